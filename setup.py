@@ -1,0 +1,28 @@
+"""Builds the native CPU kernels, once for each instruction set. All else is in setup.cfg."""
+
+import platform
+from glob import glob
+
+from setuptools import Extension, setup
+
+VARIANTS: dict[str, list[str]] = {"portable": []}
+if platform.machine() == "x86_64":
+    VARIANTS["avx2"] = ["-mavx2", "-mfma", "-mf16c"]
+    VARIANTS["avx512"] = [*VARIANTS["avx2"], "-mavx512f"]
+
+setup(
+    ext_modules=[
+        # Plain shared libraries for ctypes, so neither Python's nor torch's headers are needed.
+        Extension(
+            f"xgpt.stages.cpu.kernels_{name}",
+            sources=sorted(glob("stages/cpu/*.c")),
+            depends=sorted(glob("stages/cpu/*.h")),
+            extra_compile_args=["-O3", "-g0", "-std=gnu11", "-ffp-contract=fast", "-pthread", *flags],
+            libraries=["m", "pthread"],
+            optional=True,  # without a compiler, xgpt runs on torch
+        )
+        for name, flags in VARIANTS.items()
+    ],
+    # The variants share their object files' names, so they must be built in turn.
+    options={"build_ext": {"parallel": 0}},
+)
