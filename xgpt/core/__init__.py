@@ -1,0 +1,1 @@
+"""Frozen types that all other parts share."""

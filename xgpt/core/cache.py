@@ -1,0 +1,35 @@
+"""Results that are slow to make and safe to lose."""
+
+import hashlib
+import logging
+import os
+from pathlib import Path
+
+from xgpt.core.errors import InvalidRequest
+from xgpt.core.files import Stored, file_errors, read_stored, write_json
+from xgpt.core.record import Record
+
+log = logging.getLogger(__name__)
+
+
+def cache_path(kind: str, *key: object) -> Path:
+    user = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "xgpt"
+    digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
+    return Path(os.environ.get("XGPT_CACHE") or user) / f"{kind}-{digest}.json"
+
+
+def recall(kind: type[Stored], path: Path) -> Stored | None:
+    """None if the entry is missing or damaged."""
+    try:
+        return read_stored(kind, path)
+    except InvalidRequest:
+        return None
+
+
+def remember(value: Record, path: Path) -> None:
+    try:
+        with file_errors("create", path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        write_json(path, value.model_dump(mode="json"))
+    except InvalidRequest as error:
+        log.warning("%s; going on without a cache (XGPT_CACHE names another folder)", error)
