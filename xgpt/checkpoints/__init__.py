@@ -1,0 +1,1 @@
+"""Finds and describes checkpoints, without loading a weight."""
