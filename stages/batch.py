@@ -1,0 +1,44 @@
+"""The ragged batch of one step, as arrays that any backend can use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xgpt.core.model import Rope
+
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A chunk is the run of tokens that one request brings to the step. No row is padding."""
+
+    starts: Ints  # (chunks,) the position of each chunk's first token
+    counts: Ints  # (chunks,)
+    page_offsets: Ints  # (chunks + 1,) into `pages`
+    pages: Ints  # every chunk's page table, end to end
+    slots: Ints  # (tokens,) page * page_tokens + place in the page
+    cos: NDArray[np.float32]  # (tokens, head_size / 2)
+    sin: NDArray[np.float32]
+
+
+def make_batch(
+    starts: Sequence[int],
+    counts: Sequence[int],
+    tables: Sequence[Sequence[int]],
+    page_tokens: int,
+    rope: Rope,
+) -> Batch:
+    first, count = np.array(starts, np.int64), np.array(counts, np.int64)
+    offsets = np.cumsum([0, *map(len, tables)], dtype=np.int64)
+    pages = np.fromiter(chain.from_iterable(tables), np.int64)
+    positions = np.arange(count.sum()) + np.repeat(first - count.cumsum() + count, count)
+    slots = pages[np.repeat(offsets[:-1], count) + positions // page_tokens] * page_tokens
+    # Angles are float32 on purpose: checkpoints were trained with that rounding.
+    angles = positions.astype(np.float32)[:, None] * np.array(rope.frequencies, np.float32)
+    amplitude = np.float32(rope.amplitude)
+    cos, sin = np.cos(angles) * amplitude, np.sin(angles) * amplitude
+    return Batch(first, count, offsets, pages, slots + positions % page_tokens, cos, sin)
