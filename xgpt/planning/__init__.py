@@ -1,0 +1,1 @@
+"""Predicts what a schedule will do, and searches for the best one."""

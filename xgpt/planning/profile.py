@@ -1,0 +1,32 @@
+"""A profile: measured times of one model shape on one machine, as it is stored."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveInt
+
+from xgpt.core.model import DType
+from xgpt.core.record import Record
+
+Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Table = Annotated[dict[PositiveInt, Seconds], Field(min_length=2)]
+Grid = Annotated[list[tuple[PositiveInt, PositiveInt, Seconds]], Field(min_length=1)]
+
+
+class Split(Record):
+    """The times of one worker, while the cores are shared among several that all compute."""
+
+    dense_s: Table  # one layer without its attention, by tokens
+    encode_attention_s: Grid  # one layer: requests, prompt length, time
+    decode_attention_s: Grid  # one layer: requests, context length, time
+    output_s: Table  # the output head and greedy sampling, by rows
+    turn_s: Table  # from the last stage through the head to the first, by requests
+    transfer_s: Table | None = None  # from one stage to the next, by tokens
+
+
+class Profile(Record):
+    format: Literal[1] = 1
+    model: str  # its shape
+    dtype: DType
+    device: str
+    kernels: str
+    splits: dict[PositiveInt, Split] = Field(min_length=1)  # by the number of workers
