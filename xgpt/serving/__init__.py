@@ -1,0 +1,1 @@
+"""The head process: requests, text, and the workers' lives."""

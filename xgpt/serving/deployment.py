@@ -1,0 +1,172 @@
+"""From settings to a plan: finds the model, sizes up the machine, profiles it and searches."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
+
+import uvloop
+
+from xgpt.checkpoints.checkpoint import open_checkpoint
+from xgpt.checkpoints.locate import locate
+from xgpt.checkpoints.tokenizer import read_tokenizer
+from xgpt.core.cache import cache_path, recall, remember
+from xgpt.core.device import PAGE_TOKENS
+from xgpt.core.errors import InvalidRequest
+from xgpt.core.files import read_stored
+from xgpt.core.memory import Memory, Pool
+from xgpt.core.schedule import Schedule, even_shares
+from xgpt.core.settings import Settings
+from xgpt.planning.costs import ProfiledCosts
+from xgpt.planning.planner import Candidate, Plan, plan
+from xgpt.planning.profile import Profile
+from xgpt.planning.simulator import simulate
+from xgpt.planning.space import Problem
+from xgpt.planning.workload import Workload, named_workload
+from xgpt.serving import machine, profiling
+from xgpt.serving.head import Head
+from xgpt.serving.kernels import choose_kernels
+from xgpt.serving.pipeline import Runtime, start_pipeline
+from xgpt.serving.terminal import progress_bar
+from xgpt.serving.text import Vocabulary
+
+log = logging.getLogger(__name__)
+
+DEFAULT_WORKLOAD = "C1"
+HEADROOM = 1.1  # a real machine's speed wanders, so a plan must hold the bound when it is this much slower
+
+
+class Deployment:
+    """Making one checks all that can be checked quickly, so that a mistake shows before any slow work."""
+
+    def __init__(self, settings: Settings, *, weights: bool) -> None:
+        self.settings = settings
+        self.workload = named_workload(settings.workload or DEFAULT_WORKLOAD)
+        self.checkpoint = checkpoint = open_checkpoint(locate(settings.model, weights=weights))
+        kernels = choose_kernels()
+        dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype
+        self.memory = Memory(checkpoint.spec, dtype, PAGE_TOKENS, machine.available_memory(), settings.kv_memory)
+        if settings.dtype == "auto" and kernels.library is None:
+            wide = replace(self.memory, dtype="float32")  # torch's 16-bit products are slow on most CPUs
+            if 2 * wide.fixed_bytes([checkpoint.spec.layers]) < wide.available_bytes:
+                self.memory = wide
+        self.runtime = Runtime(checkpoint.spec, checkpoint.path, self.memory.dtype, machine.usable_device(), kernels)
+        self.schedule = self._read_schedule()
+        self._stored_profile = self._read_profile()
+        self._pools = self._fitting_pools()
+        if weights:
+            checkpoint.tensor_files()
+
+    def _read_schedule(self) -> Schedule | None:
+        if not self.settings.schedule:
+            return None
+        schedule = read_stored(Schedule, self.settings.schedule)
+        schedule.check_model(self.checkpoint.spec)
+        if self.settings.workers not in (None, len(schedule.stages)):
+            raise InvalidRequest(f"the schedule needs cpu:{len(schedule.stages)}, not {self.settings.devices}")
+        return schedule
+
+    def _read_profile(self) -> Profile | None:
+        if not (path := self.settings.profile):
+            return None
+        profile, own = read_stored(Profile, path), self._identity()
+        for field in ("model", "dtype"):
+            if (stored := getattr(profile, field)) != own[field]:
+                raise InvalidRequest(f"{path} is a profile for the {field} {stored}, not {own[field]}")
+        if (profile.device, profile.kernels) != (own["device"], own["kernels"]):
+            log.warning("%s was measured on %s with kernels %s, not these", path, profile.device, profile.kernels)
+        return profile
+
+    def _identity(self) -> dict[str, str]:
+        runtime = self.runtime
+        return {
+            "model": runtime.spec.shape,
+            "dtype": runtime.dtype,
+            "device": machine.describe(runtime.device),
+            "kernels": f"{runtime.kernels.name} {runtime.kernels.version}",
+        }
+
+    def _fitting_pools(self) -> dict[int, Pool]:
+        """The pool for each number of workers that is allowed and fits the memory."""
+        layers, threads = self.checkpoint.spec.layers, self.runtime.device.threads
+        if self.schedule:
+            return {len(self.schedule.stages): self.memory.pool(self.schedule.layer_counts)}
+        if self.settings.workers:
+            counts = [self.settings.workers]
+        elif self._stored_profile:
+            counts = sorted(self._stored_profile.splits)
+        else:  # each costs profiling time, and a deep pipeline rarely pays on shared memory
+            counts = [count for count in range(1, min(layers, 8) + 1) if threads % count == 0][:3]
+        if counts[-1] > layers:
+            raise InvalidRequest(f"{counts[-1]} stages are more than the model's {layers} layers")
+        pools = {counts[0]: self.memory.pool(even_shares(layers, counts[0]))}
+        for count in counts[1:]:
+            with suppress(InvalidRequest):
+                pools[count] = self.memory.pool(even_shares(layers, count))
+        return pools
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary | None:
+        files = read_tokenizer(self.checkpoint)
+        return Vocabulary(files) if files else None
+
+    @property
+    def pool_tokens(self) -> int:
+        """The size of the largest pool that a plan may have."""
+        return max(pool.tokens for pool in self._pools.values())
+
+    def profile(self, *, fresh: bool = False) -> Profile:
+        """The stored profile, or the cached one. What the cache lacks is measured and added to it."""
+        if stored := self._stored_profile:
+            if missing := [count for count in self._pools if count not in stored.splits]:
+                raise InvalidRequest(f"{self.settings.profile} has no times for cpu:{missing[0]}")
+            return stored
+        identity = self._identity()
+        path = cache_path("profile", identity, profiling.METHOD)
+        cached = recall(Profile, path)
+        splits = dict(cached.splits) if cached else {}
+        if cached and not fresh and splits.keys() >= self._pools.keys():
+            return cached
+        log.info(
+            "profiling %s with the %s kernels (cached afterwards)",
+            identity["device"],
+            self.runtime.kernels.name,
+        )
+        with progress_bar("profiling") as progress:
+            splits |= uvloop.run(profiling.measure_splits(self.runtime, self.memory, list(self._pools), progress))
+        profile = Profile.parse(identity | {"splits": splits})
+        remember(profile, path)
+        return profile
+
+    def _fit(self, workload: Workload) -> Workload:
+        limit = min(self.checkpoint.spec.context, self.pool_tokens)
+        if workload is self.workload and not self.settings.workload:
+            log.info("planning for the workload %s; --workload describes your own", workload.name)
+        elif workload.longest > limit:
+            where = "model's context" if limit < self.pool_tokens else "KV pool"
+            log.warning("requests of workload %s are cut to the %s, %d tokens", workload.name, where, limit)
+        return workload.clipped(limit)
+
+    def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
+        """The best schedule for the settings' workload or this one. A stored schedule is only simulated."""
+        workload = self._fit(workload or self.workload)
+        splits = self.profile().splits
+        costs = {count: ProfiledCosts(splits[count]) for count in self._pools}
+        bound_s = self.settings.latency
+        if not self.schedule:
+            problem = Problem(self.memory, costs, workload, self.settings.pins, bound_s, HEADROOM)
+            return plan(problem, exhaustive=exhaustive)
+        [(count, pool)] = self._pools.items()
+        predicted = simulate(self.schedule, pool, costs[count], workload)
+        if predicted.latency_s > bound_s:
+            log.warning("the schedule's predicted latency, %.3g s, is over the bound", predicted.latency_s)
+        return Plan(Candidate(self.schedule, pool, predicted), workload)
+
+    @asynccontextmanager
+    async def start(self, schedule: Schedule) -> AsyncIterator[Head]:
+        """Starts the workers. The caller runs the head."""
+        pool, vocabulary, runtime = self.memory.pool(schedule.layer_counts), self.vocabulary, self.runtime
+        log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, runtime.dtype)
+        async with start_pipeline(runtime, schedule.layer_counts, pool.pages) as pipeline:
+            yield Head(pipeline, schedule, pool, vocabulary, self.checkpoint.end_tokens)

@@ -1,0 +1,95 @@
+"""One request inside the head: its tokens so far, when it ends, and what its client has yet to get."""
+
+import hashlib
+import secrets
+from collections.abc import Callable, Set
+
+from xgpt.batching.steps import Ticket
+from xgpt.core.errors import Error
+from xgpt.core.request import Completion, FinishReason, Request
+from xgpt.serving.detokenizer import Detokenizer
+from xgpt.transport.stage_messages import Logprobs, Sampling
+
+
+class Generation:
+    """The head calls `notify` after each new token, and after an error."""
+
+    def __init__(
+        self,
+        request: Request,
+        prompt: list[int],
+        limit: int,
+        end_tokens: Set[int],
+        detokenizer: Detokenizer | None,
+        ticket: Ticket,
+        arrived_s: float,
+    ) -> None:
+        self.ticket = ticket
+        self.tokens = list(prompt)
+        self.finish_reason: FinishReason | None = None
+        self.error: Error | None = None
+        self.is_plain = request.temperature == 0 and request.logprobs is None
+        self.notify: Callable[[], object] = lambda: None
+        self._request, self._detokenizer = request, detokenizer
+        self._end = len(prompt) + limit
+        self._stop_tokens = {*request.stop_token_ids, *(() if request.ignore_eos else end_tokens)}
+        self._seed = secrets.randbits(64) if request.seed is None else request.seed
+        self._arrived_s = self._latest_s = arrived_s
+        # Not yet taken:
+        self._first = len(prompt)
+        self._text: list[str] = []
+        self._logprobs: list[Logprobs] = []
+
+    @property
+    def ended(self) -> bool:
+        return self.finish_reason is not None or self.error is not None
+
+    def sampling(self, row: int) -> Sampling:
+        """The draw depends on seed and position alone: not on the batch, the schedule or a recomputation."""
+        digest = hashlib.blake2b(f"{self._seed}:{len(self.tokens)}".encode(), digest_size=6).digest()
+        request = self._request
+        return Sampling(
+            row=row,
+            temperature=request.temperature,
+            top_p=request.top_p,
+            top_k=request.top_k,
+            draw=int.from_bytes(digest) / 2**48,
+            logprobs=request.logprobs,
+        )
+
+    def add(self, token: int, logprobs: Logprobs | None, now_s: float) -> None:
+        if token < 0:
+            self.error = Error("the model's output is not a number; check the weights, or try --dtype float32")
+            return
+        self.tokens.append(token)
+        self._latest_s = now_s
+        if logprobs:
+            self._logprobs.append(logprobs)
+        if token in self._stop_tokens:
+            self.finish_reason = "stop"
+        elif self._detokenizer:
+            self._text.append(self._detokenizer.add(token))
+        if len(self.tokens) == self._end:
+            self.finish_reason = self.finish_reason or "length"
+        if self._detokenizer:
+            if self.finish_reason:
+                self._text.append(self._detokenizer.finish())
+            if self._detokenizer.stopped:
+                self.finish_reason = "stop"
+
+    def take(self) -> Completion:
+        """All output since the last call. A slow reader gets fewer, larger chunks."""
+        if self.error:
+            raise self.error
+        started_s, wanted = self.ticket.started_s or self._arrived_s, self._request.logprobs
+        chunk = Completion(
+            text="".join(self._text),
+            token_ids=self.tokens[self._first :],
+            finish_reason=self.finish_reason,
+            latency_s=self._latest_s - started_s,
+            queue_s=started_s - self._arrived_s,
+            logprobs=None if wanted is None else [entry.chosen for entry in self._logprobs],
+            top_logprobs=[entry.top for entry in self._logprobs] if wanted else None,
+        )
+        self._first, self._text, self._logprobs = len(self.tokens), [], []
+        return chunk

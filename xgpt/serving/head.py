@@ -1,0 +1,113 @@
+"""The head: owns every request, and drives the batcher with real workers."""
+
+import asyncio
+import time
+from collections.abc import Callable, Set
+
+from xgpt.batching.batcher import Batcher
+from xgpt.batching.steps import Compaction, Step, Ticket
+from xgpt.core.memory import Pool
+from xgpt.core.request import Completion, Request
+from xgpt.core.schedule import Schedule
+from xgpt.serving.detokenizer import Detokenizer
+from xgpt.serving.generation import Generation
+from xgpt.serving.pipeline import Pipeline
+from xgpt.serving.tasks import first_of
+from xgpt.serving.text import Vocabulary, output_limit, prompt_tokens
+from xgpt.transport.stage_messages import Compact, Done, Forward
+
+_IDLE_POLL_S = 0.5
+
+
+class Head:
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        schedule: Schedule,
+        pool: Pool,
+        vocabulary: Vocabulary | None = None,
+        end_tokens: Set[int] = frozenset(),
+    ) -> None:
+        self.pipeline, self.schedule, self.pool = pipeline, schedule, pool
+        self.batcher = Batcher(schedule, pool)
+        self.on_done: Callable[[Done], object] = lambda done: None
+        self._spec = pipeline.setups[0].spec
+        self._vocabulary, self._end_tokens = vocabulary, end_tokens
+        self._generations: dict[Ticket, Generation] = {}
+
+    async def submit(self, request: Request) -> Generation:
+        """Raises `InvalidRequest`. The caller sets `notify` before it next awaits."""
+        arrived_s, vocabulary = time.monotonic(), self._vocabulary
+        if isinstance(request.prompt, list):
+            prompt = prompt_tokens(request, vocabulary, self._spec)
+        else:  # in a thread, so that a long text does not hold up the steps
+            prompt = await asyncio.to_thread(prompt_tokens, request, vocabulary, self._spec)
+        limit = output_limit(request, len(prompt), self._spec.context, self.pool.tokens)
+        detokenizer = Detokenizer(vocabulary.decode, prompt, request.stop) if vocabulary else None
+        ticket = self.batcher.add(len(prompt))
+        generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, ticket, arrived_s)
+        self._generations[ticket] = generation
+        asyncio.get_running_loop().call_soon(self._issue)  # after any others that arrive with it
+        return generation
+
+    def cancel(self, generation: Generation) -> None:
+        """Harmless if it has ended."""
+        if self._generations.pop(generation.ticket, None):
+            self.batcher.remove(generation.ticket)
+
+    async def generate(self, request: Request) -> Completion:
+        generation, ended = await self.submit(request), asyncio.Event()
+        generation.notify = lambda: ended.set() if generation.ended else None
+        try:
+            await ended.wait()
+        finally:
+            self.cancel(generation)
+        return generation.take()
+
+    async def run(self) -> None:
+        """Steps until cancelled. Raises `Unavailable` if a worker is lost."""
+        await first_of(self._receive(), self._poll_when_idle())
+
+    async def _poll_when_idle(self) -> None:
+        while True:
+            await asyncio.sleep(_IDLE_POLL_S)
+            self._issue()
+
+    async def _receive(self) -> None:
+        while True:
+            done = await self.pipeline.receive()
+            assert isinstance(done, Done)
+            now_s, logprobs = time.monotonic(), {entry.row: entry for entry in done.logprobs}
+            advanced = []
+            for row, ticket in self.batcher.complete(done.step):
+                generation = self._generations[ticket]
+                generation.add(done.tokens[row], logprobs.get(row), now_s)
+                advanced.append(generation)
+                if generation.ended:
+                    self.cancel(generation)
+            self._issue()  # first the workers, then the clients
+            for generation in advanced:
+                generation.notify()
+            self.on_done(done)
+
+    def _issue(self) -> None:
+        for step in self.batcher.poll(time.monotonic()):
+            if isinstance(step, Compaction):
+                self.pipeline.send(Compact(step=step.id, moves=step.moves, extent=step.extent))
+            else:
+                self.pipeline.send(self._forward(step))
+
+    def _forward(self, step: Step) -> Forward:
+        generations = [self._generations[ticket] for ticket in step.tickets]
+        chunks = zip(generations, step.starts, step.counts, strict=True)
+        outputs = (generations[place] for place in step.outputs)
+        return Forward(
+            step=step.id,
+            phase=step.phase,
+            starts=step.starts,
+            counts=step.counts,
+            tables=[ticket.pages for ticket in step.tickets],
+            tokens=[token for generation, start, count in chunks for token in generation.tokens[start : start + count]],
+            outputs=step.outputs,
+            sampling=[generation.sampling(row) for row, generation in enumerate(outputs) if not generation.is_plain],
+        )

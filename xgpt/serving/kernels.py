@@ -1,0 +1,48 @@
+"""Chooses the fastest build of the CPU kernels that this processor runs."""
+
+import ctypes
+import hashlib
+import logging
+import os
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+
+from xgpt.core.device import Kernels
+from xgpt.core.errors import InvalidRequest
+
+log = logging.getLogger(__name__)
+
+_BUILDS = ("portable", "avx2", "avx512")  # in the order of vector_level() in threads.c
+
+
+def native_kernels() -> list[Kernels]:
+    """The builds that are installed and can run here, the fastest last."""
+    folder = Path(str(files("xgpt"))) / "stages" / "cpu"
+    built = {name: path for name in _BUILDS for path in sorted(folder.glob(f"kernels_{name}.*so"))}
+    try:
+        level = ctypes.CDLL(str(built["portable"])).vector_level()
+    except (KeyError, OSError):
+        return []
+    return [
+        Kernels(name=name, version=hashlib.sha256(path.read_bytes()).hexdigest()[:12], library=str(path))
+        for name, path in built.items()
+        if _BUILDS.index(name) <= level
+    ]
+
+
+def choose_kernels() -> Kernels:
+    """XGPT_KERNELS overrides the choice."""
+    choices = {
+        kernels.name: kernels for kernels in [Kernels(name="torch", version=version("torch")), *native_kernels()]
+    }
+    if wanted := os.environ.get("XGPT_KERNELS"):
+        if wanted not in choices:
+            raise InvalidRequest(f"XGPT_KERNELS is {wanted!r}, but this installation can run {', '.join(choices)}")
+        return choices[wanted]
+    if len(choices) == 1:
+        log.warning(
+            "the native CPU kernels are not built, so xgpt runs on the slower torch backend; "
+            "install a C compiler, then install xgpt again"
+        )
+    return list(choices.values())[-1]

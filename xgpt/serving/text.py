@@ -1,0 +1,106 @@
+"""Text in: a request's prompt as token ids, checked against the model and the pool."""
+
+import json
+import os
+import re
+from datetime import datetime
+from functools import cached_property
+from typing import Any, NoReturn
+
+import jinja2
+from jinja2.sandbox import ImmutableSandboxedEnvironment
+from tokenizers import Tokenizer
+
+from xgpt.checkpoints.tokenizer import TokenizerFiles
+from xgpt.core.errors import InvalidRequest
+from xgpt.core.model import ModelSpec
+from xgpt.core.request import DEFAULT_MAX_TOKENS, ChatMessage, Request
+
+_MOST_CHARACTERS_A_TOKEN = 64  # on average over a prompt; longer text is refused without tokenizing it
+
+
+def _refuse(message: str) -> NoReturn:
+    raise jinja2.TemplateError(message)
+
+
+class Vocabulary:
+    """The checkpoint's tokenizer and chat template."""
+
+    def __init__(self, files: TokenizerFiles) -> None:
+        os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")  # the cores are the workers'
+        self._files = files
+        self._tokenizer = Tokenizer.from_str(files.tokenizer)
+        self._tokenizer.no_truncation()
+        self._tokenizer.no_padding()
+
+    @cached_property
+    def _template(self) -> jinja2.Template:
+        """Sandboxed, as it is code from the checkpoint, and with the names that templates expect."""
+        if not self._files.chat_template:
+            raise InvalidRequest("this checkpoint has no chat template; send a prompt in place of messages")
+        jinja = ImmutableSandboxedEnvironment(
+            trim_blocks=True, lstrip_blocks=True, extensions=["jinja2.ext.loopcontrols"]
+        )
+        jinja.filters["tojson"] = lambda value, **options: json.dumps(value, **{"ensure_ascii": False} | options)
+        jinja.globals.update(raise_exception=_refuse, strftime_now=lambda form: datetime.now().strftime(form))
+        # "generation" blocks only mark text for training; "with" blocks change nothing either.
+        return jinja.from_string(re.sub(r"(\{%[-+]?\s*(?:end)?)generation\b", r"\1with", self._files.chat_template))
+
+    def render(self, messages: list[ChatMessage]) -> str:
+        values: dict[str, Any] = {"tools": None, "documents": None, **self._files.special_tokens}
+        turns = [message.model_dump(exclude_none=True) for message in messages]
+        try:
+            return self._template.render(values, messages=turns, add_generation_prompt=True)
+        except (
+            jinja2.TemplateError,
+            TypeError,
+            ValueError,
+            LookupError,
+            ArithmeticError,
+            RecursionError,
+        ) as error:
+            raise InvalidRequest(f"the chat template refused these messages: {error}") from None
+
+    def encode(self, text: str, *, add_special_tokens: bool) -> list[int]:
+        # The batch form releases the interpreter's lock.
+        ids: list[int] = self._tokenizer.encode_batch_fast([text], add_special_tokens=add_special_tokens)[0].ids
+        return ids
+
+    def decode(self, tokens: list[int]) -> str:
+        text: str = self._tokenizer.decode(tokens, skip_special_tokens=True)
+        return text
+
+
+def prompt_tokens(request: Request, vocabulary: Vocabulary | None, spec: ModelSpec) -> list[int]:
+    if isinstance(request.prompt, list):
+        tokens = request.prompt
+    elif vocabulary is None:
+        raise InvalidRequest("this checkpoint has no tokenizer, so the prompt must be a list of token ids")
+    else:
+        text = vocabulary.render(request.messages) if request.messages else request.prompt or ""
+        if len(text) > _MOST_CHARACTERS_A_TOKEN * spec.context:
+            raise InvalidRequest(f"the prompt has {len(text)} characters, and the context is {spec.context} tokens")
+        # A chat template writes its own special tokens.
+        tokens = vocabulary.encode(text, add_special_tokens=not request.messages)
+    if request.stop and vocabulary is None:
+        raise InvalidRequest("stop strings need a tokenizer, and this checkpoint has none; use stop_token_ids")
+    if not tokens:
+        raise InvalidRequest("the prompt is empty")
+    if len(tokens) > spec.context:
+        raise InvalidRequest(f"the prompt has {len(tokens)} tokens, but the model's context is {spec.context}")
+    if (highest := max(tokens + request.stop_token_ids)) >= spec.vocabulary:
+        raise InvalidRequest(f"token id {highest} is outside the vocabulary, 0 to {spec.vocabulary - 1}")
+    return tokens
+
+
+def output_limit(request: Request, prompt: int, context: int, pool_tokens: int) -> int:
+    """The most tokens that the request gets. Output ends with the context, but there is always one token."""
+    room = pool_tokens - prompt + 1  # the last token is never stored
+    limit = min(request.max_tokens or min(DEFAULT_MAX_TOKENS, room), context - prompt)
+    if max(1, limit) > room:
+        output = f" and up to {limit} of output" if room > 0 else ""
+        raise InvalidRequest(
+            f"{prompt} tokens of prompt{output} can never fit the KV pool of {pool_tokens} tokens; "
+            "shorten the request, or raise --kv-memory"
+        )
+    return max(1, limit)
