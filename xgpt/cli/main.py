@@ -1,0 +1,99 @@
+"""The command line: its flags, and its exit statuses."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+
+from xgpt.core.errors import Error
+from xgpt.serving.terminal import set_up_process
+
+INTERRUPTED = 130
+
+_FLAGS = {  # metavar, help
+    "devices": ("D", "auto (default: the best split of the cores), or cpu:N for N workers"),
+    "dtype": ("TYPE", "of weights and KV: auto (default: the checkpoint's), float32, float16 or bfloat16"),
+    "latency": (
+        "BOUND",
+        "from a request's encoding to its last token, for 99%% of requests: 10, 500ms, inf (default)",
+    ),
+    "workload": ("W", "the lengths to plan for: S, T, G, C1, C2 or fixed:IN,OUT"),
+    "kv-memory": ("SIZE", "the most KV memory for each worker, such as 2GiB"),
+    "profile": ("FILE", "use this profile in place of the cached one"),
+}
+_PINS = {
+    "policy": ("NAME", "rra"),
+    "stages": ("N", "pipeline stages, one worker each"),
+    "encode-batch": ("N", "requests in an encode phase"),
+    "decode-batch": ("N", "the most requests that run at once"),
+    "decode-iterations": ("N", "decode iterations between two encode phases"),
+    "micro-batches": ("N", "parts of the decode batch that are in flight together"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="xgpt",
+        description="LLM inference at the highest throughput within a latency bound.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"xgpt {version('xgpt')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, flags: Sequence[str] = (), *, pins: bool = False) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if flags:
+            added.add_argument("model", metavar="MODEL", help="a Hugging Face folder or hub id, or a .gguf file")
+        for flag in flags:
+            added.add_argument(f"--{flag}", metavar=_FLAGS[flag][0], help=_FLAGS[flag][1])
+        if pins:
+            group = added.add_argument_group("control variables (the search chooses those that are not given)")
+            for flag, (metavar, meaning) in _PINS.items():
+                group.add_argument(f"--{flag}", metavar=metavar, help=meaning)
+        return added
+
+    run = command("run", "run a file of prompts", list(_FLAGS), pins=True)
+    run.add_argument("--input", type=Path, required=True, metavar="FILE", help="JSON Lines, CSV, or a prompt a line")
+    run.add_argument("--output", type=Path, metavar="FILE", help="results, as JSON Lines (default: standard output)")
+    run.add_argument("--stats", type=Path, metavar="FILE", help="measured and predicted figures, as JSON")
+    serve = command("serve", "serve clients until stopped", list(_FLAGS), pins=True)
+    plan = command("plan", "find the best schedule and explain it", list(_FLAGS), pins=True)
+    plan.add_argument("--output", type=Path, metavar="FILE", help="store the schedule")
+    plan.add_argument("--exhaustive", action="store_true", help="price every point, without branch and bound")
+    simulate = command("simulate", "predict what a stored schedule will do", list(_FLAGS))
+    profile = command("profile", "measure this machine again, and update the cache", ["devices", "dtype"])
+    profile.add_argument("--output", type=Path, metavar="FILE", help="store the profile")
+    status = command("status", "show what a server is doing")
+    for sub in (run, serve, simulate):
+        sub.add_argument("--schedule", required=sub is simulate, metavar="FILE", help="use this stored schedule")
+    for sub in (serve, status):
+        sub.add_argument("--endpoint", metavar="ADDRESS", help="ipc:///path (default: a private socket of this user)")
+    for sub in (plan, simulate, profile, status):
+        sub.add_argument("--json", action="store_true", help="print one JSON object in place of tables")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    flags = _parser().parse_args(arguments)
+    set_up_process()
+    try:
+        # Imported only now, so that --help and `status` do not wait for SciPy.
+        module = {"run": "run", "status": "status"}.get(flags.command, "commands")
+        status: int = getattr(import_module(f"xgpt.cli.{module}"), flags.command)(flags)
+        sys.stdout.flush()
+        return status
+    except Error as error:
+        print(f"xgpt: error: {error}", file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        print("xgpt: stopped", file=sys.stderr)
+        return 0 if flags.command == "serve" else INTERRUPTED
+    except BrokenPipeError:  # as in `xgpt run ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:  # a full disk, too many open files
+        print(f"xgpt: error: {error}", file=sys.stderr)
+        return 1

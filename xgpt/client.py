@@ -1,0 +1,209 @@
+"""The Python clients of an xgpt server."""
+
+import asyncio
+import threading
+import time
+import weakref
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, aclosing
+from typing import Any, Self, TypeVar
+
+from xgpt.core.errors import InvalidRequest, Unavailable
+from xgpt.core.files import file_errors
+from xgpt.core.request import Completion, Request
+from xgpt.transport.client_messages import AskStatus, Generate, Output, Status
+from xgpt.transport.connection import Connection
+from xgpt.transport.sockets import endpoint_path, is_served
+
+Prompt = str | Sequence[int]
+Messages = Sequence[Mapping[str, str]]
+T = TypeVar("T")
+
+_MOST_AT_ONCE = 2048  # of one generate_many
+_CLOSED = "the client is closed"
+
+
+class AsyncClient:
+    """Talks to the server at `endpoint`; None is the default of `xgpt serve`.
+
+    It connects on first use, and again after a server has gone away. A call waits up to
+    `connect_timeout_s` for a server to appear. `options` are the generation options.
+    Cancelling a call, or closing a stream, cancels its request.
+    """
+
+    def __init__(self, endpoint: str | None = None, *, connect_timeout_s: float = 2.0) -> None:
+        self._path = endpoint_path(endpoint)
+        self._connect_timeout_s = connect_timeout_s
+        self._connection: Connection | None = None
+        self._closed = False
+
+    @property
+    def endpoint(self) -> str:
+        return f"ipc://{self._path}"
+
+    async def _connect(self) -> Connection:
+        deadline = time.monotonic() + self._connect_timeout_s
+        while not self._closed:
+            if self._connection and not self._connection.closed:
+                if self._connection.loop is not asyncio.get_running_loop():
+                    raise InvalidRequest("an AsyncClient belongs to one event loop at a time")
+                return self._connection
+            with file_errors("connect to", self.endpoint):
+                served = is_served(self._path)
+            if served:
+                self._connection = Connection(self._path)
+            elif time.monotonic() < deadline:
+                await asyncio.sleep(0.05)
+            else:
+                raise Unavailable(f"no server is listening on {self.endpoint}")
+        raise Unavailable(_CLOSED)
+
+    async def _chunks(self, request: Request, *, stream: bool) -> AsyncGenerator[Completion, None]:
+        connection = await self._connect()
+        with connection.call() as call:
+            connection.send(Generate(id=call.id, request=request.model_dump(exclude_defaults=True), stream=stream))
+            while True:
+                reply = await call.reply()
+                assert isinstance(reply, Output)
+                yield reply.chunk
+                if reply.chunk.finish_reason:
+                    return
+
+    async def _complete(self, request: Request) -> Completion:
+        async with aclosing(self._chunks(request, stream=False)) as chunks:
+            return await anext(chunks)
+
+    async def generate(self, prompt: Prompt, **options: Any) -> Completion:
+        return await self._complete(Request.parse({"prompt": prompt, **options}))
+
+    async def chat(self, messages: Messages, **options: Any) -> Completion:
+        """Answers a conversation, through the checkpoint's chat template."""
+        return await self._complete(Request.parse({"messages": messages, **options}))
+
+    def stream(self, prompt: Prompt | None = None, **options: Any) -> AsyncGenerator[Completion, None]:
+        """Yields the output in chunks. For a conversation, give `messages=` in place of a prompt."""
+        return self._chunks(Request.parse({"prompt": prompt, **options}), stream=True)
+
+    async def generate_many(self, prompts: Iterable[Prompt], **options: Any) -> list[Completion]:
+        """Runs the prompts together, and returns their results in order. One error cancels the rest."""
+        if isinstance(prompts, str):
+            raise InvalidRequest("generate_many takes a list of prompts, not one text")
+        requests = [Request.parse({"prompt": p, **options}, f"prompt {i}") for i, p in enumerate(prompts)]
+        left, results = enumerate(requests), dict[int, Completion]()
+
+        async def work() -> None:
+            for index, request in left:
+                try:
+                    results[index] = (await self._complete(request)).model_copy(update={"index": index})
+                except InvalidRequest as error:
+                    raise InvalidRequest(f"prompt {index}: {error}") from None
+
+        try:
+            async with asyncio.TaskGroup() as group:
+                for _ in requests[:_MOST_AT_ONCE]:
+                    group.create_task(work())
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        return [results[index] for index in range(len(requests))]
+
+    async def status(self) -> dict[str, Any]:
+        """The fields of `xgpt status --json`."""
+        connection = await self._connect()
+        with connection.call() as call:
+            connection.send(AskStatus(id=call.id))
+            reply = await call.reply()
+        assert isinstance(reply, Status)
+        return reply.status
+
+    async def close(self) -> None:
+        """Cancels every open request."""
+        self._closed = True
+        if self._connection:
+            self._connection.close(_CLOSED)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+def _run_loop(loop: asyncio.AbstractEventLoop, client: AsyncClient) -> None:
+    with asyncio.Runner(loop_factory=lambda: loop) as runner:
+        runner.get_loop().run_forever()
+        runner.run(client.close())
+
+
+def _stop_loop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> None:
+    loop.call_soon_threadsafe(loop.stop)
+    if thread is not threading.current_thread():
+        thread.join()
+
+
+class Client:
+    """The blocking twin of `AsyncClient`. Threads may share one, and it works inside a running event loop."""
+
+    def __init__(self, endpoint: str | None = None, *, connect_timeout_s: float = 2.0) -> None:
+        self._client = AsyncClient(endpoint, connect_timeout_s=connect_timeout_s)
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=_run_loop, args=(self._loop, self._client), daemon=True)
+        self._thread.start()
+        self._cleanup = ExitStack()
+        self._cleanup.callback(_stop_loop, self._loop, self._thread)
+        self._finalizer = weakref.finalize(self, self._cleanup.close)  # also when it is dropped, or at exit
+
+    @property
+    def endpoint(self) -> str:
+        return self._client.endpoint
+
+    def _wait(self, start: Callable[[], Awaitable[T]]) -> T:
+        async def call() -> T:
+            return await start()
+
+        if not self._thread.is_alive():
+            raise Unavailable(_CLOSED if not self._finalizer.alive else "a Client cannot be used after a fork")
+        future = asyncio.run_coroutine_threadsafe(call(), self._loop)
+        try:
+            return future.result()
+        except CancelledError:
+            raise Unavailable(_CLOSED) from None
+        finally:
+            future.cancel()  # after Ctrl-C
+
+    def generate(self, prompt: Prompt, **options: Any) -> Completion:
+        return self._wait(lambda: self._client.generate(prompt, **options))
+
+    def chat(self, messages: Messages, **options: Any) -> Completion:
+        """Answers a conversation, through the checkpoint's chat template."""
+        return self._wait(lambda: self._client.chat(messages, **options))
+
+    def stream(self, prompt: Prompt | None = None, **options: Any) -> Generator[Completion, None, None]:
+        """Yields the output in chunks. For a conversation, give `messages=` in place of a prompt."""
+        chunks = self._client.stream(prompt, **options)
+        while chunk := self._wait(lambda: anext(chunks, None)):
+            try:
+                yield chunk
+            except GeneratorExit:
+                if self._finalizer.alive:  # without waiting: the garbage collector may call from any thread
+                    asyncio.run_coroutine_threadsafe(chunks.aclose(), self._loop)
+                raise
+
+    def generate_many(self, prompts: Iterable[Prompt], **options: Any) -> list[Completion]:
+        """Runs the prompts together, and returns their results in order. One error cancels the rest."""
+        listed = prompts if isinstance(prompts, str) else list(prompts)  # an iterator runs in the caller's thread
+        return self._wait(lambda: self._client.generate_many(listed, **options))
+
+    def status(self) -> dict[str, Any]:
+        """The fields of `xgpt status --json`."""
+        return self._wait(self._client.status)
+
+    def close(self) -> None:
+        """Cancels every open request. If `xgpt.start` made this client, it stops the server too."""
+        self._finalizer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
