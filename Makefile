@@ -20,7 +20,7 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p xgpt
 	$(BIN)/mypy tools
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 benchmark: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/benchmark.py .models/benchmark

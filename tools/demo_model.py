@@ -35,7 +35,11 @@ def expand(source: Path, target: Path) -> None:
 
     model: Any = AutoModelForCausalLM.from_pretrained(source.parent, gguf_file=source.name, dtype=torch.float32)
     AutoTokenizer.from_pretrained(source.parent, gguf_file=source.name).save_pretrained(target)
-    model.half().save_pretrained(target)
+    # A model that came from GGUF stays marked as quantized, and refuses another type.
+    settings = {key: value for key, value in model.config.to_dict().items() if key != "quantization_config"}
+    plain = type(model)(type(model.config)(**settings))
+    plain.load_state_dict(model.state_dict())
+    plain.half().save_pretrained(target)
 
 
 if __name__ == "__main__":
