@@ -7,7 +7,7 @@
 #if defined(__AVX512F__)
 #include <immintrin.h>
 #define LANES 16
-#define TILE_ROWS 12
+#define TILE_ROWS 8 /* more would evict each other from L1 where rows lie 4 KiB apart */
 #elif defined(__AVX2__)
 #include <immintrin.h>
 #define LANES 8
@@ -15,7 +15,7 @@
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 #define LANES 4
-#define TILE_ROWS 12
+#define TILE_ROWS 8
 #else
 #define LANES 4
 #define TILE_ROWS 6

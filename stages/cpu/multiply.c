@@ -11,7 +11,7 @@ INLINE void tile(vec sums[][2], const float *x, long stride, const int rows, con
         __builtin_prefetch(ahead, 0, 2);
         if (PANEL * bytes_of(dtype) > 64) __builtin_prefetch(ahead + 64, 0, 2);
         vec left = widen(values, dtype), right = widen(values + LANES * bytes_of(dtype), dtype);
-#pragma GCC unroll 12
+#pragma GCC unroll 8
         for (int r = 0; r < rows; r++) {
             vec factor = splat(x[r * stride]);
             low[r] += factor * left;
@@ -32,7 +32,7 @@ void multiply(vec sums[][2], const float *x, long stride, int rows, const Panel 
     switch (rows) {
         ROWS(1) ROWS(2) ROWS(3) ROWS(4) ROWS(5) ROWS(6)
 #if TILE_ROWS > 6
-        ROWS(7) ROWS(8) ROWS(9) ROWS(10) ROWS(11) ROWS(12)
+        ROWS(7) ROWS(8)
 #endif
     }
 }
