@@ -10,6 +10,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import Rope
 
 
+@np.errstate(divide="raise", invalid="raise", over="raise")
 def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
     settings = config | (config.get("rope_scaling") or config.get("rope_parameters") or {})
     if settings.get("partial_rotary_factor") not in (None, 1):

@@ -2,9 +2,11 @@
 
 import argparse
 import math
+import re
 from dataclasses import asdict
 
 from xgpt.cli.tables import figure, print_json, print_table
+from xgpt.core.errors import InvalidRequest
 from xgpt.core.files import check_outputs, write_json
 from xgpt.core.schedule import layer_ranges
 from xgpt.core.settings import Settings
@@ -15,8 +17,11 @@ from xgpt.serving.deployment import HEADROOM, Deployment
 
 
 def settings_from(flags: argparse.Namespace) -> Settings:
-    given = vars(flags).items()
-    return Settings.parse({name: value for name, value in given if name in Settings.model_fields and value is not None})
+    given = {name: getattr(flags, name, None) for name in Settings.model_fields}
+    try:
+        return Settings.parse({name: value for name, value in given.items() if value is not None})
+    except InvalidRequest as error:  # names the field as it was typed
+        raise InvalidRequest(re.sub(r"^\w+:", lambda field: "--" + field[0].replace("_", "-"), str(error))) from None
 
 
 def serve(flags: argparse.Namespace) -> int:

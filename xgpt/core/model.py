@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Literal, Self
 
-from pydantic import PositiveFloat, PositiveInt, model_validator
+from pydantic import FiniteFloat, PositiveFloat, PositiveInt, model_validator
 
 from xgpt.core.record import Record
 
@@ -17,8 +17,8 @@ DTYPE_BYTES: dict[DType, int] = {"float32": 4, "float16": 2, "bfloat16": 2}
 class Rope(Record):
     """Rotary positions, with any scaling already applied."""
 
-    frequencies: tuple[float, ...]  # radians a position, one for each pair of a head's values
-    amplitude: float = 1.0
+    frequencies: tuple[FiniteFloat, ...]  # radians a position, one for each pair of a head's values
+    amplitude: FiniteFloat = 1.0
 
 
 class ModelSpec(Record):

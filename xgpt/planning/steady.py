@@ -1,5 +1,6 @@
 """RRA's steady state in closed form (ExeGPT, section 6): quick enough to price thousands of schedules."""
 
+from bisect import bisect
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from xgpt.batching.rra import encode_steps
 from xgpt.core.stats import percentile
 from xgpt.planning.costs import Costs, Load
 from xgpt.planning.workload import Workload
+
+_KNOTS = [1.2**power for power in range(50)]
 
 
 class Estimate(NamedTuple):
@@ -71,7 +74,7 @@ class SteadyState:
         return self.best_between((encoded, encoded), (rows, rows))
 
     def best_between(self, encoded: tuple[float, float], rows: tuple[float, float]) -> Estimate:
-        """The best that any state within these ranges can do, as far as their ends and middles show."""
+        """The best that any state within these ranges can do, up to what lies between two knots."""
         traffic = self._traffic
         # Below one, a phase or an iteration is sometimes skipped; it never gets cheaper.
         least_encoded, least_rows = max(1, encoded[0]), max(1, rows[0])
@@ -83,5 +86,6 @@ class SteadyState:
         return Estimate(1 / (encode_s + traffic.decodes * row_s), latency_s)
 
 
-def _probes(low: float, high: float) -> tuple[float, ...]:
-    return (low,) if low == high else (low, (low * high) ** 0.5, high)
+def _probes(low: float, high: float) -> list[float]:
+    """Costs need not be monotone, so the ends are not enough. All ranges share the knots, and so their prices."""
+    return [low, *_KNOTS[bisect(_KNOTS, low) : bisect(_KNOTS, high)], high]

@@ -126,18 +126,12 @@ class Deployment:
         path = cache_path("profile", identity, profiling.METHOD)
         cached = recall(Profile, path)
         splits = dict(cached.splits) if cached else {}
-        if cached and not fresh and splits.keys() >= self._pools.keys():
-            return cached
-        log.info(
-            "profiling %s with the %s kernels (cached afterwards)",
-            identity["device"],
-            self.runtime.kernels.name,
-        )
-        with progress_bar("profiling") as progress:
-            splits |= uvloop.run(profiling.measure_splits(self.runtime, self.memory, list(self._pools), progress))
-        profile = Profile.parse(identity | {"splits": splits})
-        remember(profile, path)
-        return profile
+        if fresh or not splits.keys() >= self._pools.keys():
+            log.info("profiling %s with the %s kernels", identity["device"], self.runtime.kernels.name)
+            with progress_bar("profiling") as progress:
+                splits |= uvloop.run(profiling.measure_splits(self.runtime, self.memory, list(self._pools), progress))
+            remember(Profile.parse(identity | {"splits": splits}), path)
+        return Profile.parse(identity | {"splits": {count: splits[count] for count in self._pools}})
 
     def _fit(self, workload: Workload) -> Workload:
         limit = min(self.checkpoint.spec.context, self.pool_tokens)

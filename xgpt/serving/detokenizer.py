@@ -28,7 +28,7 @@ class Detokenizer:
             # The whole characters before the unfinished one may already complete a stop string.
             whole = text.rstrip(_UNFINISHED)
             return self._release(whole) if any(stop in self._held + whole for stop in self._stops) else ""
-        if text:  # a special token has none, and would make a useless context
+        if text or not self._context_length:  # a special token must not replace a context that has text
             self._set_context(self._pending)
         self._pending = []
         return self._release(text)

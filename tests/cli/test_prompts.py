@@ -1,0 +1,92 @@
+import json
+
+import pytest
+
+from xgpt import InvalidRequest
+from xgpt.cli import prompts
+from xgpt.cli.prompts import open_prompts
+
+WANTED = [('Grüße, "world"', 5), ("two", None)]
+JSONL = '{"prompt": "Grüße, \\"world\\"", "max_tokens": 5}\n\n{"prompt": "two", "max_tokens": null}'
+CSV = 'prompt,max_tokens\n"Grüße, ""world""",5\n,\ntwo,\n'
+
+
+def read(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    with open_prompts(tmp_path / name) as file:
+        first = list(file)
+        assert list(map(repr, file)) == list(map(repr, first))
+    return first
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.jsonl", JSONL),
+        ("a.txt", JSONL),
+        ("a.json", JSONL),
+        ("a.json", json.dumps([{"prompt": WANTED[0][0], "max_tokens": 5}, "two"], indent=1)),
+        ("a.csv", CSV),
+        ("a.CSV", 'My prompts\n\n Max Tokens ;Prompt;note\n5;"Grüße, ""world""";x\n;two\n'),
+        ("a.tsv", 'prompt\tmax_tokens\nGrüße, "world"\t5\ntwo'),
+    ],
+)
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, text, newline, encoding):
+    lines = read(tmp_path, name, text.replace("\n", newline).encode(encoding))
+    assert [(line.request.prompt, line.request.max_tokens) for line in lines] == WANTED
+
+
+def test_text_stays_text(tmp_path):
+    texts = ["{not json}", "[1, 2]", "  indented, ", "a\u2028b"]
+    assert [line.request.prompt for line in read(tmp_path, "a.txt", "\n".join(texts) + "\n \n")] == texts
+
+
+def test_csv_cells_hold_lines_lists_and_ids(tmp_path):
+    [line] = read(tmp_path, "a.csv", 'id,prompt,stop,ignore_eos\n007,"a\nb","[""x"", ""y""]",TRUE')
+    assert (line.id, line.request.prompt, line.request.stop, line.request.ignore_eos) == (
+        "007",
+        "a\nb",
+        ["x", "y"],
+        True,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "bad", "cause"),
+    [
+        ("a.jsonl", b'{"prompt": "x"', "not valid JSON"),
+        ("a.jsonl", b"[" * 100_000, "not valid JSON"),
+        ("a.jsonl", b'{"prompt": "x", "id": NaN}', "NaN"),
+        ("a.jsonl", b"17", "should be an object"),
+        ("a.jsonl", b'{"text": "x"}', "unknown field 'text'"),
+        ("a.jsonl", b'{"max_tokens": 3}', "one of prompt and messages"),
+        ("a.jsonl", b'{"messages": [{"role": "user"}]}', "content is missing"),
+        ("a.txt", "café".encode("cp1252"), "0xe9 is not UTF-8"),
+        ("a.csv", b"one, two", "2 cells under 1 columns"),
+    ],
+    ids=lambda value: ascii(value)[:24],
+)
+def test_a_bad_line_is_named_and_the_others_are_read(tmp_path, name, bad, cause):
+    good = b'{"prompt": "x"}' if name.endswith("jsonl") else b"prompt"
+    *_, wrong, last = read(tmp_path, name, b"\n".join([good, b"", bad, good]))
+    assert (wrong.where, cause in str(wrong.request)) == ("line 3", True)
+    assert last.request.prompt
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("a.csv", "question\nx", "no header"),
+        ("a.csv", "prompt,Prompt\nx,y", "two columns"),
+        ("a.csv", 'prompt\nx\n"open\nmore', "line 3 is not valid CSV"),
+        ("a.xlsx", b"PK\x03\x04\x14\0\0", "not a text file"),
+        ("a.txt", "x" * 2000, "line 1 is longer than"),
+        ("a.txt", "ab".encode("utf-16")[:-1], "not valid utf-16"),
+    ],
+)
+def test_a_file_that_cannot_be_read_is_refused(tmp_path, monkeypatch, name, content, cause):
+    monkeypatch.setattr(prompts, "MAX_LINE_CHARACTERS", 1000)
+    with pytest.raises(InvalidRequest, match=cause):
+        read(tmp_path, name, content)

@@ -1,0 +1,77 @@
+import os
+import signal
+import tempfile
+from pathlib import Path
+
+os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+pytest.register_assert_rewrite("tests.support")
+
+import xgpt  # noqa: E402
+from tests.support import REAL_MODEL, random_llama, save_tokenizer, write_schedule  # noqa: E402
+from xgpt.cli.main import main  # noqa: E402
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_folders(tmp_path_factory):
+    """No test touches the user's cache or the user's default socket."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as runtime:
+        os.environ |= {"XGPT_CACHE": str(tmp_path_factory.mktemp("cache")), "XDG_RUNTIME_DIR": runtime}
+        yield
+
+
+@pytest.fixture
+def sockets():
+    """A folder whose path is short enough for sockets."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        yield Path(folder)
+
+
+@pytest.fixture(scope="session")
+def llama():
+    return random_llama(tie_word_embeddings=True)
+
+
+@pytest.fixture(scope="session")
+def checkpoint(llama, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("llama")
+    llama.save_pretrained(folder)
+    save_tokenizer(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real_model():
+    if not REAL_MODEL.exists():
+        pytest.skip("the demo model is not there; make test fetches it")
+    return REAL_MODEL
+
+
+@pytest.fixture(scope="session")
+def client(checkpoint, tmp_path_factory):
+    """A server on two stages, whose pool of 3,200 tokens is smaller than the model's context."""
+    schedule = write_schedule(tmp_path_factory.mktemp("schedule"), (2, 2))
+    with xgpt.start(checkpoint, schedule=schedule, kv_memory=100 * 2 * 32 * 48 * 4) as started:
+        yield started
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs a command in this process, and returns its status, output and errors."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+
+    def run(*arguments):
+        capfd.readouterr()
+        return main(list(map(str, arguments))), *capfd.readouterr()
+
+    yield run
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

@@ -1,0 +1,37 @@
+import math
+
+import pytest
+
+from xgpt import InvalidRequest
+from xgpt.core.settings import Settings
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("10", 10), ("10s", 10), ("500ms", 0.5), (" 1.5 S", 1.5), ("inf", math.inf), (1e-5, 1e-5)]
+)
+def test_a_latency_is_read_with_its_unit(text, seconds):
+    assert Settings.parse({"model": "m", "latency": text}).latency == seconds
+
+
+@pytest.mark.parametrize(("text", "size"), [("2GiB", 2**31), ("500MB", 5e8), ("1.5g", 1.5 * 2**30), (4096, 4096)])
+def test_a_size_is_read_with_its_unit(text, size):
+    assert Settings.parse({"model": "m", "kv_memory": text}).kv_memory == size
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        *[({"latency": value}, "latency") for value in ("0", "-1", "nan", "soon", "1,5", "10 parsecs")],
+        ({"kv_memory": "lots"}, "kv_memory"),
+        ({"devices": "cpu:0"}, "cpu:0"),
+        ({"devices": "cuda:0"}, "CPUs only"),
+        ({"dtype": "int4"}, "int4"),
+        ({"decode_batch": 0}, "decode_batch"),
+        ({"latncy": 3}, "unknown field 'latncy'"),
+        ({"devices": "cpu:2", "stages": 3}, "cpu:2 cannot run 3"),
+        ({"schedule": "s.json", "encode_batch": 2}, "already sets encode_batch"),
+    ],
+)
+def test_a_bad_setting_is_named(fields, cause):
+    with pytest.raises(InvalidRequest, match=cause):
+        Settings.parse({"model": "m"} | fields)

@@ -1,0 +1,121 @@
+"""Every native build that this processor runs, against the torch reference."""
+
+import os
+import shutil
+import tempfile
+from functools import cache
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.support import tiny_spec
+from xgpt.core.device import Device
+from xgpt.serving.kernels import native_kernels
+from xgpt.stages.batch import make_batch
+from xgpt.stages.cpu import binding
+from xgpt.stages.cpu.native import NativeBackend
+from xgpt.stages.kv import KVPool
+from xgpt.stages.reference import TorchBackend
+
+pytestmark = pytest.mark.parametrize("build", native_kernels(), ids=lambda kernels: kernels.name)
+dtypes = st.sampled_from(["float32", "float16", "bfloat16"])
+threads = st.sampled_from([1, 3])
+
+
+@cache
+def library(path, threads):
+    """A copy of the library has a thread pool of its own."""
+    with tempfile.NamedTemporaryFile(suffix=".so") as copy:
+        loaded = binding.load(shutil.copy(path, copy.name))
+        allowed = os.sched_getaffinity(0)
+        binding.start_threads(loaded, Device(processors=(sorted(allowed) * threads)[:threads], threads=threads))
+        os.sched_setaffinity(0, allowed)
+        loaded.file = os.dup(copy.fileno())  # or the next copy may get this inode, and count as loaded
+    return loaded
+
+
+@settings(max_examples=120)
+@given(
+    dtypes,
+    threads,
+    st.tuples(st.integers(1, 20) | st.integers(90, 210), st.sampled_from([1, 7, 64, 1100]), st.integers(1, 100)),
+    st.sampled_from([None, "silu", "relu", "gelu_tanh"]),
+    st.tuples(st.booleans(), st.booleans(), st.booleans()),
+)
+def test_linear(build, dtype, threads, sizes, activation, switches):
+    torch.manual_seed(0)
+    (rows, inputs, outputs), (gated, has_bias, has_residual) = sizes, switches
+    weight = (torch.randn(outputs * (1 + gated), inputs) / inputs**0.5).to(getattr(torch, dtype))
+    bias = torch.randn(len(weight)) if has_bias else None
+    x, residual = 2 * torch.randn(rows, inputs), torch.randn(rows, outputs) if has_residual else None
+    native = NativeBackend(library(build.library, threads), dtype).linear(weight, bias, activation, gated)
+    expected = TorchBackend("float32").linear(weight, bias, activation, gated)(x, residual)
+    torch.testing.assert_close(native(x, residual), expected, rtol=1e-4, atol=1e-4)
+    assert torch.equal(native(x[-1:]), native(x)[-1:]), "a row's result depends on its batch"
+
+
+@pytest.mark.parametrize("activation", ["silu", "gelu_tanh"])
+def test_activations_stay_right_far_from_zero(build, activation):
+    x, weight = torch.tensor([[-1e9], [-500.0], [-88.0], [-20], [0.0], [88.0], [500.0]]), torch.ones(1, 1)
+    native = NativeBackend(library(build.library, 1), "float32").linear(weight, None, activation)
+    torch.testing.assert_close(native(x), TorchBackend("float32").linear(weight, None, activation)(x))
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_every_finite_16_bit_weight_is_used_exactly(build, dtype):
+    values = torch.arange(-(2**15), 2**15).to(torch.int16).view(getattr(torch, dtype))
+    weight = values[values.isfinite()][:, None]
+    linear = NativeBackend(library(build.library, 1), dtype).linear(weight)
+    assert torch.equal(linear(torch.ones(1, 1))[0], weight[:, 0].float())
+    assert torch.equal(linear.rows(torch.arange(len(weight))), weight.float())
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_kv_is_rounded_as_torch_rounds_and_saturates(build, dtype):
+    torch.manual_seed(0)
+    spec = tiny_spec(num_attention_heads=1, num_key_value_heads=1, head_dim=64)
+    values = torch.randn(200, 64) * 10 ** torch.linspace(-9, 6, 64)
+    values[:100] = (values[:100].view(torch.int32) & ~0xFFF).view(torch.float32)  # many exact ties
+    batch = make_batch([0] * 200, [1] * 200, [[page] for page in range(200)], 32, spec.rope)
+    attend = NativeBackend(library(build.library, 1), dtype).attention(spec, KVPool(spec, dtype, 1, 200, 32), batch)
+    limit = torch.finfo(getattr(torch, dtype)).max
+    # A lone token attends to itself, so its output is its value as stored.
+    stored = attend(0, torch.cat([torch.zeros(200, 128), values], 1))
+    assert torch.equal(stored, values.clamp(-limit, limit).to(getattr(torch, dtype)).float())
+
+
+@given(threads, st.integers(1, 70), st.integers(1, 200))
+@settings(max_examples=30)
+def test_norm(build, threads, rows, width):
+    torch.manual_seed(0)
+    x, weight = torch.randn(rows, width) * 30, torch.randn(width)
+    native = NativeBackend(library(build.library, threads), "float32").norm(weight, 0.1)
+    torch.testing.assert_close(native(x), TorchBackend("float32").norm(weight, 0.1)(x))
+
+
+@settings(max_examples=60)
+@given(
+    dtypes,
+    threads,
+    st.tuples(st.integers(1, 3), st.sampled_from([1, 3, 4, 11]), st.sampled_from([2, 12, 64, 80])),
+    st.lists(st.tuples(st.integers(1, 100), st.just(1) | st.integers(1, 50)), min_size=1, max_size=4),
+)
+def test_attention_over_scattered_pages(build, dtype, threads, heads, chunks):
+    torch.manual_seed(0)
+    kv_heads, group, size = heads
+    spec = tiny_spec(num_attention_heads=kv_heads * group, num_key_value_heads=kv_heads, head_dim=size)
+    tables = torch.randperm(20).view(4, 5).tolist()[: len(chunks)]
+    backends = NativeBackend(library(build.library, threads), dtype), TorchBackend(dtype)
+    pools = [KVPool(spec, dtype, 2, 20, 32) for _ in backends]
+    for pool in pools:
+        pool.pages.fill_(torch.nan)  # what earlier requests left must never show
+    first, second = zip(*chunks, strict=True)
+    # Keys may differ in their last float32 bit before they are rounded to 16.
+    tolerance = {"float32": 2e-5, "float16": 2e-3, "bfloat16": 2e-2}[dtype]
+    for starts, counts in (([0] * len(chunks), first), (first, second)):
+        batch = make_batch(starts, counts, tables, 32, spec.rope)
+        qkv = torch.randn(sum(counts), (spec.heads + 2 * kv_heads) * size)
+        native, expected = (b.attention(spec, p, batch)(1, qkv.clone()) for b, p in zip(backends, pools, strict=True))
+        torch.testing.assert_close(native, expected, rtol=0, atol=tolerance)

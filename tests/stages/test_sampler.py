@@ -1,0 +1,47 @@
+import pytest
+import torch
+from transformers import TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+
+from xgpt.stages.sampler import sample
+from xgpt.transport.stage_messages import Sampling
+
+LOGITS = 2 * torch.randn(1, 1500, generator=torch.Generator().manual_seed(0))
+
+
+def row(index=0, **values):
+    return Sampling(**{"row": index, "temperature": 1, "top_p": 1, "top_k": 0, "draw": 0.5, "logprobs": None} | values)
+
+
+@pytest.mark.parametrize(
+    ("temperature", "top_k", "top_p"),
+    [(1.0, 0, 1), (0.5, 5, 1), (0.7, 0, 0.6), (1.3, 20, 0.8), (5.0, 0, 0.9), (5.0, 700, 1), (1.0, 2**31, 1)],
+)
+def test_evenly_spread_draws_give_the_distribution_of_transformers(temperature, top_k, top_p):
+    scores, draws = TemperatureLogitsWarper(temperature)(None, LOGITS), 4000
+    scores = TopKLogitsWarper(top_k)(None, scores) if top_k else scores
+    expected = TopPLogitsWarper(top_p)(None, scores).softmax(1)[0]
+    rows = [row(i, temperature=temperature, top_k=top_k, top_p=top_p, draw=i / draws) for i in range(draws)]
+    counts = torch.tensor(sample(LOGITS.repeat(draws, 1), rows)[0]).bincount(minlength=1500)
+    assert (counts - draws * expected).abs().max() <= 1.01
+    assert not counts[expected == 0].any()
+
+
+@pytest.mark.parametrize("values", [{"temperature": 1e-4}, {"temperature": 1e-300}, {"top_k": 1}, {"top_p": 1e-9}])
+@pytest.mark.parametrize("draw", [0, 1 - 2**-48])
+def test_extreme_options_are_greedy(values, draw):
+    assert sample(LOGITS, [row(draw=draw, **values)])[0] == [LOGITS.argmax()]
+
+
+def test_a_row_is_not_changed_by_the_others():
+    rows = [row(0, top_p=0.5), row(2, temperature=9, top_p=0.99), row(3, logprobs=2), row(4, top_k=3, logprobs=0)]
+    tokens, reports = sample(LOGITS.repeat(5, 1), rows)
+    assert tokens == [sample(LOGITS, rows, first)[0][0] for first in range(5)]
+    logprobs = LOGITS[0].log_softmax(0)
+    assert [(report.row, report.chosen) for report in reports] == [(i, logprobs[tokens[i]]) for i in (3, 4)]
+    assert [[token for token, _ in report.top] for report in reports] == [logprobs.topk(2).indices.tolist(), []]
+
+
+def test_a_row_that_is_not_finite_is_marked_and_harms_no_other():
+    logits = LOGITS.repeat(3, 1)
+    logits[0, 700], logits[1, 3] = torch.nan, torch.inf
+    assert sample(logits, [row(0), row(1, top_k=4)])[0] == [-1, -1, LOGITS.argmax()]

@@ -1,0 +1,136 @@
+"""Small checkpoints, the answers of transformers, and ways to watch processes."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
+from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
+
+from xgpt.checkpoints.families import family_of
+from xgpt.core.schedule import Schedule, Stage
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+REAL_MODEL = ROOT / ".models" / "SmolLM2-135M-Instruct.Q4_1.gguf"
+
+BOS, EOS = 256, 257
+# No size is a multiple of a kernel's panel, so every edge is exercised.
+TINY = {
+    "num_hidden_layers": 4,
+    "hidden_size": 60,
+    "num_attention_heads": 6,
+    "num_key_value_heads": 2,
+    "head_dim": 12,
+    "intermediate_size": 100,
+    "vocab_size": 259,
+    "max_position_embeddings": 4096,
+    "bos_token_id": BOS,
+    "eos_token_id": EOS,
+}
+TEMPLATE = "{{ bos_token }}{% for m in messages %}[{{ m.role }}] {{ m.content }}\n{% endfor %}[assistant] "
+
+
+def tiny_spec(**changes):
+    return family_of("llama").spec(TINY | changes)
+
+
+def random_llama(**changes):
+    """Weights large enough that positions and context decide the tokens, and no norm or bias left neutral."""
+    torch.manual_seed(0)
+    model = LlamaForCausalLM(LlamaConfig(**TINY | changes, initializer_range=0.2)).eval()
+    for parameter in model.parameters():
+        if parameter.dim() == 1:
+            parameter.data += 0.2 * torch.randn_like(parameter)
+    return model
+
+
+def byte_tokenizer(*, adds_bos=True):
+    """One token a byte, so that every emoji is spread over several."""
+    alphabet = sorted(pre_tokenizers.ByteLevel.alphabet())
+    tokenizer = Tokenizer(models.BPE({letter: index for index, letter in enumerate(alphabet)}, []))
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.decoder = decoders.ByteLevel()
+    tokenizer.add_special_tokens(["<s>", "</s>", "<pad>"])
+    if adds_bos:
+        tokenizer.post_processor = processors.TemplateProcessing("<s> $A", special_tokens=[("<s>", BOS)])
+    return tokenizer
+
+
+def save_tokenizer(folder):
+    PreTrainedTokenizerFast(
+        tokenizer_object=byte_tokenizer(), bos_token="<s>", eos_token="</s>", chat_template=TEMPLATE
+    ).save_pretrained(folder)
+
+
+def random_prompt(length, seed=0):
+    return torch.randint(256, (length,), generator=torch.Generator().manual_seed(seed + length)).tolist()
+
+
+def assert_matches(model, prompt, tokens, logprobs=None, tolerance=2e-4):
+    """Each token is the one that transformers picks after the same prefix, with the same log-probability."""
+    assert tokens
+    with torch.no_grad():
+        logits = model(torch.tensor([prompt + tokens[:-1]]), logits_to_keep=len(tokens)).logits[0]
+    assert tokens == logits.argmax(1).tolist()
+    if logprobs is not None:
+        assert logprobs == pytest.approx(logits.log_softmax(1).amax(1).tolist(), abs=tolerance)
+
+
+def make_schedule(layers=(4,), **changes):
+    values = {"encode_batch": 4, "decode_batch": 16, "decode_iterations": 3, "micro_batches": len(layers)}
+    return Schedule(stages=[Stage(layers=count) for count in layers], **values | changes)
+
+
+def write_schedule(folder, layers=(4,), **changes):
+    path = folder / "schedule.json"
+    path.write_text(make_schedule(layers, **changes).model_dump_json())
+    return path
+
+
+def edit_json(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def wait_for(condition, seconds=60):
+    """For states of another process that announce themselves by no event."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return result
+
+
+def wait_until_idle(client):
+    wait_for(lambda: not any(map(client.status().get, ("running", "waiting", "kv_pages_used"))))
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@contextmanager
+def command(*arguments, **environment):
+    """`xgpt` in a process of its own, which does not outlive the test."""
+    with subprocess.Popen(
+        [sys.executable, "-m", "xgpt", *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+        start_new_session=True,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
