@@ -21,7 +21,7 @@ import uvloop
 from xgpt.cli.commands import settings_from
 from xgpt.cli.prompts import Line, PromptFile, open_prompts
 from xgpt.cli.tables import figure, print_table
-from xgpt.core.errors import Error, InvalidRequest
+from xgpt.core.errors import Error, InvalidRequest, NoSchedule
 from xgpt.core.files import check_outputs, file_errors, write_json
 from xgpt.core.request import Request
 from xgpt.core.stats import summarize
@@ -144,7 +144,11 @@ def run(flags: argparse.Namespace) -> int:
         count, workload = _survey(prompts, deployment)
         if not count:
             raise InvalidRequest(f"{flags.input} holds no prompts")
-        plan = deployment.plan(None if settings.workload else workload)
+        try:
+            plan = deployment.plan(None if settings.workload else workload)
+        except NoSchedule as error:
+            assumed = "" if settings.workload else ", if answers run to their max_tokens"
+            raise NoSchedule(f"{error}{assumed}") from None
         # Opened only now, so that a refusal leaves an earlier result as it was.
         with (
             _open_output(flags.output) as output,

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 
-MAX_JSON_BYTES = 64 * 2**20
+MAX_JSON_BYTES = 16 * 2**20
 
 Stored = TypeVar("Stored", bound=Record)
 

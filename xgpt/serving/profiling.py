@@ -5,9 +5,9 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import count, pairwise
 from statistics import fmean, median
 from typing import Any
 
@@ -56,15 +56,15 @@ class _Bench:
         replies = [await self._pipeline.receive() for _ in stages]
         return [reply for reply in replies if isinstance(reply, Measured)]
 
-    async def _layer(self, phase: str, rows: int, count: int, context: int) -> None:
+    async def _layer(self, phase: str, rows: int, tokens: int, context: int) -> None:
         """On all workers at once, since they share the memory's bandwidth."""
         context = min(context, self._pool.pages // rows * self._pool.page_tokens)
-        order = Measure(part="layer", rows=rows, count=count, context=context)
+        order = Measure(part="layer", rows=rows, count=tokens, context=context)
         replies = await self._measure(order, range(self._workers))
         # Where the cores do not divide evenly, the pipeline runs at the pace of the poorer workers.
         even = len({setup.device.threads for setup in self._pipeline.setups}) == 1
         typical: Callable[[list[float]], float] = fmean if even else max
-        self._times["dense"][rows * count].append(typical([reply.dense_s for reply in replies]))
+        self._times["dense"][rows * tokens].append(typical([reply.dense_s for reply in replies]))
         self._times[phase][rows, context].append(typical([reply.attention_s for reply in replies]))
 
     async def _output(self, rows: int) -> None:
@@ -102,24 +102,48 @@ class _Bench:
         )
 
 
-async def _start_bench(stack: AsyncExitStack, runtime: Runtime, memory: Memory, workers: int) -> _Bench:
-    spec = runtime.spec
-    each = math.ceil(min(spec.layers, _WEIGHT_BYTES / memory.layer_bytes) / workers)
-    page_bytes = memory.page_bytes(each * workers)
-    pool = Pool(min(512, max(64, _POOL_BYTES // page_bytes)), memory.page_tokens, page_bytes)
-    shortened = spec.model_copy(update={"layers": each * workers, "context": 2**20})
-    starting = start_pipeline(replace(runtime, spec=shortened, checkpoint=None), [each] * workers, pool.pages)
-    return _Bench(await stack.enter_async_context(starting), pool)
+@dataclass(frozen=True)
+class _Rig:
+    """A model with only as many layers as it takes to overflow the cache, on one split of the cores."""
+
+    runtime: Runtime
+    layer_counts: list[int]
+    pool: Pool
+    needed_bytes: int
+
+
+def _rig(runtime: Runtime, memory: Memory, workers: int) -> _Rig:
+    each = max(1, min(runtime.spec.layers, math.ceil(_WEIGHT_BYTES / memory.layer_bytes)) // workers)
+    spec = runtime.spec.model_copy(update={"layers": each * workers, "context": 2**20})
+    fixed_bytes = replace(memory, spec=spec).fixed_bytes([each] * workers)
+    page_bytes = memory.page_bytes(spec.layers)
+    pool_bytes = min(_POOL_BYTES, (memory.available_bytes - fixed_bytes) // 2)
+    pool = Pool(min(512, max(64, pool_bytes // page_bytes)), memory.page_tokens, page_bytes)
+    needed_bytes = fixed_bytes + pool.pages * page_bytes
+    return _Rig(replace(runtime, spec=spec, checkpoint=None), [each] * workers, pool, needed_bytes)
+
+
+async def _measure_in_turns(rigs: Sequence[_Rig], advance: Callable[[], object]) -> list[Split]:
+    async with AsyncExitStack() as stack:
+        benches = []
+        for rig in rigs:
+            pipeline = await stack.enter_async_context(start_pipeline(rig.runtime, rig.layer_counts, rig.pool.pages))
+            benches.append(_Bench(pipeline, rig.pool))
+        for point in list(zip(*(bench.samples for bench in benches), strict=True)) * _ROUNDS:
+            for sample in point:
+                await sample()
+                advance()
+        return [bench.result() for bench in benches]
 
 
 async def measure_splits(
     runtime: Runtime, memory: Memory, splits: Sequence[int], progress: Callable[[float], object]
 ) -> dict[int, Split]:
-    """The splits take turns, point by point, so that a drift in the machine's speed favours none."""
-    async with AsyncExitStack() as stack:
-        benches = [await _start_bench(stack, runtime, memory, workers) for workers in splits]
-        samples = [sample for point in zip(*(bench.samples for bench in benches), strict=True) for sample in point]
-        for done, sample in enumerate(samples * _ROUNDS, start=1):
-            await sample()
-            progress(done / (len(samples) * _ROUNDS))
-        return {workers: bench.result() for workers, bench in zip(splits, benches, strict=True)}
+    """Memory allowing, the splits take turns point by point, so that a drift in speed favours none."""
+    rigs = [_rig(runtime, memory, workers) for workers in splits]
+    together = sum(rig.needed_bytes for rig in rigs) < 0.8 * memory.available_bytes
+    points = len(_DECODE_POINTS) + len(_ENCODE_POINTS) + len(_OUTPUT_ROWS) + len(_TURN_POINTS)
+    done, results = count(1), []
+    for group in [rigs] if together else [[rig] for rig in rigs]:
+        results += await _measure_in_turns(group, lambda: progress(next(done) / (points * _ROUNDS * len(rigs))))
+    return dict(zip(splits, results, strict=True))
