@@ -67,7 +67,11 @@ void help_forever(int thread) {
 }
 
 /* Call once, before any helper starts. Returns how many threads will be used. */
-int set_threads(int count) { return threads = smaller(count, MAX_THREADS); }
+int set_threads(int count) {
+    threads = smaller(count, MAX_THREADS);
+    return threads;
+}
+
 int thread_count(void) { return threads; }
 
 void parallel(void (*work)(const void *, long, int), const void *context, long count) {
