@@ -38,13 +38,14 @@ class Transformer:
 
     def __init__(self, spec: ModelSpec, backend: Backend, weights: Weights, layers: range) -> None:
         self.is_first, self.is_last = layers.start == 0, layers.stop == spec.layers
-        self.layers = [Layer(spec, backend, weights, index, slot) for slot, index in enumerate(layers)]
+        # The largest tensors first, while there is room for the copies that loading makes.
         if self.is_last:
             self._final_norm = backend.norm(weights("final_norm.weight", None), spec.norm_epsilon)
             self._output = backend.linear(weights(f"{spec.output_role}.weight", None))
         if self.is_first:
             shared = self.is_last and spec.tied_embeddings
             self._embedding = self._output if shared else backend.linear(weights("embedding.weight", None))
+        self.layers = [Layer(spec, backend, weights, index, slot) for slot, index in enumerate(layers)]
 
     def embed(self, tokens: Tensor) -> Tensor:
         return self._embedding.rows(tokens)

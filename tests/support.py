@@ -8,6 +8,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import gguf
 import psutil
 import pytest
 import torch
@@ -50,6 +51,28 @@ def random_llama(**changes):
         if parameter.dim() == 1:
             parameter.data += 0.2 * torch.randn_like(parameter)
     return model
+
+
+def tiny_gguf(path):
+    writer = gguf.GGUFWriter(path, "llama")
+    writer.add_block_count(TINY["num_hidden_layers"])
+    writer.add_context_length(TINY["max_position_embeddings"])
+    writer.add_embedding_length(TINY["hidden_size"])
+    writer.add_feed_forward_length(TINY["intermediate_size"])
+    writer.add_head_count(TINY["num_attention_heads"])
+    writer.add_head_count_kv(TINY["num_key_value_heads"])
+    writer.add_key_length(TINY["head_dim"])
+    writer.add_layer_norm_rms_eps(1e-6)
+    return writer
+
+
+def save_gguf(writer, tensors):
+    for name, tensor in tensors.items():
+        writer.add_tensor(name, tensor)
+    writer.write_header_to_file()
+    writer.write_kv_data_to_file()
+    writer.write_tensors_to_file()
+    writer.close()
 
 
 def byte_tokenizer(*, adds_bos=True):

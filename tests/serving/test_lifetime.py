@@ -100,7 +100,6 @@ def test_a_request_whose_logits_are_not_numbers_fails_alone(checkpoint, tmp_path
     tensors["lm_head.weight"] = tensors["model.embed_tokens.weight"].clone()
     tensors["model.embed_tokens.weight"][7] = torch.nan
     save_file(tensors, folder / "model.safetensors")
-    (folder / "config.json").write_text((folder / "config.json").read_text().replace('ings": true', 'ings": false'))
     with xgpt.start(folder, schedule=write_schedule(tmp_path)) as client:
         good = client.generate([1, 2], max_tokens=1).token_ids
         with pytest.raises(xgpt.Error, match="not a number"):

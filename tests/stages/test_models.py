@@ -6,7 +6,7 @@ import gguf
 import pytest
 import torch
 
-from tests.support import TINY, assert_matches, random_llama, random_prompt
+from tests.support import assert_matches, edit_json, random_llama, random_prompt, save_gguf, tiny_gguf
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.schedule import layer_ranges
 from xgpt.serving.kernels import native_kernels
@@ -97,26 +97,15 @@ def test_a_config_of_transformers_4_is_the_same_model(tmp_path):
 
 def test_a_gguf_file_with_llama3_scaling_matches_transformers(tmp_path, backend):
     model = random_llama(**LLAMA3)
-    writer = gguf.GGUFWriter(tmp_path / "m.gguf", "llama")
-    writer.add_block_count(4)
-    writer.add_context_length(4096)
-    writer.add_embedding_length(TINY["hidden_size"])
-    writer.add_feed_forward_length(TINY["intermediate_size"])
-    writer.add_head_count(6)
-    writer.add_head_count_kv(2)
-    writer.add_key_length(12)
-    writer.add_layer_norm_rms_eps(1e-6)
+    writer = tiny_gguf(tmp_path / "m.gguf")
     writer.add_rope_freq_base(500.0)
-    writer.add_tensor("rope_freqs.weight", (500 ** -(torch.arange(6) / 6) / model.model.rotary_emb.inv_freq).numpy())
+    tensors = {"rope_freqs.weight": (500 ** -(torch.arange(6) / 6) / model.model.rotary_emb.inv_freq).numpy()}
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, 4)
     for name, tensor in model.state_dict().items():
         if "q_proj" in name or "k_proj" in name:
             tensor = tensor.view(-1, 2, 6, 60).transpose(1, 2).reshape(tensor.shape)
-        writer.add_tensor(names.get_name(name, (".weight",)), tensor.numpy())
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
+        tensors[names.get_name(name, (".weight",))] = tensor.numpy()
+    save_gguf(writer, tensors)
     assert open_checkpoint(tmp_path / "m.gguf").dtype == "float32"
     check(model, tmp_path / "m.gguf", backend)
 
@@ -133,3 +122,10 @@ def test_a_stage_reads_only_its_own_tensors(checkpoint, backend):
         Stage(opened.spec, backend, weights, layers, 1)
         assert sorted(read, key=str) == sorted((tensor[:2] for tensor in opened.spec.tensors(layers)), key=str)
         assert {layer for _, layer in read} - {None} == set(layers)
+
+
+def test_a_stored_head_is_used_even_if_the_config_calls_it_tied(tmp_path, backend):
+    model = random_llama()
+    model.save_pretrained(tmp_path)
+    edit_json(tmp_path / "config.json", tie_word_embeddings=True)
+    check(model, tmp_path, backend)

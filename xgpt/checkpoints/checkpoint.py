@@ -1,7 +1,7 @@
 """A checkpoint on disk: what model it holds, and where each tensor lies."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,6 +62,9 @@ def open_checkpoint(path: Path) -> Checkpoint:
     generation = read_json(file_path) if (file_path := path / "generation_config.json").exists() else {}
     with _config_errors(path / "config.json"):
         family = family_of(config["model_type"])
+        if config.get("tie_word_embeddings"):
+            with suppress(InvalidRequest):  # a head that is stored all the same may have been tuned apart
+                config["tie_word_embeddings"] = f"{family.names['output']}.weight" not in _read_safetensors(path)
         if quantization := config.get("quantization_config"):
             raise InvalidRequest(f"checkpoints quantized with {quantization['quant_method']} are not supported")
         dtype = config.get("dtype") or config.get("torch_dtype")

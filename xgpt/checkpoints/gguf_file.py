@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.files import file_errors
 
+_PART_VALUES = 2**20
 _SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))  # by GGUFValueType
 
 
@@ -108,8 +109,15 @@ class GGUFFile:
 
     def read(self, name: str) -> NDArray[np.float32]:
         entry = self._entries[name]
-        raw = np.fromfile(self.path, np.uint8, entry.size, offset=self.header_bytes + entry.offset)
-        try:
-            return dequantize(raw.reshape(*entry.shape[:-1], -1), entry.kind).reshape(entry.shape)
-        except NotImplementedError:
-            raise InvalidRequest(f"{self.path}: tensor {name} has the unsupported type {entry.kind.name}") from None
+        block, block_bytes = GGML_QUANT_SIZES[entry.kind]
+        values = np.empty((entry.size // block_bytes, block), np.float32)
+        with self.path.open("rb") as file:
+            file.seek(self.header_bytes + entry.offset)
+            # In parts, because expanding takes several times the memory of its result.
+            for part in np.array_split(values, -(-values.size // _PART_VALUES)):
+                raw = np.fromfile(file, np.uint8, len(part) * block_bytes).reshape(-1, block_bytes)
+                try:
+                    part[:] = dequantize(raw, entry.kind)
+                except NotImplementedError:
+                    raise InvalidRequest(f"{self.path}: {name} has the unsupported type {entry.kind.name}") from None
+        return values.reshape(entry.shape)

@@ -12,9 +12,12 @@ import subprocess
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+from tokenizers import Tokenizer, pre_tokenizers, processors
 
 from xgpt.checkpoints.checkpoint import Checkpoint
+from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.core.cache import cache_path, recall, remember
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.files import file_errors
@@ -24,6 +27,8 @@ log = logging.getLogger(__name__)
 
 _VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json")
 TOKENIZER_FILES = ("tokenizer*", "*tokens*.json", "vocab.json", "merges.txt", "chat_template*")
+# A GGUF file names one end token, and llama.cpp knows the others by their text.
+_GGUF_ENDS = ["<|eot_id|>", "<|eom_id|>", "<|end_of_text|>", "<|im_end|>", "<|endoftext|>"]
 
 
 class TokenizerFiles(Record):
@@ -31,6 +36,7 @@ class TokenizerFiles(Record):
     tokenizer: str  # JSON for the tokenizers package
     chat_template: str | None
     special_tokens: dict[str, str]
+    end_tokens: list[int] = []  # besides those that the checkpoint's config names
 
 
 def read_tokenizer(checkpoint: Checkpoint) -> TokenizerFiles | None:
@@ -48,7 +54,7 @@ def read_tokenizer(checkpoint: Checkpoint) -> TokenizerFiles | None:
         else:
             return None
     digests = [hashlib.sha256(content).digest() for content in contents]
-    cached = cache_path("tokenizer", digests, version("transformers"))
+    cached = cache_path("tokenizer", digests, version("transformers"), Path(__file__).read_bytes())
     if found := recall(TokenizerFiles, cached):
         return found
     log.info("reading the tokenizer (once)")
@@ -68,12 +74,30 @@ def _convert(path: Path) -> TokenizerFiles:
 
     folder, options = (path, {}) if path.is_dir() else (path.parent, {"gguf_file": path.name})
     loaded = AutoTokenizer.from_pretrained(folder, trust_remote_code=False, **options)
-    template = loaded.chat_template
+    tokenizer, template, ends = loaded.backend_tokenizer, loaded.chat_template, [loaded.eos_token]
+    if not path.is_dir():
+        _follow_llama_cpp(tokenizer, GGUFFile(path).metadata)
+        ends += _GGUF_ENDS
     return TokenizerFiles(
-        tokenizer=loaded.backend_tokenizer.to_str(),
+        tokenizer=tokenizer.to_str(),
         chat_template=template.get("default") if isinstance(template, dict) else template,
         special_tokens={name: token for name, token in loaded.special_tokens_map.items() if isinstance(token, str)},
+        end_tokens=[token for end in ends if end and (token := tokenizer.token_to_id(end)) is not None],
     )
+
+
+def _follow_llama_cpp(tokenizer: Tokenizer, metadata: dict[str, Any]) -> None:
+    """Applies the rules that a GGUF file implies by its vocabulary's name, where transformers misses them."""
+    kind, bos = metadata.get("tokenizer.ggml.pre"), metadata.get("tokenizer.ggml.bos_token_id")
+    if kind == "smollm":
+        digits = pre_tokenizers.Digits(individual_digits=True)
+        tokenizer.pre_tokenizer = pre_tokenizers.Sequence([digits, tokenizer.pre_tokenizer])
+    elif kind in ("llama3", "llama-v3", "llama-bpe"):
+        tokenizer.model.ignore_merges = True  # a word that is a token stays whole
+        if bos is not None and metadata.get("tokenizer.ggml.add_bos_token", True):
+            tokenizer.post_processor = processors.TemplateProcessing(
+                "BOS $A", special_tokens=[{"id": "BOS", "ids": [bos], "tokens": [tokenizer.id_to_token(bos)]}]
+            )
 
 
 if __name__ == "__main__":

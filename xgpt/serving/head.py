@@ -32,7 +32,8 @@ class Head:
         self.batcher = Batcher(schedule, pool)
         self.on_done: Callable[[Done], object] = lambda done: None
         self._spec = pipeline.setups[0].spec
-        self._vocabulary, self._end_tokens = vocabulary, end_tokens
+        self._vocabulary = vocabulary
+        self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
         self._generations: dict[Ticket, Generation] = {}
 
     async def submit(self, request: Request) -> Generation:
