@@ -57,6 +57,7 @@ def test_sentencepiece_spaces_and_byte_tokens_survive():
     decode = vocabulary(tokenizer).decode
     assert "".join(stream(decode, [1, 5, 1, 2, 3, 2, 3, 4, 0], prompt=[0])) == " world worldéé  Hello"
     assert "".join(stream(decode, [4, 4, 0], prompt=[5])) == decode([4, 4, 0])
+    assert "".join(stream(decode, [2, 3, 2], prompt=[0])) == "é\ufffd"
 
 
 def test_detokenizing_takes_linear_work_even_on_bytes_that_never_make_a_character():

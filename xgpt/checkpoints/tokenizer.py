@@ -76,7 +76,7 @@ def _convert(path: Path) -> TokenizerFiles:
     loaded = AutoTokenizer.from_pretrained(folder, trust_remote_code=False, **options)
     tokenizer, template, ends = loaded.backend_tokenizer, loaded.chat_template, [loaded.eos_token]
     if not path.is_dir():
-        _follow_llama_cpp(tokenizer, GGUFFile(path).metadata)
+        tokenizer = _follow_llama_cpp(tokenizer, GGUFFile(path).metadata)
         ends += _GGUF_ENDS
     return TokenizerFiles(
         tokenizer=tokenizer.to_str(),
@@ -86,8 +86,13 @@ def _convert(path: Path) -> TokenizerFiles:
     )
 
 
-def _follow_llama_cpp(tokenizer: Tokenizer, metadata: dict[str, Any]) -> None:
+def _follow_llama_cpp(tokenizer: Tokenizer, metadata: dict[str, Any]) -> Tokenizer:
     """Applies the rules that a GGUF file implies by its vocabulary's name, where transformers misses them."""
+    fields = json.loads(tokenizer.to_str())
+    # transformers may add special tokens that the model does not have.
+    size = metadata["tokenizer.ggml.tokens"]
+    fields["added_tokens"] = [token for token in fields["added_tokens"] if token["id"] < size]
+    tokenizer = Tokenizer.from_str(json.dumps(fields))
     kind, bos = metadata.get("tokenizer.ggml.pre"), metadata.get("tokenizer.ggml.bos_token_id")
     if kind == "smollm":
         digits = pre_tokenizers.Digits(individual_digits=True)
@@ -98,6 +103,7 @@ def _follow_llama_cpp(tokenizer: Tokenizer, metadata: dict[str, Any]) -> None:
             tokenizer.post_processor = processors.TemplateProcessing(
                 "BOS $A", special_tokens=[{"id": "BOS", "ids": [bos], "tokens": [tokenizer.id_to_token(bos)]}]
             )
+    return tokenizer
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ class Detokenizer:
         self._set_context(next((tail for tail in tails if _UNFINISHED not in decode(tail)), []))
 
     def _set_context(self, tokens: list[int]) -> None:
-        self._context, self._context_length = tokens, len(self._decode(tokens))
+        self._context, self._context_text = tokens, self._decode(tokens)
 
     def add(self, token: int) -> str:
         """The text that is now certain."""
@@ -28,7 +28,7 @@ class Detokenizer:
             # The whole characters before the unfinished one may already complete a stop string.
             whole = text.rstrip(_UNFINISHED)
             return self._release(whole) if any(stop in self._held + whole for stop in self._stops) else ""
-        if text or not self._context_length:  # a special token must not replace a context that has text
+        if text or not self._context_text:  # a special token must not replace a context that has text
             self._set_context(self._pending)
         self._pending = []
         return self._release(text)
@@ -41,7 +41,9 @@ class Detokenizer:
         return text + self._held
 
     def _pending_text(self) -> str:
-        return self._decode(self._context + self._pending)[self._context_length :]
+        text = self._decode(self._context + self._pending)
+        # One bad byte spoils a whole run of SentencePiece's byte tokens, the context's among them.
+        return text[len(self._context_text) :] if text.startswith(self._context_text) else self._decode(self._pending)
 
     def _release(self, new: str) -> str:
         if not self._stops:
