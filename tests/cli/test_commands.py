@@ -50,6 +50,12 @@ def test_run_does_not_hold_its_file_in_memory(cli, checkpoint, tmp_path, monkeyp
     assert peak < source.stat().st_size / 3
 
 
+def test_a_file_of_bad_lines_gets_their_errors_and_no_word_about_the_bound(cli, checkpoint, tmp_path):
+    source = write_lines(tmp_path / "in.jsonl", [{"text": "Hi"}])
+    status, output, _ = cli("run", checkpoint, "--input", source, "--latency", "30", *ONE)
+    assert (status, json.loads(output)) == (1, {"index": 0, "error": "line 1: unknown field 'text'"})
+
+
 def test_token_ids_run_on_a_checkpoint_without_a_tokenizer(cli, llama, tmp_path):
     llama.save_pretrained(tmp_path)
     source = write_lines(tmp_path / "in.jsonl", [{"prompt": [1, 2], "max_tokens": 3}])

@@ -2,6 +2,7 @@ import math
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,8 +11,10 @@ from tests.planning.problems import Roofline, problem, random_machine
 from xgpt import NoSchedule
 from xgpt.planning.planner import plan
 from xgpt.planning.search import branch_and_bound, exhaustive
+from xgpt.planning.simulator import simulate
 from xgpt.planning.space import layouts
 from xgpt.planning.steady import Traffic
+from xgpt.planning.workload import Workload
 
 tasks = st.sampled_from(["S", "T", "G", "C1", "fixed:100,20", "fixed:9,1"])
 
@@ -83,3 +86,25 @@ def test_the_batch_fits_the_pool():
     task = problem("T", kv_bytes=4 * 2**20)
     best = plan(task).best
     assert 1 < best.schedule.decode_batch * Traffic(task.workload).context / 32 <= best.pool.pages
+
+
+def job(prompt, output, count, open_ended=False):
+    return Workload("job", np.full(count, prompt), np.full(count, output), False, np.full(count, open_ended))
+
+
+@pytest.mark.parametrize("bound_s", [8, 12, 20])
+def test_the_bound_holds_when_most_answers_end_long_before_their_limit(bound_s):
+    posed = replace(problem(bound_s=bound_s), workload=job(100, 256, 200, open_ended=True))
+    best, chance = plan(posed).best, np.random.default_rng(1)
+    real = replace(posed.workload, outputs=np.where(chance.random(200) < 0.1, 256, chance.integers(10, 60, 200)))
+    assert max(best.predicted.latency_s, simulate(best.schedule, best.pool, Roofline(), real).latency_s) <= bound_s
+
+
+@pytest.mark.parametrize(("bound_s", "batch"), [(math.inf, 40), (16, 20)])
+def test_a_job_runs_in_equal_waves(bound_s, batch):
+    assert plan(replace(problem(bound_s=bound_s), workload=job(20, 256, 40))).best.schedule.decode_batch == batch
+
+
+def test_a_layer_split_that_does_not_fit_is_passed_over():
+    page_bytes = problem().memory.page_bytes(15)
+    assert plan(problem("fixed:8,8", costs={2: Roofline()}, kv_bytes=page_bytes)).best.schedule.layer_counts == (15, 15)

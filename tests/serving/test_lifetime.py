@@ -65,6 +65,14 @@ def test_ctrl_c_ends_a_run_cleanly(checkpoint, tmp_path, sockets, moment):
     assert not leftovers(sockets)
 
 
+def test_ctrl_c_ends_a_run_whose_reader_has_stalled(checkpoint, tmp_path):
+    (tmp_path / "in.jsonl").write_text(json.dumps({"prompt": [1], "max_tokens": 1, "id": "x" * 2**21}))
+    with command("run", checkpoint, "--input", tmp_path / "in.jsonl", "--devices", "cpu:1") as run:
+        assert run.stdout.read(1) == "{"
+        os.killpg(run.pid, signal.SIGINT)
+        assert run.wait(60) == 130
+
+
 def test_a_second_server_is_refused_and_the_first_keeps_its_clients(checkpoint, client, cli):
     status, _, errors = cli("serve", checkpoint, "--endpoint", client.endpoint)
     assert (status, "already listening" in errors) == (2, True)

@@ -5,6 +5,7 @@ import asyncio
 import json
 import logging
 import math
+import os
 import random
 import sys
 import time
@@ -12,6 +13,7 @@ from array import array
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -29,38 +31,44 @@ from xgpt.planning.planner import Plan
 from xgpt.planning.workload import Workload
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.head import Head
-from xgpt.serving.tasks import first_of
+from xgpt.serving.tasks import first_of, in_daemon_thread
 from xgpt.serving.terminal import progress_bar
 from xgpt.serving.text import output_limit, prompt_tokens
 
 log = logging.getLogger(__name__)
 
-_SAMPLE = 1000  # a job of up to this many lines is simulated whole; a longer one by a sample
+_SAMPLE = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
 _MOST_UNWRITTEN = 16384  # results that wait for an earlier line
 _MOST_LOGGED = 10  # bad lines; the output names them all
 
 
-def _survey(prompts: PromptFile, deployment: Deployment) -> tuple[int, Workload | None]:
-    """The number of lines, and the lengths of the good ones. Outputs are taken to reach their limits."""
-    spec, generator = deployment.checkpoint.spec, random.Random(0)
-    sample: list[tuple[int, int] | None] = []
-    count = 0
+def _lengths(line: Line, deployment: Deployment) -> tuple[int, int, bool] | None:
+    """Prompt tokens, the most output tokens, and whether the output may end sooner. None for a bad line."""
+    request, spec, vocabulary = line.request, deployment.checkpoint.spec, deployment.vocabulary
+    if isinstance(request, Request):
+        with suppress(InvalidRequest):
+            prompt = len(prompt_tokens(request, vocabulary, spec))
+            open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
+            return prompt, output_limit(request, prompt, spec.context, deployment.pool_tokens), open_ended
+    return None
+
+
+def _survey(prompts: PromptFile, deployment: Deployment) -> tuple[int, Workload]:
+    """The number of lines, and a workload of the good ones."""
+    generator, count = random.Random(0), 0
+    sample: list[tuple[int, int, bool] | None] = []
     for count, line in enumerate(prompts, start=1):
         # Reservoir sampling: only the lines that enter the sample are tokenized.
         if (place := len(sample) if count <= _SAMPLE else generator.randrange(count)) < _SAMPLE:
-            sample[place : place + 1] = [None]
-            if isinstance(line.request, Request):
-                vocabulary = deployment.vocabulary
-                with suppress(InvalidRequest):
-                    prompt = len(prompt_tokens(line.request, vocabulary, spec))
-                    sample[place] = (
-                        prompt,
-                        output_limit(line.request, prompt, spec.context, deployment.pool_tokens),
-                    )
-    if not any(sample):
-        return count, None
-    inputs, outputs = np.array([lengths for lengths in sample if lengths]).T
-    return count, Workload("input", inputs, outputs, endless=count > _SAMPLE)
+            sample[place : place + 1] = [_lengths(line, deployment)]
+    # If every line is bad, the least of jobs lets the run go on and say why.
+    inputs, outputs, open_ended = np.array([lengths for lengths in sample if lengths] or [(1, 1, False)]).T
+    return count, Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
+
+
+def _write_all(descriptor: int, data: bytes) -> None:
+    while data:
+        data = data[os.write(descriptor, data) :]
 
 
 class _Job:
@@ -110,8 +118,8 @@ class _Job:
                 self.latencies_s.append(result["latency_s"])
                 self.output_tokens += len(result["token_ids"])
             fields = {"index": index} | ({} if own_id is None else {"id": own_id}) | result
-            # In a thread, so that a slow reader does not hold up the steps.
-            await asyncio.to_thread(print, json.dumps(fields), file=self._output, flush=True)
+            # A slow reader must hold up neither the steps nor Ctrl-C.
+            await in_daemon_thread(partial(_write_all, self._output.fileno(), json.dumps(fields).encode() + b"\n"))
             index += 1
             self._progress(index)
 

@@ -4,6 +4,8 @@ import math
 import time
 from bisect import bisect
 from dataclasses import dataclass
+from statistics import geometric_mean
+from typing import NamedTuple
 
 from xgpt.core.errors import NoSchedule
 from xgpt.core.memory import Pool
@@ -34,24 +36,34 @@ class Plan:
     seconds: float = 0.0
 
 
+class _Verdict(NamedTuple):
+    candidate: Candidate
+    latency_s: float  # in the worst scenario
+    throughput_rps: float  # over all scenarios
+
+
 class _Judge:
-    """Simulates schedules, each once, and remembers them."""
+    """Simulates schedules in every scenario of the workload, each once, and remembers them."""
 
     def __init__(self, problem: Problem) -> None:
-        self._workload = problem.workload
         self.limit_s = problem.bound_s / problem.headroom
-        self.seen: dict[Schedule, Candidate] = {}
+        self._scenarios = problem.workload.scenarios()
+        self._seen: dict[Schedule, _Verdict] = {}
 
     def latency_s(self, layout: Layout, point: Point) -> float:
         schedule = layout.schedule(point)
-        if schedule not in self.seen:
-            predicted = simulate(schedule, layout.pool, layout.costs, self._workload)
-            self.seen[schedule] = Candidate(schedule, layout.pool, predicted)
-        return self.seen[schedule].predicted.latency_s
+        if schedule not in self._seen:
+            found = [simulate(schedule, layout.pool, layout.costs, scenario) for scenario in self._scenarios]
+            self._seen[schedule] = _Verdict(
+                Candidate(schedule, layout.pool, found[0]),
+                max(predicted.latency_s for predicted in found),
+                geometric_mean(predicted.throughput_rps for predicted in found),
+            )
+        return self._seen[schedule].latency_s
 
     def best(self) -> Candidate | None:
-        within = (found for found in self.seen.values() if found.predicted.latency_s <= self.limit_s)
-        return max(within, key=lambda found: found.predicted.throughput_rps, default=None)
+        within = [verdict for verdict in self._seen.values() if verdict.latency_s <= self.limit_s]
+        return max(within, key=lambda verdict: verdict.throughput_rps).candidate if within else None
 
 
 def _settle(judge: _Judge, layout: Layout, point: Point) -> None:
@@ -59,10 +71,9 @@ def _settle(judge: _Judge, layout: Layout, point: Point) -> None:
     row, column = point
     estimates = [layout.price((other, column)) for other in layout.box[0]]
     wanted_rps = ENOUGH * max(estimate.throughput_rps for estimate in estimates)
-    passed, failed = (
-        -1,
-        1 + next(i for i, found in enumerate(estimates) if found.throughput_rps >= wanted_rps),
-    )
+    passed, failed = -1, 1 + next(i for i, found in enumerate(estimates) if found.throughput_rps >= wanted_rps)
+    if layout.even_rows:  # a job's last wave counts too, and the closed form knows nothing of it
+        failed = len(estimates)
     latencies = [estimate.latency_s for estimate in estimates]
     while failed - passed > 1:
         row = min(max(row, passed + 1), failed - 1)
@@ -70,6 +81,8 @@ def _settle(judge: _Judge, layout: Layout, point: Point) -> None:
         passed, failed = (row, failed) if latency_s <= judge.limit_s else (passed, row)
         # The next guess: the closed form, corrected by how wrong it was here.
         row = bisect(latencies, judge.limit_s * latencies[row] / latency_s) - 1
+    if even := [row for row in layout.even_rows if row <= passed]:
+        judge.latency_s(layout, (max(even), column))
 
 
 def _round_up(seconds: float) -> str:
@@ -96,8 +109,9 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
         stages = len(layout.layer_counts)
         if (rank < FINALISTS or stages not in heard) and throughput_rps >= CONTENDING * leaders[0][0]:
             heard.add(stages)
-            _settle(judge, layout, point)
-            _settle(judge, layout, (point[0], 0))  # small batches are too grainy for the closed form to choose N_D
+            # The closed form is nearly flat in N_D, and blind to the grain of small batches.
+            for column in {point[1], point[1] // 2, 0} if rank == 0 else {point[1], 0}:
+                _settle(judge, layout, (point[0], column))
 
     if judge.best() is None:
         quickest = [(layout, (0, column)) for layout in choices for column in layout.box[1]]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xgpt.batching.rra import CATCH_UP
+from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Memory, Pool
 from xgpt.core.schedule import Schedule, Stage, even_shares
 from xgpt.core.settings import Pins
@@ -71,9 +72,12 @@ class Layout:
 
         # Half a page is lost to rounding, and admission keeps one spare for each request.
         most = min(MOST_RUNNING, max(1, int(pool.tokens / (traffic.context + 1.5 * pool.page_tokens))))
+        waves: set[int] = set()  # the batches that cut a job into equal waves
         if not workload.endless:
             most = min(most, len(workload.inputs))
-        batches = [pins.decode_batch] if pins.decode_batch else _ladder(most, 1.06)
+            waves = {size for parts in range(1, 17) if (size := -(-len(workload.inputs) // parts)) <= most}
+        batches = [pins.decode_batch] if pins.decode_batch else sorted({*_ladder(most, 1.06), *waves})
+        self.even_rows = [row for row, batch in enumerate(batches) if batch in waves]
         longest = min(MOST_ITERATIONS, int(workload.outputs.max()) - 1)
         self._iterations = [pins.decode_iterations] if pins.decode_iterations else _ladder(longest, 1.25)
         self._cycles = np.array([traffic.cycles(iterations) for iterations in self._iterations])
@@ -117,7 +121,10 @@ def layouts(problem: Problem) -> Iterator[Layout]:
     for stages, costs in problem.costs.items():
         layers = problem.memory.spec.layers
         for layer_counts in dict.fromkeys([*layer_splits(layers, stages, costs), even_shares(layers, stages)]):
-            pool = problem.memory.pool(layer_counts)
+            try:
+                pool = problem.memory.pool(layer_counts)
+            except InvalidRequest:  # its fullest stage does not fit
+                continue
             if pool.tokens >= problem.workload.longest:
                 for micro_batches in (
                     [pinned] if pinned else sorted({1, -(-stages // 2), stages, stages + (stages > 1)})

@@ -22,6 +22,7 @@ class Workload:
     inputs: Lengths
     outputs: Lengths
     endless: bool = True  # traffic like this goes on; otherwise these requests are the whole job
+    open_ended: NDArray[np.bool_] | None = None  # where an output's length is only its limit
 
     @property
     def longest(self) -> int:
@@ -33,6 +34,17 @@ class Workload:
         scale = np.minimum(1, (tokens + 1) / (self.inputs + self.outputs))
         inputs = (self.inputs * scale).astype(np.int64).clip(1, tokens)
         return replace(self, inputs=inputs, outputs=np.minimum(self.outputs, tokens + 1 - inputs))
+
+    def scenarios(self) -> list["Workload"]:
+        """Itself, and if outputs may end early, a case in which most do.
+
+        That is the harder case for a bound: more prompts enter while one long answer is decoded.
+        """
+        if self.open_ended is None or not self.open_ended.any():
+            return [self]
+        early = self.open_ended & (np.arange(len(self.outputs)) % 10 != 0)
+        shares = np.random.default_rng(0).uniform(0, 0.2, len(early))
+        return [self, replace(self, outputs=np.where(early, 1 + shares * self.outputs, self.outputs).astype(np.int64))]
 
     def summary(self) -> dict[str, object]:
         return {
