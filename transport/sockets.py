@@ -39,7 +39,7 @@ def private_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="xgpt-", dir=_runtime_folder()))
 
 
-def endpoint_path(endpoint: str | None) -> Path:
+def endpoint_path(endpoint: str | os.PathLike[str] | None) -> Path:
     """The socket file of an `ipc://` address or a bare path. None is the user's default."""
     if endpoint is None:
         folder = _runtime_folder() / f"xgpt-user-{os.getuid()}"
@@ -49,7 +49,7 @@ def endpoint_path(endpoint: str | None) -> Path:
         if found.st_uid != os.getuid() or found.st_mode & 0o077 or not stat.S_ISDIR(found.st_mode):
             raise InvalidRequest(f"{folder} is not a private folder of yours; remove it, or give --endpoint")
         return folder / "xgpt.sock"
-    name = endpoint.removeprefix("ipc://")
+    name = os.fspath(endpoint).removeprefix("ipc://")
     if "://" in name or not name or "\0" in name or (":" in name and "/" not in name):
         raise InvalidRequest(f"the endpoint {endpoint!r} is not supported; give ipc:///path/to/socket")
     path = Path(os.path.expanduser(name)).absolute()

@@ -12,7 +12,7 @@ from typing import Any
 from xgpt.client import Client
 from xgpt.core.errors import Unavailable, error_named
 from xgpt.core.settings import Settings
-from xgpt.transport.sockets import private_folder
+from xgpt.transport.sockets import endpoint_path, private_folder
 
 _STOP_S = 10
 
@@ -36,6 +36,7 @@ def start(model: str | os.PathLike[str], *, endpoint: str | None = None, **setti
     The server has a socket of its own, unless `endpoint` names one.
     """
     checked = Settings.parse({"model": model} | {key: value for key, value in settings.items() if value is not None})
+    endpoint = endpoint and str(endpoint_path(endpoint))
     folder = private_folder()
     endpoint = endpoint or f"ipc://{folder}/server"
     # A new interpreter, not multiprocessing, which would import the caller's script again.

@@ -1,10 +1,12 @@
 """What one request may ask for, on a real server of two stages."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from tests.support import EOS, byte_tokenizer, random_prompt, wait_until_idle
-from xgpt import InvalidRequest
+from xgpt import Client, InvalidRequest
 
 
 @pytest.mark.parametrize(("max_tokens", "count"), [(1, 1), (2, 2), (3, 3), (None, 256)])
@@ -46,6 +48,11 @@ def test_a_bad_request_is_refused_and_the_next_one_runs(client, prompt, options,
 
 def test_a_request_may_fill_the_whole_pool(client):
     assert len(client.generate(np.ones(3190, int), max_tokens=11, ignore_eos=True).token_ids) == 11
+
+
+def test_token_ids_may_be_numpy_numbers_and_an_endpoint_a_path(client):
+    with Client(Path(client.endpoint.removeprefix("ipc://"))) as other:
+        assert other.generate(list(np.arange(3))).token_ids == client.generate([0, 1, 2]).token_ids
 
 
 def test_streamed_chunks_join_to_the_unstreamed_result(client):

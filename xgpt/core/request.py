@@ -1,6 +1,7 @@
 """What a user asks for, and what comes back."""
 
 import reprlib
+from numbers import Integral
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, field_validator, model_validator
@@ -62,9 +63,10 @@ class Request(Record):
         if not isinstance(prompt, list | tuple):
             raise ValueError(f"should be text or a list of token ids, not {reprlib.repr(prompt)}")
         for token in prompt:
-            if type(token) is not int or not 0 <= token < 2**31:
+            whole = type(token) is int or (isinstance(token, Integral) and not isinstance(token, bool))
+            if not (whole and 0 <= token < 2**31):
                 raise ValueError(f"{reprlib.repr(token)} is not a token id")
-        return prompt
+        return [int(token) for token in prompt]
 
     @field_validator("stop", mode="before")
     @classmethod
