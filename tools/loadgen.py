@@ -8,6 +8,7 @@ which the request was due to be sent.
 import argparse
 import asyncio
 import math
+import signal
 import sys
 import time
 from collections import Counter
@@ -101,6 +102,8 @@ def _flags() -> argparse.Namespace:
 
 
 async def _run(flags: argparse.Namespace) -> dict[str, float | None]:
+    if task := asyncio.current_task():  # a second Ctrl-C must not break into the cancelling of the first
+        asyncio.get_running_loop().add_signal_handler(signal.SIGINT, task.cancel)
     workload = named_workload(flags.workload, flags.requests, flags.seed)
     async with xgpt.AsyncClient(flags.endpoint) as client:
         with progress_bar("requests") as progress:
@@ -115,7 +118,7 @@ def main() -> int:
     except xgpt.Error as error:
         print(f"loadgen: error: {error}", file=sys.stderr)
         return error.exit_status
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, asyncio.CancelledError):
         return 130
     if flags.json:
         print_json(stats)

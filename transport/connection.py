@@ -54,6 +54,7 @@ class Connection:
         self._monitor = self._socket.get_monitor_socket(_LOST)
         self._socket.connect(f"ipc://{path}")
         self._tasks = [asyncio.create_task(self._read()), asyncio.create_task(self._watch())]
+        self._tasks[0].add_done_callback(lambda _: self.close("the client's event loop has ended"))
 
     async def _read(self) -> None:
         decode = Decoder[ToClient](ToClient)
@@ -66,8 +67,6 @@ class Connection:
                     call.replies.put_nowait(reply)
         except InvalidRequest as error:
             self.close(f"the server at ipc://{self._path} sent a {error}; is it another version of xgpt?")
-        finally:  # also when the event loop ends
-            self.close("the client's event loop has ended")
 
     async def _watch(self) -> None:
         await self._monitor.recv_multipart()

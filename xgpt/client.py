@@ -129,10 +129,10 @@ class AsyncClient:
         await self.close()
 
 
-def _run_loop(loop: asyncio.AbstractEventLoop, client: AsyncClient) -> None:
+def _run_loop(loop: asyncio.AbstractEventLoop) -> None:
+    """When the loop stops, the runner cancels every call, and the connection closes."""
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         runner.get_loop().run_forever()
-        runner.run(client.close())
 
 
 def _stop_loop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> None:
@@ -147,8 +147,9 @@ class Client:
     def __init__(self, endpoint: str | None = None, *, connect_timeout_s: float = 2.0) -> None:
         self._client = AsyncClient(endpoint, connect_timeout_s=connect_timeout_s)
         self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=_run_loop, args=(self._loop, self._client), daemon=True)
+        self._thread = threading.Thread(target=_run_loop, args=(self._loop,), daemon=True)
         self._thread.start()
+        self._lock = threading.RLock()  # no call may slip in behind the end of the loop
         self._cleanup = ExitStack()
         self._cleanup.callback(_stop_loop, self._loop, self._thread)
         self._finalizer = weakref.finalize(self, self._cleanup.close)  # also when it is dropped, or at exit
@@ -161,9 +162,10 @@ class Client:
         async def call() -> T:
             return await start()
 
-        if not self._thread.is_alive():
-            raise Unavailable(_CLOSED if not self._finalizer.alive else "a Client cannot be used after a fork")
-        future = asyncio.run_coroutine_threadsafe(call(), self._loop)
+        with self._lock:
+            if not self._thread.is_alive():
+                raise Unavailable("a Client cannot be used after a fork" if self._finalizer.alive else _CLOSED)
+            future = asyncio.run_coroutine_threadsafe(call(), self._loop)
         try:
             return future.result()
         except CancelledError:
@@ -200,7 +202,8 @@ class Client:
 
     def close(self) -> None:
         """Cancels every open request. If `xgpt.start` made this client, it stops the server too."""
-        self._finalizer()
+        with self._lock:
+            self._finalizer()
 
     def __enter__(self) -> Self:
         return self

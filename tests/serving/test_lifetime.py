@@ -95,11 +95,12 @@ def test_start_needs_no_main_guard_and_its_server_ends_with_the_script(checkpoin
     wait_for(lambda: is_gone(int(done.stdout)) and leftovers(sockets) == [script])
 
 
-def test_start_raises_what_the_server_found(checkpoint):
+def test_start_raises_what_the_server_found(checkpoint, capfd):
     with pytest.raises(xgpt.InvalidRequest, match="no model at"):
         xgpt.start("/no/such/model")
     with pytest.raises(xgpt.NoSchedule, match="lowest bound"):
         xgpt.start(checkpoint, latency="0.001ms", workload="fixed:8,8", devices="cpu:1")
+    assert "Traceback" not in capfd.readouterr().err
 
 
 def test_a_request_whose_logits_are_not_numbers_fails_alone(checkpoint, tmp_path):

@@ -91,6 +91,15 @@ async def test_cancelling_a_call_frees_running_and_waiting_requests(client):
     assert call.cancelled()
 
 
+def test_closing_a_client_ends_the_calls_of_other_threads_quietly(client, caplog):
+    with ThreadPoolExecutor() as pool, xgpt.Client(client.endpoint) as other:
+        call = pool.submit(other.generate_many, ["Hi"] * CROWD, **LONG)
+        wait_for(lambda: client.status()["waiting"] > CROWD / 2)
+    assert isinstance(call.exception(), xgpt.Unavailable)
+    wait_until_idle(client)
+    assert not caplog.records
+
+
 def test_leaving_a_stream_cancels_it(client):
     for _ in range(CROWD):
         for chunk in client.stream("Hi", **LONG):

@@ -38,6 +38,7 @@ def main() -> None:
         threading.Thread(target=_stop_with_parent, daemon=True).start()
         serve(Settings.parse(order["settings"]), order["endpoint"], lambda _: answer())
     except Error as error:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the parent's reply; this process is ending anyway
         if parent.closed:
             logging.getLogger("xgpt").error("error: %s", error)
         else:

@@ -17,15 +17,20 @@ class _Log(logging.Handler):
         print(f"xgpt: {warning}{self.format(record)}", file=sys.stderr, flush=True)
 
 
+def _interrupt(*_: object) -> None:
+    """A running event loop has its own handler for Ctrl-C, which cancels its work in good order."""
+    signal.raise_signal(signal.SIGINT)
+
+
 def set_up_process() -> None:
     """Logs go to standard error, and SIGTERM and SIGHUP unwind the stack as Ctrl-C does."""
     log = logging.getLogger("xgpt")
     log.handlers, log.propagate = [_Log()], False
     log.setLevel(logging.INFO)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, _interrupt)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
+        signal.signal(signal.SIGHUP, _interrupt)
 
 
 @contextmanager
