@@ -29,7 +29,7 @@ def test_run_writes_a_line_for_each_in_order_and_its_stats(cli, llama, checkpoin
         assert_matches(llama, line["prompt"], result["token_ids"])
     assert results[31] == {"index": 31, "error": "line 32: token id 999 is outside the vocabulary, 0 to 258"}
     assert errors.count("line 31: not valid JSON") == 1
-    assert results[32]["id"] == "é"
+    assert '"id": "é"' in (tmp_path / "out").read_text()
     stats = json.loads((tmp_path / "stats").read_text())
     assert (stats["completed"], stats["failed"], stats["within_bound"]) == (31, 2, 1)
     assert stats["latency_p99_s"] == max(result.get("latency_s", 0) for result in results)
@@ -114,6 +114,8 @@ def test_status_shows_the_server(cli, client):
         ("good --input none.txt", "cannot read none.txt"),
         ("good --input /dev/null", "holds no prompts"),
         ("good --output in.txt", "already uses"),
+        ("good --output good/config.json", "already uses"),
+        ("good --dtype fp16", "--dtype: should be 'auto', 'float32'"),
         ("good --stats no/stats", "no folder"),
         ("good --latency soon", "'soon'"),
         ("good --workload Z", "unknown workload"),

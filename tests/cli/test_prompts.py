@@ -43,6 +43,11 @@ def test_text_stays_text(tmp_path):
     assert [line.request.prompt for line in read(tmp_path, "a.txt", "\n".join(texts) + "\n \n")] == texts
 
 
+def test_an_ambiguous_number_is_not_guessed(tmp_path):
+    [line] = read(tmp_path, "a.csv", "prompt;max_tokens\nx;1.000")
+    assert "only digits" in str(line.request)
+
+
 def test_csv_cells_hold_lines_lists_and_ids(tmp_path):
     [line] = read(tmp_path, "a.csv", 'id,prompt,stop,ignore_eos\n007,"a\nb","[""x"", ""y""]",TRUE')
     assert (line.id, line.request.prompt, line.request.stop, line.request.ignore_eos) == (
@@ -59,6 +64,7 @@ def test_csv_cells_hold_lines_lists_and_ids(tmp_path):
         ("a.jsonl", b'{"prompt": "x"', "not valid JSON"),
         ("a.jsonl", b"[" * 100_000, "not valid JSON"),
         ("a.jsonl", b'{"prompt": "x", "id": NaN}', "NaN"),
+        ("a.jsonl", b'{"prompt": "x", "id": 1e999}', "1e999"),
         ("a.jsonl", b"17", "should be an object"),
         ("a.jsonl", b'{"text": "x"}', "unknown field 'text'"),
         ("a.jsonl", b'{"max_tokens": 3}', "one of prompt and messages"),

@@ -32,6 +32,7 @@ def test_max_tokens_is_exact(client, max_tokens, count):
         ("x", {"stop": "\ud83d"}, "stop"),
         ("x", {"stop": ""}, "stop"),
         ("x", {"max_tokens": 0}, "max_tokens"),
+        ("x", {"max_tokens": True}, "should be a number"),
         ("x", {"seed": 2**64}, "seed"),
         ("x", {"temperature": float("nan")}, "temperature"),
         ("x", {"top_p": 0}, "top_p"),

@@ -101,7 +101,7 @@ def _read_safetensors(folder: Path) -> dict[str, tuple[Path, tuple[int, ...]]]:
             raise InvalidRequest(f"{index}: weight_map is missing")
         files = sorted({folder / str(name) for name in shards.values()})
     else:
-        raise InvalidRequest(f"{folder} holds no weights: neither {whole.name} nor {index.name}")
+        raise InvalidRequest(f"{folder} holds neither {whole.name} nor {index.name}; only safetensors weights are read")
     found: dict[str, tuple[Path, tuple[int, ...]]] = {}
     for file in files:
         with file_errors("read", file), file.open("rb") as start:

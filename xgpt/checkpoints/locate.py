@@ -28,6 +28,13 @@ def locate(model: str, *, weights: bool) -> Path:
     return _download(model, _CONFIG_FILES + _OTHER_FILES if weights else _CONFIG_FILES)
 
 
+def local_files(model: str) -> list[Path]:
+    """The files of a model that is given by its path."""
+    path = Path(os.path.expanduser(model))
+    with file_errors("read", model):
+        return [path, *(file for pattern in _CONFIG_FILES + _OTHER_FILES for file in path.glob(pattern))]
+
+
 def _download(hub_id: str, patterns: list[str]) -> Path:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     from huggingface_hub import snapshot_download  # slow to import, and most runs never need it

@@ -4,7 +4,9 @@ import argparse
 import math
 import re
 from dataclasses import asdict
+from pathlib import Path
 
+from xgpt.checkpoints.locate import local_files
 from xgpt.cli.tables import figure, print_json, print_table
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.files import check_outputs, write_json
@@ -22,6 +24,11 @@ def settings_from(flags: argparse.Namespace) -> Settings:
         return Settings.parse({name: value for name, value in given.items() if value is not None})
     except InvalidRequest as error:  # names the field as it was typed
         raise InvalidRequest(re.sub(r"^\w+:", lambda field: "--" + field[0].replace("_", "-"), str(error))) from None
+
+
+def inputs_of(settings: Settings) -> list[Path | None]:
+    """The files that no output may replace."""
+    return [settings.schedule, settings.profile, *local_files(settings.model)]
 
 
 def serve(flags: argparse.Namespace) -> int:
@@ -79,8 +86,9 @@ def _explain(deployment: Deployment, found: Plan) -> None:
 
 
 def plan(flags: argparse.Namespace) -> int:
-    check_outputs([flags.output], [flags.model, flags.profile])
-    deployment = Deployment(settings_from(flags), weights=False)
+    settings = settings_from(flags)
+    check_outputs([flags.output], inputs_of(settings))
+    deployment = Deployment(settings, weights=False)
     found = deployment.plan(exhaustive=flags.exhaustive)
     if flags.output:
         write_json(flags.output, found.best.schedule.model_dump(mode="json"))
@@ -103,8 +111,9 @@ def simulate(flags: argparse.Namespace) -> int:
 
 
 def profile(flags: argparse.Namespace) -> int:
-    check_outputs([flags.output], [flags.model])
-    measured = Deployment(settings_from(flags), weights=False).profile(fresh=True)
+    settings = settings_from(flags)
+    check_outputs([flags.output], inputs_of(settings))
+    measured = Deployment(settings, weights=False).profile(fresh=True)
     if flags.output:
         write_json(flags.output, measured.model_dump(mode="json"))
     if flags.json:
@@ -112,9 +121,9 @@ def profile(flags: argparse.Namespace) -> int:
         return 0
     print_table([(name, getattr(measured, name)) for name in ("model", "dtype", "device", "kernels")])
     shown = [
-        *((f"a layer without attention, {size} tokens", "dense_s", size) for size in (1, 8, 64, 512)),
-        *((f"the output head, {size} rows", "output_s", size) for size in (1, 8)),
-        ("overhead of a step, 8 requests", "turn_s", 8),
+        *((f"a layer without attention, tokens: {size}", "dense_s", size) for size in (1, 8, 64, 512)),
+        *((f"the output head, rows: {size}", "output_s", size) for size in (1, 8)),
+        ("overhead of a step, requests: 8", "turn_s", 8),
     ]
     splits = sorted(measured.splits.items())
     print_table(

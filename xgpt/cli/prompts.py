@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import logging
+import math
 import re
 import shutil
 import sys
@@ -64,9 +65,10 @@ class PromptFile:
         if suffix in (".csv", ".tsv"):
             return self._table()
         first = next((line.strip() for line in self._lines() if line.strip()), "")
-        if suffix == ".json" and first.startswith(("[", "{")) and not isinstance(_from_json(first), dict):
+        is_json = suffix in (".jsonl", ".ndjson", ".json")
+        if is_json and re.match(r'\[\s*($|[{"\]])|\{$', first):
             return self._document()
-        is_json = suffix in (".jsonl", ".ndjson", ".json") or re.match(r'\{.*"(prompt|messages)"\s*:', first)
+        is_json = is_json or bool(re.match(r'\{.*"(prompt|messages)"\s*:', first))
         return (
             (
                 f"line {number}",
@@ -115,8 +117,8 @@ class PromptFile:
                 cells = next(reader)
             except StopIteration:
                 return
-            except csv.Error as error:  # where the next row begins is now unknown
-                raise InvalidRequest(f"{self._path}: {where} is not valid CSV ({error}); check its quotes") from None
+            except csv.Error:  # where the next row begins is now unknown
+                raise InvalidRequest(f"{self._path}: {where} is not valid CSV; check its quotes") from None
             if "".join(cells).strip():
                 yield where, _encoding_fault("".join(cells)) or _from_cells(names, cells)
 
@@ -127,13 +129,16 @@ def _encoding_fault(text: str) -> InvalidRequest | None:
     return None
 
 
-def _no_constant(name: str) -> None:
-    raise ValueError(f"{name} is not a JSON number")
+def _finite(text: str) -> float:
+    """A result must be able to repeat the number as JSON."""
+    if not math.isfinite(number := float(text)):
+        raise ValueError(f"{text} is not a finite number")
+    return number
 
 
 def _from_json(text: str) -> Any:
     try:
-        return json.loads(text.strip(), parse_constant=_no_constant)
+        return json.loads(text.strip(), parse_constant=_finite, parse_float=_finite)
     except json.JSONDecodeError as error:
         line = f"line {error.lineno}, " if error.lineno > 1 else ""
         return InvalidRequest(f"not valid JSON: {error.msg.removesuffix(' at')} at {line}column {error.colno}")
@@ -147,6 +152,8 @@ def _from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | InvalidR
     fields: dict[str, Any] = {}
     for name, cell in zip(names, cells, strict=False):
         value = cell if name in ("prompt", "stop") else cell.strip()
+        if name in ("max_tokens", "top_k", "seed") and re.fullmatch(r"\d+\.\d{3}", value):
+            return InvalidRequest(f"{name}: {value} may be a fraction or thousands; write only digits")
         if name in _COLUMNS and value:
             listed = _from_json(value) if name in _LISTS else None
             fields[name] = listed if isinstance(listed, list) else value

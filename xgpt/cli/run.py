@@ -7,6 +7,7 @@ import logging
 import math
 import os
 import random
+import stat
 import sys
 import time
 from array import array
@@ -20,7 +21,7 @@ from typing import Any, TextIO
 import numpy as np
 import uvloop
 
-from xgpt.cli.commands import settings_from
+from xgpt.cli.commands import inputs_of, settings_from
 from xgpt.cli.prompts import Line, PromptFile, open_prompts
 from xgpt.cli.tables import figure, print_table
 from xgpt.core.errors import Error, InvalidRequest, NoSchedule
@@ -39,6 +40,7 @@ log = logging.getLogger(__name__)
 
 _SAMPLE = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
 _MOST_UNWRITTEN = 16384  # results that wait for an earlier line
+_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}  # to some readers
 _MOST_LOGGED = 10  # bad lines; the output names them all
 
 
@@ -66,9 +68,16 @@ def _survey(prompts: PromptFile, deployment: Deployment) -> tuple[int, Workload]
     return count, Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
 
 
-def _write_all(descriptor: int, data: bytes) -> None:
-    while data:
-        data = data[os.write(descriptor, data) :]
+def _write_line(output: TextIO, fields: dict[str, Any]) -> None:
+    """UTF-8 whatever the locale, and past Python's buffer, whose lock a blocked write would hold at exit."""
+    text = json.dumps(fields, ensure_ascii=False).translate(_LINE_BREAKS)
+    data = text.encode(errors="backslashreplace") + b"\n"
+    try:
+        while data:
+            data = data[os.write(output.fileno(), data) :]
+    except OSError as error:
+        error.filename = output.name
+        raise
 
 
 class _Job:
@@ -119,7 +128,7 @@ class _Job:
                 self.output_tokens += len(result["token_ids"])
             fields = {"index": index} | ({} if own_id is None else {"id": own_id}) | result
             # A slow reader must hold up neither the steps nor Ctrl-C.
-            await in_daemon_thread(partial(_write_all, self._output.fileno(), json.dumps(fields).encode() + b"\n"))
+            await in_daemon_thread(partial(_write_line, self._output, fields))
             index += 1
             self._progress(index)
 
@@ -144,9 +153,14 @@ def _open_output(path: Path | None) -> Any:
         return path.open("w", encoding="utf-8") if path else nullcontext(sys.stdout)
 
 
+def _is_file(output: TextIO) -> bool:
+    """Results in a terminal, or in a pipe that may end in one, would garble a progress bar."""
+    return stat.S_ISREG(os.fstat(output.fileno()).st_mode)
+
+
 def run(flags: argparse.Namespace) -> int:
     settings = settings_from(flags)
-    check_outputs([flags.output, flags.stats], [flags.input, settings.model, settings.schedule, settings.profile])
+    check_outputs([flags.output, flags.stats], [flags.input, *inputs_of(settings)])
     with open_prompts(flags.input) as prompts:
         deployment = Deployment(settings, weights=True)
         count, workload = _survey(prompts, deployment)
@@ -160,7 +174,7 @@ def run(flags: argparse.Namespace) -> int:
         # Opened only now, so that a refusal leaves an earlier result as it was.
         with (
             _open_output(flags.output) as output,
-            progress_bar("running", shown=not output.isatty()) as progress,
+            progress_bar("running", shown=_is_file(output)) as progress,
         ):
             job = _Job(prompts, output, lambda done: progress(done / count))
             uvloop.run(job.run(deployment, plan))

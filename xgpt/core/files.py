@@ -53,9 +53,9 @@ def read_stored(kind: type[Stored], path: Path) -> Stored:
     return kind.parse(data, f"{path} is not a {kind.__name__.lower()}")
 
 
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | str | None]) -> None:
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
     """Fails before long work whose result could not be saved, or would replace another of its files."""
-    taken = [Path(path) for path in inputs if path]
+    taken = [path for path in inputs if path]
     for path in filter(None, outputs):
         with file_errors("write", path):
             _check_writable(path)

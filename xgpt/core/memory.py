@@ -57,7 +57,8 @@ class Memory:
         # A tenth of what is left stays with the head and the operating system.
         pages = int(0.9 * (self.available_bytes - fixed)) // page_bytes
         if pages < 1:
-            hint = "; --dtype bfloat16 halves the weights" if self.dtype == "float32" else ""
+            halved = fixed - self.weight_bytes(range(self.spec.layers)) // 2
+            hint = "; try --dtype bfloat16" if self.dtype == "float32" and halved < self.available_bytes else ""
             raise InvalidRequest(
                 f"the model is too large: it needs {format_bytes(fixed + page_bytes)} of memory in "
                 f"{self.dtype}, and {format_bytes(self.available_bytes)} is available{hint}"

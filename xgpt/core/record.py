@@ -33,6 +33,8 @@ def explain(error: ValidationError) -> str:
             return f"{field} is missing"
         case "value_error":
             cause = str(fault["ctx"]["error"])
+        case "too_short":
+            cause = f"has too few entries; it needs {fault['ctx']['min_length']}"
         case "model_type":
             cause = f"should be an object, not {reprlib.repr(fault['input'])}"
         case _:

@@ -68,6 +68,13 @@ class Request(Record):
                 raise ValueError(f"{reprlib.repr(token)} is not a token id")
         return [int(token) for token in prompt]
 
+    @field_validator("max_tokens", "temperature", "top_p", "top_k", "seed", mode="before")
+    @classmethod
+    def _refuse_switch(cls, value: Any) -> Any:
+        if isinstance(value, bool):
+            raise ValueError(f"should be a number, not {value}")
+        return value
+
     @field_validator("stop", mode="before")
     @classmethod
     def _allow_one_stop(cls, stop: Any) -> Any:

@@ -30,7 +30,7 @@ class Settings(Pins):
     latency: Annotated[float, BeforeValidator(parse_seconds)] = math.inf
     workload: str | None = None
     devices: str = "auto"
-    dtype: DType | Literal["auto"] = "auto"
+    dtype: Literal["auto", DType] = "auto"
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     schedule: Path | None = None
     profile: Path | None = None

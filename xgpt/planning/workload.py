@@ -68,7 +68,7 @@ def named_workload(name: str, count: int = SAMPLE, seed: int = 0) -> Workload:
     tasks = tomllib.loads((files("xgpt.configs") / "tasks.toml").read_text())
     if (task := name.strip().upper()) not in tasks:
         raise InvalidRequest(
-            f"unknown workload {name!r}; give one of {', '.join(tasks)}, or lengths in tokens as in fixed:128,64"
+            f"unknown workload {name!r}; give one of {', '.join(tasks)}, or two lengths above 0, as in fixed:128,64"
         )
     shuffle = np.random.default_rng(seed).permutation
     inputs, outputs = (shuffle(truncated_normal(count, **tasks[task][side])) for side in ("input", "output"))
