@@ -1,19 +1,43 @@
 """The operations that a transformer needs from a device. Activations are float32, (tokens, width)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
 
-from xgpt.core.model import Activation, DType, ModelSpec
+from xgpt.core.model import Activation, DType
 from xgpt.stages.batch import Batch
 from xgpt.stages.kv import KVPool
 
 Norm = Callable[[Tensor], Tensor]
 
-# Takes a layer of the pool and (tokens, queries + keys + values), which it may overwrite. Rotates,
-# stores the keys and values, and returns each token's attention over its request, (tokens, queries).
-Attend = Callable[[int, Tensor], Tensor]
+
+@dataclass(frozen=True)
+class Heads:
+    """The attention heads that one worker has, in every layer of a stack."""
+
+    queries: int
+    kv: int
+    size: int
+    scale: float
+    epsilon: float = 0.0  # of the heads' own norms
+    # (queries, 2 * reach + 1), added to a score at [head, reach + key's position - query's]. No distance is further.
+    bias: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Site:
+    """What sets one layer's attention apart."""
+
+    slot: int  # its place in a page
+    window: int = 0  # a token sees only this many of the latest; 0 for all
+    norms: Tensor | None = None  # (2, head size): the weights of an RMS norm for queries and one for keys
+
+
+# Takes (tokens, queries + keys + values), which it may overwrite, without the parts that the batch has no use for.
+# Norms, rotates, stores the keys and values, and returns each token's attention over its request, (tokens, queries).
+Attend = Callable[[Site, Tensor], Tensor]
 
 
 class Linear(Protocol):
@@ -37,7 +61,8 @@ class Backend(Protocol):
     ) -> Linear:
         """If `gated`, the first half of the outputs is activated and multiplies the second half."""
 
-    def norm(self, weight: Tensor, epsilon: float) -> Norm: ...
+    def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
+        """RMSNorm; with a bias, LayerNorm."""
 
-    def attention(self, spec: ModelSpec, pool: KVPool, batch: Batch) -> Attend:
+    def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
         """Does once what all layers of a step share."""

@@ -4,9 +4,11 @@ import mmap
 from collections.abc import Sequence
 from contextlib import suppress
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
+from xgpt.core.model import DTYPE_BYTES, DType
 
 _MAP_NORESERVE = 0x4000  # Linux; the mmap module names it from Python 3.13 on
 
@@ -20,19 +22,27 @@ def reserve(size: int) -> mmap.mmap:
 
 
 class KVPool:
-    """`pages` is (page, layer, values). A backend orders one layer's values as it likes.
+    """`pages` is (page, layer, KV head, keys and values). A backend orders one head's numbers as it likes.
 
     All layers of a page lie together, so moving a page is one copy and shrinking is one call.
     """
 
-    def __init__(self, spec: ModelSpec, dtype: DType, layers: int, pages: int, page_tokens: int) -> None:
-        values = 2 * page_tokens * spec.kv_heads * spec.head_size
-        self.layer_bytes = values * DTYPE_BYTES[dtype]
+    def __init__(self, dtype: DType, pages: int, layers: int, kv_heads: int, head_keys: int) -> None:
+        """`head_keys` is the numbers in one head's keys of one page."""
+        self.layer_bytes = kv_heads * 2 * head_keys * DTYPE_BYTES[dtype]
         self.page_bytes = layers * self.layer_bytes
         # Vector loads may reach a little past the last page.
         self._memory = reserve(pages * self.page_bytes + mmap.PAGESIZE)
-        flat = torch.frombuffer(self._memory, dtype=getattr(torch, dtype), count=pages * layers * values)
-        self.pages = flat.view(pages, layers, values)
+        flat = torch.frombuffer(self._memory, dtype=getattr(torch, dtype))
+        self.pages = flat[: pages * self.page_bytes // flat.element_size()].view(pages, layers, kv_heads, 2 * head_keys)
+        self._words = self.pages.view(torch.uint16).numpy()  # NumPy has no bfloat16
+
+    def pack(self, pages: list[int], layer: int, head: int, layers: int, heads: int) -> NDArray[np.uint16]:
+        """A copy of some layers' and heads' part of these pages."""
+        return self._words[pages, layer : layer + layers, head : head + heads]
+
+    def unpack(self, pages: list[int], layer: int, head: int, words: NDArray[np.uint16]) -> None:
+        self._words[pages, layer : layer + words.shape[1], head : head + words.shape[2]] = words
 
     def compact(self, moves: Sequence[tuple[int, int]], extent: int) -> None:
         """Copies each (source, target) page, then returns the memory of all pages from `extent` on."""

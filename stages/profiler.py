@@ -1,13 +1,14 @@
-"""Times the layers and the output head of a live stage."""
+"""Times the layers, the output head and the hand-over of a live stage."""
 
 import time
-from itertools import cycle
+from itertools import count
 
 import torch
 from torch import Tensor
 
+from xgpt.stages.backend import Attend, Site
 from xgpt.stages.stage import Stage
-from xgpt.transport.stage_messages import Measure, Measured
+from xgpt.transport.stage_messages import Encoded, Forward, Measure, Measured
 
 _ENOUGH_S = 0.04
 _ENOUGH_CALLS = 32
@@ -18,33 +19,66 @@ class Profiler:
 
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
-        self._layers = cycle(stage.model.layers)
+        self._turns = count()
         self._attention_s = 0.0
         stage.pool.pages.fill_(0.01)  # untouched pages are all one page of zeros, which is always in cache
 
-    def measure(self, order: Measure) -> Measured:
-        stage = self._stage
-        x = torch.randn(order.rows * order.count, stage.spec.hidden)
-        size = -(-order.context // stage.backend.page_tokens)
-        # A running batch's pages are scattered.
-        tables = torch.randperm(len(stage.pool.pages))[: order.rows * size].view(order.rows, size).tolist()
-        attend = stage.attention([order.context - order.count] * order.rows, [order.count] * order.rows, tables)
-
-        def timed_attend(slot: int, qkv: Tensor) -> Tensor:
+    def _timed(self, attend: Attend) -> Attend:
+        def timed(site: Site, qkv: Tensor) -> Tensor:
             before = time.perf_counter()
-            output = attend(slot, qkv)
+            output = attend(site, qkv)
             self._attention_s += time.perf_counter() - before
             return output
 
-        self._attention_s, spent_s, calls = 0.0, 0.0, 0
-        while spent_s < _ENOUGH_S and calls < _ENOUGH_CALLS:
+        return timed
+
+    def _step(self, order: Measure) -> Forward:
+        """A running batch's pages are scattered. After an encoder, half of a context is the prompt."""
+        stage, rows = self._stage, order.rows
+        size = -(-order.context // stage.backend.page_tokens)
+        return Forward(
+            step=0,
+            phase="encode" if order.part == "encode" else "decode",
+            starts=[order.context - order.count] * rows,
+            counts=[order.count] * rows,
+            tables=torch.randperm(len(stage.pool.pages))[: rows * size].view(rows, size).tolist(),
+            tokens=[],
+            outputs=[],
+            sources=[order.context // 2] * rows if stage.spec.encoder_layers and order.part == "decode" else [],
+        )
+
+    def _hand_over(self, step: Forward, x: Tensor) -> None:
+        stage = self._stage
+        if stage.spec.encoder_layers:
+            stage.store(Encoded(handover=0, counts=step.counts, tables=step.tables, hidden=x.numpy()))
+        else:
+            pages = [page for table in step.tables for page in table]
+            stage.pool.unpack(pages[::-1], 0, 0, stage.pool.pack(pages, 0, 0, *stage.pool.pages.shape[1:3]))
+
+    def _all_want_more(self, wanted: bool) -> bool:
+        """The workers of a stage must make the same number of calls."""
+        group = self._stage.group
+        return wanted if group.size == 1 else int(group.sum(torch.tensor([float(wanted)]))) == group.size
+
+    def measure(self, order: Measure) -> Measured:
+        stage, step = self._stage, self._step(order)
+        x = torch.randn(order.rows * order.count, stage.spec.hidden)
+        stack, _, attends = stage.prepare(step)
+        width = stack.heads.queries * stack.heads.size
+        self._attention_s, spent_s, sync_s, calls = 0.0, 0.0, 0.0, 0
+        while self._all_want_more(spent_s < _ENOUGH_S and calls < _ENOUGH_CALLS):
             if order.part == "output":
-                stage.model(x[:1], lambda slot, qkv: qkv[:, : stage.spec.heads * stage.spec.head_size])  # evicts
-            began = time.perf_counter()
+                stack(x[:1], lambda site, qkv: qkv[:, :width])  # evicts
+            began, waited_s = time.perf_counter(), stage.group.waited_s
             if order.part == "output":
                 stage.choose(x, [])
+            elif order.part == "handover":
+                self._hand_over(step, x)
             else:
-                next(self._layers)(x, timed_attend)
+                stack.layers[next(self._turns) % len(stack.layers)](x, *map(self._timed, attends))
             spent_s += time.perf_counter() - began
+            sync_s += stage.group.waited_s - waited_s
             calls += 1
-        return Measured(dense_s=(spent_s - self._attention_s) / calls, attention_s=self._attention_s / calls)
+        calls *= len(stack.layers) if order.part == "handover" else 1
+        dense_s = spent_s - self._attention_s - sync_s
+        return Measured(dense_s=dense_s / calls, attention_s=self._attention_s / calls, sync_s=sync_s / calls)

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from xgpt.core.device import PAGE_TOKENS
-from xgpt.core.model import Activation, DType, ModelSpec
-from xgpt.stages.backend import Attend, Linear, Norm
+from xgpt.core.model import Activation, DType
+from xgpt.stages.backend import Attend, Heads, Linear, Norm, Site
 from xgpt.stages.batch import Batch
 from xgpt.stages.kv import KVPool
 
@@ -19,6 +19,7 @@ _ACTIVATIONS: dict[Activation | None, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "relu": functional.relu,
     "gelu_tanh": partial(functional.gelu, approximate="tanh"),
+    "gelu": functional.gelu,
 }
 
 
@@ -30,7 +31,11 @@ class TorchLinear:
     gated: bool
 
     def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        y = functional.linear(x.to(self.weight.dtype), self.weight).float()
+        if self.weight.dtype == torch.float16:  # Flan-T5's activations pass its range; a power of two scales exactly
+            scale = x.abs().amax(1, keepdim=True).clamp(min=1).log2().ceil().exp2()
+            y = functional.linear((x / scale).half(), self.weight).float() * scale
+        else:
+            y = functional.linear(x.to(self.weight.dtype), self.weight).float()
         if self.bias is not None:
             y += self.bias
         if self.gated:
@@ -58,41 +63,65 @@ class TorchBackend:
         gated: bool = False,
     ) -> Linear:
         stored = weight.to(getattr(torch, self.dtype), copy=True)
-        return TorchLinear(stored, bias, _ACTIVATIONS[activation], gated)
+        return TorchLinear(stored, None if bias is None else bias.clone(), _ACTIVATIONS[activation], gated)
 
-    def norm(self, weight: Tensor, epsilon: float) -> Norm:
+    def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
         scale = weight.to(torch.float32, copy=True)
-        return lambda x: functional.rms_norm(x, scale.shape, scale, epsilon)
+        if bias is None:
+            return lambda x: functional.rms_norm(x, scale.shape, scale, epsilon)
+        shift = bias.to(torch.float32, copy=True)
+        return lambda x: functional.layer_norm(x, scale.shape, scale, shift, epsilon)
 
-    def attention(self, spec: ModelSpec, pool: KVPool, batch: Batch) -> Attend:
-        cos, sin = (torch.from_numpy(part)[:, None] for part in (batch.cos, batch.sin))
+    def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
         slots = torch.from_numpy(batch.slots)
         pages, places = slots // self.page_tokens, slots % self.page_tokens
         counts = batch.counts.tolist()
         tables = torch.from_numpy(batch.pages).tensor_split(batch.page_offsets[1:-1].tolist())
-        masks = [
-            torch.ones(count, start + count, dtype=torch.bool).tril(start)
-            for start, count in zip(batch.starts.tolist(), counts, strict=True)
-        ]
 
-        def rotate(x: Tensor) -> Tensor:
+        @cache
+        def masks(window: int) -> list[Tensor]:
+            return [_mask(heads, batch, chunk, window) for chunk in range(len(counts))]
+
+        def place(x: Tensor, norms: Tensor | None, kind: int) -> Tensor:
+            if norms is not None:
+                x = functional.rms_norm(x, (heads.size,), norms[kind], heads.epsilon)
+            if batch.cos is None or batch.sin is None:
+                return x
+            cos, sin = torch.from_numpy(batch.cos)[:, None], torch.from_numpy(batch.sin)[:, None]
             first, second = x.chunk(2, dim=-1)
             return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1)
 
-        def attend(layer: int, qkv: Tensor) -> Tensor:
-            heads = qkv.view(len(qkv), -1, spec.head_size)
-            queries, keys, values = heads.tensor_split([spec.heads, spec.heads + spec.kv_heads], dim=1)
-            cache = pool.pages[:, layer].view(-1, self.page_tokens, 2, spec.kv_heads, spec.head_size)
-            limit = torch.finfo(cache.dtype).max
-            cache[pages, places] = torch.stack([rotate(keys), values], 1).clamp(-limit, limit).to(cache.dtype)
-            outputs = []
-            for query, table, mask in zip(torch.split(rotate(queries), counts), tables, masks, strict=True):
+        def attend(site: Site, qkv: Tensor) -> Tensor:
+            queries, kv = qkv.view(len(qkv), -1, heads.size).tensor_split([heads.queries * batch.has_queries], dim=1)
+            stored = pool.pages[:, site.slot].view(-1, heads.kv, 2, self.page_tokens, heads.size)
+            if batch.has_kv:
+                (keys, values), limit = kv.chunk(2, dim=1), torch.finfo(stored.dtype).max
+                both = torch.stack([place(keys, site.norms, 1), values], 2)
+                stored[pages, :, :, places] = both.clamp(-limit, limit).to(stored.dtype)
+            if not batch.has_queries:
+                return queries
+            outputs, chunks = [], torch.split(place(queries, site.norms, 0), counts)
+            for query, table, mask in zip(chunks, tables, masks(site.window), strict=True):
                 # (keys and values, 1, kv heads, tokens seen, head size)
-                seen = cache[table].flatten(0, 1)[: mask.shape[1]].float().permute(1, 2, 0, 3)[:, None]
+                seen = stored[table].permute(2, 1, 0, 3, 4).flatten(2, 3)[:, None, :, : mask.shape[-1]].float()
                 output = functional.scaled_dot_product_attention(
-                    query.transpose(0, 1)[None], seen[0], seen[1], mask, enable_gqa=True
+                    query.transpose(0, 1)[None], seen[0], seen[1], mask, scale=heads.scale, enable_gqa=True
                 )
                 outputs.append(output[0].transpose(0, 1).flatten(1))
             return torch.cat(outputs)
 
         return attend
+
+
+def _mask(heads: Heads, batch: Batch, chunk: int, window: int) -> Tensor:
+    """Which keys each of a chunk's queries sees; with a bias, what is added to each score."""
+    queries = int(batch.starts[chunk]) + torch.arange(int(batch.counts[chunk]))[:, None]
+    keys = torch.arange(int(queries[-1]) + 1 if batch.ends is None else int(batch.ends[chunk]))
+    sees = keys <= (queries if batch.ends is None else torch.full_like(queries, len(keys)))
+    if batch.firsts is not None:
+        sees &= keys >= int(batch.firsts[chunk])
+    if window:
+        sees &= keys > queries - window
+    if heads.bias is None:
+        return sees
+    return heads.bias[None, :, keys - queries + heads.bias.shape[1] // 2].where(sees, -torch.inf)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Logprobs, Sampling
 
 _SHORTLIST = 512  # sorting a whole vocabulary takes milliseconds, and a nucleus is rarely larger than this
@@ -29,6 +31,21 @@ def sample(logits: Tensor, special: Sequence[Sampling], first: int = 0) -> tuple
             tokens[index] = choose(_weights(logits[index], rows), rows)
     reported = [row for row in special if row.logprobs is not None]
     return np.where(finite, best, -1).tolist(), _report(logits, tokens, reported, first) if reported else []
+
+
+def sample_shared(
+    logits: Tensor, special: Sequence[Sampling], first: int, group: Group, own: range, vocabulary: int
+) -> tuple[list[int], list[Logprobs]]:
+    """As `sample`, where each worker has the logits of its `own` tokens. Arg max needs only each worker's best."""
+    rows = len(logits)
+    if any(0 <= row.row - first < rows for row in special):
+        return sample(group.sum(functional.pad(logits, (own.start, vocabulary - own.stop))), special, first)
+    values, bests = logits.numpy(), torch.zeros(2, rows, group.size, dtype=torch.float64)
+    best = values.argmax(axis=1)
+    bests[:, :, group.rank] = torch.from_numpy(np.stack([values[np.arange(rows), best], best + own.start]))
+    peaks, tokens = group.sum(bests)
+    winners, _ = sample(peaks, [])
+    return [int(row[winner]) if winner >= 0 else -1 for row, winner in zip(tokens.tolist(), winners, strict=True)], []
 
 
 def _column(values: Sequence[float]) -> Tensor:

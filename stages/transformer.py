@@ -1,59 +1,85 @@
-"""The one transformer: a stage's range of layers, on any backend."""
+"""The one transformer: a worker's part of it, on any backend."""
+
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from xgpt.core.model import Activation, ModelSpec
-from xgpt.stages.backend import Attend, Backend, Linear
-from xgpt.stages.weights import Weights
+from xgpt.core.layout import Part
+from xgpt.core.model import ModelSpec
+from xgpt.core.tensors import ENCODER, output_role
+from xgpt.stages.backend import Attend, Backend, Heads, Linear, Norm
+from xgpt.stages.batch import Ints
+from xgpt.stages.layer import Layer, Loader
+from xgpt.stages.positions import bias_by_distance
+from xgpt.stages.weights import Held, Weights
+from xgpt.transport.collectives import Group
 
 
-class Layer:
-    """Two residual blocks, attention and feed-forward. `slot` is its place in the stage's KV pages."""
+@dataclass(frozen=True)
+class Stack:
+    """A run of the decoder's layers, or of the encoder's."""
 
-    def __init__(self, spec: ModelSpec, backend: Backend, weights: Weights, index: int, slot: int) -> None:
-        def stack(roles: tuple[str, ...], kind: str) -> Tensor:
-            return torch.cat([weights(f"{role}.{kind}", index) for role in roles])
+    layers: list[Layer]
+    heads: Heads
 
-        def linear(*roles: str, activation: Activation | None = None) -> Linear:
-            """Matrices with one input are joined, and cost one pass."""
-            bias = stack(roles, "bias") if f"{roles[0]}.bias" in spec.layer_tensors() else None
-            return backend.linear(stack(roles, "weight"), bias, activation, gated="gate" in roles)
-
-        self.slot = slot
-        self.attention_norm = backend.norm(weights("attention_norm.weight", index), spec.norm_epsilon)
-        self.qkv = linear("query", "key", "value")
-        self.attention_out = linear("attention_out")
-        self.feed_forward_norm = backend.norm(weights("feed_forward_norm.weight", index), spec.norm_epsilon)
-        self.up = linear("gate", "up", activation=spec.activation)
-        self.down = linear("down")
-
-    def __call__(self, x: Tensor, attend: Attend) -> Tensor:
-        x = self.attention_out(attend(self.slot, self.qkv(self.attention_norm(x))), x)
-        return self.down(self.up(self.feed_forward_norm(x)), x)
+    def __call__(self, x: Tensor, attend: Attend, attend_across: Attend | None = None) -> Tensor:
+        for layer in self.layers:
+            x = layer(x, attend, attend_across)
+        return x
 
 
 class Transformer:
-    """The first stage also holds the embedding, and the last one the output head."""
+    """A first stage also holds the embedding, and a last one the output head. Both are split by vocabulary."""
 
-    def __init__(self, spec: ModelSpec, backend: Backend, weights: Weights, layers: range) -> None:
-        self.is_first, self.is_last = layers.start == 0, layers.stop == spec.layers
+    def __init__(self, spec: ModelSpec, backend: Backend, weights: Weights, part: Part, group: Group) -> None:
+        self._spec, self._group, self._tokens = spec, group, part.shard.vocabulary
+        held = Held(spec, part, weights)
+        load = Loader(spec, backend, held, group)
+
+        def linear(role: str) -> Linear | None:
+            return load.linear(role) if held.has(f"{role}.weight") else None
+
+        def norm(role: str, scale: float = 1.0) -> Norm:
+            return load.norm(role, scale) if held.has(f"{role}.weight") else lambda x: x
+
+        def stack(prefix: str, layers: range) -> Stack:
+            heads = self.plain_heads
+            if spec.relative_bias and layers:
+                weight, both_ways = held(f"{prefix}position_bias.weight"), prefix == ENCODER
+                bias = bias_by_distance(weight, spec.relative_bias, spec.context, both_ways=both_ways)
+                heads = replace(heads, bias=bias)
+            loaders = (Loader(spec, backend, held, group, layer) for layer in layers)
+            # An encoder's KV is not kept, so its layers share one slot.
+            return Stack([Layer(each, prefix, 0 if prefix else slot) for slot, each in enumerate(loaders)], heads)
+
         # The largest tensors first, while there is room for the copies that loading makes.
-        if self.is_last:
-            self._final_norm = backend.norm(weights("final_norm.weight", None), spec.norm_epsilon)
-            self._output = backend.linear(weights(f"{spec.output_role}.weight", None))
-        if self.is_first:
-            shared = self.is_last and spec.tied_embeddings
-            self._embedding = self._output if shared else backend.linear(weights("embedding.weight", None))
-        self.layers = [Layer(spec, backend, weights, index, slot) for slot, index in enumerate(layers)]
+        self._embedding = linear("embedding")
+        self._output = self._embedding if output_role(spec) == "embedding" else linear("output")
+        self._positions, self._project_in, self._project_out = map(linear, ("positions", "project_in", "project_out"))
+        self._final_norm = norm("final_norm", spec.hidden**-0.5 if spec.scaled_output else 1.0)
+        self.encoder_norm = norm(f"{ENCODER}final_norm")
+        scale = spec.head_size**-0.5 if spec.scaled_scores else 1.0
+        counts = len(part.shard.heads), len(part.shard.kv_heads)
+        self.plain_heads = Heads(*counts, spec.head_size, scale, spec.norm_epsilon)
+        self.decoder, self.encoder = stack("", part.layers), stack(ENCODER, part.encoder_layers)
 
-    def embed(self, tokens: Tensor) -> Tensor:
-        return self._embedding.rows(tokens)
-
-    def __call__(self, x: Tensor, attend: Attend) -> Tensor:
-        for layer in self.layers:
-            x = layer(x, attend)
+    def embed(self, tokens: list[int], positions: Ints) -> Tensor:
+        assert self._embedding
+        ids = torch.tensor(tokens)
+        if self._group.size == 1:
+            x = self._embedding.rows(ids)
+        else:
+            own = (ids - self._tokens.start).clamp(0, len(self._tokens) - 1)
+            x = self._group.sum(self._embedding.rows(own).where((own + self._tokens.start == ids)[:, None], 0))
+        if self._project_in:
+            x = self._project_in(x)
+        if self._positions:
+            x += self._positions.rows(torch.from_numpy(positions) + (self._spec.position_offset or 0))
         return x
 
     def logits(self, x: Tensor) -> Tensor:
-        return self._output(self._final_norm(x))
+        """For this worker's share of the vocabulary."""
+        assert self._output
+        x = self._final_norm(x)
+        return self._output(self._project_out(x) if self._project_out else x)

@@ -1,4 +1,4 @@
-"""The worker process: loads one stage, then runs its encoder and decoder loops.
+"""The worker process: loads its part of a stage, then runs its encoder loop, its decoder loop or both.
 
 A send only queues its frames. ZeroMQ's own thread moves them, and receives the next step's,
 while the loops compute.
@@ -17,6 +17,7 @@ import zmq.asyncio
 
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.errors import Error
+from xgpt.core.layout import Part, place, routes, stage_workers
 from xgpt.core.record import Record
 from xgpt.stages.backend import Backend
 from xgpt.stages.cpu import binding
@@ -26,8 +27,22 @@ from xgpt.stages.reference import TorchBackend
 from xgpt.stages.stage import Stage
 from xgpt.stages.weights import checkpoint_weights, random_weights
 from xgpt.transport.codec import Decoder, encode
+from xgpt.transport.collectives import Group
 from xgpt.transport.sockets import open_socket
-from xgpt.transport.stage_messages import Compact, Done, Failed, Forward, Measure, Ready, Setup, ToWorker
+from xgpt.transport.stage_messages import (
+    Compact,
+    Done,
+    Encoded,
+    Failed,
+    Forward,
+    KVParcel,
+    Measure,
+    Measured,
+    Ready,
+    Receiver,
+    Setup,
+    ToWorker,
+)
 
 
 def _start_backend(setup: Setup) -> Backend:
@@ -40,27 +55,33 @@ def _start_backend(setup: Setup) -> Backend:
     return NativeBackend(library, setup.dtype)
 
 
-def _load(setup: Setup) -> Stage:
+def _load(setup: Setup, part: Part) -> Stage:
     if setup.checkpoint is None:
         weights = random_weights(setup.spec, setup.dtype)
     else:
         weights = checkpoint_weights(open_checkpoint(Path(setup.checkpoint)))
-    layers = range(setup.first_layer, setup.end_layer)
-    return Stage(setup.spec, _start_backend(setup), weights, layers, setup.pages)
+    group = Group(part.rank, part.degree)
+    group.join(f"{setup.folder}/group-{part.worker - part.rank}", "cpu")
+    return Stage(setup.spec, _start_backend(setup), weights, part, setup.pool, group)
 
 
 class Worker:
+    """Every worker of a stage gets each step, and the first passes it on."""
+
     def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+        self._setup, parts = setup, place(setup.spec, setup.layout)
+        self._part = part = parts[setup.worker]
+        self._routes = [route for route in routes(setup.spec, parts, part.replica) if route.source == part.worker]
+        self._next = [] if part.is_last else stage_workers(parts, part.replica, part.stage + 1)
         context = zmq.asyncio.Context()
         self._inbox = open_socket(context, zmq.PULL)
-        self._inbox.bind(setup.address(setup.stage))
-        self._head = open_socket(context, zmq.PUSH)
-        self._head.connect(setup.address("head"))
-        self._next = open_socket(context, zmq.PUSH)
-        if setup.end_layer < setup.spec.layers:
-            self._next.connect(setup.address(setup.stage + 1))
-        self._steps = {phase: asyncio.Queue[Forward]() for phase in ("encode", "decode")}
+        self._inbox.bind(setup.address(setup.worker))
+        self._outboxes: dict[Receiver, zmq.asyncio.Socket] = {}
+        receivers: set[Receiver] = {"head", *self._next, *(route.target for route in self._routes)}
+        for receiver in receivers:
+            self._outboxes[receiver] = open_socket(context, zmq.PUSH)
+            self._outboxes[receiver].connect(setup.address(receiver))
+        self._steps = {phase: asyncio.Queue[Forward]() for phase in part.role.split("+")}
 
     @cached_property
     def _profiler(self) -> Profiler:
@@ -68,15 +89,14 @@ class Worker:
 
     async def run(self) -> None:
         try:
-            self._stage = _load(self._setup)
+            self._stage = _load(self._setup, self._part)
             gc.freeze()
-            await self._head.send_multipart(encode(Ready(stage=self._setup.stage)))
-            await asyncio.gather(self._receive(), self._stage_loop("encode"), self._stage_loop("decode"))
+            await self._send("head", Ready(worker=self._setup.worker))
+            await asyncio.gather(self._receive(), *map(self._stage_loop, self._steps.values()))
         except Exception as error:
             if not isinstance(error, Error):
                 traceback.print_exc()
-            report = Failed(stage=self._setup.stage, error=type(error).__name__, message=str(error))
-            await self._head.send_multipart(encode(report))
+            await self._send("head", Failed(worker=self._setup.worker, error=type(error).__name__, message=str(error)))
             await asyncio.Event().wait()  # the head ends this process once it has read the report
 
     async def _receive(self) -> None:
@@ -87,20 +107,35 @@ class Worker:
                 case Forward():
                     self._steps[message.phase].put_nowait(message)
                     await self._steps[message.phase].join()
+                case KVParcel() | Encoded():
+                    await self._send("head", self._stage.store(message))
                 case Compact():
                     await self._pass_on(self._stage.compact(message))
                 case Measure():
-                    await self._head.send_multipart(encode(self._profiler.measure(message)))
+                    await self._pass_on(self._profiler.measure(message))
 
-    async def _stage_loop(self, phase: str) -> None:
+    async def _stage_loop(self, steps: asyncio.Queue[Forward]) -> None:
         """The encoder loop, or the decoder loop."""
-        steps = self._steps[phase]
         while True:
-            await self._pass_on(self._stage.forward(await steps.get()))
+            step = await steps.get()
+            result, x = self._stage.forward(step)
+            await self._pass_on(result)
+            if step.handover is not None:
+                for route in self._routes:
+                    await self._send(route.target, self._stage.parcel(step, x, route))
             steps.task_done()
 
     async def _pass_on(self, message: Record) -> None:
-        await (self._head if isinstance(message, Done) else self._next).send_multipart(encode(message), copy=False)
+        if self._part.rank:
+            return
+        if isinstance(message, Done | Measured):
+            await self._send("head", message)
+        else:
+            for worker in self._next:
+                await self._send(worker, message)
+
+    async def _send(self, receiver: Receiver, message: Record) -> None:
+        await self._outboxes[receiver].send_multipart(encode(message), copy=False)
 
 
 def serve(setup: Setup) -> None:

@@ -16,7 +16,8 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from xgpt.checkpoints.families import family_of
-from xgpt.core.schedule import Schedule, Stage
+from xgpt.core.layout import Layout, Stage
+from xgpt.core.schedule import Schedule
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -53,8 +54,8 @@ def random_llama(**changes):
     return model
 
 
-def tiny_gguf(path):
-    writer = gguf.GGUFWriter(path, "llama")
+def tiny_gguf(path, architecture="llama"):
+    writer = gguf.GGUFWriter(path, architecture)
     writer.add_block_count(TINY["num_hidden_layers"])
     writer.add_context_length(TINY["max_position_embeddings"])
     writer.add_embedding_length(TINY["hidden_size"])
@@ -101,15 +102,30 @@ def assert_matches(model, prompt, tokens, logprobs=None, tolerance=2e-4):
     """Each token is the one that transformers picks after the same prefix, with the same log-probability."""
     assert tokens
     with torch.no_grad():
-        logits = model(torch.tensor([prompt + tokens[:-1]]), logits_to_keep=len(tokens)).logits[0]
+        if model.config.is_encoder_decoder:
+            seen = torch.tensor([[model.config.decoder_start_token_id, *tokens[:-1]]])
+            logits = model(torch.tensor([prompt]), decoder_input_ids=seen).logits[0]
+        else:
+            logits = model(torch.tensor([prompt + tokens[:-1]]), logits_to_keep=len(tokens)).logits[0]
     assert tokens == logits.argmax(1).tolist()
     if logprobs is not None:
         assert logprobs == pytest.approx(logits.log_softmax(1).amax(1).tolist(), abs=tolerance)
 
 
-def make_schedule(layers=(4,), **changes):
-    values = {"encode_batch": 4, "decode_batch": 16, "decode_iterations": 3, "micro_batches": len(layers)}
-    return Schedule(stages=[Stage(layers=count) for count in layers], **values | changes)
+def make_layout(layers=(4,), encoder=(), replicas=1):
+    """Each stage is its layers, or its layers and its degree."""
+    encoder_stages, stages = (
+        [Stage(layers=stage) if isinstance(stage, int) else Stage(layers=stage[0], tp=stage[1]) for stage in side]
+        for side in (encoder, layers)
+    )
+    return Layout(replicas=replicas, encoder_stages=encoder_stages, stages=stages)
+
+
+def make_schedule(layers=(4,), encoder=(), **changes):
+    values = (
+        dict(make_layout(layers, encoder)) | {"encode_batch": 4, "decode_batch": 16, "decode_iterations": 3} | changes
+    )
+    return Schedule(**{"policy": "waa-c" if encoder else "rra", "micro_batches": len(values["stages"])} | values)
 
 
 def write_schedule(folder, layers=(4,), **changes):

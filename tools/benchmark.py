@@ -19,6 +19,7 @@ import torch
 import xgpt
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.cli.tables import figure, print_table
+from xgpt.core.tensors import layer_pieces, whole
 from xgpt.planning.workload import named_workload
 from xgpt.serving.kernels import choose_kernels
 from xgpt.serving.machine import describe, usable_device
@@ -50,12 +51,13 @@ def _load(client: xgpt.Client, task: str, requests: int, seed: int) -> Any:
 
 
 def linear(model: Path) -> None:
-    """Every layer matrix once, against F.linear in the fastest of its three types."""
+    """Every layer matrix once, against F.linear in each of its three types."""
     checkpoint, kernels, device = open_checkpoint(model), choose_kernels(), usable_device()
     if kernels.library is None:
         sys.exit("the native kernels are not built")
     read, layers = checkpoint_weights(checkpoint), range(checkpoint.spec.layers)
-    roles = [role for role, shape in checkpoint.spec.layer_tensors().items() if len(shape) == 2]
+    pieces = layer_pieces(checkpoint.spec, whole(checkpoint.spec).shard)
+    roles = [role for role, piece in pieces.items() if len(piece.shape) == 2]
     matrices = [read(role, layer).clone() for layer in layers for role in roles]
     sides: dict[str, tuple[torch.dtype, list[Any]]] = {
         f"F.linear, {name}": (dtype, [partial(torch.nn.functional.linear, weight=m.to(dtype)) for m in matrices])

@@ -6,6 +6,8 @@ import numpy as np
 from pydantic import PlainValidator
 
 from xgpt.core.device import Device, Kernels
+from xgpt.core.layout import Layout
+from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.core.record import Record
 
@@ -17,24 +19,24 @@ def _require_array(value: object) -> object:
 
 
 Array = Annotated[Any, PlainValidator(_require_array)]
+Receiver = int | Literal["head"]
 Span = tuple[float, float]  # when a stage began and ended its computation, on the machine's monotonic clock
 
 
 class Setup(Record):
     """The first line of a worker's standard input. When that input ends, the worker exits."""
 
-    stage: int
+    worker: int  # its place among the layout's parts
     spec: ModelSpec
+    layout: Layout
     checkpoint: str | None  # None: random weights, for profiling
     dtype: DType
-    first_layer: int
-    end_layer: int
-    pages: int
+    pool: Pool
     device: Device
     kernels: Kernels
-    folder: str  # of the pipeline's sockets
+    folder: str  # of the workers' sockets
 
-    def address(self, name: int | Literal["head"]) -> str:
+    def address(self, name: Receiver) -> str:
         return f"ipc://{self.folder}/{name}"
 
 
@@ -53,15 +55,37 @@ class Forward(Record):
     """One step on its way down the pipeline. The lists have one entry a chunk, except `tokens`."""
 
     step: int
-    phase: Literal["encode", "decode"]
+    phase: Literal["encode", "decode"]  # "encode" if any chunk is a prompt's
     starts: list[int]
     counts: list[int]
-    tables: list[list[int]]
+    tables: list[list[int]]  # in the decoding workers
     tokens: list[int]  # for the first stage
     outputs: list[int]  # the chunks whose last token gives a new one
     sampling: list[Sampling] = []
+    sources: list[int] = []  # for a decoder after an encoder: the positions that each request's prompt takes
+    padding: int = 0  # further rows, which belong to no request
+    handover: int | None = None
     hidden: Array | None = None  # (tokens, hidden), from the stage before
     spans: list[Span] = []
+
+
+class KVParcel(Record):
+    """From an encoding worker straight to a decoding one, which answers the head with `Done(handover)`."""
+
+    handover: int
+    pages: list[int]
+    layer: int
+    kv_head: int
+    values: Array  # (pages, layers from `layer` on, KV heads from `kv_head` on, 16-bit words)
+
+
+class Encoded(Record):
+    """The parcel of a model's own encoder. Each decoding worker makes its cross-attention KV from it."""
+
+    handover: int
+    counts: list[int]
+    tables: list[list[int]]
+    hidden: Array  # (tokens, hidden)
 
 
 class Compact(Record):
@@ -73,20 +97,20 @@ class Compact(Record):
 
 
 class Measure(Record):
-    """Asks one worker to time `rows` chunks of `count` tokens that each end at position `context`."""
+    """Asks the workers of one stage to time `rows` chunks of `count` tokens that each end at position `context`."""
 
-    part: Literal["layer", "output"]
+    part: Literal["encode", "decode", "output", "handover"]
     rows: int
     count: int = 1
     context: int = 1
 
 
 class Ready(Record):
-    stage: int
+    worker: int
 
 
 class Failed(Record):
-    stage: int
+    worker: int
     error: str
     message: str
 
@@ -107,7 +131,8 @@ class Done(Record):
 class Measured(Record):
     dense_s: float
     attention_s: float = 0.0
+    sync_s: float = 0.0
 
 
-ToWorker = Forward | Compact | Measure
+ToWorker = Forward | KVParcel | Encoded | Compact | Measure
 FromWorker = Ready | Failed | Done | Measured

@@ -7,6 +7,8 @@ from ctypes import c_float, c_int64, c_long, c_void_p
 
 from xgpt.core.device import Device
 
+BATCH_ARRAYS = ("starts", "counts", "page_offsets", "pages", "slots", "cos", "sin", "firsts", "ends")
+
 
 class LinearStruct(ctypes.Structure):
     """`Linear` in linear.c."""
@@ -21,17 +23,20 @@ class BatchStruct(ctypes.Structure):
     """`Batch` in attention.c."""
 
     _fields_ = (
-        *((name, c_void_p) for name in ("starts", "counts", "page_offsets", "pages", "slots", "cos", "sin")),
-        *((name, c_int64) for name in ("chunks", "tokens", "heads", "kv_heads", "head_size", "dtype", "page_bytes")),
+        *((name, c_void_p) for name in BATCH_ARRAYS),
+        ("bias", c_void_p),
+        *((name, c_int64) for name in ("reach", "chunks", "tokens", "heads", "kv_heads", "head_size")),
+        *((name, c_int64) for name in ("has_queries", "has_kv", "dtype", "page_bytes")),
+        *((name, c_float) for name in ("scale", "epsilon")),
     )
 
 
 def load(path: str) -> ctypes.CDLL:
     library = ctypes.CDLL(path)
     library.linear.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_long]
-    library.rms_norm.argtypes = [c_void_p, c_void_p, c_void_p, c_long, c_long, c_float]
-    library.attention.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p]
-    library.linear.restype = library.rms_norm.restype = library.help_forever.restype = None
+    library.norm.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_long, c_long, c_float]
+    library.attention.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_long, c_void_p]
+    library.linear.restype = library.norm.restype = library.help_forever.restype = None
     return library
 
 

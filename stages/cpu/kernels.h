@@ -34,6 +34,7 @@ typedef uint32_t uvec __attribute__((vector_size(4 * LANES), aligned(4), may_ali
 typedef uint16_t hvec __attribute__((vector_size(2 * LANES), aligned(2), may_alias));
 
 INLINE long smaller(long a, long b) { return a < b ? a : b; }
+INLINE long greater(long a, long b) { return a > b ? a : b; }
 INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
 INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : 2; }
 INLINE vec splat(float value) { return value - (vec){0}; }

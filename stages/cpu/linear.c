@@ -3,7 +3,7 @@
 
 #include "kernels.h"
 
-enum { NO_ACTIVATION, SILU, RELU, GELU_TANH };
+enum { NO_ACTIVATION, SILU, RELU, GELU_TANH, GELU };
 
 /* The weights lie in panels, [panel][input][PANEL], padded with zeros; the bias has the same order.
  * In a gated layer a panel's first half is the gate of its second, and they give LANES outputs. */
@@ -27,6 +27,9 @@ INLINE vec activate(vec v, int activation) {
         case SILU: return v / (1.0f + exponential(-v));
         case RELU: return larger(v, splat(0));
         case GELU_TANH: return v / (1.0f + exponential(-1.59576912f * (v + 0.044715f * v * v * v)));
+        case GELU:
+            for (int i = 0; i < LANES; i++) v[i] *= 0.5f * (1 + erff(0.70710678f * v[i]));
+            return v;
         default: return v;
     }
 }
@@ -83,28 +86,39 @@ void linear(const Linear *layer, const float *x, const float *residual, float *y
 #define NORM_ROWS 16
 
 typedef struct {
-    const float *x, *weight;
+    const float *x, *weight, *bias;
     float *y;
     long rows, width;
     float epsilon;
 } Norm;
+
+/* The mean of x - center, or of its square. */
+INLINE float mean(const float *x, long width, float center, int squared) {
+    vec sums = splat(0);
+    long i = 0;
+    for (; i + LANES <= width; i += LANES) {
+        vec v = *(const vec *)(x + i) - center;
+        if (squared) v *= v;
+        sums += v;
+    }
+    float sum = total(sums);
+    for (; i < width; i++) sum += squared ? (x[i] - center) * (x[i] - center) : x[i] - center;
+    return sum / width;
+}
 
 static void norm_item(const void *context, long item, int thread) {
     (void)thread;
     const Norm n = *(const Norm *)context;
     for (long row = item * NORM_ROWS; row < smaller((item + 1) * NORM_ROWS, n.rows); row++) {
         const float *x = n.x + row * n.width;
-        vec squares = splat(0);
-        long i = 0;
-        for (; i + LANES <= n.width; i += LANES) squares += *(const vec *)(x + i) * *(const vec *)(x + i);
-        float sum = total(squares);
-        for (; i < n.width; i++) sum += x[i] * x[i];
-        float scale = 1 / sqrtf(sum / n.width + n.epsilon);
-        for (i = 0; i < n.width; i++) n.y[row * n.width + i] = x[i] * scale * n.weight[i];
+        float *y = n.y + row * n.width, center = n.bias ? mean(x, n.width, 0, 0) : 0;
+        float scale = 1 / sqrtf(mean(x, n.width, center, 1) + n.epsilon);
+        for (long i = 0; i < n.width; i++) y[i] = (x[i] - center) * scale * n.weight[i] + (n.bias ? n.bias[i] : 0);
     }
 }
 
-void rms_norm(const float *x, const float *weight, float *y, long rows, long width, float epsilon) {
-    Norm n = {x, weight, y, rows, width, epsilon};
+/* LayerNorm; or RMSNorm, if bias is null. */
+void norm(const float *x, const float *weight, const float *bias, float *y, long rows, long width, float epsilon) {
+    Norm n = {x, weight, bias, y, rows, width, epsilon};
     parallel(norm_item, &n, divide_up(rows, NORM_ROWS));
 }

@@ -5,17 +5,21 @@ import ctypes
 import torch
 from torch import Tensor
 
-from xgpt.core.model import Activation, DType, ModelSpec
-from xgpt.stages.backend import Attend, Linear, Norm
+from xgpt.core.model import Activation, DType
+from xgpt.stages.backend import Attend, Heads, Linear, Norm, Site
 from xgpt.stages.batch import Batch
-from xgpt.stages.cpu.binding import BatchStruct, LinearStruct
+from xgpt.stages.cpu.binding import BATCH_ARRAYS, BatchStruct, LinearStruct
 from xgpt.stages.kv import KVPool, reserve
 
 # The enums of kernels.h and linear.c.
 _DTYPES: dict[DType, int] = {"float32": 0, "float16": 1, "bfloat16": 2}
-_ACTIVATIONS: dict[Activation | None, int] = {None: 0, "silu": 1, "relu": 2, "gelu_tanh": 3}
+_ACTIVATIONS: dict[Activation | None, int] = {None: 0, "silu": 1, "relu": 2, "gelu_tanh": 3, "gelu": 4}
 
 _ARENA_BYTES = 2**28
+
+
+def _address(tensor: Tensor | None) -> int | None:
+    return None if tensor is None else tensor.data_ptr()
 
 
 def _fill_panels(panels: Tensor, matrix: Tensor) -> None:
@@ -35,8 +39,7 @@ class PackedLinear:
     def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
         rows = x.shape[0]
         y = torch.empty(rows, self._outputs)
-        added = None if residual is None else residual.data_ptr()
-        self._kernel(self._address, x.data_ptr(), added, y.data_ptr(), rows)
+        self._kernel(self._address, x.data_ptr(), _address(residual), y.data_ptr(), rows)
         return y
 
     def rows(self, indices: Tensor) -> Tensor:
@@ -79,7 +82,7 @@ class NativeBackend:
         biases = None if bias is None else self._pack(bias[:, None], torch.float32, gated)
         layer = LinearStruct(
             panels.data_ptr(),
-            None if biases is None else biases.data_ptr(),
+            _address(biases),
             weight.shape[1],
             len(weight) // (2 if gated else 1),
             _DTYPES[self.dtype],
@@ -88,34 +91,33 @@ class NativeBackend:
         )
         return PackedLinear(self._library, panels, biases, layer)
 
-    def norm(self, weight: Tensor, epsilon: float) -> Norm:
-        scale, kernel = weight.to(torch.float32, copy=True), self._library.rms_norm
+    def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
+        scale, kernel = weight.to(torch.float32, copy=True), self._library.norm
+        shift = None if bias is None else bias.to(torch.float32, copy=True)
 
         def norm(x: Tensor) -> Tensor:
             y = torch.empty_like(x)
-            kernel(x.data_ptr(), scale.data_ptr(), y.data_ptr(), *x.shape, epsilon)
+            kernel(x.data_ptr(), scale.data_ptr(), _address(shift), y.data_ptr(), *x.shape, epsilon)
             return y
 
         return norm
 
-    def attention(self, spec: ModelSpec, pool: KVPool, batch: Batch) -> Attend:
-        arrays = (
-            batch.starts,
-            batch.counts,
-            batch.page_offsets,
-            batch.pages,
-            batch.slots,
-            batch.cos,
-            batch.sin,
+    def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
+        arrays = (getattr(batch, name) for name in BATCH_ARRAYS)
+        struct = BatchStruct(
+            *(None if array is None else array.ctypes.data for array in arrays),
+            _address(heads.bias),
+            0 if heads.bias is None else heads.bias.shape[1] // 2,
+            *(len(batch.starts), len(batch.slots), heads.queries, heads.kv, heads.size),
+            *(batch.has_queries, batch.has_kv, _DTYPES[self.dtype], pool.page_bytes, heads.scale, heads.epsilon),
         )
-        sizes = (len(batch.starts), len(batch.slots), spec.heads, spec.kv_heads, spec.head_size)
-        struct = BatchStruct(*(array.ctypes.data for array in arrays), *sizes, _DTYPES[self.dtype], pool.page_bytes)
-        kernel, width = self._library.attention, spec.heads * spec.head_size
+        kernel, address = self._library.attention, ctypes.addressof
 
-        def attend(layer: int, qkv: Tensor) -> Tensor:
-            out = torch.empty(len(batch.slots), width)  # naming `batch` here keeps its arrays alive
-            kv = pool.pages.data_ptr() + layer * pool.layer_bytes
-            if kernel(ctypes.addressof(struct), kv, qkv.data_ptr(), out.data_ptr()):
+        def attend(site: Site, qkv: Tensor) -> Tensor:
+            # Naming `batch` and `heads` here keeps their arrays alive.
+            out = torch.empty(len(batch.slots), heads.queries * heads.size * batch.has_queries)
+            kv = pool.pages.data_ptr() + site.slot * pool.layer_bytes
+            if kernel(address(struct), kv, qkv.data_ptr(), out.data_ptr(), site.window, _address(site.norms)):
                 raise MemoryError("no memory for attention scores")
             return out
 

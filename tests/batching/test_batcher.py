@@ -1,8 +1,9 @@
 """Invariants of the batcher, against a pretend pipeline whose KV pages remember who wrote each slot."""
 
 import random
-from collections import deque
+from collections import defaultdict, deque
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -10,16 +11,26 @@ from tests.support import make_schedule
 from xgpt.batching.batcher import SPARSE_S, Batcher
 from xgpt.batching.steps import Compaction
 from xgpt.core.memory import Pool
+from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, is_waa
+from xgpt.stages.batch import scratch_tables
 
 PAGE = 4
 
 
 class Driver:
-    def __init__(self, schedule, pages, page_tokens=PAGE):
-        self.batcher = Batcher(schedule, Pool(pages, page_tokens, 1))
-        self.schedule, self.page_tokens, self.now_s = schedule, page_tokens, 0.0
-        self.flight, self.kv, self.ends = deque(), {}, {}
+    """Each pipeline lands its steps in order. Pipelines and hand-overs land in any order among each other."""
+
+    def __init__(self, schedule, pages, page_tokens=PAGE, has_encoder=False, seed=0):
+        scratch = pages if has_encoder or schedule.encoder_stages else 0
+        self.pool = Pool(pages, page_tokens, scratch)
+        self.batcher = Batcher(schedule, self.pool, has_encoder=has_encoder)
+        self.schedule, self.has_encoder, self.now_s, self.chance = schedule, has_encoder, 0.0, random.Random(seed)
+        self.lanes, self.kv, self.ends = defaultdict(deque), defaultdict(dict), {}
         self.finished = self.compactions = 0
+
+    @property
+    def flight(self):
+        return [entry for lane in self.lanes.values() for entry in lane]
 
     def add(self, prompt, output):
         self.ends[self.batcher.add(prompt)] = prompt + output
@@ -30,43 +41,62 @@ class Driver:
 
     def poll(self):
         for step in self.batcher.poll(self.now_s):
-            assert not any(isinstance(other, Compaction) for other, _ in self.flight)
+            beside = [other for _, other, _ in self.flight if other.replica == step.replica]
+            assert not any(isinstance(other, Compaction) for other in beside)
             if isinstance(step, Compaction):
-                assert not self.flight
-                self.flight.append((step, []))
-            else:
-                self.flight.append((step, [list(ticket.pages) for ticket in step.tickets]))
+                assert not beside
+                self.lanes[step.replica, "decode"].append((step.id, step, []))
+                continue
+            assert sum(step.counts) <= MAX_STEP_TOKENS + len(step.tickets) - step.prompts
+            tables = [list(ticket.pages) for ticket in step.tickets]
+            side = step.phase if self.schedule.encoder_stages else "decode"
+            self.lanes[step.replica, side].append((step.id, step, tables))
+            assert (step.handover is not None) == bool(step.prompts and self.pool.scratch_pages)
+            if step.handover is not None:
+                assert step.prompts == len(step.tickets)
+                self.lanes[step.replica, "handover"].append((step.handover, step, tables))
         self.check_pages()
-        assert len(self.batcher.queues.running) <= self.schedule.decode_batch
+        assert all(len(queues.running) <= self.schedule.decode_batch for queues in self.batcher.queues)
+        assert self.batcher.lobby.running + len(self.batcher.lobby.waiting) == len(self.ends)
         assert self.flight or not self.ends, "requests are open, but nothing is on its way"
 
     def check_pages(self):
-        owners = {page: ticket for ticket in self.ends for page in ticket.pages}
+        owners = {(ticket.replica, page): ticket for ticket in self.ends for page in ticket.pages}
         assert len(owners) == sum(len(ticket.pages) for ticket in self.ends)
-        for step, tables in self.flight:
+        for _, step, tables in self.flight:
             for ticket, table in zip(getattr(step, "tickets", []), tables, strict=True):
-                assert all(owners.setdefault(page, ticket) is ticket for page in table)
-        pages = self.batcher.queues.pages
-        assert len(owners) == pages.used
-        assert all(0 <= page < pages.extent <= pages.capacity for page in owners)
+                assert all(owners.setdefault((step.replica, page), ticket) is ticket for page in table)
+        pools = [queues.pages for queues in self.batcher.queues]
+        assert len(owners) == sum(pages.used for pages in pools)
+        assert all(0 <= page < pools[replica].extent <= self.pool.pages for replica, page in owners)
+
+    def compute(self, kv, step, tables):
+        for ticket, start, count, table in zip(step.tickets, step.starts, step.counts, tables, strict=True):
+            for position in range(start + count):
+                page, place = divmod(position, self.pool.page_tokens)
+                slots = kv.setdefault(table[page], {})
+                if position >= start:
+                    slots[place] = ticket, position
+                assert slots[place] == (ticket, position)
 
     def land(self):
-        step, tables = self.flight.popleft()
-        due = []
+        flight_id, step, tables = self.chance.choice([lane for lane in self.lanes.values() if lane]).popleft()
+        kv, due = self.kv[step.replica], []
         if isinstance(step, Compaction):
-            self.kv |= {target: self.kv.get(source, {}) for source, target in step.moves}
-            self.kv = {page: slots for page, slots in self.kv.items() if page < step.extent}
+            kv |= {target: kv.get(source, {}) for source, target in step.moves}
+            self.kv[step.replica] = {page: slots for page, slots in kv.items() if page < step.extent}
             self.compactions += 1
+        elif step.handover in (None, flight_id):
+            self.compute(kv, step, tables)
         else:
-            for ticket, start, count, table in zip(step.tickets, step.starts, step.counts, tables, strict=True):
-                for position in range(start + count):
-                    slots = self.kv.setdefault(table[position // self.page_tokens], {})
-                    if position >= start:
-                        slots[position % self.page_tokens] = ticket, position
-                    assert slots[position % self.page_tokens] == (ticket, position)
+            scratch = scratch_tables(step.starts, step.counts, self.pool.page_tokens)
+            assert scratch[-1].stop <= self.pool.scratch_pages
+            assert not self.has_encoder or step.counts == [ticket.source for ticket in step.tickets]
+            self.compute(self.kv[step.replica, "scratch"], step, scratch)
+        if flight_id == step.id and not isinstance(step, Compaction):
             chunks = [(step.tickets[place], step.starts[place] + step.counts[place]) for place in step.outputs]
             due = [(row, ticket, end + 1) for row, (ticket, end) in enumerate(chunks) if ticket in self.ends]
-        gained = self.batcher.complete(step.id)
+        gained = self.batcher.complete(flight_id)
         assert [(row, ticket, ticket.known) for row, ticket in gained] == due  # each token once, and in order
         for _, ticket in gained:
             if ticket.known == self.ends[ticket]:
@@ -79,38 +109,79 @@ class Driver:
             self.land()
 
     def drain(self):
-        """Nothing starves: every step brings some request closer to its end."""
-        for _ in range(3 * sum(end - ticket.known + 1 for ticket, end in self.ends.items()) + 100):
+        """Every request ends, within a few steps for each of its tokens."""
+        for _ in range(20 * sum(self.ends.values()) + 100):
+            if not (self.ends or self.flight):
+                break
             self.advance()
         assert not self.ends
-        assert self.batcher.queues.pages.used == 0
+        assert not any(queues.pages.used for queues in self.batcher.queues)
 
 
-schedules = st.builds(
-    make_schedule,
-    st.sampled_from([(4,), (2, 2), (1, 1, 1, 1)]),
-    encode_batch=st.integers(1, 6),
-    encode_tokens=st.none() | st.integers(1, 60),
-    decode_batch=st.integers(1, 24),
-    decode_iterations=st.integers(1, 9),
-    micro_batches=st.integers(1, 5),
+def schedules(policy):
+    layers = st.sampled_from([(4,), (2, 2), (1, 1, 1, 1)])
+    return st.builds(
+        make_schedule,
+        layers,
+        layers if is_waa(policy) else st.just(()),
+        policy=st.just(policy),
+        replicas=st.sampled_from([1, 1, 2, 3]),
+        encode_batch=st.integers(1, 6),
+        encode_tokens=st.none() | st.integers(1, 60),
+        decode_batch=st.integers(1, 24),
+        decode_iterations=st.integers(1, 9),
+        step_tokens=st.integers(3, 50) | st.just(MAX_STEP_TOKENS),
+        micro_batches=st.integers(1, 5),
+    )
+
+
+POLICIES = [policy for policy in CONTROLS if policy != "waa-m"]  # which batches as waa-c does
+every_policy = pytest.mark.parametrize(
+    ("policy", "has_encoder"), [(p, False) for p in POLICIES] + [(p, True) for p in POLICIES if p != "chunked"]
 )
 
 
-@settings(max_examples=200)
-@given(schedules, st.integers(1, 70), st.integers(0, 2**32))
-def test_invariants_hold_under_random_arrivals_cancels_and_small_pools(schedule, pages, seed):
-    driver, chance = Driver(schedule, pages), random.Random(seed)
+@every_policy
+@settings(max_examples=80)
+@given(st.data(), st.integers(1, 70), st.integers(0, 2**32))
+def test_invariants_hold_under_random_arrivals_cancels_and_small_pools(policy, has_encoder, data, pages, seed):
+    driver, chance = Driver(data.draw(schedules(policy)), pages, PAGE, has_encoder, seed), random.Random(seed)
     for _ in range(150):
         driver.now_s += chance.random()
         for _ in range(chance.choice([0] * 12 + [1, 1, 12])):
-            total = chance.randint(1, min(40, pages * PAGE))
-            prompt = chance.randint(1, total)
+            total = chance.randint(2, min(40, pages * PAGE))
+            prompt = chance.randint(1 + has_encoder, total)
             driver.add(prompt, total - prompt + 1)
         if driver.ends and chance.random() < 0.15:
             driver.remove(chance.choice(list(driver.ends)))
         driver.poll() if chance.random() < 0.3 else driver.advance()
     driver.drain()
+
+
+@every_policy
+@settings(max_examples=15)
+@given(st.data(), st.integers(10, 40), st.integers(0, 2**32))
+def test_no_request_starves_in_an_endless_stream_of_short_ones(policy, has_encoder, data, pages, seed):
+    driver = Driver(data.draw(schedules(policy)), pages, PAGE, has_encoder, seed)
+    for prompt, output in [(3, 2)] * 8 + [(pages * PAGE - 5, 6), (2, 38)]:
+        driver.add(prompt, output)
+    first = set(driver.ends)
+    for _ in range(6000):
+        while len(driver.batcher.lobby.waiting) < 5:
+            driver.add(3, 2)
+        driver.advance()
+        if first.isdisjoint(driver.ends):
+            break
+    assert first.isdisjoint(driver.ends)
+
+
+def test_a_decoder_catches_up_on_more_tokens_than_a_step_holds():
+    driver = Driver(make_schedule(), pages=3, page_tokens=2200, has_encoder=True)
+    driver.add(5, 2300)
+    driver.add(5, 2300)
+    driver.compute = lambda *arguments: None  # for speed
+    driver.drain()
+    assert (driver.finished, driver.batcher.lobby.pauses) == (2, 1)
 
 
 def test_when_pages_run_out_requests_pause_and_all_finish():
@@ -119,13 +190,14 @@ def test_when_pages_run_out_requests_pause_and_all_finish():
         driver.add(2, 40)
     driver.drain()
     assert driver.finished == 6
-    assert driver.batcher.queues.pauses > 0
+    assert driver.batcher.lobby.pauses > 0
 
 
-@given(schedules, st.integers(0, 6))
-@settings(max_examples=20)
-def test_a_prompt_longer_than_a_step_is_encoded_in_parts_and_can_be_cancelled_between_them(schedule, steps):
-    driver = Driver(schedule, pages=100, page_tokens=128)
+@pytest.mark.parametrize("policy", POLICIES)
+@given(st.data(), st.integers(0, 6))
+@settings(max_examples=8)
+def test_a_prompt_longer_than_a_step_is_encoded_in_parts_and_can_be_cancelled_between_them(policy, data, steps):
+    driver = Driver(data.draw(schedules(policy)).model_copy(update={"step_tokens": 1500}), pages=100, page_tokens=128)
     driver.add(5000, 9)
     driver.add(4100, 2)
     for _ in range(steps):
@@ -142,7 +214,7 @@ def test_the_pool_shrinks_after_a_burst_but_not_in_a_lull():
     driver.add(16, 30)
     for _ in range(6):
         driver.advance()
-    pages = driver.batcher.queues.pages
+    pages = driver.batcher.queues[0].pages
     assert (driver.finished, driver.compactions) == (15, 0)
     assert pages.extent > 60
     driver.now_s += SPARSE_S

@@ -2,6 +2,7 @@ import shutil
 
 import gguf
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from safetensors.torch import load_file, save_file
@@ -13,6 +14,7 @@ from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.checkpoints.locate import locate
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.memory import Memory
+from xgpt.core.tensors import whole
 
 
 @pytest.fixture
@@ -39,7 +41,7 @@ def folder(checkpoint, tmp_path):
 def test_a_bad_config_is_refused_by_name(folder, changes, cause):
     edit_json(folder / "config.json", **changes)
     with pytest.raises(InvalidRequest, match=cause):
-        open_checkpoint(folder).tensor_files()
+        open_checkpoint(folder).sources()
 
 
 def test_a_missing_tensor_is_named(folder):
@@ -47,14 +49,43 @@ def test_a_missing_tensor_is_named(folder):
     del tensors["model.layers.2.mlp.up_proj.weight"]
     save_file(tensors, folder / "model.safetensors")
     with pytest.raises(InvalidRequest, match=r"lacks the tensor model\.layers\.2\.mlp\.up_proj\.weight"):
-        open_checkpoint(folder).tensor_files()
+        open_checkpoint(folder).sources()
 
 
 @pytest.mark.parametrize("kept", [0, 100, -100])
 def test_a_file_that_is_cut_short_is_named(folder, kept):
     (folder / "model.safetensors").write_bytes((folder / "model.safetensors").read_bytes()[:kept])
     with pytest.raises(InvalidRequest, match=r"model\.safetensors is damaged or cut short"):
-        open_checkpoint(folder).tensor_files()
+        open_checkpoint(folder).sources()
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return open, (str(self.path), "w")
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("code", "holds more than weights"),
+        ("cut", "damaged or cut short"),
+        ("list", "tensors by name"),
+        ("lack", "lacks"),
+    ],
+)
+def test_a_bad_pytorch_model_bin_is_named_and_no_code_in_it_runs(folder, fault, cause):
+    tensors, file = load_file(folder / "model.safetensors"), folder / "pytorch_model.bin"
+    (folder / "model.safetensors").unlink()
+    contents = {"code": tensors | {"more": Trap(folder / "ran")}, "list": [1], "lack": {"other": torch.ones(1)}}
+    torch.save(contents.get(fault, tensors), file)
+    if fault == "cut":
+        file.write_bytes(file.read_bytes()[:-100])
+    with pytest.raises(InvalidRequest, match=cause):
+        open_checkpoint(folder).sources()
+    assert not (folder / "ran").exists()
 
 
 def test_a_missing_shard_is_named(llama, tmp_path):
@@ -62,7 +93,7 @@ def test_a_missing_shard_is_named(llama, tmp_path):
     shard = sorted(tmp_path.glob("*.safetensors"))[1]
     shard.unlink()
     with pytest.raises(InvalidRequest, match=shard.name):
-        open_checkpoint(tmp_path).tensor_files()
+        open_checkpoint(tmp_path).sources()
 
 
 def test_every_end_token_of_the_generation_config_counts(folder):
@@ -78,12 +109,25 @@ def test_a_broken_tokenizer_is_named_and_a_missing_one_is_allowed(folder):
     assert read_tokenizer(open_checkpoint(folder)) is None
 
 
-@pytest.mark.parametrize(("name", "billions"), [("Llama-2-7b", 6.74), ("Llama-2-70b", 68.98), ("Llama-3.1-8B", 8.03)])
+@pytest.mark.parametrize(
+    ("name", "billions"),
+    [
+        ("Llama-2-7b", 6.74),
+        ("Llama-2-70b", 68.98),
+        ("Llama-3.1-8B", 8.03),
+        ("Mistral-7B", 7.24),
+        ("Qwen3-0.6B", 0.596),
+        ("opt-13b", 12.85),
+        ("opt-350m", 0.331),
+        ("t5-11b", 11.31),
+        ("flan-t5-base", 0.248),
+    ],
+)
 def test_published_configs_give_the_published_sizes(name, billions):
     if not SHARED.exists():
         pytest.skip("the published configs are not there")
     spec = open_checkpoint(SHARED / "data/model-configs" / name).spec
-    assert Memory(spec, "float16", 32, 0).weight_bytes(range(spec.layers)) / 2e9 == pytest.approx(billions, abs=0.01)
+    assert Memory(spec, "float16", 32, 0).weight_bytes(whole(spec)) / 2e9 == pytest.approx(billions, rel=0.002)
 
 
 def test_the_gguf_header_is_read_as_the_gguf_package_reads_it(real_model):

@@ -68,7 +68,21 @@ def test_a_stored_profile_and_schedule_give_the_same_prediction_without_weights(
     shutil.copy(checkpoint / "config.json", tmp_path)
     assert "output head" in cli("profile", tmp_path, "--devices", "cpu:2", "--output", tmp_path / "p.json")[1]
     flags = [tmp_path, "--workload", "fixed:30,10", "--profile", tmp_path / "p.json"]
-    planned = json.loads(cli("plan", *flags, "--decode-batch", 6, "--output", tmp_path / "s.json", "--json")[1])
+    planned = json.loads(
+        cli(
+            "plan",
+            *flags,
+            "--decode-iterations",
+            2,
+            "--decode-batch",
+            6,
+            "--stages",
+            2,
+            "--output",
+            tmp_path / "s.json",
+            "--json",
+        )[1]
+    )
     assert planned["schedule"] == json.loads((tmp_path / "s.json").read_text())
     assert (planned["schedule"]["policy"], len(planned["schedule"]["stages"])) == ("rra", 2)
     assert (planned["workload"]["mean_input"], planned["workload"]["mean_output"]) == (30, 10)
@@ -97,7 +111,7 @@ def test_a_hopeless_bound_ends_with_status_3_and_one_that_can_be_met(cli, checkp
 def test_status_shows_the_server(cli, client):
     found = json.loads(cli("status", "--endpoint", client.endpoint, "--json")[1])
     assert found.keys() >= {"schedule", "schedule_version", "running", "waiting", "kv_pages_used", "workers"}
-    assert [list(worker) for worker in found["workers"]] == [["pid", "role", "device"]] * 2
+    assert [list(worker) for worker in found["workers"]] == [["pid", "role", "device", "replica", "stage"]] * 2
     assert str(found["workers"][1]["pid"]) in cli("status", "--endpoint", client.endpoint)[1]
     status, _, errors = cli("status")
     assert (status, "no server is listening" in errors) == (1, True)
@@ -119,7 +133,12 @@ def test_status_shows_the_server(cli, client):
         ("good --stats no/stats", "no folder"),
         ("good --latency soon", "'soon'"),
         ("good --workload Z", "unknown workload"),
-        ("good --devices cpu:5", "5 stages are more than the model's 4 layers"),
+        ("good --stages 5 --policy rra", "no layout of the model's 4 layers has --policy rra, --stages 5"),
+        ("good --stages 1000", "no layout"),
+        ("good --devices cpu:3 --replicas 2", "on cpu:3 has --replicas 2"),
+        ("good --devices cpu:2 --policy waa-m --tp 2", "as many workers as its tensor-parallel degree"),
+        ("good --tp 7", "more than the model's 6 heads"),
+        ("good --step-tokens 64 --decode-iterations 4", "no policy for this model has"),
         ("good --decode-batch 0", "--decode-batch"),
         ("good --kv-memory 1KiB", "less than one KV page"),
         ("good --schedule schedule.json", "places 5 layers"),

@@ -29,6 +29,10 @@ def test_a_size_is_read_with_its_unit(text, size):
         ({"decode_batch": 0}, "decode_batch"),
         ({"latncy": 3}, "unknown field 'latncy'"),
         ({"devices": "cpu:2", "stages": 3}, "cpu:2 cannot run 3"),
+        *[({"tp": value}, "tp: ") for value in ("0", "two", "2:", "2:3", "-2", 1.5, True)],
+        ({"policy": "waa-c", "devices": "cpu:1"}, "needs two stages"),
+        ({"policy": "fifo"}, "prefill-first"),
+        ({"step_tokens": 4096}, "2048"),
         ({"schedule": "s.json", "encode_batch": 2}, "already sets encode_batch"),
     ],
 )

@@ -2,12 +2,12 @@
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tests.support import tiny_spec
 from xgpt.core.memory import Memory
 from xgpt.core.settings import Pins
-from xgpt.planning.space import Problem
+from xgpt.planning.problem import Problem
 from xgpt.planning.workload import named_workload
 
 
@@ -21,15 +21,28 @@ class Roofline:
     overhead_s: float = 1e-3
     head_layers: float = 8
     ripple: float = 0.0
+    degree: int = 1
+    sum_s: float = 5e-5
 
-    def stage_times(self, layer_counts, load):
-        def dense_s(tokens):
-            return math.hypot(self.read_s, self.token_s * tokens) * (1 + self.ripple * math.sin(3 * math.log(tokens)))
+    def _dense_s(self, tokens):
+        ripple = 1 + self.ripple * math.sin(3 * math.log(tokens))
+        return math.hypot(self.read_s, self.token_s * tokens) * ripple / self.degree
 
-        layer_s = dense_s(load.tokens) + self.pair_s * load.pairs
-        times = [layers * layer_s + self.overhead_s for layers in layer_counts]
-        times[-1] += self.head_layers * dense_s(load.outputs) if load.outputs else 0
-        return times
+    def layer_s(self, load):
+        attention_s = self.pair_s * (load.row_pairs + load.prompt_pairs) / self.degree
+        return self._dense_s(load.tokens) + attention_s + self.sum_s * (self.degree - 1) * (1 + load.tokens / 16)
+
+    def output_s(self, rows):
+        return self.head_layers * self._dense_s(rows)
+
+    def turn_s(self, requests):
+        return self.overhead_s
+
+    def transfer_s(self, tokens):
+        return self.overhead_s
+
+    def handover_s(self, tokens):
+        return self.token_s * tokens / 100
 
 
 def random_machine(seed):
@@ -38,6 +51,12 @@ def random_machine(seed):
     return Roofline(*scaled, ripple=chance.choice([0, 0.02]))
 
 
-def problem(task="S", bound_s=math.inf, costs=None, kv_bytes=None, headroom=1.0, **pins):
-    memory = Memory(tiny_spec(num_hidden_layers=30), "float16", 32, 2**34, kv_bytes)
-    return Problem(memory, costs or {1: Roofline()}, named_workload(task, 100), Pins(**pins), bound_s, headroom)
+def problem(task="S", bound_s=math.inf, costs=None, kv_bytes=None, headroom=1.0, encoder_layers=0, **pins):
+    """`costs` has one worker's machine for each number of workers."""
+    spec = tiny_spec(num_hidden_layers=30).model_copy(update={"encoder_layers": encoder_layers})
+    by_degree = {
+        workers: {degree: replace(machine, degree=degree) for degree in range(1, workers + 1)}
+        for workers, machine in (costs or {1: Roofline()}).items()
+    }
+    memory = Memory(spec, "float16", 32, 2**34, kv_bytes)
+    return Problem(memory, by_degree, named_workload(task, 100), Pins(**pins), bound_s, headroom)

@@ -3,8 +3,10 @@
 import os
 import shutil
 import tempfile
+from dataclasses import replace
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 from tests.support import tiny_spec
 from xgpt.core.device import Device
 from xgpt.serving.kernels import native_kernels
+from xgpt.stages.backend import Heads, Site
 from xgpt.stages.batch import make_batch
 from xgpt.stages.cpu import binding
 from xgpt.stages.cpu.native import NativeBackend
@@ -41,7 +44,7 @@ def library(path, threads):
     dtypes,
     threads,
     st.tuples(st.integers(1, 20) | st.integers(90, 210), st.sampled_from([1, 7, 64, 1100]), st.integers(1, 100)),
-    st.sampled_from([None, "silu", "relu", "gelu_tanh"]),
+    st.sampled_from([None, "silu", "relu", "gelu_tanh", "gelu"]),
     st.tuples(st.booleans(), st.booleans(), st.booleans()),
 )
 def test_linear(build, dtype, threads, sizes, activation, switches):
@@ -56,7 +59,7 @@ def test_linear(build, dtype, threads, sizes, activation, switches):
     assert torch.equal(native(x[-1:]), native(x)[-1:]), "a row's result depends on its batch"
 
 
-@pytest.mark.parametrize("activation", ["silu", "gelu_tanh"])
+@pytest.mark.parametrize("activation", ["silu", "gelu_tanh", "gelu"])
 def test_activations_stay_right_far_from_zero(build, activation):
     x, weight = torch.tensor([[-1e9], [-500.0], [-88.0], [-20], [0.0], [88.0], [500.0]]), torch.ones(1, 1)
     native = NativeBackend(library(build.library, 1), "float32").linear(weight, None, activation)
@@ -75,47 +78,61 @@ def test_every_finite_16_bit_weight_is_used_exactly(build, dtype):
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 def test_kv_is_rounded_as_torch_rounds_and_saturates(build, dtype):
     torch.manual_seed(0)
-    spec = tiny_spec(num_attention_heads=1, num_key_value_heads=1, head_dim=64)
     values = torch.randn(200, 64) * 10 ** torch.linspace(-9, 6, 64)
     values[:100] = (values[:100].view(torch.int32) & ~0xFFF).view(torch.float32)  # many exact ties
-    batch = make_batch([0] * 200, [1] * 200, [[page] for page in range(200)], 32, spec.rope)
-    attend = NativeBackend(library(build.library, 1), dtype).attention(spec, KVPool(spec, dtype, 1, 200, 32), batch)
+    batch = make_batch([0] * 200, [1] * 200, [[page] for page in range(200)], 32)
+    pool = KVPool(dtype, 200, 1, 1, 32 * 64)
+    attend = NativeBackend(library(build.library, 1), dtype).attention(Heads(1, 1, 64, 1.0), pool, batch)
     limit = torch.finfo(getattr(torch, dtype)).max
     # A lone token attends to itself, so its output is its value as stored.
-    stored = attend(0, torch.cat([torch.zeros(200, 128), values], 1))
+    stored = attend(Site(0), torch.cat([torch.zeros(200, 128), values], 1))
     assert torch.equal(stored, values.clamp(-limit, limit).to(getattr(torch, dtype)).float())
 
 
-@given(threads, st.integers(1, 70), st.integers(1, 200))
-@settings(max_examples=30)
-def test_norm(build, threads, rows, width):
+@given(threads, st.integers(1, 70), st.integers(1, 200), st.booleans())
+@settings(max_examples=40)
+def test_norm(build, threads, rows, width, centered):
     torch.manual_seed(0)
-    x, weight = torch.randn(rows, width) * 30, torch.randn(width)
-    native = NativeBackend(library(build.library, threads), "float32").norm(weight, 0.1)
-    torch.testing.assert_close(native(x), TorchBackend("float32").norm(weight, 0.1)(x))
+    x, weight, bias = torch.randn(rows, width) * 30 + 20, torch.randn(width), torch.randn(width) if centered else None
+    native = NativeBackend(library(build.library, threads), "float32").norm(weight, 0.1, bias)
+    torch.testing.assert_close(native(x), TorchBackend("float32").norm(weight, 0.1, bias)(x), rtol=1e-4, atol=1e-4)
 
 
-@settings(max_examples=60)
+@settings(max_examples=120)
 @given(
     dtypes,
     threads,
     st.tuples(st.integers(1, 3), st.sampled_from([1, 3, 4, 11]), st.sampled_from([2, 12, 64, 80])),
     st.lists(st.tuples(st.integers(1, 100), st.just(1) | st.integers(1, 50)), min_size=1, max_size=4),
+    st.sampled_from(["causal", "both ways", "after a prompt", "across"]),
+    st.tuples(st.booleans(), st.booleans(), st.booleans(), st.just(0) | st.integers(1, 70)),
 )
-def test_attention_over_scattered_pages(build, dtype, threads, heads, chunks):
+def test_attention_over_scattered_pages(build, dtype, threads, sizes, chunks, sight, features):
     torch.manual_seed(0)
-    kv_heads, group, size = heads
-    spec = tiny_spec(num_attention_heads=kv_heads * group, num_key_value_heads=kv_heads, head_dim=size)
+    (kv_heads, group, size), (rotary, normed, biased, window) = sizes, features
+    heads = Heads(
+        kv_heads * group, kv_heads, size, size**-0.5, 0.1, torch.randn(kv_heads * group, 301) if biased else None
+    )
+    site = Site(1, 0 if sight == "across" else window, torch.rand(2, size) if normed and sight != "across" else None)
+    rope = tiny_spec(head_dim=size).rope if rotary and sight != "across" else None
     tables = torch.randperm(20).view(4, 5).tolist()[: len(chunks)]
     backends = NativeBackend(library(build.library, threads), dtype), TorchBackend(dtype)
-    pools = [KVPool(spec, dtype, 2, 20, 32) for _ in backends]
+    pools = [KVPool(dtype, 20, 2, kv_heads, 32 * size) for _ in backends]
     for pool in pools:
         pool.pages.fill_(torch.nan)  # what earlier requests left must never show
-    first, second = zip(*chunks, strict=True)
+    first, second = map(np.array, zip(*chunks, strict=True))
+    changes = {
+        "causal": ({}, {}),
+        "both ways": ({"ends": first}, {"ends": first + second}),
+        "after a prompt": ({}, {"firsts": first}),
+        "across": ({"has_queries": False}, {"ends": first, "has_kv": False}),
+    }[sight]
     # Keys may differ in their last float32 bit before they are rounded to 16.
     tolerance = {"float32": 2e-5, "float16": 2e-3, "bfloat16": 2e-2}[dtype]
-    for starts, counts in (([0] * len(chunks), first), (first, second)):
-        batch = make_batch(starts, counts, tables, 32, spec.rope)
-        qkv = torch.randn(sum(counts), (spec.heads + 2 * kv_heads) * size)
-        native, expected = (b.attention(spec, p, batch)(1, qkv.clone()) for b, p in zip(backends, pools, strict=True))
-        torch.testing.assert_close(native, expected, rtol=0, atol=tolerance)
+    for starts, counts, change in zip((0 * first, first), (first, second), changes, strict=True):
+        batch = replace(make_batch(starts, counts, tables, 32, rope), **change)
+        qkv = torch.randn(sum(counts), (heads.queries * batch.has_queries + 2 * kv_heads * batch.has_kv) * size)
+        native, expected = (
+            b.attention(heads, p, batch)(site, qkv.clone()) for b, p in zip(backends, pools, strict=True)
+        )
+        torch.testing.assert_close(native, expected.flatten(1), rtol=0, atol=tolerance)

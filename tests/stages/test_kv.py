@@ -1,6 +1,5 @@
 import psutil
 
-from tests.support import tiny_spec
 from xgpt.stages.kv import KVPool
 
 
@@ -9,7 +8,7 @@ def test_a_pool_costs_memory_only_while_its_pages_are_in_use():
         return psutil.Process().memory_info().rss / 2**20
 
     before = resident_mib()
-    pool = KVPool(tiny_spec(head_dim=64), "float32", 32, 2**14, 32)  # 16 GiB, in pages of 1 MiB
+    pool = KVPool("float32", 2**14, 32, 2, 32 * 64)  # 16 GiB, in pages of 1 MiB
     pool.pages[:200] = 1
     pool.pages[199] = 2
     assert 180 < resident_mib() - before < 230

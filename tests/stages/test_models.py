@@ -5,17 +5,27 @@ import json
 import gguf
 import pytest
 import torch
+from safetensors.torch import load_file, save_file
+from transformers.models.t5.modeling_t5 import T5Attention
 
-from tests.support import assert_matches, edit_json, random_llama, random_prompt, save_gguf, tiny_gguf
+from tests.families import FAMILIES, random_model
+from tests.support import assert_matches, edit_json, make_layout, random_llama, random_prompt, save_gguf, tiny_gguf
 from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.core.schedule import layer_ranges
+from xgpt.core.layout import place, routes
+from xgpt.core.memory import Pool
+from xgpt.core.model import RelativeBias
+from xgpt.core.tensors import tensors
 from xgpt.serving.kernels import native_kernels
 from xgpt.stages.cpu import binding
 from xgpt.stages.cpu.native import NativeBackend
+from xgpt.stages.positions import bias_by_distance
 from xgpt.stages.reference import TorchBackend
 from xgpt.stages.stage import Stage
 from xgpt.stages.weights import checkpoint_weights
+from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Compact, Forward, Sampling
+
+POOL = Pool(8, 32, 8)
 
 
 @pytest.fixture(params=["torch", "native"])
@@ -25,29 +35,128 @@ def backend(request):
     return NativeBackend(binding.load(native_kernels()[-1].library), "float32")
 
 
-def generate(path, backend, prompt, count=8):
+def generate(path, backend, prompt, count=8, encoder=()):
     """On two stages, with the request's pages moved after every step."""
     checkpoint = open_checkpoint(path)
-    stages = [Stage(checkpoint.spec, backend, checkpoint_weights(checkpoint), r, 8) for r in layer_ranges((3, 1))]
+    spec, parts = checkpoint.spec, place(checkpoint.spec, make_layout((3, 1), encoder))
+    stages = [Stage(spec, backend, checkpoint_weights(checkpoint), part, POOL, Group()) for part in parts]
     report = [Sampling(row=0, temperature=0, top_p=1, top_k=0, draw=0, logprobs=0)]
     new, start, tokens, logprobs, table = prompt, 0, [], [], [6, 4, 7, 5]
-    for _ in range(count):
-        chunk = {"starts": [start], "counts": [len(new)], "tables": [table], "tokens": new}
-        step = Forward(step=0, phase="decode", outputs=[0], sampling=report, **chunk)
+    while len(tokens) < count:
+        chunk = {"starts": [start], "counts": [len(new)], "tables": [table], "tokens": new, "handover": 0}
+        if spec.encoder_layers:
+            chunk |= {"sources": [len(prompt)]} if start else {"outputs": []}
+        step = Forward(step=0, phase="decode" if start else "encode", sampling=report, **{"outputs": [0]} | chunk)
+        for stage in [stage for stage in stages if step.phase in stage.part.role]:
+            result, x = stage.forward(step)
+            for route in routes(spec, parts, 0):
+                if route.source == stage.part.worker and not start:
+                    stages[route.target].store(stage.parcel(step, x, route))
+            step = result
         moves = [(page, 7 - page) for page in table]
         table = [target for _, target in moves]
-        for stage in stages:
-            step = stage.forward(step)
+        for stage in stages[-2:]:
             stage.compact(Compact(step=0, moves=moves, extent=max(table) + 1))
-        start, new = start + len(new), step.tokens
-        tokens += new
-        logprobs.append(step.logprobs[0].chosen)
+        start, new = start + len(new), step.tokens or [spec.start_token]
+        tokens += step.tokens
+        logprobs += [entry.chosen for entry in step.logprobs]
     return tokens, logprobs
 
 
-def check(model, path, backend):
+def check(model, path, backend, count=8):
     prompt = random_prompt(92)
-    assert_matches(model, prompt, *generate(path, backend, prompt))
+    assert_matches(model, prompt, *generate(path, backend, prompt, count))
+
+
+@pytest.mark.parametrize(
+    ("family", "changes"),
+    [
+        *((family, {}) for family in FAMILIES),
+        ("mistral", {"sliding_window": None}),
+        ("qwen2", {"use_sliding_window": False, "tie_word_embeddings": True}),
+        ("qwen3", {"attention_bias": True, "use_sliding_window": True, "sliding_window": 5, "max_window_layers": 3}),
+        ("opt", {"enable_bias": False, "activation_function": "gelu", "_remove_final_layer_norm": True}),
+        ("gpt2", {"scale_attn_weights": False, "n_inner": 60, "tie_word_embeddings": False}),
+        ("t5", {"num_layers": 1, "num_decoder_layers": 4, "feed_forward_proj": "gated-silu"}),
+    ],
+)
+def test_a_family_matches_transformers(tmp_path, backend, family, changes):
+    """T5 decodes past its last bucket, which begins before 20."""
+    (model := random_model(family, **changes)).save_pretrained(tmp_path)
+    check(model, tmp_path, backend, 30)
+
+
+@pytest.mark.parametrize("both_ways", [False, True])
+def test_every_distance_falls_into_the_bucket_of_transformers(both_ways):
+    found = bias_by_distance(
+        torch.arange(32.0)[:, None], RelativeBias(buckets=32, reach=128), 4096, both_ways=both_ways
+    )
+    expected = T5Attention._relative_position_bucket(torch.arange(-4096, 4097), both_ways, 32, 128)
+    seen = slice(None if both_ways else 4097)
+    assert found[0, seen].tolist() == expected[seen].tolist()
+
+
+def test_flan_t5_in_float16_is_right_though_its_feed_forward_overflows(tmp_path, backend):
+    model, peaks = random_model("flan-t5"), []
+    for stack in (model.encoder, model.decoder):
+        dense = stack.block[1].layer[-1].DenseReluDense
+        dense.wi_1.weight.data *= 2**13
+        dense.wo.register_forward_hook(lambda _, x, y: peaks.append(min(x[0].abs().max(), y.abs().max())))
+    model.half().save_pretrained(tmp_path)
+    backend.dtype, prompt = "float16", random_prompt(92)
+    assert_matches(model.float(), prompt, *generate(tmp_path, backend, prompt), tolerance=0.05)
+    assert min(peaks) > 65504
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "bfloat16"])
+def test_a_hand_over_changes_no_bit(checkpoint, backend, dtype):
+    backend.dtype, prompt = dtype, random_prompt(92)
+    assert generate(checkpoint, backend, prompt, encoder=(1, 1, 2)) == generate(checkpoint, backend, prompt)
+
+
+@pytest.mark.parametrize(("family", "prefix"), [("opt-350m", "model."), ("gpt2", "transformer.")])
+def test_names_may_lack_the_models_prefix(tmp_path, backend, family, prefix):
+    (model := random_model(family)).save_pretrained(tmp_path)
+    stored = load_file(tmp_path / "model.safetensors")
+    save_file({name.removeprefix(prefix): tensor for name, tensor in stored.items()}, tmp_path / "model.safetensors")
+    check(model, tmp_path, backend)
+
+
+@pytest.mark.parametrize(("family", "form"), [("gpt2", "old"), ("t5", "zip"), ("flan-t5", "sharded")])
+def test_pytorch_model_bin_matches_transformers(tmp_path, backend, family, form):
+    model = random_model(family)
+    model.config.save_pretrained(tmp_path)
+    state = model.state_dict()
+    files = {
+        name: f"pytorch_model-{index % 2}.bin" if form == "sharded" else "pytorch_model.bin"
+        for index, name in enumerate(state)
+    }
+    for file in set(files.values()):
+        own = {name: tensor for name, tensor in state.items() if files[name] == file}
+        torch.save(own, tmp_path / file, _use_new_zipfile_serialization=form != "old")
+    if form == "sharded":
+        (tmp_path / "pytorch_model.bin.index.json").write_text(json.dumps({"weight_map": files}))
+    assert open_checkpoint(tmp_path).spec.tied_embeddings == (family != "flan-t5")
+    check(model, tmp_path, backend)
+
+
+@pytest.mark.parametrize("family", ["t5", "flan-t5"])
+def test_a_t5_config_of_transformers_4_is_the_same_model(tmp_path, family):
+    random_model(family).save_pretrained(tmp_path)
+    new, config = open_checkpoint(tmp_path), json.loads((tmp_path / "config.json").read_text())
+    config["tie_word_embeddings"] = config.pop("scale_decoder_outputs")
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    assert open_checkpoint(tmp_path) == new
+    assert new.spec.scaled_output == new.spec.tied_embeddings == (family == "t5")
+
+
+@pytest.mark.parametrize("family", ["qwen2", "qwen3"])
+def test_a_qwen_in_a_gguf_file_matches_transformers(tmp_path, backend, family):
+    model = random_model(family, use_sliding_window=False, num_key_value_heads=2)
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[family.upper()], 4)
+    stored = {names.get_name(name, (".weight", ".bias")): tensor.numpy() for name, tensor in model.state_dict().items()}
+    save_gguf(tiny_gguf(tmp_path / "m.gguf", family), stored)
+    check(model, tmp_path / "m.gguf", backend)
 
 
 def rope(kind, **values):
@@ -110,18 +219,21 @@ def test_a_gguf_file_with_llama3_scaling_matches_transformers(tmp_path, backend)
     check(model, tmp_path / "m.gguf", backend)
 
 
-def test_a_stage_reads_only_its_own_tensors(checkpoint, backend):
-    opened, read = open_checkpoint(checkpoint), []
+@pytest.mark.parametrize("family", ["llama", "opt-350m", "flan-t5"])
+def test_a_stage_reads_only_its_own_tensors(tmp_path, backend, family):
+    random_model(family).save_pretrained(tmp_path)
+    opened, read = open_checkpoint(tmp_path), []
 
     def weights(role, layer):
         read.append((role, layer))
         return checkpoint_weights(opened)(role, layer)
 
-    for layers in (range(1), range(1, 3), range(3, 4), range(4)):
-        read.clear()
-        Stage(opened.spec, backend, weights, layers, 1)
-        assert sorted(read, key=str) == sorted((tensor[:2] for tensor in opened.spec.tensors(layers)), key=str)
-        assert {layer for _, layer in read} - {None} == set(layers)
+    for layout in (make_layout(), make_layout((1, 2, 1)), make_layout((2, 2), [opened.spec.encoder_layers or 4])):
+        for part in place(opened.spec, layout):
+            read.clear()
+            Stage(opened.spec, backend, weights, part, POOL, Group())
+            assert sorted(read, key=str) == sorted((tensor[:2] for tensor in tensors(opened.spec, part)), key=str)
+            assert {layer for _, layer in read} - {None} == {*part.layers, *part.encoder_layers}
 
 
 def test_a_stored_head_is_used_even_if_the_config_calls_it_tied(tmp_path, backend):

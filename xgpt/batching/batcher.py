@@ -1,52 +1,46 @@
 """The batcher that both the head and the simulator drive."""
 
-from xgpt.batching.queues import Queues
-from xgpt.batching.rra import RRA
+from xgpt.batching.mixed import Chunked, Iteration, SplitIteration
+from xgpt.batching.phased import RRA, PrefillFirst
+from xgpt.batching.policy import Policy
+from xgpt.batching.queues import Lobby, Queues
+from xgpt.batching.static import Static, StaticHybrid
 from xgpt.batching.steps import Compaction, Step, Ticket
+from xgpt.batching.waa import WAA
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
 
 SPARE_PAGES = 8  # holes that are never worth a compaction
 SPARSE_S = 2.0  # how long the pool must stay half empty before it shrinks; a lull is no reason
 
+_POLICIES: dict[str, type[Policy]] = {
+    "rra": RRA,
+    "waa-c": WAA,
+    "waa-m": WAA,
+    "chunked": Chunked,
+    "static": Static,
+    "static-hybrid": StaticHybrid,
+    "iteration": Iteration,
+    "prefill-first": PrefillFirst,
+}
 
-class Batcher:
-    """It never learns how long an output will be: the driver calls `remove` when one ends."""
 
-    def __init__(self, schedule: Schedule, pool: Pool) -> None:
-        self.queues = Queues(pool)
-        self._policy = RRA(schedule, self.queues)
+class _Replica:
+    def __init__(self, policy: Policy) -> None:
+        self.queues, self._policy = policy.queues, policy
         self._sparse_since_s: float | None = None
         self._compaction: int | None = None
 
-    def add(self, prompt_tokens: int) -> Ticket:
-        """The driver must see to it that the prompt, with all output but the last token, fits the pool."""
-        ticket = Ticket(prompt_tokens)
-        self.queues.waiting[ticket] = None
-        return ticket
-
-    def remove(self, ticket: Ticket) -> None:
-        """Ends or cancels a request, wherever it stands."""
-        self.queues.remove(ticket)
-
-    def poll(self, now_s: float) -> list[Step | Compaction]:
-        """What to send down the pipeline now, in order. Call it after every change, and at times when idle."""
+    def next(self, now_s: float) -> Step | Compaction | None:
         if self._compaction in self.queues.in_flight:
-            return []
-        if self._should_compact(now_s):
-            if self.queues.in_flight:  # their pages must not move
-                return []
-            compaction = self.queues.issue_compaction()
-            self._compaction = compaction.id
-            return [compaction]
-        steps: list[Step | Compaction] = []
-        while step := self._policy.next_step(now_s):
-            steps.append(step)
-        return steps
-
-    def complete(self, step_id: int) -> list[tuple[int, Ticket]]:
-        """The requests that gained a token, each with its row among the step's outputs."""
-        return self.queues.land(step_id)
+            return None
+        if not self._should_compact(now_s):
+            return self._policy.next_step(now_s)
+        if self.queues.in_flight:  # their pages must not move
+            return None
+        compaction = self.queues.issue_compaction()
+        self._compaction = compaction.id
+        return compaction
 
     def _should_compact(self, now_s: float) -> bool:
         pages = self.queues.pages
@@ -56,3 +50,45 @@ class Batcher:
         if self._sparse_since_s is None:
             self._sparse_since_s = now_s
         return now_s - self._sparse_since_s >= SPARSE_S
+
+
+class Batcher:
+    """It never learns how long an output will be: the driver calls `remove` when one ends."""
+
+    def __init__(self, schedule: Schedule, pool: Pool, *, has_encoder: bool = False) -> None:
+        self.lobby = Lobby(schedule.replicas)
+        self.queues = [Queues(self.lobby, replica, pool) for replica in range(schedule.replicas)]
+        policy = SplitIteration if has_encoder and schedule.policy == "iteration" else _POLICIES[schedule.policy]
+        self._replicas = [_Replica(policy(schedule, queues)) for queues in self.queues]
+        self._has_encoder = has_encoder
+
+    def add(self, prompt_tokens: int) -> Ticket:
+        """For a model with an encoder, the prompt's last token is the decoder's start token.
+
+        The driver must see to it that the prompt, with all output but the last token, is within `Pool.longest`.
+        """
+        ticket = Ticket(prompt_tokens, prompt_tokens - 1 if self._has_encoder else 0)
+        self.lobby.waiting[ticket] = None
+        return ticket
+
+    def remove(self, ticket: Ticket) -> None:
+        """Ends or cancels a request, wherever it stands."""
+        self.queues[ticket.replica].remove(ticket)
+
+    def poll(self, now_s: float) -> list[Step | Compaction]:
+        """What to send to the workers now, in order. Call it after every change, and at times when idle."""
+        steps: list[Step | Compaction] = []
+        pauses = None
+        while pauses != self.lobby.pauses:  # what one replica pauses, another may take
+            pauses = self.lobby.pauses
+            for replica in self._replicas:
+                while step := replica.next(now_s):
+                    steps.append(step)
+        return steps
+
+    def complete(self, flight_id: int) -> list[tuple[int, Ticket]]:
+        """Lands a step, a hand-over or a compaction. Returns the requests that gained a token, each with its row."""
+        for queues in self.queues:
+            if flight_id in queues.in_flight:
+                return queues.land(flight_id)
+        raise KeyError(flight_id)

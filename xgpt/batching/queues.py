@@ -1,78 +1,129 @@
-"""Where each request stands, and the moves between those places that every policy shares."""
+"""Where each request of one replica stands, and the moves between those places that every policy shares."""
 
 from collections import OrderedDict
+from dataclasses import dataclass, field
 from itertools import count, islice
 
 from xgpt.batching.pages import Pages
-from xgpt.batching.steps import Compaction, Step, Ticket
+from xgpt.batching.steps import Chunks, Compaction, Handover, Step, Ticket
 from xgpt.core.memory import Pool
+from xgpt.core.schedule import MAX_STEP_TOKENS
+
+
+@dataclass
+class Lobby:
+    """What the replicas share. A request belongs to none of them until one admits it."""
+
+    replicas: int
+    waiting: OrderedDict[Ticket, None] = field(default_factory=OrderedDict)
+    running: int = 0
+    pauses: int = 0
+    ids: "count[int]" = field(default_factory=count)
 
 
 class Queues:
     """waiting -> encoding -> in flight <-> ready. The dicts are ordered sets, oldest first."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, lobby: Lobby, replica: int, pool: Pool) -> None:
         self.pages = Pages(pool.pages)
-        self.waiting: OrderedDict[Ticket, None] = OrderedDict()
+        self.waiting = lobby.waiting
         self.running: dict[Ticket, None] = {}  # all that are admitted and have not ended
         self.encoding: dict[Ticket, None] = {}  # running, with prompt tokens not yet issued
         self.ready: dict[Ticket, None] = {}  # running, and due for a decode step
-        self.in_flight: dict[int, Step | Compaction] = {}
-        self.pauses = 0
-        self._page_tokens = pool.page_tokens
-        self._ids = count()
+        self.in_flight: dict[int, Step | Handover | Compaction] = {}
+        self.encodes = self.decodes = 0  # steps in flight
+        self._lobby, self._replica, self._pool = lobby, replica, pool
 
-    def admit(self) -> bool:
-        """Gives the first waiting request its pages, if that leaves one for each running request to grow by."""
-        ticket = next(iter(self.waiting))
-        needed = -(-ticket.known // self._page_tokens)
-        if needed + len(self.running) > self.pages.free:
+    def _pages_for(self, tokens: int) -> int:
+        return -(-tokens // self._pool.page_tokens)
+
+    def next_prompt(self) -> int:
+        """The tokens of the first waiting request."""
+        return next(iter(self.waiting)).known
+
+    def admit(self, most_running: int) -> bool:
+        """Gives the first waiting request its pages, if that leaves one for each running request to grow by.
+
+        No replica takes more than its share of the open requests.
+        """
+        lobby, running = self._lobby, len(self.running)
+        if not self.waiting or running >= min(most_running, (lobby.running + len(self.waiting)) / lobby.replicas):
             return False
-        del self.waiting[ticket]
-        ticket.pages = [self.pages.take() for _ in range(needed)]
+        needed = self._pages_for(self.next_prompt())
+        if needed + running > self.pages.free:
+            return False
+        ticket, _ = self.waiting.popitem(last=False)
+        ticket.replica, ticket.pages = self._replica, [self.pages.take() for _ in range(needed)]
         self.running[ticket] = self.encoding[ticket] = None
+        lobby.running += 1
         return True
 
-    def issue_encode(self, chunks: list[tuple[Ticket, int]], now_s: float) -> Step:
-        step = Step(next(self._ids), "encode", [], [], [], [])
-        for place, (ticket, tokens) in enumerate(chunks):
+    def whole_prompts(self, tokens: float = MAX_STEP_TOKENS, requests: int | None = None) -> Chunks:
+        """The next admitted prompts, as near as they come to `tokens`. Only one too long for any step is cut.
+
+        A cut prompt fills its steps, and its rest comes first in the next one; so it keeps its scratch pages.
+        """
+        chunks: Chunks = []
+        total = pages = 0
+        for ticket in islice(self.encoding, requests):
+            size = min((ticket.source or ticket.known) - ticket.computed, MAX_STEP_TOKENS)
+            pages += self._pages_for(ticket.computed + size)
+            full = total + size > MAX_STEP_TOKENS or 0 < self._pool.scratch_pages < pages
+            if chunks and (full or total + size / 2 > tokens):
+                break
+            chunks.append((ticket, size))
+            total += size
+        return chunks
+
+    def take_ready(self, most: int) -> Chunks:
+        """The first ready requests, each with a page for its next token. Empty if all had to be paused."""
+        chunks: Chunks = []
+        page_tokens, replayed = self._pool.page_tokens, 0
+        while self.ready and not chunks:
+            for ticket in list(islice(self.ready, most)):
+                if ticket.computed == len(ticket.pages) * page_tokens:
+                    self._grow(ticket)
+                if ticket in self.ready:  # unless it was paused
+                    del self.ready[ticket]
+                    size = ticket.known - ticket.computed
+                    if size > 1:  # after a pause, the decoder of an encoder-decoder catches up
+                        size = max(1, min(size, MAX_STEP_TOKENS - replayed))
+                        replayed += size
+                    chunks.append((ticket, size))
+        return chunks
+
+    def issue(self, prompts: Chunks, rows: Chunks, now_s: float) -> Step | None:
+        """A step of admitted prompts and of rows from `take_ready`. None if there are neither."""
+        if not (prompts or rows):
+            return None
+        step = Step(next(self._lobby.ids), self._replica, [], [], [], [], len(prompts))
+        for place, (ticket, tokens) in enumerate(prompts + rows):
             step.tickets.append(ticket)
             step.starts.append(ticket.computed)
             step.counts.append(tokens)
             ticket.computed += tokens
-            ticket.steps_in_flight += 1
+            ticket.in_flight += 1
+            if ticket.computed == ticket.known:
+                step.outputs.append(place)
+        for ticket, _ in prompts:
             if ticket.started_s is None:
                 ticket.started_s = now_s
-            if ticket.computed == ticket.known:
+            if ticket.computed == (ticket.source or ticket.known):
                 del self.encoding[ticket]
-                step.outputs.append(place)
         self.in_flight[step.id] = step
-        return step
-
-    def issue_decode(self, most: int) -> Step | None:
-        """One token for each of the first ready requests. None if every ready request had to be paused."""
-        tickets: list[Ticket] = []
-        starts: list[int] = []
-        while self.ready and not tickets:
-            for ticket in list(islice(self.ready, most)):
-                if ticket.computed == len(ticket.pages) * self._page_tokens:
-                    self._grow(ticket)
-                if ticket in self.ready:  # unless it was paused
-                    del self.ready[ticket]
-                    tickets.append(ticket)
-                    starts.append(ticket.computed)
-                    ticket.computed += 1
-                    ticket.steps_in_flight += 1
-        if not tickets:
-            return None
-        step = Step(next(self._ids), "decode", tickets, starts, [1] * len(tickets), list(range(len(tickets))))
-        self.in_flight[step.id] = step
+        self.encodes += bool(prompts)
+        self.decodes += not prompts
+        if prompts and self._pool.scratch_pages:
+            step.handover = next(self._lobby.ids)
+            self.in_flight[step.handover] = Handover(step.tickets)
+            for ticket in step.tickets:
+                ticket.in_flight += 1
         return step
 
     def issue_compaction(self) -> Compaction:
         assert not self.in_flight
         moves = self.pages.compact(ticket.pages for ticket in self.running)
-        compaction = Compaction(next(self._ids), moves, self.pages.extent)
+        compaction = Compaction(next(self._lobby.ids), self._replica, moves, self.pages.extent)
         self.in_flight[compaction.id] = compaction
         return compaction
 
@@ -89,27 +140,35 @@ class Queues:
         ticket.computed = 0
         self.waiting[ticket] = None
         self.waiting.move_to_end(ticket, last=False)
-        self.pauses += 1
+        self._lobby.pauses += 1
 
-    def land(self, step_id: int) -> list[tuple[int, Ticket]]:
-        step = self.in_flight.pop(step_id)
-        if isinstance(step, Compaction):
+    def land(self, flight_id: int) -> list[tuple[int, Ticket]]:
+        """A step and its hand-over may land in either order. A request decodes on once both have."""
+        landed, running = self.in_flight.pop(flight_id), self.running
+        if isinstance(landed, Compaction):
             return []
-        for ticket in step.tickets:
-            ticket.steps_in_flight -= 1
-            if ticket not in self.running and not ticket.steps_in_flight:
-                self.pages.release(ticket.pages)
         gained = []
-        for row, place in enumerate(step.outputs):
-            if (ticket := step.tickets[place]) in self.running:
-                ticket.known += 1
+        if isinstance(landed, Step):
+            self.encodes -= bool(landed.prompts)
+            self.decodes -= not landed.prompts
+            for row, place in enumerate(landed.outputs):
+                if (ticket := landed.tickets[place]) in running:
+                    ticket.known += 1
+                    gained.append((row, ticket))
+        for ticket in landed.tickets:
+            ticket.in_flight -= 1
+            if ticket.in_flight:
+                continue
+            if ticket not in running:
+                self.pages.release(ticket.pages)
+            elif ticket not in self.encoding:
                 self.ready[ticket] = None
-                gained.append((row, ticket))
         return gained
 
     def remove(self, ticket: Ticket) -> None:
         """Pages that a step in flight uses are freed when it lands."""
+        self._lobby.running -= ticket in self.running
         for queue in (self.waiting, self.running, self.encoding, self.ready):
             queue.pop(ticket, None)
-        if not ticket.steps_in_flight:
+        if not ticket.in_flight:
             self.pages.release(ticket.pages)

@@ -14,26 +14,49 @@ class Ticket:
     """
 
     known: int
+    source: int = 0  # its first tokens, which a model's own encoder reads; their KV is for cross-attention
     computed: int = 0
     pages: list[int] = field(default_factory=list)
-    steps_in_flight: int = 0
+    replica: int = 0
+    in_flight: int = 0  # steps and hand-overs that use its pages
     started_s: float | None = None  # when its encoding first began
 
 
-@dataclass(frozen=True, slots=True)
+Chunks = list[tuple[Ticket, int]]  # requests, each with a number of its next tokens
+
+
+@dataclass(slots=True)
 class Step:
-    """A ragged batch: ticket i brings `counts[i]` tokens from position `starts[i]` on."""
+    """A ragged batch: ticket i brings `counts[i]` tokens from position `starts[i]` on.
+
+    The first `prompts` are being encoded, and the others decoded.
+    """
 
     id: int
-    phase: Phase
+    replica: int
     tickets: list[Ticket]
     starts: list[int]
     counts: list[int]
     outputs: list[int]  # the places of the tickets that gain a token
+    prompts: int = 0
+    padding: int = 0  # rows that are computed for requests which have ended
+    handover: int | None = None  # the id under which the decoding workers report that they have its result
+
+    @property
+    def phase(self) -> Phase:
+        return "encode" if self.prompts else "decode"
+
+
+@dataclass(frozen=True, slots=True)
+class Handover:
+    """An encode step's KV, or its encoder's output, on its way into the requests' pages."""
+
+    tickets: list[Ticket]
 
 
 @dataclass(frozen=True, slots=True)
 class Compaction:
     id: int
+    replica: int
     moves: list[tuple[int, int]]  # (source page, target page)
     extent: int  # afterwards, no page from here on is in use

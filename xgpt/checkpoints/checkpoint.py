@@ -1,21 +1,33 @@
 """A checkpoint on disk: what model it holds, and where each tensor lies."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
-from safetensors import SafetensorError, safe_open
 
 from xgpt.checkpoints import gguf_llama
 from xgpt.checkpoints.families import family_of
+from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
+from xgpt.checkpoints.stored import Stored, stored_tensors
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors, read_json
+from xgpt.core.files import read_json
 from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
 from xgpt.core.record import explain
+from xgpt.core.tensors import tensors, whole
+
+
+class Source(NamedTuple):
+    """A role's values are one of `parts` equal parts, along the outputs of a stored tensor."""
+
+    file: Path
+    name: str
+    transposed: bool
+    part: int
+    parts: int
 
 
 @dataclass(frozen=True)
@@ -24,28 +36,35 @@ class Checkpoint:
     spec: ModelSpec
     dtype: DType
     end_tokens: frozenset[int]
-    names: Mapping[str, str]
+    naming: Naming
     gguf: GGUFFile | None = None
 
-    def tensor_name(self, role: str, layer: int | None) -> str:
-        module, kind = role.split(".")
-        return f"{self.names[module].format(layer)}.{kind}"
-
-    def tensor_files(self) -> dict[str, Path]:
-        """The file of each tensor, after checking that all are there with the right shapes."""
+    def sources(self) -> dict[tuple[str, int | None], Source]:
+        """By role and layer, after checking that all are there with the right shapes."""
         if self.gguf:
-            found = {name: (self.path, shape) for name, shape in self.gguf.shapes.items()}
+            found = {name: Stored(self.path, shape) for name, shape in self.gguf.shapes.items()}
         else:
-            found = _read_safetensors(self.path)
-        for role, layer, shape in self.spec.tensors(range(self.spec.layers)):
-            name = self.tensor_name(role, layer)
-            if name not in found:
-                raise InvalidRequest(f"{self.path} lacks the tensor {name}")
-            if found[name][1] != shape:
-                raise InvalidRequest(
-                    f"{found[name][0]}: tensor {name} has the shape {found[name][1]}, but the config needs {shape}"
-                )
-        return {name: file for name, (file, _) in found.items()}
+            found = stored_tensors(self.path)
+        return {
+            (role, layer): self._source(found, role, layer, piece.shape)
+            for role, layer, piece in tensors(self.spec, whole(self.spec))
+        }
+
+    def _source(self, found: dict[str, Stored], role: str, layer: int | None, shape: tuple[int, ...]) -> Source:
+        naming, (module, kind) = self.naming, role.split(".")
+        names = [f"{name.format(layer)}.{kind}" for name in naming.names[module].split("|")]
+        if module == "embedding" and self.spec.tied_embeddings:  # of two tied tensors, either may have been kept
+            names.append(f"{naming.names['output']}.{kind}")
+        names += [name.removeprefix(naming.optional_prefix) for name in names]
+        if not (name := next((name for name in names if name in found), None)):
+            raise InvalidRequest(f"{self.path} lacks the tensor {names[0]}")
+        joined = [other for other, its_name in naming.names.items() if its_name == naming.names[module]]
+        transposed = naming.transposed and layer is not None and len(shape) == 2
+        needed = (len(joined) * shape[0], *shape[1:])[:: -1 if transposed else 1]
+        file, stored_shape, _ = found[name]
+        if stored_shape != needed:
+            raise InvalidRequest(f"{file}: tensor {name} has the shape {stored_shape}, but the config needs {needed}")
+        return Source(file, name, transposed, joined.index(module), len(joined))
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
@@ -54,7 +73,7 @@ def open_checkpoint(path: Path) -> Checkpoint:
         file = GGUFFile(path)
         with _config_errors(path):
             spec, ends = gguf_llama.read_spec(file), frozenset(gguf_llama.read_end_tokens(file))
-            return Checkpoint(path, spec, gguf_llama.read_dtype(file), ends, gguf_llama.NAMES, file)
+            return Checkpoint(path, spec, gguf_llama.read_dtype(file), ends, gguf_llama.NAMING, file)
     if not (path / "config.json").exists():
         other = next(path.glob("*.gguf"), None)
         raise InvalidRequest(f"{path} holds no config.json" + (f"; did you mean {other}?" if other else ""))
@@ -62,14 +81,24 @@ def open_checkpoint(path: Path) -> Checkpoint:
     generation = read_json(file_path) if (file_path := path / "generation_config.json").exists() else {}
     with _config_errors(path / "config.json"):
         family = family_of(config["model_type"])
-        if config.get("tie_word_embeddings"):
-            with suppress(InvalidRequest):  # a head that is stored all the same may have been tuned apart
-                config["tie_word_embeddings"] = f"{family.names['output']}.weight" not in _read_safetensors(path)
         if quantization := config.get("quantization_config"):
             raise InvalidRequest(f"checkpoints quantized with {quantization['quant_method']} are not supported")
-        dtype = config.get("dtype") or config.get("torch_dtype")
+        spec, dtype = family.spec(config), config.get("dtype") or config.get("torch_dtype")
+        if spec.tied_embeddings and _stores_own_head(path, family.naming):
+            spec = spec.model_copy(update={"tied_embeddings": False})
         ends = _end_tokens(generation) or _end_tokens(config)
-        return Checkpoint(path, family.spec(config), dtype if dtype in DTYPE_BYTES else "float32", ends, family.names)
+        return Checkpoint(path, spec, dtype if dtype in DTYPE_BYTES else "float32", ends, family.naming)
+
+
+def _stores_own_head(folder: Path, naming: Naming) -> bool:
+    """A head that is stored beside the embedding, though the config calls them tied, may have been tuned apart."""
+    with suppress(InvalidRequest):
+        found = stored_tensors(folder)
+        embeddings = [f"{name}.weight" for name in naming.names["embedding"].split("|")]
+        head = found.get(f"{naming.names['output']}.weight")
+        if head and not head.shared:
+            return any(name in found or name.removeprefix(naming.optional_prefix) in found for name in embeddings)
+    return False
 
 
 @contextmanager
@@ -89,27 +118,3 @@ def _config_errors(source: Path) -> Iterator[None]:
 def _end_tokens(config: dict[str, Any]) -> frozenset[int]:
     ends = config.get("eos_token_id")
     return frozenset(int(end) for end in (ends if isinstance(ends, list) else [ends]) if end is not None)
-
-
-def _read_safetensors(folder: Path) -> dict[str, tuple[Path, tuple[int, ...]]]:
-    index, whole = folder / "model.safetensors.index.json", folder / "model.safetensors"
-    if whole.exists():
-        files = [whole]
-    elif index.exists():
-        shards = read_json(index).get("weight_map")
-        if not isinstance(shards, dict):
-            raise InvalidRequest(f"{index}: weight_map is missing")
-        files = sorted({folder / str(name) for name in shards.values()})
-    else:
-        raise InvalidRequest(f"{folder} holds neither {whole.name} nor {index.name}; only safetensors weights are read")
-    found: dict[str, tuple[Path, tuple[int, ...]]] = {}
-    for file in files:
-        with file_errors("read", file), file.open("rb") as start:
-            if start.read(23) == b"version https://git-lfs":
-                raise InvalidRequest(f"{file} is a Git LFS pointer, not the weights; run git lfs pull")
-        try:
-            with safe_open(file, "numpy") as tensors:
-                found |= {name: (file, tuple(tensors.get_slice(name).get_shape())) for name in tensors.keys()}  # noqa: SIM118
-        except SafetensorError as error:
-            raise InvalidRequest(f"{file} is damaged or cut short: {error}") from None
-    return found

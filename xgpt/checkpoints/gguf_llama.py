@@ -1,4 +1,4 @@
-"""How llama.cpp stores a Llama, in terms of its Hugging Face config."""
+"""How llama.cpp stores a Llama, a Mistral or a Qwen, in terms of its Hugging Face config."""
 
 from typing import Any
 
@@ -6,16 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xgpt.checkpoints.families import family_of
+from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import DType, ModelSpec
 
-NAMES = {
+_NAMES = {
     "embedding": "token_embd",
     "attention_norm": "blk.{}.attn_norm",
     "query": "blk.{}.attn_q",
     "key": "blk.{}.attn_k",
     "value": "blk.{}.attn_v",
+    "query_norm": "blk.{}.attn_q_norm",
+    "key_norm": "blk.{}.attn_k_norm",
     "attention_out": "blk.{}.attn_output",
     "feed_forward_norm": "blk.{}.ffn_norm",
     "gate": "blk.{}.ffn_gate",
@@ -24,6 +27,9 @@ NAMES = {
     "final_norm": "output_norm",
     "output": "output",
 }
+NAMING = Naming(_NAMES)
+
+_ARCHITECTURES = ("llama", "qwen2", "qwen3")  # a Mistral is stored as a Llama
 
 _CONFIG_KEYS = {
     "block_count": "num_hidden_layers",
@@ -43,7 +49,10 @@ _CONFIG_KEYS = {
 
 def read_spec(file: GGUFFile) -> ModelSpec:
     architecture = file.metadata.get("general.architecture")
-    family = family_of(architecture)
+    if architecture not in _ARCHITECTURES:
+        raise InvalidRequest(
+            f"the architecture {architecture!r} is not supported in GGUF files ({', '.join(_ARCHITECTURES)} are)"
+        )
     stored = {key.removeprefix(f"{architecture}."): value for key, value in file.metadata.items()}
     if stored.get("expert_count"):
         raise InvalidRequest("mixtures of experts are not supported")
@@ -60,10 +69,10 @@ def read_spec(file: GGUFFile) -> ModelSpec:
         "attention_bias": "blk.0.attn_q.bias" in file.shapes,
         "mlp_bias": "blk.0.ffn_up.bias" in file.shapes,
     }
-    spec = family.spec(config)
+    spec = family_of(architecture).spec(config)
     if (rotated := stored.get("rope.dimension_count", spec.head_size)) != spec.head_size:
         raise InvalidRequest(f"rotating only {rotated} of a head's {spec.head_size} values is not supported")
-    if "rope_freqs.weight" in file.shapes:  # Llama 3's scaling, as a divisor for each frequency
+    if spec.rope and "rope_freqs.weight" in file.shapes:  # Llama 3's scaling, as a divisor for each frequency
         scaled = np.array(spec.rope.frequencies) / file.read("rope_freqs.weight")
         spec = spec.model_copy(update={"rope": spec.rope.model_copy(update={"frequencies": tuple(scaled.tolist())})})
     return spec
@@ -81,6 +90,9 @@ def read_end_tokens(file: GGUFFile) -> list[int]:
     return [file.metadata[key] for key in keys if key in file.metadata]
 
 
-def separate_rotary_pairs(tensor: NDArray[np.float32], head_size: int) -> NDArray[np.float32]:
-    """llama.cpp puts the two rows of a rotary pair side by side; the transformer wants them half a head apart."""
-    return tensor.reshape(-1, head_size // 2, 2, *tensor.shape[1:]).swapaxes(1, 2).reshape(tensor.shape)
+def read_tensor(file: GGUFFile, name: str, head_size: int) -> NDArray[np.float32]:
+    """In a Llama, the two rows of a rotary pair lie side by side; the transformer wants them half a head apart."""
+    tensor = file.read(name)
+    if file.metadata["general.architecture"] == "llama" and (".attn_q." in name or ".attn_k." in name):
+        return tensor.reshape(-1, head_size // 2, 2, *tensor.shape[1:]).swapaxes(1, 2).reshape(tensor.shape)
+    return tensor

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _CONFIG_FILES = ["config.json", "generation_config.json"]
 _OTHER_FILES = ["model*.safetensors*", *TOKENIZER_FILES]
+_TORCH_FILES = ["pytorch_model*.bin*"]
 
 
 def locate(model: str, *, weights: bool) -> Path:
@@ -25,14 +26,16 @@ def locate(model: str, *, weights: bool) -> Path:
     in_local_folder = len(path.parts) > 1 and path.parent.is_dir()
     if not _HUB_ID.fullmatch(model) or path.suffix == ".gguf" or in_local_folder:
         raise InvalidRequest(f"there is no model at {model!r}: no such file or folder")
-    return _download(model, _CONFIG_FILES + _OTHER_FILES if weights else _CONFIG_FILES)
+    folder = _download(model, _CONFIG_FILES + _OTHER_FILES if weights else _CONFIG_FILES)
+    # Many repositories hold the same weights in both forms.
+    return _download(model, _TORCH_FILES) if weights and not any(folder.glob("model*.safetensors")) else folder
 
 
 def local_files(model: str) -> list[Path]:
     """The files of a model that is given by its path."""
     path = Path(os.path.expanduser(model))
     with file_errors("read", model):
-        return [path, *(file for pattern in _CONFIG_FILES + _OTHER_FILES for file in path.glob(pattern))]
+        return [path, *(file for pattern in _CONFIG_FILES + _OTHER_FILES + _TORCH_FILES for file in path.glob(pattern))]
 
 
 def _download(hub_id: str, patterns: list[str]) -> Path:

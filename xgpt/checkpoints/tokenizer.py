@@ -25,8 +25,8 @@ from xgpt.core.record import Record
 
 log = logging.getLogger(__name__)
 
-_VOCABULARIES = ("tokenizer.json", "tokenizer.model", "vocab.json")
-TOKENIZER_FILES = ("tokenizer*", "*tokens*.json", "vocab.json", "merges.txt", "chat_template*")
+_VOCABULARIES = ("tokenizer.json", "tokenizer.model", "spiece.model", "vocab.json")
+TOKENIZER_FILES = ("tokenizer*", "*tokens*.json", "spiece.model", "vocab.json", "merges.txt", "chat_template*")
 # A GGUF file names one end token, and llama.cpp knows the others by their text.
 _GGUF_ENDS = ["<|eot_id|>", "<|eom_id|>", "<|end_of_text|>", "<|im_end|>", "<|endoftext|>"]
 

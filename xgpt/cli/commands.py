@@ -10,7 +10,7 @@ from xgpt.checkpoints.locate import local_files
 from xgpt.cli.tables import figure, print_json, print_table
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.files import check_outputs, write_json
-from xgpt.core.schedule import layer_ranges
+from xgpt.core.layout import Part, place
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
 from xgpt.planning.planner import Plan
@@ -58,10 +58,7 @@ def _explain(deployment: Deployment, found: Plan) -> None:
             ),
             ("latency bound", bound),
             ("policy", schedule.policy),
-            ("encode batch", schedule.encode_batch),
-            ("decode batch", schedule.decode_batch),
-            ("decode iterations", schedule.decode_iterations),
-            ("micro-batches", schedule.micro_batches),
+            *schedule.controls.items(),
             ("simulated throughput", f"{figure(predicted.throughput_rps)} requests/s"),
             (
                 "simulated latency",
@@ -69,20 +66,30 @@ def _explain(deployment: Deployment, found: Plan) -> None:
             ),
         ]
     )
-    devices = deployment.runtime.device.split(len(schedule.stages))
+    parts, devices = place(memory.spec, schedule), deployment.runtime.device.split(schedule.workers)
     print_table(
         [
             (
-                stage,
-                devices[stage].name,
-                f"{layers.start}-{layers.stop - 1}",
-                f"{format_bytes(memory.weight_bytes(layers))} of {memory.dtype}",
-                format_bytes(found.best.pool.pages * memory.page_bytes(len(layers))),
+                part.replica,
+                part.stage,
+                part.role,
+                devices[part.worker].name,
+                _layers(part),
+                f"{format_bytes(memory.weight_bytes(part))} of {memory.dtype}",
+                format_bytes(memory.kv_bytes(part, found.best.pool)),
             )
-            for stage, layers in enumerate(layer_ranges(schedule.layer_counts))
+            for part in parts
         ],
-        ("stage", "device", "layers", "weights", "KV, at most"),
+        ("replica", "stage", "role", "device", "layers", "weights", "KV, at most"),
     )
+
+
+def _layers(part: Part) -> str:
+    names = ("encoder ", "decoder " if part.encoder_layers else "")
+    held = [
+        f"{name}{own[0]}-{own[-1]}" for name, own in zip(names, (part.encoder_layers, part.layers), strict=True) if own
+    ]
+    return ", ".join(held + [f"shard {part.rank + 1} of {part.degree}"] * (part.degree > 1))
 
 
 def plan(flags: argparse.Namespace) -> int:
@@ -123,11 +130,21 @@ def profile(flags: argparse.Namespace) -> int:
     shown = [
         *((f"a layer without attention, tokens: {size}", "dense_s", size) for size in (1, 8, 64, 512)),
         *((f"the output head, rows: {size}", "output_s", size) for size in (1, 8)),
+        ("a tensor-parallel sum, tokens: 8", "sum_s", 8),
+        ("a layer's hand-over, tokens: 256", "handover_s", 256),
         ("overhead of a step, requests: 8", "turn_s", 8),
     ]
-    splits = sorted(measured.splits.items())
+    columns = {
+        f"cpu:{workers}" + f", tp {degree}" * (degree > 1): times.model_dump()
+        for workers, split in sorted(measured.splits.items())
+        for degree, times in sorted(split.items())
+    }
+
+    def cell(table: dict[int, float] | None, size: int) -> str:
+        return figure(1e3 * table[size] if table and size in table else None)
+
     print_table(
-        [(title, *(figure(1e3 * getattr(s, table)[size]) for _, s in splits)) for title, table, size in shown],
-        ("measured, ms", *(f"cpu:{workers}" for workers, _ in splits)),
+        [(title, *(cell(times[table], size) for times in columns.values())) for title, table, size in shown],
+        ("measured, ms", *columns),
     )
     return 0

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from xgpt.core.errors import Error
+from xgpt.core.schedule import CONTROLS
 from xgpt.serving.terminal import set_up_process
 
 INTERRUPTED = 130
@@ -25,11 +26,14 @@ _FLAGS = {  # metavar, help
     "profile": ("FILE", "use this profile in place of the cached one"),
 }
 _PINS = {
-    "policy": ("NAME", "rra"),
-    "stages": ("N", "pipeline stages, one worker each"),
-    "encode-batch": ("N", "requests in an encode phase"),
-    "decode-batch": ("N", "the most requests that run at once"),
-    "decode-iterations": ("N", "decode iterations between two encode phases"),
+    "policy": ("NAME", ", ".join(CONTROLS)),
+    "replicas": ("N", "copies of the pipeline behind one head"),
+    "stages": ("N", "pipeline stages of a replica; under WAA, of both sides together"),
+    "tp": ("DEGREE[:DEVICES]", "tensor parallelism, on all of a replica's workers or on so many"),
+    "encode-batch": ("N", "requests that are encoded together"),
+    "decode-batch": ("N", "the most requests that run at once in a replica"),
+    "decode-iterations": ("N", "rra: decode iterations between two encode phases"),
+    "step-tokens": ("N", "chunked: the most tokens in a step"),
     "micro-batches": ("N", "parts of the decode batch that are in flight together"),
 }
 

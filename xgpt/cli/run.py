@@ -51,7 +51,8 @@ def _lengths(line: Line, deployment: Deployment) -> tuple[int, int, bool] | None
         with suppress(InvalidRequest):
             prompt = len(prompt_tokens(request, vocabulary, spec))
             open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
-            return prompt, output_limit(request, prompt, spec.context, deployment.pool_tokens), open_ended
+            limit = output_limit(request, prompt, spec.context, deployment.choices.longest)
+            return prompt - bool(spec.encoder_layers), limit, open_ended  # without a start token
     return None
 
 
@@ -97,7 +98,9 @@ class _Job:
             self.elapsed_s = time.monotonic() - began
 
     async def _feed(self, head: Head) -> None:
-        room = asyncio.Semaphore(2 * head.schedule.decode_batch + 16)  # the batcher never runs dry
+        room = asyncio.Semaphore(
+            2 * head.schedule.replicas * head.schedule.decode_batch + 16
+        )  # the batcher never runs dry
 
         async def answer(line: Line) -> dict[str, Any]:
             try:

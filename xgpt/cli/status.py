@@ -37,6 +37,6 @@ def status(flags: argparse.Namespace) -> int:
             ("KV pages", f"{found['kv_pages_used']} used of {found['kv_pages_total']}"),
         ]
     )
-    columns = ("pid", "role", "device")
+    columns = ("pid", "replica", "stage", "role", "device")
     print_table([[worker[column] for column in columns] for worker in found["workers"]], columns)
     return 0

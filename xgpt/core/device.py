@@ -2,8 +2,8 @@
 
 from pydantic import PositiveInt
 
+from xgpt.core.layout import even_shares, ranges
 from xgpt.core.record import Record
-from xgpt.core.schedule import even_shares, layer_ranges
 
 PAGE_TOKENS = 32  # of both CPU backends
 
@@ -34,5 +34,5 @@ class Device(Record):
                 processors=self.processors[count * own.start // self.threads : count * own.stop // self.threads],
                 threads=len(own),
             )
-            for own in layer_ranges(even_shares(self.threads, parts))
+            for own in ranges(even_shares(self.threads, parts))
         ]

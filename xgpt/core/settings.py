@@ -8,9 +8,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
+from xgpt.core.layout import MOST_WORKERS, Workers
 from xgpt.core.model import DType
 from xgpt.core.record import Record
-from xgpt.core.schedule import Count, Policy
+from xgpt.core.schedule import Count, Policy, StepTokens, is_waa
 from xgpt.core.units import parse_bytes, parse_seconds
 
 
@@ -18,11 +19,34 @@ class Pins(Record):
     """Control variables that the search must leave as they are."""
 
     policy: Policy | None = None
-    stages: Count | None = None
+    replicas: Workers | None = None
+    stages: Workers | None = None  # of each replica, on both sides
+    tp: str | None = None  # DEGREE[:DEVICES], of each replica
     encode_batch: Count | None = None
     decode_batch: Count | None = None
     decode_iterations: Count | None = None
+    step_tokens: StepTokens | None = None
     micro_batches: Count | None = None
+
+    @field_validator("tp", mode="before")
+    @classmethod
+    def _check_tp(cls, tp: Any) -> Any:
+        if tp is None:
+            return None
+        if not (found := re.fullmatch(r"([1-9]\d{0,3})(?::([1-9]\d{0,3}))?", str(tp).strip())):
+            raise ValueError(f"{tp!r} is not DEGREE or DEGREE:DEVICES, as in 2 or 2:4")
+        if found[2] and int(found[2]) % int(found[1]):
+            raise ValueError(f"{found[2]} devices do not make whole groups of {found[1]}")
+        return found[0]
+
+    @property
+    def degree(self) -> int | None:
+        return int(self.tp.partition(":")[0]) if self.tp else None
+
+    @property
+    def parallel_devices(self) -> int | None:
+        """How many of a replica's workers are in tensor-parallel groups. None: as many as can be."""
+        return int(self.tp.partition(":")[2]) if self.tp and ":" in self.tp else None
 
 
 class Settings(Pins):
@@ -47,14 +71,18 @@ class Settings(Pins):
             raise ValueError("this version of xgpt runs on CPUs only; give auto or cpu:N")
         if not re.fullmatch(r"auto|cpu(:[1-9]\d{0,3})?", devices):
             raise ValueError(f"{devices!r} is not auto or cpu:N, where N is the number of workers")
+        if int(devices.partition(":")[2] or 0) > MOST_WORKERS:
+            raise ValueError(f"{devices} is more than {MOST_WORKERS} workers")
         return devices
 
     @model_validator(mode="after")
     def _check_conflicts(self) -> Self:
         if self.schedule and (pinned := self.pins.model_dump(exclude_none=True)):
             raise ValueError(f"a stored schedule already sets {', '.join(pinned)}; give one or the other")
-        if self.stages and self.stages != self.workers:
-            raise ValueError(f"each worker is one stage, so {self.devices} cannot run {self.stages} stages")
+        if self.stages and self.workers and self.stages > self.workers:
+            raise ValueError(f"each stage needs a worker, so {self.devices} cannot run {self.stages} stages")
+        if self.policy and is_waa(self.policy) and 1 in (self.stages, self.workers):
+            raise ValueError(f"the policy {self.policy} needs two stages or more: one to encode, and one to decode")
         return self
 
     @property
@@ -64,4 +92,4 @@ class Settings(Pins):
     @property
     def workers(self) -> int | None:
         """None leaves the choice to the search."""
-        return int(self.devices[4:]) if ":" in self.devices else self.stages
+        return int(self.devices[4:]) if ":" in self.devices else None

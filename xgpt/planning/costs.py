@@ -1,4 +1,4 @@
-"""How long a step takes in each stage."""
+"""What the parts of a step cost."""
 
 from bisect import bisect
 from collections.abc import Mapping, Sequence
@@ -7,23 +7,41 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 
-from xgpt.batching.steps import Phase
-from xgpt.planning.profile import Split
+from xgpt.planning.profile import Times
 
 
 class Load(NamedTuple):
     """The size of a step. The closed form asks about averages, so nothing need be whole."""
 
-    phase: Phase
     requests: float
-    tokens: float
-    pairs: float  # of a query and a key
-    outputs: float
+    outputs: float  # with padding
+    rows: float = 0  # tokens being decoded
+    row_pairs: float = 0  # of a query and a key
+    prompt_tokens: float = 0
+    prompt_pairs: float = 0
+    padding: float = 0
+
+    @property
+    def tokens(self) -> float:
+        return self.rows + self.prompt_tokens + self.padding
 
 
 class Costs(Protocol):
-    def stage_times(self, layer_counts: Sequence[int], load: Load) -> list[float]:
-        """The seconds for which each stage is busy."""
+    """Seconds, for a stage of one tensor-parallel degree."""
+
+    def layer_s(self, load: Load) -> float:
+        """For a model with an encoder, a load of prompts means a layer of that encoder."""
+
+    def output_s(self, rows: float) -> float: ...
+
+    def turn_s(self, requests: float) -> float:
+        """From the last stage through the head to this one."""
+
+    def transfer_s(self, tokens: float) -> float:
+        """Of activations, from the stage before to this one."""
+
+    def handover_s(self, tokens: float) -> float:
+        """One layer's part of a hand-over, on both sides, without the transfer."""
 
 
 class Curve:
@@ -51,27 +69,28 @@ def _fit_attention(points: Sequence[tuple[float, float, float]]) -> list[float]:
 
 
 class ProfiledCosts:
-    """Messages and the head run on the workers' own cores, so their time counts as a stage's busy time."""
+    def __init__(self, times: Times) -> None:
+        self.output_s, self.turn_s, self.handover_s = map(Curve, (times.output_s, times.turn_s, times.handover_s))
+        self.transfer_s = Curve(times.transfer_s or times.turn_s)
+        self._dense = Curve(times.dense_s)
+        self._encoder_dense = Curve(times.encoder_dense_s) if times.encoder_dense_s else None
+        self._sum = Curve(times.sum_s) if times.sum_s else None
+        self._encode = _fit_attention([(n * s, n * s * (s + 1) / 2, t) for n, s, t in times.encode_attention_s])
+        self._decode = _fit_attention([(n, n * s, t) for n, s, t in times.decode_attention_s])
 
-    def __init__(self, split: Split) -> None:
-        self._dense, self._output, self._turn = (
-            Curve(split.dense_s),
-            Curve(split.output_s),
-            Curve(split.turn_s),
+    def layer_s(self, load: Load) -> float:
+        tokens, encode, decode = load.tokens, self._encode, self._decode
+        seconds = (
+            (encode[0] if load.prompt_tokens else decode[0])
+            + (encode[1] * load.prompt_tokens + encode[2] * load.prompt_pairs)
+            + (decode[1] * load.rows + decode[2] * load.row_pairs)
+            + (self._encoder_dense if self._encoder_dense and load.prompt_tokens else self._dense)(tokens)
         )
-        self._transfer = Curve(split.transfer_s or split.turn_s)
-        self._attention = {
-            "encode": _fit_attention([(n * s, n * s * (s + 1) / 2, t) for n, s, t in split.encode_attention_s]),
-            "decode": _fit_attention([(n, n * s, t) for n, s, t in split.decode_attention_s]),
-        }
+        if self._sum:
+            seconds += sums_a_layer(bool(self._encoder_dense), bool(load.prompt_tokens)) * self._sum(tokens)
+        return seconds
 
-    def stage_times(self, layer_counts: Sequence[int], load: Load) -> list[float]:
-        call_s, token_s, pair_s = self._attention[load.phase]
-        layer_s = self._dense(load.tokens) + call_s + token_s * load.tokens + pair_s * load.pairs
-        times = [layer_counts[0] * layer_s + self._turn(load.requests)]
-        if len(layer_counts) > 1:
-            transfer_s = self._transfer(load.tokens)
-            times += [layers * layer_s + transfer_s for layers in layer_counts[1:]]
-        if load.outputs:
-            times[-1] += self._output(load.outputs)
-        return times
+
+def sums_a_layer(has_encoder: bool, encoding: bool) -> int:
+    """One for each residual block."""
+    return 3 if has_encoder and not encoding else 2

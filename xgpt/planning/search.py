@@ -14,13 +14,17 @@ LATENCY_TOLERANCE = 0.02  # costs are not quite monotone, so a box just over the
 
 
 def branch_and_bound(
-    box: Box, price: Callable[[Point], Estimate], promise: Callable[[Box], Estimate], bound_s: float
+    box: Box,
+    price: Callable[[Point], Estimate],
+    promise: Callable[[Box], Estimate],
+    bound_s: float,
+    floor_rps: float = 0.0,
 ) -> Point | None:
-    """The point of highest throughput within the bound. `promise` gives the best that a box could hold.
+    """The best point within the bound and above the floor. `promise` gives the best that a box could hold.
 
     Unlike the paper's Algorithm 1, it starts from no point, and every point that it prices can win.
     """
-    best, best_rps = None, 0.0
+    best, best_rps = None, floor_rps
     queue: list[tuple[float, Point, Box]] = []
 
     def consider(box: Box) -> None:

@@ -1,132 +1,133 @@
-"""The schedules that the search may choose from."""
+"""The schedules that the search may choose from: every policy, on every layout that suits it."""
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import groupby
 
-import numpy as np
-
-from xgpt.batching.rra import CATCH_UP
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.memory import Memory, Pool
-from xgpt.core.schedule import Schedule, Stage, even_shares
-from xgpt.core.settings import Pins
+from xgpt.core.layout import Layout, Stage, place
+from xgpt.core.memory import Pool
+from xgpt.core.schedule import Policy, is_waa
 from xgpt.planning.costs import Costs, Load
-from xgpt.planning.search import Box, Point
-from xgpt.planning.steady import Estimate, SteadyState, Traffic
-from xgpt.planning.workload import Workload
+from xgpt.planning.grid import Grid, RRAGrid, Setting, ladder
+from xgpt.planning.problem import Problem
+from xgpt.planning.shapes import Shape, policies, shapes
+from xgpt.planning.steady import SteadyState
+from xgpt.planning.timing import Timing
 
 MOST_RUNNING = 1024  # unless a larger decode batch is pinned
-MOST_ITERATIONS = 1024
 
 
-@dataclass(frozen=True)
-class Problem:
-    memory: Memory
-    costs: Mapping[int, Costs]  # for each number of stages that the devices allow
-    workload: Workload
-    pins: Pins
-    bound_s: float
-    headroom: float = 1.0  # how many times slower than its costs the machine may run, and still hold the bound
+def balance(layers: int, stages: Sequence[Costs], load: Load, head_share: float) -> tuple[int, ...]:
+    """The layer counts that make the slowest stage fastest. The last one bears this share of the output head."""
+    layer_s, counts = [costs.layer_s(load) for costs in stages], [1] * len(stages)
+    times = list(layer_s)
+    if head_share and load.outputs:
+        times[-1] += head_share * stages[-1].output_s(load.outputs)
+    for _ in range(layers - len(stages)):
+        stage = min(range(len(stages)), key=lambda stage: times[stage] + layer_s[stage])
+        counts[stage] += 1
+        times[stage] += layer_s[stage]
+    return tuple(counts)
 
 
-def _ladder(top: int, growth: float) -> list[int]:
-    """1, 2, 3 ... top, in steps that widen once `growth` is more than one."""
-    rungs = [1]
-    while rungs[-1] < top:
-        rungs.append(min(top, max(rungs[-1] + 1, int(rungs[-1] * growth))))
-    return rungs
+def _prompt(problem: Problem) -> Load:
+    traffic = problem.traffic
+    return Load(1, not problem.memory.spec.encoder_layers, 0, 0, traffic.prompt, traffic.prompt_pairs)
 
 
-def layer_splits(layers: int, stages: int, costs: Costs) -> list[tuple[int, ...]]:
-    """From even shares, which suit encoding, to a last stage short enough to make up for the output head."""
-    if stages == 1:
-        return [(layers,)]
-    bare, one, with_head = (
-        costs.stage_times([count] * stages, Load("decode", 4, 4, 4, outputs))[-1]
-        for count, outputs in ((0, 0), (1, 0), (0, 4))
-    )
-    head_layers = (with_head - bare) / (one - bare)
-    shortest = min(max(1, round((layers + head_layers) / stages - head_layers)), layers // stages)
-    lasts = {round(last) for last in np.linspace(shortest, layers // stages, 4).tolist()}
-    return [(*even_shares(layers - last, stages - 1), last) for last in sorted(lasts)]
+def _rows(problem: Problem, rows: float) -> Load:
+    return Load(rows, rows, rows, rows * problem.traffic.context)
 
 
-class Layout:
-    """One placement of layers with one number of micro-batches, and its grid of (decode batch, iterations)."""
+def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> Iterator[tuple[Layout, Pool]]:
+    """From layers balanced for prompts to layers balanced for decoding, where the output head weighs most.
 
-    def __init__(
-        self,
-        problem: Problem,
-        traffic: Traffic,
-        layer_counts: tuple[int, ...],
-        micro_batches: int,
-        pool: Pool,
-    ) -> None:
-        self.layer_counts, self.micro_batches, self.pool = layer_counts, micro_batches, pool
-        self.costs = problem.costs[len(layer_counts)]
-        self.evaluated = 0
-        self._problem, self._traffic = problem, traffic
-        self._steady = SteadyState(traffic, self.costs, layer_counts, micro_batches)
-        pins, workload = problem.pins, problem.workload
-
-        # Half a page is lost to rounding, and admission keeps one spare for each request.
-        most = min(MOST_RUNNING, max(1, int(pool.tokens / (traffic.context + 1.5 * pool.page_tokens))))
-        waves: set[int] = set()  # the batches that cut a job into equal waves
-        if not workload.endless:
-            most = min(most, len(workload.inputs))
-            waves = {size for parts in range(1, 17) if (size := -(-len(workload.inputs) // parts)) <= most}
-        batches = [pins.decode_batch] if pins.decode_batch else sorted({*_ladder(most, 1.06), *waves})
-        self.even_rows = [row for row, batch in enumerate(batches) if batch in waves]
-        longest = min(MOST_ITERATIONS, int(workload.outputs.max()) - 1)
-        self._iterations = [pins.decode_iterations] if pins.decode_iterations else _ladder(longest, 1.25)
-        self._cycles = np.array([traffic.cycles(iterations) for iterations in self._iterations])
-        self.box: Box = (range(len(batches)), range(len(self._iterations)))
-
-        self._batch = np.repeat(np.array(batches)[:, None], len(self._iterations), axis=1)
-        if pins.encode_batch and not pins.decode_batch:  # no larger than that encode batch keeps full
-            self._batch = np.minimum(self._batch, np.round(pins.encode_batch * self._cycles).astype(int))
-        self._encoded = np.minimum(self._batch / self._cycles, CATCH_UP * (pins.encode_batch or math.inf))
-        self._rows = self._encoded * traffic.decodes / np.array(self._iterations)
-
-    def price(self, point: Point) -> Estimate:
-        self.evaluated += 1
-        return self._steady.estimate(float(self._encoded[point]), float(self._rows[point]))
-
-    def promise(self, box: Box) -> Estimate:
-        within = tuple(slice(side.start, side.stop) for side in box)
-        encoded, rows = ((float(g[within].min()), float(g[within].max())) for g in (self._encoded, self._rows))
-        return self._steady.best_between(encoded, rows)
-
-    def decode_batch(self, point: Point) -> int:
-        return int(self._batch[point])
-
-    def schedule(self, point: Point) -> Schedule:
-        pins, decode_batch = self._problem.pins, self.decode_batch(point)
-        encode_batch = pins.encode_batch or math.ceil(decode_batch / self._cycles[point[1]] - 1e-9)
-        return Schedule(
-            model=self._problem.memory.spec.shape,
-            stages=tuple(Stage(layers=layers) for layers in self.layer_counts),
-            encode_batch=encode_batch,
-            encode_tokens=math.ceil(encode_batch * self._traffic.prompt),
-            decode_batch=decode_batch,
-            decode_iterations=self._iterations[point[1]],
-            micro_batches=self.micro_batches,
-        )
-
-
-def layouts(problem: Problem) -> Iterator[Layout]:
-    """Every layout whose pool holds the workload's longest request."""
-    traffic, pinned = Traffic(problem.workload), problem.pins.micro_batches
-    for stages, costs in problem.costs.items():
-        layers = problem.memory.spec.layers
-        for layer_counts in dict.fromkeys([*layer_splits(layers, stages, costs), even_shares(layers, stages)]):
-            try:
-                pool = problem.memory.pool(layer_counts)
-            except InvalidRequest:  # its fullest stage does not fit
-                continue
-            if pool.tokens >= problem.workload.longest:
-                for micro_batches in (
-                    [pinned] if pinned else sorted({1, -(-stages // 2), stages, stages + (stages > 1)})
+    Only those whose pool holds the workload's longest request; even shares, if no other does.
+    """
+    spec, prompt, rows = problem.memory.spec, _prompt(problem), _rows(problem, 4)
+    encoder, decoder = ([costs[degree] for degree in side] for side in (shape.encoder, shape.decoder))
+    encoder_layers = balance(spec.encoder_layers or spec.layers, encoder, prompt, 1) if encoder else ()
+    aims = [(rows, 1.0)] if encoder else [(rows, 1.0), (rows, 2 / 3), (rows, 1 / 3), (prompt, 0.0)]
+    balanced = dict.fromkeys(shape.layout(encoder_layers, balance(spec.layers, decoder, *aim)) for aim in aims)
+    found = False
+    for layouts in (balanced, [shape.even_layout(spec)]):
+        for layout in [] if found else layouts:
+            with suppress(InvalidRequest):  # it does not fit
+                if (pool := problem.memory.pool(layout)).longest >= problem.workload.longest + bool(
+                    spec.encoder_layers
                 ):
-                    yield Layout(problem, traffic, layer_counts, micro_batches, pool)
+                    found = True
+                    yield layout, pool
+
+
+def waves(problem: Problem, replicas: int) -> set[int]:
+    """The decode batches that cut a job into equal waves."""
+    count = len(problem.workload.inputs)
+    return set() if problem.workload.endless else {-(-count // (replicas * parts)) for parts in range(1, 17)}
+
+
+def _batches(problem: Problem, replicas: int, pool: Pool) -> list[int]:
+    if problem.pins.decode_batch:
+        return [problem.pins.decode_batch]
+    # Half a page is lost to rounding, and admission keeps one spare for each request.
+    held = max(1, int(pool.tokens / (problem.traffic.context + 1.5 * pool.page_tokens)))
+    even = waves(problem, replicas)
+    most = min(MOST_RUNNING, held, max(even, default=held))
+    return sorted({*ladder(most, 1.06), *(batch for batch in even if batch <= most)})
+
+
+def encoder_share(problem: Problem, policy: Policy, costs: Costs, batch: float, workers: int) -> float:
+    """The share of the workers that should encode (ExeGPT, section 4.1): by compute time, or by memory."""
+    memory, spec, traffic = problem.memory, problem.memory.spec, problem.traffic
+    encoder_layers = spec.encoder_layers or spec.layers
+    if policy == "waa-c":
+        rows = max(1, 2 * batch / workers)  # a micro-batch, if about half the workers decode
+        encode = encoder_layers * costs.layer_s(_prompt(problem))
+        decode = traffic.decodes * (spec.layers * costs.layer_s(_rows(problem, rows)) + costs.output_s(rows)) / rows
+    else:
+        sides = Layout(encoder_stages=(Stage(layers=encoder_layers),), stages=(Stage(layers=spec.layers),))
+        encode, decode = (
+            memory.weight_bytes(part) + tokens / memory.page_tokens * memory.page_bytes(part)
+            for part, tokens in zip(place(spec, sides), (traffic.prompt, batch * traffic.context), strict=True)
+        )
+    return encode / (encode + decode)
+
+
+def _settings(problem: Problem, layout: Layout, pool: Pool, costs: Mapping[int, Costs]) -> list[Setting]:
+    timing, stages, pinned = Timing(problem.memory, layout, costs), len(layout.stages), problem.pins.micro_batches
+    counts = [pinned] if pinned else sorted({1, -(-stages // 2), stages, stages + (stages > 1)})
+    return [Setting(timing, pool, count, SteadyState(problem.traffic, timing, count)) for count in counts]
+
+
+def _waa_grids(problem: Problem, policy: Policy, settings: list[Setting], costs: Costs) -> Iterator[Grid]:
+    """The right split depends on the decode batch, so each split gets the batches for which it is the nearest."""
+    layout = settings[0].timing.layout
+    workers = layout.workers // layout.replicas
+    encoding = [sum(stage.tp for stage in setting.timing.layout.encoder_stages) for setting in settings]
+    batches = [_batches(problem, layout.replicas, setting.pool) for setting in settings]
+    nearest = {}
+    for batch in set().union(*batches):
+        ideal = workers * encoder_share(problem, policy, costs, batch, workers)
+        nearest[batch] = min((abs(n - ideal), n) for n, own in zip(encoding, batches, strict=True) if batch <= own[-1])[
+            1
+        ]
+    for setting, count, own in zip(settings, encoding, batches, strict=True):
+        if rows := [batch for batch in own if nearest[batch] == count]:
+            yield Grid(problem, policy, setting, rows)
+
+
+def grids(problem: Problem) -> Iterator[Grid]:
+    spec, pins = problem.memory.spec, problem.pins
+    for workers, costs in problem.costs.items():
+        priced = (shape for shape in shapes(spec, workers, pins) if costs.keys() >= {*shape.encoder, *shape.decoder})
+        for replicas, alike in groupby(priced, lambda shape: shape.replicas):
+            layouts = (found for shape in alike for found in _layouts(problem, shape, costs))
+            settings = [setting for layout, pool in layouts for setting in _settings(problem, layout, pool, costs)]
+            for policy in policies(spec, pins):
+                suited = [one for one in settings if bool(one.timing.layout.encoder_stages) == is_waa(policy)]
+                if not is_waa(policy):
+                    kind = RRAGrid if policy == "rra" else Grid
+                    yield from (kind(problem, policy, one, _batches(problem, replicas, one.pool)) for one in suited)
+                elif suited:
+                    yield from _waa_grids(problem, policy, suited, costs[min(costs)])

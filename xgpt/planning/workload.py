@@ -29,10 +29,10 @@ class Workload:
         """The most tokens that one request keeps in KV. Its last output token is never stored."""
         return int((self.inputs + self.outputs).max()) - 1
 
-    def clipped(self, tokens: int) -> "Workload":
+    def clipped(self, tokens: int, longest_input: int | None = None) -> "Workload":
         """Shortens, in proportion, the requests that would keep more than `tokens` in KV."""
         scale = np.minimum(1, (tokens + 1) / (self.inputs + self.outputs))
-        inputs = (self.inputs * scale).astype(np.int64).clip(1, tokens)
+        inputs = (self.inputs * scale).astype(np.int64).clip(1, min(tokens, longest_input or tokens))
         return replace(self, inputs=inputs, outputs=np.minimum(self.outputs, tokens + 1 - inputs))
 
     def scenarios(self) -> list["Workload"]:

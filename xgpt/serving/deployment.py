@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,21 +15,24 @@ from xgpt.core.cache import cache_path, recall, remember
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.files import read_stored
-from xgpt.core.memory import Memory, Pool
-from xgpt.core.schedule import Schedule, even_shares
+from xgpt.core.layout import Layout, Stage
+from xgpt.core.memory import Memory
+from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
 from xgpt.core.settings import Settings
 from xgpt.planning.costs import ProfiledCosts
 from xgpt.planning.planner import Candidate, Plan, plan
+from xgpt.planning.problem import Problem
 from xgpt.planning.profile import Profile
 from xgpt.planning.simulator import simulate
-from xgpt.planning.space import Problem
+from xgpt.planning.timing import Timing
 from xgpt.planning.workload import Workload, named_workload
 from xgpt.serving import machine, profiling
+from xgpt.serving.choices import choices_for, choices_of
 from xgpt.serving.head import Head
 from xgpt.serving.kernels import choose_kernels
-from xgpt.serving.pipeline import Runtime, start_pipeline
 from xgpt.serving.terminal import progress_bar
 from xgpt.serving.text import Vocabulary
+from xgpt.serving.workers import Runtime, start_workers
 
 log = logging.getLogger(__name__)
 
@@ -49,22 +52,26 @@ class Deployment:
         self.memory = Memory(checkpoint.spec, dtype, PAGE_TOKENS, machine.available_memory(), settings.kv_memory)
         if settings.dtype == "auto" and kernels.library is None:
             wide = replace(self.memory, dtype="float32")  # torch's 16-bit products are slow on most CPUs
-            if 2 * wide.fixed_bytes([checkpoint.spec.layers]) < wide.available_bytes:
+            if 2 * wide.fixed_bytes(Layout(stages=(Stage(layers=checkpoint.spec.layers),))) < wide.available_bytes:
                 self.memory = wide
         self.runtime = Runtime(checkpoint.spec, checkpoint.path, self.memory.dtype, machine.usable_device(), kernels)
         self.schedule = self._read_schedule()
         self._stored_profile = self._read_profile()
-        self._pools = self._fitting_pools()
+        if self.schedule:
+            self.choices = choices_of(self.memory, [self.schedule.layout])
+        else:
+            profiled = sorted(self._stored_profile.splits) if self._stored_profile else None
+            self.choices = choices_for(self.memory, settings, self.runtime.device.threads, profiled)
         if weights:
-            checkpoint.tensor_files()
+            checkpoint.sources()
 
     def _read_schedule(self) -> Schedule | None:
         if not self.settings.schedule:
             return None
         schedule = read_stored(Schedule, self.settings.schedule)
         schedule.check_model(self.checkpoint.spec)
-        if self.settings.workers not in (None, len(schedule.stages)):
-            raise InvalidRequest(f"the schedule needs cpu:{len(schedule.stages)}, not {self.settings.devices}")
+        if self.settings.workers not in (None, schedule.workers):
+            raise InvalidRequest(f"the schedule needs cpu:{schedule.workers}, not {self.settings.devices}")
         return schedule
 
     def _read_profile(self) -> Profile | None:
@@ -87,72 +94,55 @@ class Deployment:
             "kernels": f"{runtime.kernels.name} {runtime.kernels.version}",
         }
 
-    def _fitting_pools(self) -> dict[int, Pool]:
-        """The pool for each number of workers that is allowed and fits the memory."""
-        layers, threads = self.checkpoint.spec.layers, self.runtime.device.threads
-        if self.schedule:
-            return {len(self.schedule.stages): self.memory.pool(self.schedule.layer_counts)}
-        if self.settings.workers:
-            counts = [self.settings.workers]
-        elif self._stored_profile:
-            counts = sorted(self._stored_profile.splits)
-        else:  # each costs profiling time, and a deep pipeline rarely pays on shared memory
-            counts = [count for count in range(1, min(layers, 8) + 1) if threads % count == 0][:3]
-        if counts[-1] > layers:
-            raise InvalidRequest(f"{counts[-1]} stages are more than the model's {layers} layers")
-        pools = {counts[0]: self.memory.pool(even_shares(layers, counts[0]))}
-        for count in counts[1:]:
-            with suppress(InvalidRequest):
-                pools[count] = self.memory.pool(even_shares(layers, count))
-        return pools
-
     @cached_property
     def vocabulary(self) -> Vocabulary | None:
         files = read_tokenizer(self.checkpoint)
         return Vocabulary(files) if files else None
 
-    @property
-    def pool_tokens(self) -> int:
-        """The size of the largest pool that a plan may have."""
-        return max(pool.tokens for pool in self._pools.values())
-
     def profile(self, *, fresh: bool = False) -> Profile:
         """The stored profile, or the cached one. What the cache lacks is measured and added to it."""
         if stored := self._stored_profile:
-            if missing := [count for count in self._pools if count not in stored.splits]:
-                raise InvalidRequest(f"{self.settings.profile} has no times for cpu:{missing[0]}")
+            if lack := self.choices.lack(stored.splits, every=False):
+                raise InvalidRequest(f"{self.settings.profile} has no times for {lack}")
             return stored
-        identity = self._identity()
+        identity, degrees = self._identity(), self.choices.degrees
         path = cache_path("profile", identity, profiling.METHOD)
         cached = recall(Profile, path)
         splits = dict(cached.splits) if cached else {}
-        if fresh or not splits.keys() >= self._pools.keys():
+        if fresh or self.choices.lack(splits, every=True):
             log.info("profiling %s with the %s kernels", identity["device"], self.runtime.kernels.name)
             with progress_bar("profiling") as progress:
-                splits |= uvloop.run(profiling.measure_splits(self.runtime, self.memory, list(self._pools), progress))
+                measured = uvloop.run(profiling.measure_splits(self.runtime, self.memory, degrees, progress))
+            splits |= {workers: splits.get(workers, {}) | split for workers, split in measured.items()}
             remember(Profile.parse(identity | {"splits": splits}), path)
-        return Profile.parse(identity | {"splits": {count: splits[count] for count in self._pools}})
+        return Profile.parse(identity | {"splits": {workers: splits[workers] for workers in degrees}})
 
     def _fit(self, workload: Workload) -> Workload:
-        limit = min(self.checkpoint.spec.context, self.pool_tokens)
+        context, has_encoder = self.checkpoint.spec.context, self.checkpoint.spec.encoder_layers > 0
+        limit = min(context, self.choices.longest)
         if workload is self.workload and not self.settings.workload:
             log.info("planning for the workload %s; --workload describes your own", workload.name)
         elif workload.longest > limit:
-            where = "model's context" if limit < self.pool_tokens else "KV pool"
+            where = "model's context" if limit == context else "KV pool"
             log.warning("requests of workload %s are cut to the %s, %d tokens", workload.name, where, limit)
-        return workload.clipped(limit)
+        # After an encoder, the decoder's start token takes a place too.
+        return workload.clipped(limit - 1, MAX_STEP_TOKENS) if has_encoder else workload.clipped(limit)
 
     def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
         """The best schedule for the settings' workload or this one. A stored schedule is only simulated."""
         workload = self._fit(workload or self.workload)
         splits = self.profile().splits
-        costs = {count: ProfiledCosts(splits[count]) for count in self._pools}
+        costs = {
+            workers: {degree: ProfiledCosts(times) for degree, times in splits[workers].items()}
+            for workers in self.choices.degrees
+            if workers in splits
+        }
         bound_s = self.settings.latency
         if not self.schedule:
             problem = Problem(self.memory, costs, workload, self.settings.pins, bound_s, HEADROOM)
             return plan(problem, exhaustive=exhaustive)
-        [(count, pool)] = self._pools.items()
-        predicted = simulate(self.schedule, pool, costs[count], workload)
+        pool, timing = self.memory.pool(self.schedule), Timing(self.memory, self.schedule, costs[self.schedule.workers])
+        predicted = simulate(self.schedule, pool, timing, workload)
         if predicted.latency_s > bound_s:
             log.warning("the schedule's predicted latency, %.3g s, is over the bound", predicted.latency_s)
         return Plan(Candidate(self.schedule, pool, predicted), workload)
@@ -160,7 +150,7 @@ class Deployment:
     @asynccontextmanager
     async def start(self, schedule: Schedule) -> AsyncIterator[Head]:
         """Starts the workers. The caller runs the head."""
-        pool, vocabulary, runtime = self.memory.pool(schedule.layer_counts), self.vocabulary, self.runtime
+        pool, vocabulary, runtime = self.memory.pool(schedule), self.vocabulary, self.runtime
         log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, runtime.dtype)
-        async with start_pipeline(runtime, schedule.layer_counts, pool.pages) as pipeline:
-            yield Head(pipeline, schedule, pool, vocabulary, self.checkpoint.end_tokens)
+        async with start_workers(runtime, schedule.layout, pool) as workers:
+            yield Head(workers, schedule, pool, vocabulary, self.checkpoint.end_tokens)

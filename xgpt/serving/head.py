@@ -6,14 +6,15 @@ from collections.abc import Callable, Set
 
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.steps import Compaction, Step, Ticket
+from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
 from xgpt.core.request import Completion, Request
 from xgpt.core.schedule import Schedule
 from xgpt.serving.detokenizer import Detokenizer
 from xgpt.serving.generation import Generation
-from xgpt.serving.pipeline import Pipeline
 from xgpt.serving.tasks import first_of
 from xgpt.serving.text import Vocabulary, output_limit, prompt_tokens
+from xgpt.serving.workers import Workers
 from xgpt.transport.stage_messages import Compact, Done, Forward
 
 _IDLE_POLL_S = 0.5
@@ -22,16 +23,23 @@ _IDLE_POLL_S = 0.5
 class Head:
     def __init__(
         self,
-        pipeline: Pipeline,
+        workers: Workers,
         schedule: Schedule,
         pool: Pool,
         vocabulary: Vocabulary | None = None,
         end_tokens: Set[int] = frozenset(),
     ) -> None:
-        self.pipeline, self.schedule, self.pool = pipeline, schedule, pool
-        self.batcher = Batcher(schedule, pool)
+        self.workers, self.schedule, self.pool = workers, schedule, pool
+        self._spec = spec = workers.spec
+        self.batcher = Batcher(schedule, pool, has_encoder=spec.encoder_layers > 0)
         self.on_done: Callable[[Done], object] = lambda done: None
-        self._spec = pipeline.setups[0].spec
+        self._entries = {  # where a replica's steps go
+            (replica, phase): stage_workers(workers.parts, replica, stage)
+            for replica in range(schedule.replicas)
+            for phase, stage in (("encode", 0), ("decode", len(schedule.encoder_stages)))
+        }
+        self._parcels = len(routes(spec, workers.parts, 0))  # of every hand-over
+        self._parcels_due: dict[int, int] = {}
         self._vocabulary = vocabulary
         self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
         self._generations: dict[Ticket, Generation] = {}
@@ -43,8 +51,9 @@ class Head:
             prompt = prompt_tokens(request, vocabulary, self._spec)
         else:  # in a thread, so that a long text does not hold up the steps
             prompt = await asyncio.to_thread(prompt_tokens, request, vocabulary, self._spec)
-        limit = output_limit(request, len(prompt), self._spec.context, self.pool.tokens)
-        detokenizer = Detokenizer(vocabulary.decode, prompt, request.stop) if vocabulary else None
+        limit = output_limit(request, len(prompt), self._spec.context, self.pool.longest)
+        before = [] if self._spec.encoder_layers else prompt  # after an encoder, the output is a text of its own
+        detokenizer = Detokenizer(vocabulary.decode, before, request.stop) if vocabulary else None
         ticket = self.batcher.add(len(prompt))
         generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, ticket, arrived_s)
         self._generations[ticket] = generation
@@ -76,8 +85,11 @@ class Head:
 
     async def _receive(self) -> None:
         while True:
-            done = await self.pipeline.receive()
+            done = await self.workers.receive()
             assert isinstance(done, Done)
+            if (due := self._parcels_due.pop(done.step, 0)) > 1:
+                self._parcels_due[done.step] = due - 1
+                continue
             now_s, logprobs = time.monotonic(), {entry.row: entry for entry in done.logprobs}
             advanced = []
             for row, ticket in self.batcher.complete(done.step):
@@ -94,9 +106,12 @@ class Head:
     def _issue(self) -> None:
         for step in self.batcher.poll(time.monotonic()):
             if isinstance(step, Compaction):
-                self.pipeline.send(Compact(step=step.id, moves=step.moves, extent=step.extent))
-            else:
-                self.pipeline.send(self._forward(step))
+                order = Compact(step=step.id, moves=step.moves, extent=step.extent)
+                self.workers.send(order, self._entries[step.replica, "decode"])
+                continue
+            self.workers.send(self._forward(step), self._entries[step.replica, step.phase])
+            if step.handover is not None:
+                self._parcels_due[step.handover] = self._parcels
 
     def _forward(self, step: Step) -> Forward:
         generations = [self._generations[ticket] for ticket in step.tickets]
@@ -111,4 +126,7 @@ class Head:
             tokens=[token for generation, start, count in chunks for token in generation.tokens[start : start + count]],
             outputs=step.outputs,
             sampling=[generation.sampling(row) for row, generation in enumerate(outputs) if not generation.is_plain],
+            sources=[ticket.source for ticket in step.tickets] if self._spec.encoder_layers else [],
+            padding=step.padding,
+            handover=step.handover,
         )

@@ -19,7 +19,8 @@ from xgpt.transport.sockets import endpoint_path, listen
 
 
 def _status(deployment: Deployment, head: Head) -> dict[str, Any]:
-    queues, runtime, bound_s = head.batcher.queues, deployment.runtime, deployment.settings.latency
+    lobby, runtime, bound_s = head.batcher.lobby, deployment.runtime, deployment.settings.latency
+    pools, workers = [queues.pages for queues in head.batcher.queues], head.workers
     return {
         "model": {
             "name": deployment.checkpoint.path.name,
@@ -31,15 +32,15 @@ def _status(deployment: Deployment, head: Head) -> dict[str, Any]:
         "latency_bound_s": bound_s if math.isfinite(bound_s) else None,
         "schedule": head.schedule.model_dump(mode="json"),
         "schedule_version": 1,
-        "running": len(queues.running),
-        "waiting": len(queues.waiting),
-        "pauses": queues.pauses,
-        "kv_pages_used": queues.pages.used,
-        "kv_pages_resident": queues.pages.extent,
-        "kv_pages_total": queues.pages.capacity,
+        "running": lobby.running,
+        "waiting": len(lobby.waiting),
+        "pauses": lobby.pauses,
+        "kv_pages_used": sum(pages.used for pages in pools),
+        "kv_pages_resident": sum(pages.extent for pages in pools),
+        "kv_pages_total": sum(pages.capacity for pages in pools),
         "workers": [
-            {"pid": pid, "role": "encode+decode", "device": setup.device.name}
-            for pid, setup in zip(head.pipeline.pids, head.pipeline.setups, strict=True)
+            {"pid": pid, "role": part.role, "device": setup.device.name, "replica": part.replica, "stage": part.stage}
+            for pid, setup, part in zip(workers.pids, workers.setups, workers.parts, strict=True)
         ],
     }
 

@@ -15,6 +15,7 @@ from xgpt.checkpoints.tokenizer import TokenizerFiles
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import ModelSpec
 from xgpt.core.request import DEFAULT_MAX_TOKENS, ChatMessage, Request
+from xgpt.core.schedule import MAX_STEP_TOKENS
 
 _MOST_CHARACTERS_A_TOKEN = 64  # on average over a prompt; longer text is refused without tokenizing it
 
@@ -73,6 +74,7 @@ class Vocabulary:
 
 
 def prompt_tokens(request: Request, vocabulary: Vocabulary | None, spec: ModelSpec) -> list[int]:
+    """For a model with an encoder, the last is the decoder's start token."""
     if isinstance(request.prompt, list):
         tokens = request.prompt
     elif vocabulary is None:
@@ -87,11 +89,13 @@ def prompt_tokens(request: Request, vocabulary: Vocabulary | None, spec: ModelSp
         raise InvalidRequest("stop strings need a tokenizer, and this checkpoint has none; use stop_token_ids")
     if not tokens:
         raise InvalidRequest("the prompt is empty")
+    if spec.encoder_layers and len(tokens) > MAX_STEP_TOKENS:
+        raise InvalidRequest(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {MAX_STEP_TOKENS}")
     if len(tokens) > spec.context:
         raise InvalidRequest(f"the prompt has {len(tokens)} tokens, but the model's context is {spec.context}")
     if (highest := max(tokens + request.stop_token_ids)) >= spec.vocabulary:
         raise InvalidRequest(f"token id {highest} is outside the vocabulary, 0 to {spec.vocabulary - 1}")
-    return tokens
+    return [*tokens, spec.start_token] if spec.encoder_layers else tokens
 
 
 def output_limit(request: Request, prompt: int, context: int, pool_tokens: int) -> int:

@@ -1,4 +1,4 @@
-"""Starts a pipeline of workers on this machine, talks to it, and ends it."""
+"""Starts a layout's workers on this machine, talks to them, and ends them."""
 
 import asyncio
 import os
@@ -6,7 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import ExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,8 +16,9 @@ import zmq.asyncio
 
 from xgpt.core.device import Device, Kernels
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
+from xgpt.core.layout import Layout, place
+from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
-from xgpt.core.schedule import layer_ranges
 from xgpt.transport.codec import Decoder, encode
 from xgpt.transport.sockets import open_socket, private_folder
 from xgpt.transport.stage_messages import Failed, FromWorker, Setup, ToWorker
@@ -42,18 +43,24 @@ class Runtime:
     kernels: Kernels
 
 
-class Pipeline:
+class Workers:
     def __init__(self, setups: Sequence[Setup], cleanup: ExitStack) -> None:
-        self.setups = setups
+        self.setups, self.spec = setups, setups[0].spec
+        self.parts = place(self.spec, setups[0].layout)
         self._messages = asyncio.Queue[FromWorker | Error]()
         context = cleanup.enter_context(zmq.asyncio.Context())
         results = cleanup.enter_context(open_socket(context, zmq.PULL))
         results.bind(setups[0].address("head"))
         self._inboxes = [cleanup.enter_context(open_socket(context, zmq.PUSH)) for _ in setups]
         for setup, inbox in zip(setups, self._inboxes, strict=True):
-            inbox.connect(setup.address(setup.stage))
+            inbox.connect(setup.address(setup.worker))
         self.pids = [self._launch(setup, cleanup) for setup in setups]
         cleanup.callback(asyncio.create_task(self._read(results)).cancel)
+
+    def _name(self, worker: int) -> str:
+        part = self.parts[worker]
+        replica = f" of replica {part.replica}" * (self.setups[0].layout.replicas > 1)
+        return f"{f'worker {part.rank}' if part.degree > 1 else 'the worker'} of stage {part.stage}{replica}"
 
     def _launch(self, setup: Setup, cleanup: ExitStack) -> int:
         # In a session of its own, so that Ctrl-C reaches the head alone.
@@ -78,7 +85,7 @@ class Pipeline:
             loop.remove_reader(output)
             status = process.wait()
             how = f"exited with status {status}" if status >= 0 else f"died of a signal ({signal.strsignal(-status)})"
-            self._messages.put_nowait(Unavailable(f"the worker of stage {setup.stage} (pid {process.pid}) {how}"))
+            self._messages.put_nowait(Unavailable(f"{self._name(setup.worker)} (pid {process.pid}) {how}"))
 
         loop.add_reader(output, watch)
         cleanup.callback(loop.remove_reader, output)
@@ -94,8 +101,10 @@ class Pipeline:
         except InvalidRequest as error:
             self._messages.put_nowait(Unavailable(f"a worker sent a {error}"))
 
-    def send(self, message: ToWorker, stage: int = 0) -> None:
-        self._inboxes[stage].send_multipart(encode(message))  # never waits: the queue has no limit
+    def send(self, message: ToWorker, workers: Iterable[int]) -> None:
+        frames = encode(message)
+        for worker in workers:
+            self._inboxes[worker].send_multipart(frames)  # never waits: the queue has no limit
 
     async def receive(self) -> FromWorker:
         """Raises once a worker has failed or died."""
@@ -105,33 +114,34 @@ class Pipeline:
         if isinstance(message, Failed):
             if message.error == InvalidRequest.__name__:
                 raise InvalidRequest(message.message)
-            raise Unavailable(f"the worker of stage {message.stage} failed: {message.error}: {message.message}")
+            raise Unavailable(f"{self._name(message.worker)} failed: {message.error}: {message.message}")
         return message
 
 
 @asynccontextmanager
-async def start_pipeline(runtime: Runtime, layer_counts: Sequence[int], pages: int) -> AsyncIterator[Pipeline]:
-    """Yields once every worker has loaded its weights. Leaves no process and no file behind."""
+async def start_workers(runtime: Runtime, layout: Layout, pool: Pool, split: int = 0) -> AsyncIterator[Workers]:
+    """Yields once every worker has loaded its weights. Leaves no process and no file behind.
+
+    The cores are split among the workers, or into `split` shares of which they take the first.
+    """
     with ExitStack() as cleanup:
         folder = private_folder()
         cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        devices = runtime.device.split(len(layer_counts))
         setups = [
             Setup(
-                stage=stage,
+                worker=worker,
                 spec=runtime.spec,
+                layout=layout,
                 checkpoint=str(runtime.checkpoint) if runtime.checkpoint else None,
                 dtype=runtime.dtype,
-                first_layer=layers.start,
-                end_layer=layers.stop,
-                pages=pages,
-                device=devices[stage],
+                pool=pool,
+                device=device,
                 kernels=runtime.kernels,
                 folder=str(folder),
             )
-            for stage, layers in enumerate(layer_ranges(layer_counts))
+            for worker, device in enumerate(runtime.device.split(split or layout.workers)[: layout.workers])
         ]
-        pipeline = Pipeline(setups, cleanup)
+        workers = Workers(setups, cleanup)
         for _ in setups:
-            await pipeline.receive()
-        yield pipeline
+            await workers.receive()
+        yield workers

@@ -1,0 +1,25 @@
+"""What the planner is asked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from xgpt.core.memory import Memory
+from xgpt.core.settings import Pins
+from xgpt.planning.costs import Costs
+from xgpt.planning.traffic import Traffic
+from xgpt.planning.workload import Workload
+
+
+@dataclass(frozen=True)
+class Problem:
+    memory: Memory
+    costs: Mapping[int, Mapping[int, Costs]]  # for each number of workers that the devices allow, by degree
+    workload: Workload
+    pins: Pins
+    bound_s: float
+    headroom: float = 1.0  # how many times slower than its costs the machine may run, and still hold the bound
+
+    @cached_property
+    def traffic(self) -> Traffic:
+        return Traffic(self.workload, has_encoder=self.memory.spec.encoder_layers > 0)
