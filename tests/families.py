@@ -40,6 +40,8 @@ def random_model(family, **changes):
     for name, parameter in model.named_parameters():
         if parameter.dim() == 1:
             parameter.data += 0.2 * torch.randn_like(parameter)
+        elif family == "opt-350m":  # or its norms after the residuals would drown the input
+            parameter.data *= 10 if "embed_" in name else 0.5
         elif kind == "t5":  # or its tied head would only ever repeat its input
             parameter.data *= 10 if "relative" in name else 0.5 if "shared" in name else 2
     return model

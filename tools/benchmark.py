@@ -15,10 +15,13 @@ from statistics import median
 from typing import Any
 
 import torch
+from measuring import json_of, lowest_bound_s, run_job
 
 import xgpt
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.cli.tables import figure, print_table
+from xgpt.core.errors import NoSchedule
+from xgpt.core.schedule import CONTROLS, Schedule
 from xgpt.core.tensors import layer_pieces, whole
 from xgpt.planning.workload import named_workload
 from xgpt.serving.kernels import choose_kernels
@@ -40,14 +43,9 @@ def _spread(values: Sequence[float]) -> str:
     return f"{figure(median(values))} ({figure(min(values))} to {figure(max(values))})"
 
 
-def _json_of(*arguments: object) -> Any:
-    command = [sys.executable, *map(str, arguments), "--json"]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-
-
 def _load(client: xgpt.Client, task: str, requests: int, seed: int) -> Any:
     flags = ["--endpoint", client.endpoint, "--workload", task, "--requests", requests, "--seed", seed]
-    return _json_of(LOADGEN, *flags)
+    return json_of(LOADGEN, *flags)
 
 
 def linear(model: Path) -> None:
@@ -120,27 +118,51 @@ def generate(model: Path, requests: int = 32, rounds: int = 3) -> None:
     )
 
 
-def bounds(model: Path, requests: int = 100, rounds: int = 2) -> None:
-    """Task T under three bounds and none, from a fresh profile."""
-    _json_of("-m", "xgpt", "profile", model)
+def _bounds(model: Path, task: str) -> list[str]:
+    """A tight bound, a middle one and none. They follow the machine's speed, so that they bind on any."""
+    lowest_s = lowest_bound_s(model, task)
+    return [f"{1.5 * lowest_s:.2g}", f"{2.5 * lowest_s:.2g}", "inf"]
+
+
+def bounds(model: Path, requests: int = 100) -> None:
+    """A server that is planned for task T, from a fresh profile."""
+    json_of("-m", "xgpt", "profile", model)
     table = []
-    for seed in range(rounds):
-        for bound in ("7", "12", "25", "inf"):
-            plan = _json_of("-m", "xgpt", "plan", model, "--workload", "T", "--latency", bound)
-            with xgpt.start(model, workload="T", latency=bound) as client:
-                stats = _load(client, "T", requests, seed)
-            schedule, predicted = plan["schedule"], plan["predicted"]
-            pairs = (("throughput_rps", "throughput_rps"), ("latency_s", "latency_p99_s"))
-            figures = [f"{figure(predicted[ours])} / {figure(stats[theirs])}" for ours, theirs in pairs]
-            shape = (len(schedule["stages"]), schedule["decode_batch"], schedule["decode_iterations"])
-            table.append((bound, *shape, *figures, f"{stats['within_bound']:.0%}"))
+    for bound in _bounds(model, "T"):
+        plan = json_of("-m", "xgpt", "plan", model, "--workload", "T", "--latency", bound)
+        with xgpt.start(model, workload="T", latency=bound) as client:
+            stats = _load(client, "T", requests, seed=1)
+        pairs = (("throughput_rps", "throughput_rps"), ("latency_s", "latency_p99_s"))
+        figures = [f"{figure(plan['predicted'][ours])} / {figure(stats[theirs])}" for ours, theirs in pairs]
+        table.append((bound, Schedule.parse(plan["schedule"]), *figures, f"{stats['within_bound']:.0%}"))
     print(f"Task T, {requests} requests a row: simulated (endless traffic) / measured")
-    header = ("bound, s", "stages", "decode batch", "iterations", "requests/s", "p99, s", "within the bound")
-    print_table(sorted(table, key=lambda row: float(row[0])), header)
+    print_table(table, ("bound, s", "schedule", "requests/s", "p99, s", "within the bound"))
+
+
+def policies(model: Path, requests: int = 48) -> None:
+    """One job under every policy at its best, under tensor parallelism, and as the planner sees fit."""
+    json_of("-m", "xgpt", "profile", model)
+    rows: dict[str, list[str]] = {policy: ["--policy", policy] for policy in CONTROLS}
+    rows |= {"any, with --tp 2": ["--tp", "2"], "the planner's choice": []}
+    columns = [(task, bound) for task in ("S", "T") for bound in _bounds(model, task)]
+    cells: dict[str, list[str]] = {name: [] for name in rows}
+    for turn, (task, bound) in enumerate(columns):
+        for name in list(rows)[:: (-1) ** turn]:  # so that a drift does not always favour the same rows
+            try:
+                stats = run_job(model, task, requests, "--latency", bound, *rows[name])
+            except NoSchedule:
+                cells[name].append("none")
+                continue
+            print(json.dumps({"task": task, "bound": bound, "row": name} | stats), file=sys.stderr, flush=True)
+            late = f" ({stats['within_bound']:.0%})" * (stats["within_bound"] < 1)
+            chosen = f" {stats['schedule']['policy']}" * (not rows[name])
+            cells[name].append(f"{stats['throughput_rps']:.2f}{late}{chosen}")
+    print(f"Measured requests/s, {requests} requests a cell; in brackets the share within the bound, if not all")
+    print_table([(name, *row) for name, row in cells.items()], ("", *(", ".join(column) for column in columns)))
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[[Path], None]] = {"linear": linear, "generate": generate, "bounds": bounds}
+    parts: dict[str, Callable[[Path], None]] = {part.__name__: part for part in (linear, generate, bounds, policies)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="a Hugging Face folder")
     parser.add_argument("--only", choices=parts)

@@ -5,7 +5,8 @@ import tracemalloc
 
 import pytest
 
-from tests.support import assert_matches, edit_json, random_prompt, write_schedule
+from tests.families import random_model
+from tests.support import assert_matches, byte_tokenizer, edit_json, random_prompt, save_tokenizer, write_schedule
 from xgpt.cli import run
 
 ONE = ("--devices", "cpu:1")
@@ -156,3 +157,26 @@ def test_a_mistake_gets_one_clear_line_and_loses_nothing(cli, checkpoint, tmp_pa
     assert (status, output) == (2, "")
     assert re.fullmatch(f"xgpt: error: .*{cause}.*\n", errors)
     assert [file.read_text() for file in files] == ["Hi\n"] * 2
+
+
+@pytest.mark.parametrize(
+    ("family", "pins", "policy", "workers"),
+    [
+        ("flan-t5", "--policy waa-c", "waa-c", [1, 1]),
+        ("qwen3", "--policy chunked --tp 2 --devices cpu:2", "chunked", [2]),
+    ],
+)
+def test_pins_are_profiled_planned_and_run(cli, tmp_path, family, pins, policy, workers):
+    model = random_model(family)
+    model.save_pretrained(tmp_path)
+    save_tokenizer(tmp_path)
+    source = write_lines(tmp_path / "in.jsonl", [{"prompt": "Hello", "max_tokens": 8, "ignore_eos": True}] * 5)
+    status, output, _ = cli("run", tmp_path, "--input", source, "--stats", tmp_path / "stats", *pins.split())
+    assert status == 0
+    tokenizer = byte_tokenizer()
+    for result in map(json.loads, output.splitlines()):
+        assert_matches(model, tokenizer.encode("Hello").ids, result["token_ids"])
+        assert result["text"] == tokenizer.decode(result["token_ids"])
+    schedule = json.loads((tmp_path / "stats").read_text())["schedule"]
+    assert schedule["policy"] == policy
+    assert [stage["tp"] for stage in schedule["encoder_stages"] + schedule["stages"]] == workers

@@ -22,11 +22,11 @@ from xgpt.serving.workers import Runtime, start_workers
 
 # The degree of each stage; "|" parts the encoder's from the decoder's, and "2x" makes two replicas.
 CASES = [
-    *((family, degrees, "") for family in FAMILIES for degrees in ("1", "211", "2|11")),
-    *(("llama", degrees, "") for degrees in ("4", "1|3", "2x1|1")),
-    *(("t5", degrees, "") for degrees in ("13", "11|2", "2x1")),
+    *((family, "21", "") for family in FAMILIES),
+    *((family, ("2|1", "1|2", "11|1")[turn % 3], "") for turn, family in enumerate(FAMILIES)),
+    *(("llama", degrees, "") for degrees in ("1", "211", "4", "2x1|1")),
+    *(("t5", degrees, "") for degrees in ("1", "2|11", "2x1")),
     ("qwen3", "2x2", ""),
-    ("gpt2", "111|1", ""),
     ("mistral", "1|2", "torch"),
     ("flan-t5", "21", "torch"),
 ]

@@ -1,0 +1,67 @@
+"""What the benchmark and the validation share: xgpt's commands, run as a user runs them."""
+
+import json
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from xgpt.checkpoints.checkpoint import open_checkpoint
+from xgpt.core.errors import NoSchedule
+from xgpt.planning.workload import named_workload
+
+
+def python(*arguments: object) -> str:
+    """Standard output. Raises `NoSchedule` where xgpt exits with that status."""
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, check=False)
+    if done.returncode == NoSchedule.exit_status:
+        raise NoSchedule(done.stderr)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
+def json_of(*arguments: object) -> Any:
+    return json.loads(python(*arguments, "--json"))
+
+
+def lowest_bound_s(model: Path, task: str) -> float:
+    try:
+        python("-m", "xgpt", "plan", model, "--workload", task, "--latency", "0.001ms")
+    except NoSchedule as error:
+        if found := re.search(r"can be met is (\S+) s", str(error)):
+            return float(found[1])
+    sys.exit("xgpt plan named no lowest bound")
+
+
+def run_job(model: Path, task: str, requests: int, *flags: object) -> Any:
+    """The statistics of `xgpt run`, on random prompts with forced output lengths."""
+    workload, generator = named_workload(task, requests), np.random.default_rng(0)
+    vocabulary = open_checkpoint(model).spec.vocabulary
+    with tempfile.TemporaryDirectory() as folder:
+        job, stats = Path(folder, "job.jsonl"), Path(folder, "stats.json")
+        with job.open("w") as file:
+            for prompt, output in zip(workload.inputs.tolist(), workload.outputs.tolist(), strict=True):
+                tokens = generator.integers(vocabulary, size=prompt).tolist()
+                print(json.dumps({"prompt": tokens, "max_tokens": output, "ignore_eos": True}), file=file)
+        python("-m", "xgpt", "run", model, "--input", job, "--stats", stats, *flags)
+        return json.loads(stats.read_text())
+
+
+def yardstick_s(seconds: float = 1.0) -> tuple[float, float]:
+    """How long two fixed NumPy products take just now: one bound by memory, and one by arithmetic."""
+    large, square = np.ones((2**16, 1024), np.float32), np.ones((768, 768), np.float32)
+    memory_s, arithmetic_s, end_s = [], [], time.perf_counter() + seconds
+    while (began := time.perf_counter()) < end_s:
+        large @ large[0]
+        middle = time.perf_counter()
+        square @ square
+        memory_s.append(middle - began)
+        arithmetic_s.append(time.perf_counter() - middle)
+    return median(memory_s), median(arithmetic_s)
