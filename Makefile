@@ -13,7 +13,7 @@ demo: .venv/installed $(MODEL)
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
 test: .venv/installed $(MODEL)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Starts a worker, and ties its life to the head's."""
 
+import gc
 import os
 import shutil
 import sys
@@ -23,8 +24,11 @@ def main() -> None:
     # Before any other thread exists, so that all inherit it.
     os.sched_setaffinity(0, setup.device.processors)
     threading.Thread(target=_exit_with_head, args=(setup.folder,), daemon=True).start()
+    gc.disable()  # importing torch makes many objects and no garbage, so collecting only slows it
     from xgpt.stages.worker import serve
 
+    gc.freeze()
+    gc.enable()
     serve(setup)
 
 

@@ -1,9 +1,11 @@
+import gc
 import os
 import signal
 import tempfile
 from pathlib import Path
 
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
+os.environ["OMP_WAIT_POLICY"] = "passive"  # or the reference's idle threads spin on the workers' cores
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -18,6 +20,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spares every collection the million objects of torch and transformers."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

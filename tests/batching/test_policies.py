@@ -119,7 +119,7 @@ def test_chunked_fills_each_step_to_its_budget_with_decode_rows_first():
 
 
 def test_the_two_sides_of_waa_run_freely_and_a_full_decoder_holds_the_encoder_back():
-    batcher, tickets = start([10] * 9, encoder=(4,), encode_batch=2, decode_batch=4)
+    batcher, tickets = start([10] * 9, encoder=(4,), encode_batch=1, decode_batch=4)  # doubled while it is behind
     [first] = batcher.poll(0)
     assert [len(gained) for gained in (batcher.complete(first.id), first.tickets)] == [2, 2]
     [second] = batcher.poll(0)  # the encoder does not wait for the hand-over, but the decoder does
