@@ -4,14 +4,16 @@ A machine's speed drifts, so the two sides of a ratio alternate within one run.
 """
 
 import argparse
-import json
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
+from tempfile import NamedTemporaryFile
 from typing import Any
 
 import torch
@@ -69,7 +71,7 @@ def linear(model: Path) -> None:
     def once(dtype: torch.dtype, products: list[Any], rows: int) -> float:
         inputs = {width: torch.randn(rows, width, dtype=dtype) for width in {m.shape[1] for m in matrices}}
         time.sleep(0.05)  # the other side's threads stop spinning
-        return _seconds(lambda: [product(inputs[m.shape[1]]) for product, m in zip(products, matrices, strict=True)])
+        return _seconds(lambda: [apply(inputs[m.shape[1]]) for apply, m in zip(products, matrices, strict=True)])
 
     table = []
     for rows, rounds in ((1, 15), (8, 15), (32, 9), (512, 3)):
@@ -124,41 +126,73 @@ def _bounds(model: Path, task: str) -> list[str]:
     return [f"{1.5 * lowest_s:.2g}", f"{2.5 * lowest_s:.2g}", "inf"]
 
 
-def bounds(model: Path, requests: int = 100) -> None:
+def bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
     """A server that is planned for task T, from a fresh profile."""
     json_of("-m", "xgpt", "profile", model)
-    table = []
-    for bound in _bounds(model, "T"):
-        plan = json_of("-m", "xgpt", "plan", model, "--workload", "T", "--latency", bound)
+    runs: dict[str, list[Any]] = {bound: [] for bound in _bounds(model, "T")}
+    for seed, bound in product(range(rounds), runs):
         with xgpt.start(model, workload="T", latency=bound) as client:
-            stats = _load(client, "T", requests, seed=1)
-        pairs = (("throughput_rps", "throughput_rps"), ("latency_s", "latency_p99_s"))
-        figures = [f"{figure(plan['predicted'][ours])} / {figure(stats[theirs])}" for ours, theirs in pairs]
-        table.append((bound, Schedule.parse(plan["schedule"]), *figures, f"{stats['within_bound']:.0%}"))
-    print(f"Task T, {requests} requests a row: simulated (endless traffic) / measured")
+            runs[bound].append(_load(client, "T", requests, seed))
+    table = []
+    for bound, own in runs.items():
+        plan = json_of("-m", "xgpt", "plan", model, "--workload", "T", "--latency", bound)
+        figures = [
+            f"{figure(plan['predicted'][predicted])} / {_spread([stats[measured] for stats in own])}"
+            for predicted, measured in (("throughput_rps", "throughput_rps"), ("latency_s", "latency_p99_s"))
+        ]
+        within = ", ".join(f"{stats['within_bound']:.0%}" for stats in own)
+        table.append((bound, Schedule.parse(plan["schedule"]), *figures, within))
+    print(f"Task T, {rounds} rounds of {requests} requests: simulated (endless) / measured, median (least to most)")
     print_table(table, ("bound, s", "schedule", "requests/s", "p99, s", "within the bound"))
 
 
-def policies(model: Path, requests: int = 48) -> None:
-    """One job under every policy at its best, under tensor parallelism, and as the planner sees fit."""
+class _Job:
+    """One job under one bound. Pins that lead to the same schedule share its runs."""
+
+    def __init__(self, model: Path, task: str, bound: str, requests: int) -> None:
+        self.title = f"{task}, {bound}"
+        self._run = partial(run_job, model, task, requests, "--latency", bound)
+        self._chosen: dict[str, Schedule] = {}
+        self.runs: dict[Schedule, list[Any]] = {}
+
+    def search(self, pins: str) -> None:
+        with suppress(NoSchedule):
+            stats = self._run(*pins.split())
+            self._chosen[pins] = schedule = Schedule.parse(stats["schedule"])
+            self.runs.setdefault(schedule, []).append(stats)
+
+    def repeat(self, rounds: int) -> None:
+        """Runs each schedule that has had fewer rounds than this."""
+        for schedule, runs in list(self.runs.items())[:: (-1) ** (rounds - 1)]:
+            if len(runs) < rounds:
+                with NamedTemporaryFile("w", suffix=".json") as file:
+                    print(schedule.model_dump_json(), file=file, flush=True)
+                    runs.append(self._run("--schedule", file.name))
+
+    def cell(self, pins: str) -> str:
+        if pins not in self._chosen:
+            return "none"
+        runs = self.runs[self._chosen[pins]]
+        best_rps, predicted_rps = max(stats["throughput_rps"] for stats in runs), runs[0]["predicted"]["throughput_rps"]
+        return f"{best_rps:.2f} ({predicted_rps:.2f})" + f" {self._chosen[pins].policy}" * (not pins)
+
+
+def policies(model: Path, requests: int = 32, rounds: int = 3) -> None:
+    """Every policy at its best, tensor parallelism, and the planner's own choice."""
     json_of("-m", "xgpt", "profile", model)
-    rows: dict[str, list[str]] = {policy: ["--policy", policy] for policy in CONTROLS}
-    rows |= {"any, with --tp 2": ["--tp", "2"], "the planner's choice": []}
-    columns = [(task, bound) for task in ("S", "T") for bound in _bounds(model, task)]
-    cells: dict[str, list[str]] = {name: [] for name in rows}
-    for turn, (task, bound) in enumerate(columns):
-        for name in list(rows)[:: (-1) ** turn]:  # so that a drift does not always favour the same rows
-            try:
-                stats = run_job(model, task, requests, "--latency", bound, *rows[name])
-            except NoSchedule:
-                cells[name].append("none")
-                continue
-            print(json.dumps({"task": task, "bound": bound, "row": name} | stats), file=sys.stderr, flush=True)
-            late = f" ({stats['within_bound']:.0%})" * (stats["within_bound"] < 1)
-            chosen = f" {stats['schedule']['policy']}" * (not rows[name])
-            cells[name].append(f"{stats['throughput_rps']:.2f}{late}{chosen}")
-    print(f"Measured requests/s, {requests} requests a cell; in brackets the share within the bound, if not all")
-    print_table([(name, *row) for name, row in cells.items()], ("", *(", ".join(column) for column in columns)))
+    rows = [*(f"--policy {policy}" for policy in CONTROLS), "--tp 2", ""]
+    jobs = [_Job(model, task, bound, requests) for task in ("S", "T") for bound in _bounds(model, task)]
+    for job, pins in product(jobs, rows):
+        job.search(pins)
+    for done, job in product(range(2, rounds + 1), jobs):  # far apart, so that one slow spell spoils one run
+        job.repeat(done)
+    print(f"Requests/s on a job of {requests}: the best of {rounds} measured rounds (simulated)")
+    within = (fmean(stats["within_bound"] for runs in job.runs.values() for stats in runs) for job in jobs)
+    table = [(pins or "no pin", *(job.cell(pins) for job in jobs)) for pins in rows]
+    table.append(("within the bound, all runs", *(f"{share:.1%}" for share in within)))
+    print_table(table, ("task, bound", *(job.title for job in jobs)))
+    rates = [sorted(stats["throughput_rps"] for stats in runs) for job in jobs for runs in job.runs.values()]
+    print(f"A schedule's slowest run, as a share of its fastest: {_spread([own[0] / own[-1] for own in rates])}")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,11 @@
-"""What the benchmark and the validation share: xgpt's commands, run as a user runs them."""
+"""Runs xgpt's commands for a benchmark, as a user runs them."""
 
 import json
 import re
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
@@ -41,7 +39,7 @@ def lowest_bound_s(model: Path, task: str) -> float:
 
 
 def run_job(model: Path, task: str, requests: int, *flags: object) -> Any:
-    """The statistics of `xgpt run`, on random prompts with forced output lengths."""
+    """The statistics of `xgpt run`, on random prompts with forced output lengths. They are logged too."""
     workload, generator = named_workload(task, requests), np.random.default_rng(0)
     vocabulary = open_checkpoint(model).spec.vocabulary
     with tempfile.TemporaryDirectory() as folder:
@@ -51,17 +49,5 @@ def run_job(model: Path, task: str, requests: int, *flags: object) -> Any:
                 tokens = generator.integers(vocabulary, size=prompt).tolist()
                 print(json.dumps({"prompt": tokens, "max_tokens": output, "ignore_eos": True}), file=file)
         python("-m", "xgpt", "run", model, "--input", job, "--stats", stats, *flags)
-        return json.loads(stats.read_text())
-
-
-def yardstick_s(seconds: float = 1.0) -> tuple[float, float]:
-    """How long two fixed NumPy products take just now: one bound by memory, and one by arithmetic."""
-    large, square = np.ones((2**16, 1024), np.float32), np.ones((768, 768), np.float32)
-    memory_s, arithmetic_s, end_s = [], [], time.perf_counter() + seconds
-    while (began := time.perf_counter()) < end_s:
-        large @ large[0]
-        middle = time.perf_counter()
-        square @ square
-        memory_s.append(middle - began)
-        arithmetic_s.append(time.perf_counter() - middle)
-    return median(memory_s), median(arithmetic_s)
+        print(task, *flags, json.dumps(found := json.loads(stats.read_text())), file=sys.stderr, flush=True)
+        return found

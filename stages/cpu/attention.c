@@ -134,7 +134,8 @@ static void attend_item(const void *context, long item, int thread) {
         const char *keys = keys_of(job, pages[page], kv_head);
         const char *next = page + 1 < page_count ? keys_of(job, pages[page + 1], kv_head)
                                                  : keys_of(job, pages[0], kv_head) + block_bytes(&b);
-        Panel panel = {keys + place * unit, PAGE_TOKENS * unit, size, b.dtype, next + place * size * unit, PANEL * unit};
+        Panel panel = {keys + place * unit, PAGE_TOKENS * unit, size, b.dtype,
+                       next + place * size * unit, PANEL * unit};
         memset(sums, 0, t.rows * sizeof *sums);
         multiply(sums, queries, size, t.rows, &panel);
         for (long r = 0; r < t.rows; r++) memcpy(scores + r * width + at, sums[r], sizeof *sums);

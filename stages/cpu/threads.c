@@ -97,7 +97,8 @@ void parallel(void (*work)(const void *, long, int), const void *context, long c
 int vector_level(void) {
 #if defined(__x86_64__)
     /* Every processor with AVX2 and FMA also has F16C. */
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return __builtin_cpu_supports("avx512f") ? 2 : 1;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512f") ? 2 : 1;
 #endif
     return 0;
 }

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from ipaddress import ip_address
 
 import psutil
 import pytest
@@ -43,6 +44,25 @@ def test_the_end_of_a_server(checkpoint, tmp_path, sockets, monkeypatch, ending)
     wait_for(lambda: all(map(is_gone, pids)))
     # Nothing can remove a killed server's own socket; the next server replaces it.
     assert [path.name for path in leftovers(sockets)] == (["xgpt.sock"] if ending == "SIGKILL" else [])
+
+
+def test_a_tensor_parallel_group_stays_on_loopback_and_ends_as_one(checkpoint, tmp_path, sockets, monkeypatch):
+    monkeypatch.setenv("XDG_RUNTIME_DIR", str(sockets))
+    with command("serve", checkpoint, "--schedule", write_schedule(tmp_path, [(4, 2)])) as server:
+        assert server.stdout.readline().startswith("ready")
+        with xgpt.Client() as client:
+            pids = [worker["pid"] for worker in client.status()["workers"]]
+            hosts = [link.laddr.ip for pid in pids for link in psutil.Process(pid).net_connections("inet")]
+            assert hosts and all(ip_address(host).is_loopback for host in hosts)
+            chunks = client.stream("Hi", max_tokens=4000, ignore_eos=True)
+            next(chunks)
+            os.kill(pids[1], signal.SIGKILL)
+            with pytest.raises(xgpt.Unavailable):
+                list(chunks)
+        errors = server.communicate()[1]
+    assert (server.returncode, "stage 0" in errors, "Traceback" in errors) == (1, True, False)
+    wait_for(lambda: all(map(is_gone, pids)))
+    assert not leftovers(sockets)
 
 
 @pytest.mark.parametrize("moment", ["profiling", "running"])
