@@ -156,18 +156,17 @@ class _Job:
         self.runs: dict[Schedule, list[Any]] = {}
 
     def search(self, pins: str) -> None:
+        """Its run is the first round."""
         with suppress(NoSchedule):
             stats = self._run(*pins.split())
             self._chosen[pins] = schedule = Schedule.parse(stats["schedule"])
-            self.runs.setdefault(schedule, []).append(stats)
+            self.runs.setdefault(schedule, [stats])
 
-    def repeat(self, rounds: int) -> None:
-        """Runs each schedule that has had fewer rounds than this."""
-        for schedule, runs in list(self.runs.items())[:: (-1) ** (rounds - 1)]:
-            if len(runs) < rounds:
-                with NamedTemporaryFile("w", suffix=".json") as file:
-                    print(schedule.model_dump_json(), file=file, flush=True)
-                    runs.append(self._run("--schedule", file.name))
+    def repeat(self, *, backwards: bool) -> None:
+        for schedule, runs in list(self.runs.items())[:: -1 if backwards else 1]:
+            with NamedTemporaryFile("w", suffix=".json") as file:
+                print(schedule.model_dump_json(), file=file, flush=True)
+                runs.append(self._run("--schedule", file.name))
 
     def cell(self, pins: str) -> str:
         if pins not in self._chosen:
@@ -184,8 +183,8 @@ def policies(model: Path, requests: int = 32, rounds: int = 3) -> None:
     jobs = [_Job(model, task, bound, requests) for task in ("S", "T") for bound in _bounds(model, task)]
     for job, pins in product(jobs, rows):
         job.search(pins)
-    for done, job in product(range(2, rounds + 1), jobs):  # far apart, so that one slow spell spoils one run
-        job.repeat(done)
+    for done, job in product(range(1, rounds), jobs):  # far apart, so that one slow spell spoils one run
+        job.repeat(backwards=done % 2 == 1)
     print(f"Requests/s on a job of {requests}: the best of {rounds} measured rounds (simulated)")
     within = (fmean(stats["within_bound"] for runs in job.runs.values() for stats in runs) for job in jobs)
     table = [(pins or "no pin", *(job.cell(pins) for job in jobs)) for pins in rows]

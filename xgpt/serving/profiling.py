@@ -8,8 +8,8 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from statistics import fmean, median
-from typing import Any, Literal
+from statistics import fmean, geometric_mean, median
+from typing import Any, Literal, TypeVar
 
 from xgpt.core.layout import Layout, Stage, place, stage_workers
 from xgpt.core.memory import Memory, Pool
@@ -22,9 +22,9 @@ from xgpt.serving.tasks import first_of
 from xgpt.serving.workers import Runtime, Workers, start_workers
 from xgpt.transport.stage_messages import Done, Measure, Measured
 
-METHOD = 2  # part of the cache key: raise it when a change in Python code changes the times
+METHOD = 3  # part of the cache key: raise it when a change in Python code changes the times
 
-_ROUNDS = 3  # each point's median is kept
+_ROUNDS = 3
 _WEIGHT_BYTES = 2**29  # enough layers to overflow any cache, as the whole model does
 _POOL_BYTES = 2**28
 _DECODE_POINTS = [  # requests, context
@@ -36,7 +36,18 @@ _OUTPUT_ROWS = [1, 4, 8, 16, 48, 96]
 _HANDOVER_TOKENS = [32, 256]
 _TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, prompt length, output length
 
+Key = TypeVar("Key")
 Sample = Callable[[], Coroutine[Any, Any, None]]
+
+
+def without_drift(samples: Mapping[Key, Sequence[float]]) -> dict[Key, float]:
+    """Each point's least time, scaled by one factor for all to the level of their medians.
+
+    If the machine's speed changes part-way, plain medians are slow for some sizes and fast for others, and the search
+    takes that for a reason to prefer the latter.
+    """
+    level = geometric_mean(median(times) / min(times) for times in samples.values())
+    return {key: level * min(times) for key, times in samples.items()}
 
 
 class _Bench:
@@ -99,8 +110,13 @@ class _Bench:
         self._times["transfer"][rows * prompt] += hops
 
     def result(self) -> Times:
+        # Waits for another process scatter by nature, so they keep their medians.
+        computing = ("dense", "encoder_dense", "encode", "decode", "output")
+        steady = without_drift({(name, key): times for name in computing for key, times in self._times[name].items()})
+
         def table(name: str) -> dict[Any, float]:
-            return {key: median(times) for key, times in sorted(self._times[name].items()) if times}
+            points = sorted(self._times[name].items())
+            return {key: steady.get((name, key), median(times)) for key, times in points if times}
 
         return Times(
             dense_s=table("dense"),
