@@ -72,8 +72,9 @@ class Stage:
         began = time.monotonic()
         result = x = stack(x, *attends)
         if self.part.is_last:
-            if len(step.outputs) + step.padding < len(x):
-                result = x[staging.upload(batch.counts.cumsum()[step.outputs] - 1)]
+            if step.scored or len(step.outputs) + step.padding < len(x):
+                rows = np.append(batch.counts.cumsum()[step.outputs] - 1, np.array(step.scored, np.int64))
+                result = x[staging.upload(rows)]
             result = self.choose(result, step.sampling)
         downloaded, ended = staging.download(result), staging.mark()
 

@@ -10,6 +10,7 @@ from xgpt.core.layout import Layout
 from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.core.record import Record
+from xgpt.core.request import Score
 
 
 def _require_array(value: object) -> object:
@@ -47,8 +48,11 @@ class Sampling(Record):
     temperature: float
     top_p: float
     top_k: int
-    draw: float  # uniform in [0, 1); the head makes it, so a worker keeps no random state
+    draw: int  # 64 random bits; the head makes them, so a worker keeps no random state
     logprobs: int | None
+    penalized: list[int] = []  # distinct tokens, and what is taken from the logit of each
+    penalties: list[float] = []
+    given: int | None = None  # the token is known, and only its log-probability is asked for
 
 
 class Forward(Record):
@@ -61,6 +65,7 @@ class Forward(Record):
     tables: list[list[int]]  # in the decoding workers
     tokens: list[int]  # for the first stage
     outputs: list[int]  # the chunks whose last token gives a new one
+    scored: list[int] = []  # the tokens whose successor in the prompt is scored; their rows follow the outputs'
     sampling: list[Sampling] = []
     sources: list[int] = []  # for a decoder after an encoder: the positions that each request's prompt takes
     padding: int = 0  # further rows, which belong to no request
@@ -130,10 +135,8 @@ class Failed(Record):
     message: str
 
 
-class Logprobs(Record):
+class Logprobs(Score):
     row: int
-    chosen: float
-    top: list[tuple[int, float]]
 
 
 class Done(Record):

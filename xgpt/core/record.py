@@ -35,6 +35,8 @@ def explain(error: ValidationError) -> str:
             cause = str(fault["ctx"]["error"])
         case "too_short":
             cause = f"has too few entries; it needs {fault['ctx']['min_length']}"
+        case "too_long":
+            cause = f"has too many entries; the limit is {fault['ctx']['max_length']}"
         case "model_type":
             cause = f"should be an object, not {reprlib.repr(fault['input'])}"
         case _:

@@ -9,6 +9,8 @@ from pydantic import AfterValidator, Field, StrictInt, field_validator, model_va
 from xgpt.core.record import Record
 
 DEFAULT_MAX_TOKENS = 256
+MAX_MESSAGES = 16384  # of a conversation
+MAX_LOGPROBS = 20
 
 FinishReason = Literal["stop", "length"]
 TokenId = Annotated[StrictInt, Field(ge=0, lt=2**31)]
@@ -23,6 +25,7 @@ def _check_unicode(text: str) -> str:
 
 
 Text = Annotated[str, AfterValidator(_check_unicode)]
+Penalty = Annotated[float, Field(ge=-2, le=2, allow_inf_nan=False)]
 
 
 class ChatMessage(Record):
@@ -30,21 +33,42 @@ class ChatMessage(Record):
     content: Text
     name: Text | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_unused(cls, data: Any) -> Any:
+        """Clients send an assistant's turn back as they got it, with empty fields such as `tool_calls`."""
+        return {key: value for key, value in data.items() if value not in (None, [])} if type(data) is dict else data
+
+    @field_validator("content", mode="before")
+    @classmethod
+    def _join_parts(cls, content: Any) -> Any:
+        if not isinstance(content, list):
+            return content
+        for part in content:
+            if not isinstance(part, dict) or part.get("type") != "text":
+                kind = part.get("type") if isinstance(part, dict) else part
+                raise ValueError(f"only parts of the type 'text' are supported, not {reprlib.repr(kind)}")
+            if not isinstance(part.get("text"), str):
+                raise ValueError("a part has no text")
+        return "\n".join(part["text"] for part in content)
+
 
 class Request(Record):
     """A prompt or a conversation, with its generation options. A null option means its default."""
 
     prompt: str | list[int] | None = None
-    messages: list[ChatMessage] | None = Field(None, min_length=1)
+    messages: list[ChatMessage] | None = Field(None, min_length=1, max_length=MAX_MESSAGES, fail_fast=True)
     max_tokens: int | None = Field(None, ge=1, lt=2**63)
     temperature: float = Field(0.0, ge=0, allow_inf_nan=False)
     top_p: float = Field(1.0, gt=0, le=1)
     top_k: int = Field(0, ge=-1, lt=2**63)  # 0 and -1 both mean no limit
+    presence_penalty: Penalty = 0.0
+    frequency_penalty: Penalty = 0.0
     seed: int | None = Field(None, ge=-(2**63), lt=2**64)
     stop: list[Annotated[str, Field(min_length=1, max_length=1024)]] = Field([], max_length=64)
     stop_token_ids: list[TokenId] = Field([], max_length=1024)
     ignore_eos: bool = False
-    logprobs: int | None = Field(None, ge=0, le=20)  # how many likeliest tokens to report at each position
+    logprobs: int | None = Field(None, ge=0, le=MAX_LOGPROBS)  # how many likeliest tokens to report at each position
 
     @model_validator(mode="before")
     @classmethod
@@ -62,13 +86,17 @@ class Request(Record):
             prompt = prompt.tolist()
         if not isinstance(prompt, list | tuple):
             raise ValueError(f"should be text or a list of token ids, not {reprlib.repr(prompt)}")
+        if set(map(type, prompt)) == {int} and min(prompt) >= 0 and max(prompt) < 2**31:
+            return prompt
         for token in prompt:
             whole = type(token) is int or (isinstance(token, Integral) and not isinstance(token, bool))
             if not (whole and 0 <= token < 2**31):
                 raise ValueError(f"{reprlib.repr(token)} is not a token id")
         return [int(token) for token in prompt]
 
-    @field_validator("max_tokens", "temperature", "top_p", "top_k", "seed", mode="before")
+    @field_validator(
+        "max_tokens", "temperature", "top_p", "top_k", "presence_penalty", "frequency_penalty", "seed", mode="before"
+    )
     @classmethod
     def _refuse_switch(cls, value: Any) -> Any:
         if isinstance(value, bool):
@@ -90,6 +118,23 @@ class Request(Record):
         if (self.prompt is None) == (self.messages is None):
             raise ValueError("a request needs exactly one of prompt and messages")
         return self
+
+
+class Extras(Record):
+    """What the HTTP front needs beyond the public options."""
+
+    scores_prompt: bool = False  # with `logprobs`, report on the prompt's own tokens too
+    default_max_tokens: int = Field(DEFAULT_MAX_TOKENS, ge=1)
+
+
+NO_EXTRAS = Extras()
+
+
+class Score(Record):
+    """A token's log-probability, and the likeliest tokens in its place, best first."""
+
+    chosen: float
+    top: list[tuple[int, float]]
 
 
 class Completion(Record):

@@ -1,5 +1,6 @@
 """Times every step against its price."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class StepClock:
         self.speed = Speed()
         self.disturbed = 0  # by so many pieces of work of the server's own, such as loading
         self.is_exact = False  # the prices are from a profile of this very layout
+        self.busy_s = defaultdict[tuple[int, int], float](float)  # by replica and stage
         self._spec = spec
         self._timing: Timing | None = None
         self._flights: dict[int, _Flight] = {}
@@ -48,8 +50,9 @@ class StepClock:
         layer = weights * (load.tokens + _READ_TOKENS) + 2 * spec.hidden * (load.row_pairs + load.prompt_pairs)
         return 2 * (spec.layers * layer + spec.hidden * spec.vocabulary * load.outputs) / _SLOW_FLOPS
 
-    def issued(self, step: Step, first_stage: int, now_s: float) -> None:
+    def issued(self, step: Step, first_stage: int, now_s: float, scored: int = 0) -> None:
         load = load_of(step)
+        load = load._replace(outputs=load.outputs + scored) if scored else load
         self._flights[step.id] = _Flight(step.replica, first_stage, now_s, load, self._price_s(load))
 
     def landed(self, done: Done, now_s: float) -> None:
@@ -57,8 +60,10 @@ class StepClock:
         if not (flight := self._flights.pop(done.step, None)):
             return
         at_s, took_s = flight.issued_s, 0.0
-        for stage, (_, ended_s) in enumerate(done.spans, flight.first_stage):
-            took_s += ended_s - max(at_s, self._free_s.get((flight.replica, stage), 0.0))
+        for stage, (began_s, ended_s) in enumerate(done.spans, flight.first_stage):
+            free_s = self._free_s.get((flight.replica, stage), 0.0)
+            self.busy_s[flight.replica, stage] += ended_s - max(began_s, free_s)
+            took_s += ended_s - max(at_s, free_s)
             at_s = self._free_s[flight.replica, stage] = ended_s
         if flight.due_s:
             lasting = self.is_exact and not self.disturbed

@@ -7,10 +7,10 @@ from collections.abc import Callable, Set
 
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.steps import Compaction, Move, Step, Ticket
-from xgpt.core.errors import Error
+from xgpt.core.errors import Error, InvalidRequest
 from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
-from xgpt.core.request import Completion, Request
+from xgpt.core.request import NO_EXTRAS, Completion, Extras, Request
 from xgpt.core.schedule import Schedule
 from xgpt.planning.lengths import HISTORY, Course
 from xgpt.serving.clock import StepClock
@@ -19,7 +19,7 @@ from xgpt.serving.generation import Generation
 from xgpt.serving.tasks import first_of
 from xgpt.serving.text import Vocabulary, output_limit, prompt_tokens
 from xgpt.serving.workers import Workers
-from xgpt.transport.stage_messages import Compact, Done, Forward
+from xgpt.transport.stage_messages import Compact, Done, Forward, Sampling
 
 _IDLE_POLL_S = 0.5
 
@@ -42,7 +42,10 @@ class Head:
         self.longest = pool.longest  # the most tokens that a new request may hold
         self.paused = False
         self.on_done: Callable[[Done], object] = lambda done: None
+        self.on_tokens: Callable[[list[Generation]], object] = lambda advanced: None
+        self.on_end: Callable[[Generation], object] = lambda generation: None
         self._parcels_due: dict[int, int] = {}
+        self._scored: dict[int, list[tuple[int, Generation]]] = {}  # by step, the rows that score a prompt's token
         self._vocabulary = vocabulary
         self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
         self._relaid = asyncio.Event()
@@ -70,18 +73,20 @@ class Head:
     def is_stepping(self) -> bool:
         return not self.paused and self.batcher.lobby.replicas > 0
 
-    async def submit(self, request: Request) -> Generation:
+    async def submit(self, request: Request, extras: Extras = NO_EXTRAS) -> Generation:
         """Raises `InvalidRequest`. The caller sets `notify` before it next awaits."""
         arrived_s, vocabulary = time.monotonic(), self._vocabulary
         if isinstance(request.prompt, list):
             prompt = prompt_tokens(request, vocabulary, self._spec)
         else:  # in a thread, so that a long text does not hold up the steps
             prompt = await asyncio.to_thread(prompt_tokens, request, vocabulary, self._spec)
-        limit = output_limit(request, len(prompt), self._spec.context, self.longest)
+        limit = output_limit(request, len(prompt), self._spec.context, self.longest, extras.default_max_tokens)
         before = [] if self._spec.encoder_layers else prompt  # after an encoder, the output is a text of its own
         detokenizer = Detokenizer(vocabulary.decode, before, request.stop) if vocabulary else None
+        if (scores := extras.scores_prompt) and self._spec.encoder_layers:
+            raise InvalidRequest("echo: a model with an encoder gives no logprobs for its prompt")
         ticket = self.batcher.add(len(prompt))
-        generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, ticket, arrived_s)
+        generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, ticket, arrived_s, scores)
         self.generations[ticket] = generation
         asyncio.get_running_loop().call_soon(self._issue)  # after any others that arrive with it
         return generation
@@ -91,6 +96,7 @@ class Head:
         if self.generations.pop(generation.ticket, None):
             generation.course.ended = True
             self.batcher.remove(generation.ticket)
+            self.on_end(generation)
 
     def fail(self, generation: Generation, error: Error) -> None:
         generation.error = error
@@ -126,6 +132,7 @@ class Head:
         lost = self.batcher.queues[replica].in_flight
         self.clock.forget(lost)
         self._parcels_due = {flight: due for flight, due in self._parcels_due.items() if flight not in lost}
+        self._scored = {step: rows for step, rows in self._scored.items() if step not in lost}
         self.batcher.close(replica)
         asyncio.get_running_loop().call_soon(self._issue)
 
@@ -155,6 +162,8 @@ class Head:
 
     def _land(self, done: Done) -> None:
         now_s, logprobs = time.monotonic(), {entry.row: entry for entry in done.logprobs}
+        for row, generation in self._scored.pop(done.step, ()):
+            generation.score(logprobs.get(row))
         advanced = []
         for row, ticket in self.batcher.complete(done.step):
             generation = self.generations[ticket]
@@ -170,6 +179,7 @@ class Head:
         self.landed += 1
         for generation in advanced:
             generation.notify()
+        self.on_tokens(advanced)
         self.on_done(done)
 
     def _issue(self) -> None:
@@ -179,8 +189,8 @@ class Head:
                 order = Compact(step=step.id, moves=step.moves, extent=step.extent)
                 self.workers.send(order, self._entries[step.replica, "decode"])
                 continue
-            self.workers.send(self._forward(step), self._entries[step.replica, step.phase])
-            self.clock.issued(step, self._first_stages[step.phase], now_s)
+            self.workers.send(forward := self._forward(step), self._entries[step.replica, step.phase])
+            self.clock.issued(step, self._first_stages[step.phase], now_s, len(forward.scored))
             if step.handover is not None:
                 self._parcels_due[step.handover] = self._parcels
 
@@ -188,6 +198,8 @@ class Head:
         generations = [self.generations[ticket] for ticket in step.tickets]
         chunks = zip(generations, step.starts, step.counts, strict=True)
         outputs = (generations[place] for place in step.outputs)
+        sampling = [generation.sampling(row) for row, generation in enumerate(outputs) if not generation.is_plain]
+        scored = self._score(step, generations, sampling)
         return Forward(
             step=step.id,
             phase=step.phase,
@@ -196,8 +208,22 @@ class Head:
             tables=[ticket.pages for ticket in step.tickets],
             tokens=[token for generation, start, count in chunks for token in generation.tokens[start : start + count]],
             outputs=step.outputs,
-            sampling=[generation.sampling(row) for row, generation in enumerate(outputs) if not generation.is_plain],
+            scored=scored,
+            sampling=sampling,
             sources=[ticket.source for ticket in step.tickets] if self._spec.encoder_layers else [],
             padding=step.padding,
             handover=step.handover,
         )
+
+    def _score(self, step: Step, generations: list[Generation], sampling: list[Sampling]) -> list[int]:
+        """The step's tokens whose successor in a prompt is to be scored. It adds their rows to `sampling`."""
+        scored, first = list[int](), 0
+        for generation, start, count in zip(generations[: step.prompts], step.starts, step.counts, strict=False):
+            due = generation.unscored
+            for position in range(max(due.start, start + 1), min(due.stop, start + count + 1)):
+                row = len(step.outputs) + len(scored)
+                self._scored.setdefault(step.id, []).append((row, generation))
+                sampling.append(generation.scoring(row, position))
+                scored.append(first + position - 1 - start)
+            first += count
+        return scored

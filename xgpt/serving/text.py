@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Mapping
 from datetime import datetime
 from functools import cached_property
 from typing import Any, NoReturn
@@ -18,6 +19,11 @@ from xgpt.core.request import DEFAULT_MAX_TOKENS, ChatMessage, Request
 from xgpt.core.schedule import MAX_STEP_TOKENS
 
 _MOST_CHARACTERS_A_TOKEN = 64  # on average over a prompt; longer text is refused without tokenizing it
+# A byte-level vocabulary writes a printable byte as itself, and the others as the letters from U+0100 on.
+_PRINTABLE = [byte for byte in range(33, 256) if chr(byte).isprintable()]
+_BYTES = {chr(byte): byte for byte in _PRINTABLE} | {
+    chr(256 + place): byte for place, byte in enumerate(sorted({*range(256)} - {*_PRINTABLE}))
+}
 
 
 def _refuse(message: str) -> NoReturn:
@@ -30,7 +36,7 @@ class Vocabulary:
     def __init__(self, files: TokenizerFiles) -> None:
         os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")  # the cores are the workers'
         self.end_tokens = frozenset(files.end_tokens)
-        self._files, self.has_template = files, bool(files.chat_template)
+        self.files, self.has_template = files, bool(files.chat_template)
         self._tokenizer = Tokenizer.from_str(files.tokenizer)
         self._tokenizer.no_truncation()
         self._tokenizer.no_padding()
@@ -38,7 +44,7 @@ class Vocabulary:
     @cached_property
     def _template(self) -> jinja2.Template:
         """Sandboxed, as it is code from the checkpoint, and with the names that templates expect."""
-        if not self._files.chat_template:
+        if not self.files.chat_template:
             raise InvalidRequest("this checkpoint has no chat template; send a prompt in place of messages")
         jinja = ImmutableSandboxedEnvironment(
             trim_blocks=True, lstrip_blocks=True, extensions=["jinja2.ext.loopcontrols"]
@@ -46,10 +52,10 @@ class Vocabulary:
         jinja.filters["tojson"] = lambda value, **options: json.dumps(value, **{"ensure_ascii": False} | options)
         jinja.globals.update(raise_exception=_refuse, strftime_now=lambda form: datetime.now().strftime(form))
         # "generation" blocks only mark text for training; "with" blocks change nothing either.
-        return jinja.from_string(re.sub(r"(\{%[-+]?\s*(?:end)?)generation\b", r"\1with", self._files.chat_template))
+        return jinja.from_string(re.sub(r"(\{%[-+]?\s*(?:end)?)generation\b", r"\1with", self.files.chat_template))
 
-    def render(self, messages: list[ChatMessage]) -> str:
-        values: dict[str, Any] = {"tools": None, "documents": None, **self._files.special_tokens}
+    def render(self, messages: list[ChatMessage], variables: Mapping[str, Any] | None = None) -> str:
+        values = {**(variables or {}), "tools": None, "documents": None, **self.files.special_tokens}
         turns = [message.model_dump(exclude_none=True) for message in messages]
         try:
             return self._template.render(values, messages=turns, add_generation_prompt=True)
@@ -72,17 +78,37 @@ class Vocabulary:
         text: str = self._tokenizer.decode(tokens, skip_special_tokens=True)
         return text
 
+    def spelling(self, token: int) -> bytes:
+        """What it adds in the middle of a text, which may be part of a character. A special token gives its name."""
+        if (name := self._tokenizer.id_to_token(token)) is None:  # the model's vocabulary is padded
+            return b""
+        if byte := re.fullmatch(r"<0x([0-9A-F]{2})>", name):
+            return bytes.fromhex(byte[1])
+        once, twice = (self._tokenizer.decode([token] * count, skip_special_tokens=False) for count in (1, 2))
+        if "\ufffd" in once and all(letter in _BYTES for letter in name):
+            return bytes(_BYTES[letter] for letter in name)
+        return str(twice[len(once) :]).encode()  # at the start of a text, it may lose a space
 
-def prompt_tokens(request: Request, vocabulary: Vocabulary | None, spec: ModelSpec) -> list[int]:
-    """For a model with an encoder, the last is the decoder's start token."""
+
+def check_size(prompt: object, spec: ModelSpec) -> None:
+    """Takes no time, so it comes before any other look at a prompt."""
+    if isinstance(prompt, list) and len(prompt) > spec.context:
+        raise InvalidRequest(f"the prompt has {len(prompt)} tokens, but the model's context is {spec.context}")
+    if isinstance(prompt, str) and len(prompt) > _MOST_CHARACTERS_A_TOKEN * spec.context:
+        raise InvalidRequest(f"the prompt has {len(prompt)} characters, and the context is {spec.context} tokens")
+
+
+def prompt_tokens(
+    request: Request, vocabulary: Vocabulary | None, spec: ModelSpec, variables: Mapping[str, Any] | None = None
+) -> list[int]:
+    """For a model with an encoder, the last is the decoder's start token. `variables` are for the chat template."""
     if isinstance(request.prompt, list):
         tokens = request.prompt
     elif vocabulary is None:
         raise InvalidRequest("this checkpoint has no tokenizer, so the prompt must be a list of token ids")
     else:
-        text = vocabulary.render(request.messages) if request.messages else request.prompt or ""
-        if len(text) > _MOST_CHARACTERS_A_TOKEN * spec.context:
-            raise InvalidRequest(f"the prompt has {len(text)} characters, and the context is {spec.context} tokens")
+        text = vocabulary.render(request.messages, variables) if request.messages else request.prompt or ""
+        check_size(text, spec)
         # A chat template writes its own special tokens.
         tokens = vocabulary.encode(text, add_special_tokens=not request.messages)
     if request.stop and vocabulary is None:
@@ -91,17 +117,18 @@ def prompt_tokens(request: Request, vocabulary: Vocabulary | None, spec: ModelSp
         raise InvalidRequest("the prompt is empty")
     if spec.encoder_layers and len(tokens) > MAX_STEP_TOKENS:
         raise InvalidRequest(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {MAX_STEP_TOKENS}")
-    if len(tokens) > spec.context:
-        raise InvalidRequest(f"the prompt has {len(tokens)} tokens, but the model's context is {spec.context}")
+    check_size(tokens, spec)
     if (highest := max(tokens + request.stop_token_ids)) >= spec.vocabulary:
         raise InvalidRequest(f"token id {highest} is outside the vocabulary, 0 to {spec.vocabulary - 1}")
     return [*tokens, spec.start_token] if spec.encoder_layers else tokens
 
 
-def output_limit(request: Request, prompt: int, context: int, pool_tokens: int) -> int:
+def output_limit(
+    request: Request, prompt: int, context: int, pool_tokens: int, default: int = DEFAULT_MAX_TOKENS
+) -> int:
     """The most tokens that the request gets. Output ends with the context, but there is always one token."""
     room = pool_tokens - prompt + 1  # the last token is never stored
-    limit = min(request.max_tokens or min(DEFAULT_MAX_TOKENS, room), context - prompt)
+    limit = min(request.max_tokens or min(default, room), context - prompt)
     if max(1, limit) > room:
         output = f" and up to {limit} of output" if room > 0 else ""
         raise InvalidRequest(
