@@ -7,6 +7,9 @@ from pathlib import Path
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
 os.environ["OMP_WAIT_POLICY"] = "passive"  # or the reference's idle threads spin on the workers' cores
 
+os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1"
+os.environ.pop("XGPT_API_KEY", None)
+
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -72,8 +75,14 @@ def real_model():
 def client(checkpoint, tmp_path_factory):
     """A server on two stages, whose pool of 3,200 tokens is smaller than the model's context."""
     schedule = write_schedule(tmp_path_factory.mktemp("schedule"), (2, 2))
-    with xgpt.start(checkpoint, schedule=schedule, kv_memory=100 * 2 * 32 * 48 * 4) as started:
+    flags = {"kv_memory": 100 * 2 * 32 * 48 * 4, "http": "127.0.0.1:0", "served_model_name": "tiny"}
+    with xgpt.start(checkpoint, schedule=schedule, **flags) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def url(client):
+    return client.status()["http"]
 
 
 @pytest.fixture

@@ -5,13 +5,14 @@ from contextlib import asynccontextmanager
 from dataclasses import replace
 
 import pytest
+import torch
 
 from tests.families import FAMILIES, random_model
 from tests.support import assert_matches, make_layout, make_schedule, random_prompt
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.layout import even_shares
 from xgpt.core.memory import Memory
-from xgpt.core.request import Request
+from xgpt.core.request import Extras, Request
 from xgpt.core.schedule import CONTROLS, applies, is_waa
 from xgpt.serving.head import Head
 from xgpt.serving.kernels import choose_kernels, gpu_kernels
@@ -88,6 +89,17 @@ async def answers(head, requests):
     return await asyncio.gather(*map(head.generate, requests))
 
 
+async def check_scores(head, model, prompts, tolerance=2e-3):
+    """The log-probabilities of the prompts' own tokens."""
+    running = [await head.submit(exactly(prompt, 2), Extras(scores_prompt=True)) for prompt in prompts]
+    while head.generations:
+        await asyncio.sleep(0.001)
+    for prompt, generation in zip(prompts, running, strict=True):
+        with torch.no_grad():
+            expected = model(torch.tensor([prompt])).logits[0, :-1].log_softmax(1)[range(len(prompt) - 1), prompt[1:]]
+        assert [score.chosen for score in generation.take_scores()] == pytest.approx(expected.tolist(), abs=tolerance)
+
+
 async def check_case(folder, family, degrees, gpus=()):
     """In float32. A GPU's pages are larger, so its prompts are longer."""
     model, longer = random_model(family), 224 * bool(gpus)
@@ -103,6 +115,8 @@ async def check_case(folder, family, degrees, gpus=()):
                 assert len(result.token_ids) == request.max_tokens, head.schedule
                 assert_matches(model, request.prompt, result.token_ids, result.logprobs, 1e-3 if gpus else 2e-4)
             pauses.append(head.batcher.lobby.pauses)
+            if not model.config.is_encoder_decoder and len(pauses) < 3:
+                await drive(head, check_scores(head, model, [request.prompt for request in requests[2:7]]))
         assert (await drive(head, head.generate(plain))).token_ids == results[2].token_ids[:8]
     assert len(set(results[0].token_ids)) > 3, "the model is too dull to show a fault"
     assert any(pauses) or "x" in degrees

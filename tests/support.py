@@ -1,11 +1,13 @@
 """Small checkpoints, the answers of transformers, and ways to watch processes."""
 
+import http.client
 import json
 import os
 import subprocess
 import sys
 import textwrap
 import time
+import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +15,7 @@ import gguf
 import psutil
 import pytest
 import torch
+from prometheus_client.parser import text_string_to_metric_families
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors
 from transformers import LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
@@ -178,7 +181,7 @@ def serving(*arguments, **environment):
     with command("serve", *arguments, **environment) as server:
         line = server.stdout.readline()
         assert line.startswith("ready on "), server.stderr.read()
-        with xgpt.Client(line.split()[-1], key=environment.get("XGPT_KEY")) as client:
+        with xgpt.Client(line.split()[2], key=environment.get("XGPT_KEY")) as client:
             yield server, client
 
 
@@ -212,3 +215,39 @@ def command(*arguments, **environment):
             yield process
         finally:
             process.kill()
+
+
+def fetch(url, body=None, **headers):
+    """The status, the headers and the body, which is parsed if it is JSON."""
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    try:
+        response = urllib.request.urlopen(urllib.request.Request(url, data, headers))
+    except urllib.error.HTTPError as error:
+        response = error
+    with response:
+        text = response.read().decode()
+    return response.status, response.headers, json.loads(text) if "json" in response.headers["content-type"] else text
+
+
+def events_of(text):
+    *events, last = (event.removeprefix("data: ") for event in text.strip().split("\n\n"))
+    assert last == "[DONE]"
+    return list(map(json.loads, events))
+
+
+def opened(url, body, path="/v1/completions", key=""):
+    """A connection on which a request has been sent."""
+    connection = http.client.HTTPConnection(url.removeprefix("http://"))
+    connection.request("POST", path, json.dumps(body), {"Authorization": f"Bearer {key}"})
+    return connection
+
+
+def metrics_of(url, **headers):
+    """By the name and the values of all labels but the model's."""
+    return {
+        " ".join(
+            [sample.name, *(value for label, value in sample.labels.items() if label != "model_name")]
+        ): sample.value
+        for family in text_string_to_metric_families(fetch(url + "/metrics", **headers)[2])
+        for sample in family.samples
+    }

@@ -47,9 +47,9 @@ def _spread(values: Sequence[float]) -> str:
     return f"{figure(median(values))} ({figure(min(values))} to {figure(max(values))})"
 
 
-def _load(client: xgpt.Client, task: str, requests: int, seed: int) -> Any:
-    flags = ["--endpoint", client.endpoint, "--workload", task, "--requests", requests, "--seed", seed]
-    return json_of(LOADGEN, *flags)
+def _load(endpoint: str, task: str, requests: int, seed: int, *, stream: bool = False) -> Any:
+    flags = ["--endpoint", endpoint, "--workload", task, "--requests", requests, "--seed", seed]
+    return json_of(LOADGEN, *flags, *["--no-stream"] * (not stream))
 
 
 def linear(model: Path) -> None:
@@ -110,7 +110,7 @@ def generate(model: Path, requests: int = 32, rounds: int = 3) -> None:
         for batch in (4, 16)
     }
     with xgpt.start(model, workload="S") as client:
-        sides["xgpt"] = lambda seed: _load(client, "S", requests, seed)["throughput_rps"]
+        sides["xgpt"] = lambda seed: _load(client.endpoint, "S", requests, seed)["throughput_rps"]
         measured = [{name: side(seed) for name, side in sides.items()} for seed in range(rounds)]
     print(f"Measured on task S, {requests} requests, {rounds} rounds: median (least to most)")
     print_table(
@@ -134,7 +134,7 @@ def bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
     runs: dict[str, list[Any]] = {bound: [] for bound in _bounds(model, "T")}
     for seed, bound in product(range(rounds), runs):
         with xgpt.start(model, workload="T", latency=bound) as client:
-            runs[bound].append(_load(client, "T", requests, seed))
+            runs[bound].append(_load(client.endpoint, "T", requests, seed))
     table = []
     for bound, own in runs.items():
         plan = json_of("-m", "xgpt", "plan", model, "--workload", "T", "--latency", bound)
@@ -146,6 +146,25 @@ def bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
         table.append((bound, Schedule.parse(plan["schedule"]), *figures, within))
     print(f"Task T, {rounds} rounds of {requests} requests: simulated (endless) / measured, median (least to most)")
     print_table(table, ("bound, s", "schedule", "requests/s", "p99, s", "within the bound"))
+
+
+def http(model: Path, requests: int = 32, rounds: int = 8) -> None:
+    """Task T through both doors of one server, streamed and not. The load generator shares its cores."""
+    with xgpt.start(model, workload="T", http="127.0.0.1:0") as client:
+        url = client.status()["http"]
+        sides = list(product((False, True), (client.endpoint, url)))
+        _load(url, "T", requests, 0)  # the KV pool's memory is touched for the first time
+        rates: dict[tuple[bool, str], list[float]] = {side: [] for side in sides}
+        for seed in range(rounds):
+            for stream, endpoint in sides[:: -1 if seed % 2 else 1]:
+                rates[stream, endpoint].append(_load(endpoint, "T", requests, seed, stream=stream)["throughput_rps"])
+    table = []
+    for stream in (False, True):
+        direct, served = rates[stream, client.endpoint], rates[stream, url]
+        ratios = [a / b for a, b in zip(served, direct, strict=True)]
+        table.append(("streamed" if stream else "whole", _spread(direct), _spread(served), _spread(ratios)))
+    print(f"Measured requests/s on task T, {rounds} rounds of {requests} requests: median (least to most)")
+    print_table(table, ("answers", "ZeroMQ", "HTTP", "ratio"))
 
 
 class _Job:
@@ -209,7 +228,7 @@ def search(model: Path) -> None:
 
 if __name__ == "__main__":
     parts: dict[str, Callable[[Path], None]] = {
-        part.__name__: part for part in (linear, generate, bounds, policies, search)
+        part.__name__: part for part in (linear, generate, bounds, http, policies, search)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="a Hugging Face folder")

@@ -42,6 +42,7 @@ class Call:
     def __init__(self, call_id: int) -> None:
         self.id = call_id
         self.replies = asyncio.Queue[Output | Answer | Error]()
+        self.deliver: Callable[[Output | Answer | Error], object] = self.replies.put_nowait
         self.answered = False  # its last reply has come
 
     async def reply(self) -> Output | Answer:
@@ -100,7 +101,7 @@ class Connection:
                 message = decode(await self._socket.recv_multipart())
                 if not isinstance(message, Ping) and (call := self._calls.get(message.id)):
                     call.answered = not isinstance(message, Output) or message.chunk.finish_reason is not None
-                    call.replies.put_nowait(_error_of(message) if isinstance(message, Refused) else message)
+                    call.deliver(_error_of(message) if isinstance(message, Refused) else message)
         except InvalidRequest as error:
             self.close(f"the server at {self._endpoint} sent a {error}; is it another version of xgpt?")
 
@@ -159,7 +160,8 @@ class Connection:
         self._monitor.close(linger=0)
         self._socket.close()
         for call in self._calls.values():
-            call.replies.put_nowait(Unavailable(reason))
+            if not call.answered:
+                call.deliver(Unavailable(reason))
 
 
 class Link:

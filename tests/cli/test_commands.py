@@ -133,6 +133,8 @@ def test_status_shows_the_server(cli, client):
         ("good --input /dev/null", "holds no prompts"),
         ("good --output in.txt", "already uses"),
         ("good --output good/config.json", "already uses"),
+        ("good --encoding rot13", "not a text encoding"),
+        ("good --resume", "line 1 of out.txt is not xgpt's result 0"),
         ("good --dtype fp16", "--dtype: should be 'auto', 'float32'"),
         ("good --stats no/stats", "no folder"),
         ("good --latency soon", "'soon'"),

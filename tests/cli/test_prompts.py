@@ -1,3 +1,4 @@
+import gzip
 import json
 
 import pytest
@@ -11,9 +12,9 @@ JSONL = '{"prompt": "Grüße, \\"world\\"", "max_tokens": 5}\n\n{"prompt": "two"
 CSV = 'prompt,max_tokens\n"Grüße, ""world""",5\n,\ntwo,\n'
 
 
-def read(tmp_path, name, content):
+def read(tmp_path, name, content, encoding=None):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    with open_prompts(tmp_path / name) as file:
+    with open_prompts(tmp_path / name, encoding) as file:
         first = list(file)
         assert list(map(repr, file)) == list(map(repr, first))
     return first
@@ -29,6 +30,9 @@ def read(tmp_path, name, content):
         ("a.json", JSONL),
         ("a.json", json.dumps([{"prompt": WANTED[0][0], "max_tokens": 5}, "two"], indent=1)),
         ("a.csv", CSV),
+        ("unnamed", CSV),
+        ("unnamed", json.dumps([{"prompt": WANTED[0][0], "max_tokens": 5}, "two"])),
+        ("a.csv", "sep=,\n" + CSV),
         ("a.CSV", 'My prompts\n\n Max Tokens ;Prompt;note\n5;"Grüße, ""world""";x\n;two\n'),
         ("a.tsv", 'prompt\tmax_tokens\nGrüße, "world"\t5\ntwo'),
     ],
@@ -38,8 +42,27 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, text, newlin
     assert [(line.request.prompt, line.request.max_tokens) for line in lines] == WANTED
 
 
+@pytest.mark.parametrize(
+    ("name", "content", "encoding"),
+    [
+        ("a.csv", CSV.encode("cp1252"), "cp1252"),
+        ("a.csv", CSV.encode("utf-8-sig"), "cp1252"),
+        ("a.csv.gz", gzip.compress(CSV.encode("utf-16"), mtime=0), None),
+    ],
+    ids=["named", "marked", "packed"],
+)
+def test_a_file_may_be_packed_or_in_a_named_encoding(tmp_path, name, content, encoding):
+    assert [
+        (line.request.prompt, line.request.max_tokens) for line in read(tmp_path, name, content, encoding)
+    ] == WANTED
+
+
+def test_a_decimal_comma_is_one(tmp_path):
+    assert read(tmp_path, "a.csv", "prompt;temperature\nx;0,7")[0].request.temperature == 0.7
+
+
 def test_text_stays_text(tmp_path):
-    texts = ["{not json}", "[1, 2]", "  indented, ", "a\u2028b"]
+    texts = ["prompt, please", "{not json}", "[1, 2]", "  indented, ", "a\u2028b"]
     assert [line.request.prompt for line in read(tmp_path, "a.txt", "\n".join(texts) + "\n \n")] == texts
 
 
@@ -65,11 +88,12 @@ def test_csv_cells_hold_lines_lists_and_ids(tmp_path):
         ("a.jsonl", b"[" * 100_000, "not valid JSON"),
         ("a.jsonl", b'{"prompt": "x", "id": NaN}', "NaN"),
         ("a.jsonl", b'{"prompt": "x", "id": 1e999}', "1e999"),
+        ("a.jsonl", b'{"prompt": "x", "id": %s}' % (b"[" * 64 + b"]" * 64), "deeper than 64 levels"),
         ("a.jsonl", b"17", "should be an object"),
         ("a.jsonl", b'{"text": "x"}', "unknown field 'text'"),
         ("a.jsonl", b'{"max_tokens": 3}', "one of prompt and messages"),
         ("a.jsonl", b'{"messages": [{"role": "user"}]}', "content is missing"),
-        ("a.txt", "café".encode("cp1252"), "0xe9 is not UTF-8"),
+        ("a.txt", "café".encode("cp1252"), "0xe9 is not UTF-8; save the file as UTF-8, or name its encoding"),
         ("a.csv", b"one, two", "2 cells under 1 columns"),
     ],
     ids=lambda value: ascii(value)[:24],
@@ -88,6 +112,7 @@ def test_a_bad_line_is_named_and_the_others_are_read(tmp_path, name, bad, cause)
         ("a.csv", "prompt,Prompt\nx,y", "two columns"),
         ("a.csv", 'prompt\nx\n"open\nmore', "line 3 is not valid CSV"),
         ("a.xlsx", b"PK\x03\x04\x14\0\0", "not a text file"),
+        ("a.txt.gz", gzip.compress(b"x" * 99, mtime=0)[:-9], "unfinished gzip"),
         ("a.txt", "x" * 2000, "line 1 is longer than"),
         ("a.txt", "ab".encode("utf-16")[:-1], "not valid utf-16"),
     ],

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from tests.families import random_model
-from tests.matrix import CASES, LENGTHS, answers, check_case, drive, exactly, heads_of, workers_of
+from tests.matrix import CASES, LENGTHS, answers, check_case, check_scores, drive, exactly, heads_of, workers_of
 from tests.support import assert_matches, random_prompt
 from xgpt.batching.batcher import Batcher
 from xgpt.core.request import Request
@@ -54,10 +54,13 @@ async def test_prompts_longer_than_a_step_are_handed_over_in_parts(tmp_path):
         head = next(heads_of(workers))
         for request, result in zip(requests, await drive(head, answers(head, requests)), strict=True):
             assert_matches(model, request.prompt, result.token_ids, result.logprobs, 5e-3)
+        await drive(head, check_scores(head, model, [request.prompt for request in requests[2:]], 2e-2))
 
 
 async def test_a_seed_gives_the_same_tokens_when_the_vocabulary_is_split(tmp_path):
-    request = Request(prompt=[1, 2], max_tokens=20, temperature=1, top_k=50, seed=3, ignore_eos=True)
+    request = Request(
+        prompt=[1, 2], max_tokens=20, temperature=1, top_k=50, seed=3, presence_penalty=1, ignore_eos=True
+    )
     tokens = []
     for degrees in ("1", "2"):
         async with workers_of(random_model("llama"), tmp_path, degrees) as workers:

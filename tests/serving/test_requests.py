@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from tests.support import EOS, byte_tokenizer, random_prompt, wait_until_idle
 from xgpt import Client, InvalidRequest
@@ -36,6 +37,9 @@ def test_max_tokens_is_exact(client, max_tokens, count):
         ("x", {"seed": 2**64}, "seed"),
         ("x", {"temperature": float("nan")}, "temperature"),
         ("x", {"top_p": 0}, "top_p"),
+        ("x", {"presence_penalty": 2.5}, "presence_penalty"),
+        ("x", {"stop": ["x"] * 65}, "stop: has too many entries; the limit is 64"),
+        (None, {"messages": [{"role": "user", "content": ""}] * 16385}, "the limit is 16384"),
         ("x", {"max_token": 3}, "unknown field 'max_token'"),
     ],
     ids=lambda value: ascii(value)[:24],
@@ -96,3 +100,15 @@ def test_extreme_sampling_options_mean_what_they_should(client):
 
     assert tokens(temperature=1e-4) == tokens()
     assert tokens(temperature=1, top_k=2**31) == tokens(temperature=1) != tokens()
+
+
+@pytest.mark.parametrize(("presence", "frequency"), [(2, 0), (0, 0.3), (-1, 0.5)])
+def test_penalties_lower_the_logits_of_the_output_so_far(client, llama, presence, frequency):
+    prompt, options = random_prompt(9), {"max_tokens": 60, "ignore_eos": True}
+    tokens = client.generate(prompt, presence_penalty=presence, frequency_penalty=frequency, **options).token_ids
+    with torch.no_grad():
+        logits = llama(torch.tensor([prompt + tokens[:-1]]), logits_to_keep=60).logits[0]
+    ones = torch.nn.functional.one_hot(torch.tensor(tokens), logits.shape[1])
+    counts = ones.cumsum(0) - ones
+    assert tokens == (logits - presence * (counts > 0) - frequency * counts).argmax(1).tolist()
+    assert tokens != client.generate(prompt, **options).token_ids

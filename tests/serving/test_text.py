@@ -58,6 +58,20 @@ def test_sentencepiece_spaces_and_byte_tokens_survive():
     assert "".join(stream(decode, [1, 5, 1, 2, 3, 2, 3, 4, 0], prompt=[0])) == " world worldéé  Hello"
     assert "".join(stream(decode, [4, 4, 0], prompt=[5])) == decode([4, 4, 0])
     assert "".join(stream(decode, [2, 3, 2], prompt=[0])) == "é\ufffd"
+    assert list(map(vocabulary(tokenizer).spelling, range(7))) == [
+        b" Hello",
+        b" world",
+        b"\xc3",
+        b"\xa9",
+        b" ",
+        b"<s>",
+        b"",
+    ]
+
+
+@given(st.text(st.characters(codec="utf-8"), max_size=20))
+def test_the_spellings_of_a_texts_tokens_are_its_bytes(text):
+    assert b"".join(map(BYTES.spelling, BYTES.encode(text, add_special_tokens=False))) == text.encode()
 
 
 def test_detokenizing_takes_linear_work_even_on_bytes_that_never_make_a_character():

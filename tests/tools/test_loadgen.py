@@ -1,31 +1,132 @@
+import asyncio
 import json
-import subprocess
+import signal
 import sys
+import time
 
+import numpy as np
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer as Peer
 
 from tests.support import ROOT
+from xgpt.planning.bounds import Bounds
+from xgpt.planning.workload import Workload
+from xgpt.planning.workloads import named_workload
+
+sys.path.insert(0, str(ROOT / "tools"))
+
+import loadgen as tool
+from load_driver import Load, Pace, arrivals_s
+from load_targets import Reply, open_target
 
 
-def loadgen(*flags):
-    return subprocess.run([sys.executable, ROOT / "tools/loadgen.py", *flags], capture_output=True, text=True)
+@pytest.fixture
+def loadgen(monkeypatch, capsys):
+    def run(endpoint, workload, requests, *flags):
+        flags = ["--endpoint", endpoint, "--workload", workload, "--requests", requests, "--json", *flags]
+        monkeypatch.setattr(sys, "argv", ["loadgen", *map(str, flags)])
+        status, handler = tool.main(), signal.default_int_handler
+        signal.signal(signal.SIGINT, handler)
+        output, errors = capsys.readouterr()
+        return status, json.loads(output or "null"), errors
+
+    return run
 
 
-@pytest.mark.parametrize("pace", [(), ("--concurrency", "3"), ("--rate", "200")])
-def test_every_request_runs_to_its_forced_length(client, pace):
-    done = loadgen("--endpoint", client.endpoint, "--workload", "fixed:20,7", "--requests", "25", *pace, "--json")
-    stats = json.loads(done.stdout)
-    assert (done.returncode, stats["completed"], stats["failed"], stats["within_bound"]) == (0, 25, 0, 1)
-    assert stats["output_tokens_per_s"] == pytest.approx(7 * stats["throughput_rps"])
-    assert 0 < stats["latency_p50_s"] <= stats["latency_p99_s"]
+@pytest.fixture(params=["ZeroMQ", "HTTP"])
+def endpoint(request, client, url):
+    return url if request.param == "HTTP" else client.endpoint
 
 
-def test_refused_requests_are_counted_and_explained(client):
-    done = loadgen("--endpoint", client.endpoint, "--workload", "fixed:5000,1", "--requests", "3", "--json")
-    assert (done.returncode, json.loads(done.stdout)["failed"]) == (1, 3)
-    assert "context is 4096" in done.stderr
+@pytest.mark.parametrize(
+    "flags", ["", "--concurrency 3 --prompts text", "--rate 200 --prompts chat", "--no-stream --prompts chat"]
+)
+def test_every_request_runs_to_its_forced_length(loadgen, endpoint, flags):
+    status, stats, _ = loadgen(endpoint, "fixed:20,7", 25, *flags.split())
+    assert (status, stats["completed"], stats["failed"], stats["within_bound"], stats["wrong_length"]) == (
+        0,
+        25,
+        0,
+        1,
+        0,
+    )
+    assert stats["output_tokens_per_s"] == pytest.approx(7 * stats["goodput_rps"])
+    assert 0 < stats["latency_p50_s"] <= stats["latency_p90_s"] <= stats["latency_p99_s"]
+    assert stats["ttft_p50_s"] is None if "--no-stream" in flags else 0 < stats["ttft_p50_s"] < stats["latency_p50_s"]
 
 
-def test_a_missing_server_is_one_clear_line():
-    done = loadgen("--workload", "S", "--requests", "3")
-    assert (done.returncode, done.stderr.count("\n"), "no server" in done.stderr) == (1, 1, True)
+def test_refused_requests_are_counted_and_explained(loadgen, endpoint):
+    status, stats, errors = loadgen(endpoint, "fixed:5000,1", 3)
+    assert (status, stats["failed"], "context is 4096" in errors) == (1, 3, True)
+
+
+def test_a_missing_server_is_one_clear_line(loadgen, sockets):
+    status, _, errors = loadgen(sockets / "none", "S", 3)
+    assert (status, errors.count("\n"), "no server" in errors) == (1, 1, True)
+
+
+def test_a_sweep_has_a_point_for_each_pace_and_a_plot(loadgen, url, tmp_path):
+    flags = ["--concurrency", "1,4", "--ttft", "1e-9", "--plot", tmp_path / "plot.svg"]
+    points = loadgen(url, "fixed:5,3", 4, *flags)[1]["points"]
+    assert [(one["concurrency"], one["within_bound"], one["goodput_rps"]) for one in points] == [(1, 1, 0), (4, 1, 0)]
+    assert "4 at once" in (tmp_path / "plot.svg").read_text()
+
+
+def test_a_trace_is_sent_at_its_own_times(loadgen, url, tmp_path):
+    (tmp_path / "trace.csv").write_text("arrived_at,input_tokens,output_tokens\n7.0,3,1\n7.1,4,2\n7.4,5,6")
+    stats = loadgen(url, tmp_path / "trace.csv", 3, "--rate", "trace")[1]
+    assert (stats["rate_rps"], stats["throughput_rps"] <= 3 / 0.39) == (pytest.approx(5), True)
+    assert stats["output_tokens_per_s"] == pytest.approx(3 * stats["throughput_rps"])
+    assert loadgen(url, "S", 3, "--rate", "trace")[0] == 2
+
+
+def test_arrivals_are_a_scaled_trace_that_repeats_or_poisson():
+    trace = Workload("trace", np.ones(3, int), np.ones(3, int), arrivals_s=np.array([0, 1.0, 4]))
+    assert arrivals_s(trace, 5, 1, 0) == [0, 0.5, 2, 3, 3.5]
+    gaps_s = np.diff(arrivals_s(named_workload("S"), 20_000, 4, 0))
+    assert (gaps_s.mean(), gaps_s.std()) == pytest.approx((0.25, 0.25), rel=0.03)
+
+
+class Stalling:
+    """Its first request holds up the generator itself."""
+
+    vocabulary, bound_s, stall_s, open, most = 9, None, 0.2, 0, 0
+
+    async def send(self, prompt, output):
+        time.sleep(self.stall_s)
+        self.stall_s, self.open = 0, self.open + 1
+        self.most = max(self.most, self.open)
+        await asyncio.sleep(0.01)
+        self.open -= 1
+        return Reply(output, None)
+
+
+async def test_an_open_loop_counts_from_when_a_request_was_due_and_a_closed_one_keeps_its_count():
+    load = Load(Stalling(), named_workload("S"), 20, Pace(rate_rps=1000), Bounds())
+    await load.run()
+    assert min(trip.latency_s for trip in load.trips) > 0.15 < load.stats()["send_lag_s"]
+    await Load(target := Stalling(), named_workload("S"), 20, Pace(3), Bounds()).run()
+    assert target.most == 3
+
+
+async def test_a_peer_that_is_short_cut_off_or_odd_is_reported(tmp_path):
+    def event(**choice):
+        return f"data:{json.dumps({'choices': [choice]})}\r\n\r\n"
+
+    short = ": ping\n\n" + event(text="a") + event(text="b", finish_reason="stop")
+    bodies = [short, event(text="a"), "data: [1]\n\n", 'data: {"error": {"message": "full"}}\n\n']
+
+    async def answer(request):
+        assert (request.headers["Authorization"], (await request.json())["model"]) == ("Bearer key", "theirs")
+        return web.Response(text=bodies.pop(0))
+
+    (app := web.Application()).router.add_post("/v3/completions", answer)
+    (tmp_path / "key").write_text("key")
+    async with (
+        Peer(app) as peer,
+        open_target(str(peer.make_url("/v3")), api_key_file=tmp_path / "key", model="theirs") as target,
+    ):
+        await (load := Load(target, named_workload("fixed:3,9"), 4, Pace(1), Bounds())).run()
+    assert ([trip.tokens for trip in load.trips], load.stats()["wrong_length"]) == ([2], 1)
+    assert all(cause in error for cause, error in zip(["ended before", "shape", "full"], load.errors, strict=True))

@@ -23,7 +23,10 @@ def inputs_of(flags: argparse.Namespace, settings: Settings) -> list[Path | None
 
 
 def serve(flags: argparse.Namespace) -> int:
-    service.serve(settings_from(flags), lambda address: print(f"ready on {address}", flush=True), Notifier.inherit())
+    def announce(addresses: list[str]) -> None:
+        print("ready on", " and ".join(addresses), flush=True)
+
+    service.serve(settings_from(flags), announce, Notifier.inherit())
     return 0
 
 

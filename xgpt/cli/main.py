@@ -40,6 +40,9 @@ _SERVICE = {
     "max-waiting": ("N", "past so many waiting requests, a new one gets Overloaded (default: 16384)"),
     "max-wait": ("TIME", "the longest that a request may wait in the queue (default: 10min)"),
     "drain": ("TIME", "after SIGTERM, how long open requests get to end (default: 5min)"),
+    "http": ("HOST:PORT", "also serve OpenAI's API, /health and /metrics there, as in 127.0.0.1:8000"),
+    "served-model-name": ("NAME", "by which HTTP requests name the model (default: MODEL)"),
+    "api-key-file": ("FILE", "the keys that HTTP requests may show, one a line (default: $XGPT_API_KEY)"),
 }
 _PINS = {
     "policy": ("NAME", ", ".join(CONTROLS)),
@@ -90,6 +93,8 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", "run a file of prompts", list(_FLAGS), pins=True)
     run.add_argument("--input", type=Path, required=True, metavar="FILE", help="JSON Lines, CSV, or a prompt a line")
     run.add_argument("--output", type=Path, metavar="FILE", help="results, as JSON Lines (default: standard output)")
+    run.add_argument("--resume", action="store_true", help="keep the results in --output, and run the other lines")
+    run.add_argument("--encoding", metavar="NAME", help="of the input, such as cp1252 (default: UTF-8 or UTF-16)")
     run.add_argument("--stats", type=Path, metavar="FILE", help="measured and predicted figures, as JSON")
     serve = command("serve", "serve clients until stopped", list(_FLAGS), pins=True)
     plan = command("plan", "find the best schedule and explain it", list(_FLAGS), pins=True)
@@ -112,6 +117,9 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--schedule", required=sub is simulate, metavar="FILE", help="use this stored schedule")
     for flag, (metavar, meaning) in _SERVICE.items():
         serve.add_argument(f"--{flag}", metavar=metavar, help=meaning)
+    serve.add_argument(
+        "--allow-unauthenticated", action="store_true", default=None, help="serve HTTP beyond loopback without a key"
+    )
     for sub in (run, serve):
         sub.add_argument("--hang", metavar="TIME", help="replace workers whose step is this overdue (default: 10)")
     scheduler = command("scheduler", "follow a server's traffic and speed, and swap better schedules in")

@@ -53,6 +53,7 @@ def status(flags: argparse.Namespace) -> int:
     print_table(
         [
             ("model", f"{found['model']['name']}, {found['dtype']}, {found['kernels']} kernels"),
+            *[("HTTP", found.get("http"))] * bool(found.get("http")),
             ("latency bound", figure(found["latency_bound_s"], "s")),
             (f"schedule {found['schedule_version']}", Schedule.parse(found["schedule"])),
             ("requests", f"{found['running']} running, {found['waiting']} waiting" + ", draining" * found["draining"]),

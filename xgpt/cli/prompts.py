@@ -1,7 +1,9 @@
 """Reads a file of prompts line by line: JSON Lines, CSV or plain text, as people save them."""
 
+import json
 import logging
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,14 +12,20 @@ from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
-from xgpt.core.text_file import MAX_LINE_CHARACTERS, TextFile, encoding_fault, from_json, open_text
+from xgpt.core.text_file import MAX_LINE_CHARACTERS, TextFile, column_name, encoding_fault, from_json, open_text
 
 log = logging.getLogger(__name__)
 
 _COLUMNS = {*Request.model_fields, "id"}
+_REMEDY = ", or name its encoding, as in --encoding cp1252"
 _LISTS = ("messages", "stop", "stop_token_ids")  # in CSV, these cells may hold JSON
+_FRACTIONS = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
 
 Row = tuple[str, Any]  # where it stands; its fields, or an InvalidRequest
+
+
+def digest(value: object) -> int:
+    return zlib.crc32(json.dumps(value, sort_keys=True).encode())
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,12 @@ class Line:
     where: str
     request: Request | InvalidRequest
     id: object = None  # the user's own, which its result repeats
+
+    @property
+    def digest(self) -> int:
+        """Tells requests apart, however their file is saved."""
+        fields = self.request.model_dump(exclude_defaults=True) if isinstance(self.request, Request) else None
+        return digest(fields)
 
 
 class PromptFile:
@@ -38,18 +52,18 @@ class PromptFile:
         return (_check(where, fields) for where, fields in self._rows())
 
     def _rows(self) -> Iterator[Row]:
-        suffix = self._path.suffix.lower()
-        if suffix in (".csv", ".tsv"):
-            return self._table()
+        suffix = self._file.suffix
         first = next((line.strip() for line in self._file.lines() if line.strip()), "")
+        if suffix in (".csv", ".tsv") or _is_header(first):
+            return self._table()
         is_json = suffix in (".jsonl", ".ndjson", ".json")
-        if is_json and re.match(r'\[\s*($|[{"\]])|\{$', first):
+        if re.match(r'\[\s*($|[{"\]])|\{$' if is_json else r'\[\s*($|\{\s*")', first):
             return self._document()
         is_json = is_json or bool(re.match(r'\{.*"(prompt|messages)"\s*:', first))
         return (
             (
                 f"line {number}",
-                encoding_fault(line) or (from_json(line) if is_json else {"prompt": line.rstrip("\r\n")}),
+                encoding_fault(line, _REMEDY) or (from_json(line) if is_json else {"prompt": line.rstrip("\r\n")}),
             )
             for number, line in enumerate(self._file.lines(), start=1)
             if line.strip()
@@ -57,7 +71,7 @@ class PromptFile:
 
     def _document(self) -> Iterator[Row]:
         """One JSON list of requests or prompts."""
-        items = self._file.document(MAX_LINE_CHARACTERS)
+        items = self._file.document(MAX_LINE_CHARACTERS, _REMEDY)
         for number, item in enumerate(items if isinstance(items, list) else [items], start=1):
             yield f"item {number}", {"prompt": item} if isinstance(item, str) else item
 
@@ -71,7 +85,14 @@ class PromptFile:
             log.warning("%s: ignoring the columns %s", self._path, ", ".join(map(repr, unknown)))
             self._warned = True
         for number, cells in self._file.rows(header):
-            yield f"line {number}", encoding_fault("".join(cells)) or _from_cells(names, cells)
+            yield f"line {number}", encoding_fault("".join(cells), _REMEDY) or _from_cells(names, cells)
+
+
+def _is_header(line: str) -> bool:
+    """For a file whose name does not say that it is a table. "prompt, please" is a prompt."""
+    cells = re.split(r"[,;\t|]", line) if len(line) < 4096 and line[:1] not in "{[" else []
+    names = {column_name(cell.strip(' "')) for cell in cells}
+    return bool(names & {"prompt", "messages"}) and (names <= _COLUMNS or not any(c.startswith(" ") for c in cells))
 
 
 def _from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | InvalidRequest:
@@ -82,6 +103,8 @@ def _from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | InvalidR
         value = cell if name in ("prompt", "stop") else cell.strip()
         if name in ("max_tokens", "top_k", "seed") and re.fullmatch(r"\d+\.\d{3}", value):
             return InvalidRequest(f"{name}: {value} may be a fraction or thousands; write only digits")
+        if name in _FRACTIONS and re.fullmatch(r"-?\d,\d+", value):  # none of them reaches a thousand
+            value = value.replace(",", ".")
         if name in _COLUMNS and value:
             listed = from_json(value) if name in _LISTS else None
             fields[name] = listed if isinstance(listed, list) else value
@@ -99,6 +122,6 @@ def _check(where: str, fields: Any) -> Line:
 
 
 @contextmanager
-def open_prompts(path: Path) -> Iterator[PromptFile]:
-    with open_text(path) as file:
+def open_prompts(path: Path, encoding: str | None = None) -> Iterator[PromptFile]:
+    with open_text(path, encoding) as file:
         yield PromptFile(file)

@@ -2,32 +2,32 @@
 
 import argparse
 import asyncio
-import json
 import logging
 import math
-import os
 import random
-import stat
 import sys
 import time
 from array import array
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import uvloop
 
 from xgpt.cli.commands import inputs_of
 from xgpt.cli.flags import settings_from
-from xgpt.cli.prompts import Line, PromptFile, open_prompts
+from xgpt.cli.prompts import Line, PromptFile, digest, open_prompts
+from xgpt.cli.results import Receipt, Results, open_results, receipt_path
 from xgpt.cli.tables import print_table
-from xgpt.core.errors import Error, InvalidRequest, NoSchedule
-from xgpt.core.files import check_outputs, file_errors, write_json
+from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable
+from xgpt.core.files import check_outputs, write_json
 from xgpt.core.request import Request
+from xgpt.core.settings import Settings
 from xgpt.core.stats import summarize
 from xgpt.core.units import figure
 from xgpt.planning.planner import Plan
@@ -43,7 +43,6 @@ log = logging.getLogger(__name__)
 
 _SAMPLE = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
 _MOST_UNWRITTEN = 16384  # results that wait for an earlier line
-_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}  # to some readers
 _MOST_LOGGED = 10  # bad lines; the output names them all
 
 
@@ -59,36 +58,43 @@ def _lengths(line: Line, deployment: Deployment) -> tuple[int, int, bool] | None
     return None
 
 
-def _survey(prompts: PromptFile, deployment: Deployment) -> tuple[int, Workload]:
-    """The number of lines, and a workload of the good ones."""
+def _survey(lines: Iterable[Line], deployment: Deployment) -> Workload:
+    """Of the good lines."""
     generator, count = random.Random(0), 0
     sample: list[tuple[int, int, bool] | None] = []
-    for count, line in enumerate(prompts, start=1):
+    for count, line in enumerate(lines, start=1):
         # Reservoir sampling: only the lines that enter the sample are tokenized.
         if (place := len(sample) if count <= _SAMPLE else generator.randrange(count)) < _SAMPLE:
             sample[place : place + 1] = [_lengths(line, deployment)]
     # If every line is bad, the least of jobs lets the run go on and say why.
     inputs, outputs, open_ended = np.array([lengths for lengths in sample if lengths] or [(1, 1, False)]).T
-    return count, Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
+    return Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
 
 
-def _write_line(output: TextIO, fields: dict[str, Any]) -> None:
-    """UTF-8 whatever the locale, and past Python's buffer, whose lock a blocked write would hold at exit."""
-    text = json.dumps(fields, ensure_ascii=False).translate(_LINE_BREAKS)
-    data = text.encode(errors="backslashreplace") + b"\n"
-    try:
-        while data:
-            data = data[os.write(output.fileno(), data) :]
-    except OSError as error:
-        error.filename = output.name
-        raise
+def _digests(prompts: PromptFile, results: Results, receipt: Receipt | None, model: str) -> Sequence[int]:
+    """Of every line. Those that have their results must be the ones that were run; later ones may have changed."""
+    digests, done = array("L"), len(results.ids)
+    if receipt and receipt.model != model:
+        raise InvalidRequest(f"cannot resume: {results.path} was begun with the model {receipt.model}, not {model}")
+    for index, line in enumerate(prompts):
+        digests.append(line.digest)
+        if index < done and index not in results.failed:
+            known = receipt.requests[8 * index : 8 * index + 8] if receipt else ""
+            if digest(line.id) != results.ids[index] or known not in ("", f"{line.digest:08x}"):
+                raise InvalidRequest(
+                    f"cannot resume: {line.where} of the input is not the request of result {index} in {results.path}"
+                )
+    if len(digests) < done:
+        raise InvalidRequest(f"cannot resume: {results.path} has {done} results for {len(digests)} requests")
+    return digests
 
 
 class _Job:
     """Keeps the head fed, and writes the results in order as they come."""
 
-    def __init__(self, prompts: PromptFile, output: TextIO, progress: Callable[[int], object]) -> None:
-        self._prompts, self._output, self._progress = prompts, output, progress
+    def __init__(self, lines: Iterable[Line], output: Results, progress: Callable[[int], object]) -> None:
+        self._lines, self._output, self._progress = lines, output, progress
+        self.written = len(output.ids)
         self._results = asyncio.Queue[tuple[object, asyncio.Task[dict[str, Any]]] | None](_MOST_UNWRITTEN)
         self.latencies_s = array("d")
         self.output_tokens = self.failed = 0
@@ -110,19 +116,20 @@ class _Job:
                 if isinstance(line.request, InvalidRequest):
                     raise line.request
                 return (await head.generate(line.request)).model_dump(exclude={"index"}, exclude_none=True)
+            except Unavailable:  # the line is not at fault, so it stays to be done; the engine ends the job
+                return await asyncio.Future[dict[str, Any]]()
             except Error as error:
                 return {"error": f"{line.where}: {error}"}
             finally:
                 room.release()
 
-        for line in self._prompts:
+        for line in self._lines:
             await room.acquire()
             await self._results.put((line.id, asyncio.create_task(answer(line))))
         await self._results.put(None)
         await asyncio.Event().wait()
 
     async def _write(self) -> None:
-        index = 0
         while entry := await self._results.get():
             own_id, result = entry[0], await entry[1]
             if "error" in result:
@@ -132,11 +139,11 @@ class _Job:
             else:
                 self.latencies_s.append(result["latency_s"])
                 self.output_tokens += len(result["token_ids"])
-            fields = {"index": index} | ({} if own_id is None else {"id": own_id}) | result
+            fields = {"index": self.written} | ({} if own_id is None else {"id": own_id}) | result
             # A slow reader must hold up neither the steps nor Ctrl-C.
-            await in_daemon_thread(partial(_write_line, self._output, fields))
-            index += 1
-            self._progress(index)
+            await in_daemon_thread(partial(self._output.write, fields))
+            self.written += 1
+            self._progress(self.written)
 
 
 def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: float) -> None:
@@ -154,43 +161,58 @@ def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: floa
     print_table(rows, (title, "predicted", "measured"), sys.stderr)
 
 
-def _open_output(path: Path | None) -> Any:
-    with file_errors("write", path):
-        return path.open("w", encoding="utf-8") if path else nullcontext(sys.stdout)
+def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
+    source = Path("/dev/stdin") if str(flags.input) == "-" else flags.input
+    receipt = receipt_path(flags.output) if flags.output and flags.output.name else None
+    inputs = [source, *inputs_of(flags, settings)]
+    check_outputs([flags.output, flags.stats], [*inputs, receipt])
+    check_outputs([receipt if receipt and receipt.exists() else None], inputs)
+    with suppress(OSError):
+        if not flags.output and source.is_file() and source.samefile("/dev/stdout"):
+            raise InvalidRequest(f"standard output leads to the input, {flags.input}")
 
 
-def _is_file(output: TextIO) -> bool:
-    """Results in a terminal, or in a pipe that may end in one, would garble a progress bar."""
-    return stat.S_ISREG(os.fstat(output.fileno()).st_mode)
+def _plan(deployment: Deployment, lines: Iterable[Line]) -> Plan:
+    is_given = deployment.settings.workload
+    try:
+        return deployment.plan(None if is_given else _survey(lines, deployment))
+    except NoSchedule as error:
+        raise NoSchedule(str(error) + ("" if is_given else ", if answers run to their max_tokens")) from None
 
 
 def run(flags: argparse.Namespace) -> int:
     settings = settings_from(flags)
-    check_outputs([flags.output, flags.stats], [flags.input, *inputs_of(flags, settings)])
-    with open_prompts(flags.input) as prompts:
-        deployment = Deployment(settings, weights=True)
-        count, workload = _survey(prompts, deployment)
-        if not count:
+    _check_files(flags, settings)
+    with open_prompts(flags.input, flags.encoding) as prompts, open_results(flags.output) as results:
+        receipt, deployment = results.recover() if flags.resume else None, Deployment(settings, weights=True)
+        model = deployment.checkpoint.path.name
+        digests, done = _digests(prompts, results, receipt, model), len(results.ids)
+        if not digests:
             raise InvalidRequest(f"{flags.input} holds no prompts")
-        try:
-            plan = deployment.plan(None if settings.workload else workload)
-        except NoSchedule as error:
-            assumed = "" if settings.workload else ", if answers run to their max_tokens"
-            raise NoSchedule(f"{error}{assumed}") from None
-        # Opened only now, so that a refusal leaves an earlier result as it was.
-        with (
-            _open_output(flags.output) as output,
-            progress_bar("running", shown=_is_file(output)) as progress,
-        ):
-            job = _Job(prompts, output, lambda done: progress(done / count))
-            uvloop.run(job.run(deployment, plan))
+        if done:
+            log.info("%d of %d results are already there, %d of them errors", done, len(digests), len(results.failed))
+        plan = _plan(deployment, islice(prompts, done, None)) if done < len(digests) else None
+        results.begin(model, digests)  # only now, so that a refusal leaves an earlier result as it was
+        # Results in a terminal, or in a pipe that may end in one, would garble a progress bar.
+        with progress_bar("running", shown=results.is_file) as progress:
+            job = _Job(islice(prompts, done, len(digests)), results, lambda written: progress(written / len(digests)))
+            try:
+                if plan:
+                    uvloop.run(job.run(deployment, plan))
+            except BaseException:
+                if flags.output and results.is_file and job.written:
+                    log.info("%d of %d results are written; --resume runs the rest", job.written, len(digests))
+                raise
+        if job.written < len(digests):
+            raise Error(f"{flags.input} has become shorter while it was being run")
+        results.finish()
     stats = summarize(job.latencies_s, job.output_tokens, job.failed, job.elapsed_s, settings.latency)
-    if job.latencies_s:
+    if plan and job.latencies_s:
         _report(stats, plan, settings.latency, job.output_tokens / len(job.latencies_s))
     if flags.stats:
         planned = {
-            "predicted": asdict(plan.best.predicted),
-            "schedule": plan.best.schedule.model_dump(mode="json"),
+            "predicted": plan and asdict(plan.best.predicted),
+            "schedule": plan and plan.best.schedule.model_dump(mode="json"),
         }
         write_json(flags.stats, stats | planned)
-    return 1 if job.failed else 0
+    return 1 if job.failed or results.failed else 0

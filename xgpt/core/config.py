@@ -12,7 +12,7 @@ from xgpt.core.settings import Settings
 
 FORMAT = 1
 
-_FILES = ("schedule", "profile", "key")
+_FILES = ("schedule", "profile", "key", "api_key_file")
 _FILES_OR_NAMES = ("model", "workload", "cluster")
 
 
@@ -28,7 +28,7 @@ def read_config(path: Path) -> dict[str, Any]:
             raise InvalidRequest(f"{path}: unknown key {reprlib.repr(key)}" + "".join(f"; is it {n}?" for n in near))
         if name in found:
             raise InvalidRequest(f"{path}: {name} is given twice")
-        if isinstance(value, bool):
+        if isinstance(value, bool) and Settings.model_fields[name].annotation is not bool:
             raise InvalidRequest(f"{path}: {name} is no switch, so it cannot be {str(value).lower()}")
         if isinstance(value, str) and "\0" in value:
             raise InvalidRequest(f"{path}: {name} holds a zero byte")

@@ -77,11 +77,20 @@ class Settings(Pins):
     max_waiting: Annotated[int, Field(ge=1, le=2**20)] = 16384
     max_wait: Seconds = 600.0
     drain: Seconds = 300.0
+    http: str | None = None
+    served_model_name: str | None = Field(None, min_length=1)
+    api_key_file: Path | None = None
+    allow_unauthenticated: bool = False
 
     @field_validator("model", "workload", "endpoint", mode="before")
     @classmethod
     def _allow_path(cls, name: Any) -> Any:
         return os.fspath(name) if isinstance(name, os.PathLike) else name
+
+    @field_validator("http", mode="before")
+    @classmethod
+    def _allow_port(cls, address: Any) -> Any:
+        return str(address) if type(address) is int else address
 
     @field_validator("devices")
     @classmethod

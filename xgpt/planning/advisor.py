@@ -15,6 +15,7 @@ from xgpt.planning.lengths import TRUSTED, Lately, lately
 from xgpt.planning.news import News
 from xgpt.planning.planner import Candidate, follow, plan
 from xgpt.planning.problem import Problem
+from xgpt.planning.simulator import Prediction
 from xgpt.planning.speed import Corrected, Slowness, Totals
 
 DRIFT = 0.08  # by which a length or the speed must move, beyond what chance would move it
@@ -32,6 +33,7 @@ _LOOSER = 1.15
 class Advice:
     schedule: Schedule | None  # None: keep the present one
     reason: str
+    predicted: Prediction | None = None  # of `schedule`
 
 
 @dataclass(frozen=True)
@@ -141,7 +143,7 @@ class Advisor:
         self._again_at_s, self._planned_at_s, self._has_planned = math.inf, now_s, True
         advice = self._decide(self._corrected(basis, news.longest), news, now_s, may_gain=traffic.requests >= TRUSTED)
         self._basis = replace(basis, schedule=advice.schedule or news.schedule)
-        return Advice(advice.schedule, f"{cause} ({basis}): {advice.reason}")
+        return replace(advice, reason=f"{cause} ({basis}): {advice.reason}")
 
     def refused(self, schedule: Schedule, now_s: float) -> None:
         """The server still runs `schedule`. Each try waits longer than the last."""
@@ -170,10 +172,11 @@ class Advisor:
                 if now_s < self._gained_at_s + 2 * self._rest_s:  # the last gain did not hold
                     self._rest_s = min(2 * self._rest_s, MOST_REST_S)
                 self._rested_at_s, self._gained_at_s = now_s + self._rest_s, -math.inf
-                return Advice(best.schedule, f"{note}{_risk(problem.bounds, present, best)}, {change}, simulated")
+                risk = _risk(problem.bounds, present, best)
+                return Advice(best.schedule, f"{note}{risk}, {change}, simulated", best.predicted)
             if _rps(best) >= (GAIN if now_s >= self._rested_at_s else GREAT_GAIN) * _rps(present):
                 self._rested_at_s, self._gained_at_s = now_s + self._rest_s, now_s
-                return Advice(best.schedule, f"{note}a gain, {change}, simulated")
+                return Advice(best.schedule, f"{note}a gain, {change}, simulated", best.predicted)
             if _rps(best) >= GAIN * _rps(present):
                 self._again_at_s = self._rested_at_s
         return Advice(None, note + ("none is safer" if is_risky else "no gain repays a swap"))

@@ -5,7 +5,7 @@ import math
 import time
 
 from xgpt.core.errors import Overloaded, Unavailable
-from xgpt.core.request import Request
+from xgpt.core.request import NO_EXTRAS, Extras, Request
 from xgpt.serving.generation import Generation
 from xgpt.serving.head import Head
 
@@ -16,7 +16,7 @@ _LEAST_RETRY_S = 0.1
 
 class Admission:
     def __init__(self, head: Head, max_waiting: int, max_wait_s: float) -> None:
-        self.draining = False
+        self.draining, self.refusals = False, 0
         self.max_waiting = max_waiting
         self._head, self._max_wait_s = head, max_wait_s
         self._arriving = 0  # being tokenized
@@ -28,10 +28,11 @@ class Admission:
         return self._queued_s / self._started if self._started >= 4 else 0.0
 
     def _overloaded(self, cause: str, excess_s: float = 0.0) -> Overloaded:
+        self.refusals += 1
         retry_s = round(max(_LEAST_RETRY_S, excess_s + (self._gap_s or 1.0)), 1)
         return Overloaded(f"the server is overloaded: {cause}; try again in {retry_s:g} s", retry_s)
 
-    async def submit(self, request: Request) -> Generation:
+    async def submit(self, request: Request, extras: Extras = NO_EXTRAS) -> Generation:
         """As `Head.submit`."""
         waiting = len(self._head.batcher.lobby.waiting) + self._arriving
         if self.draining:
@@ -42,7 +43,7 @@ class Admission:
             raise self._overloaded(f"a request would wait longer than {self._max_wait_s:g} s", excess_s)
         self._arriving += 1
         try:
-            return await self._head.submit(request)
+            return await self._head.submit(request, extras)
         finally:
             self._arriving -= 1
 

@@ -37,7 +37,7 @@ def main() -> None:
     set_up_process()
     try:
         threading.Thread(target=_stop_with_parent, daemon=True).start()
-        serve(Settings.parse(order["settings"]), lambda address: answer(address=address), Notifier())
+        serve(Settings.parse(order["settings"]), lambda addresses: answer(address=addresses[0]), Notifier())
     except Error as error:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent's reply; this process is ending anyway
         if parent.closed:

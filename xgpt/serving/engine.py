@@ -40,6 +40,7 @@ class Engine:
         self.admission = Admission(head, settings.max_waiting, settings.max_wait)
         self._profiling, self._profiled_s = asyncio.Lock(), -math.inf  # when it last failed
         self._landed = -1
+        self.url: str | None = None  # of its HTTP front
 
     async def run(self) -> None:
         """Steps until cancelled. Raises `Unavailable` if it cannot go on, once every open request has been told."""
@@ -69,6 +70,7 @@ class Engine:
                 "context": runtime.spec.context,
                 "vocabulary": runtime.spec.vocabulary,
             },
+            "http": self.url,
             "dtype": runtime.dtype,
             "kernels": runtime.kernels.name,
             "latency_bound_s": bound_s if math.isfinite(bound_s) else None,

@@ -4,7 +4,9 @@ import math
 import os
 import platform
 import re
+import resource
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from xgpt.core.device import Device
@@ -61,6 +63,13 @@ def available_memory(root: Path = ROOT) -> int:
             stat = _read(group / "memory.stat")
             available.append(max(0, int(limit) - int(_field(stat, "(?:anon|total_rss)") or 0)))
     return min(available)
+
+
+def allow_many_files() -> None:
+    """Each connection is one, and the usual soft limit is 1,024."""
+    with suppress(ValueError, OSError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def describe(device: Device) -> str:

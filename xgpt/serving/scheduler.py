@@ -6,8 +6,7 @@ import time
 from functools import partial
 
 from xgpt.core.errors import Error, Overloaded, Unavailable
-from xgpt.core.schedule import Schedule
-from xgpt.planning.advisor import Advisor
+from xgpt.planning.advisor import Advice, Advisor
 from xgpt.planning.costs import profiled_costs
 from xgpt.planning.news import Brief, News
 from xgpt.planning.problem import Problem
@@ -15,7 +14,7 @@ from xgpt.planning.speed import prices
 from xgpt.planning.workloads import named_workload
 from xgpt.serving.systemd import Notifier
 from xgpt.serving.tasks import first_of, in_daemon_thread
-from xgpt.transport.client_messages import Apply, Observe
+from xgpt.transport.client_messages import Apply, Forecast, Observe
 from xgpt.transport.connection import Connection, Link
 from xgpt.transport.endpoints import Endpoint
 
@@ -79,21 +78,24 @@ class Scheduler:
         self._say(f"following {self._link.endpoint}, on schedule {news.version}: {news.schedule}")
         if self._last and self._last[0].settings == brief.settings and news.version == 1 < self._last[1].version:
             last = self._last[1]
-            await self._publish(connection, last.schedule, last.version, "the server has restarted")
+            await self._publish(connection, Advice(last.schedule, "the server has restarted"), last.version)
         while prices(brief.splits, (news := await self._news(connection)).schedule):
             self._last = brief, news
             if not (advice := await in_daemon_thread(partial(advisor.consider, news, time.monotonic()))):
                 await self._rest()
             elif not advice.schedule:
                 self._say(f"keeping schedule {news.version}; {advice.reason}")
-            elif not await self._publish(connection, advice.schedule, news.version + 1, advice.reason):
+            elif not await self._publish(connection, advice, news.version + 1):
                 advisor.refused(news.schedule, time.monotonic())
 
-    async def _publish(self, connection: Connection, schedule: Schedule, version: int, reason: str) -> bool:
+    async def _publish(self, connection: Connection, advice: Advice, version: int) -> bool:
+        schedule, found = advice.schedule, advice.predicted
+        assert schedule
+        forecast = found and Forecast(capacity_rps=found.capacity_rps, latency_s=found.latency_s)
         try:
-            await connection.ask(Apply, schedule=schedule.model_dump(mode="json"), version=version)
+            await connection.ask(Apply, schedule=schedule.model_dump(mode="json"), version=version, forecast=forecast)
         except Error as error:
             log.warning("schedule %d was not taken: %s", version, error)
             return False
-        self._say(f"schedule {version} acknowledged: {schedule}; {reason}")
+        self._say(f"schedule {version} acknowledged: {schedule}; {advice.reason}")
         return True

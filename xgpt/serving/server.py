@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import zmq
@@ -13,9 +14,11 @@ from xgpt.core.schedule import Schedule
 from xgpt.serving.engine import Engine
 from xgpt.serving.generation import Generation
 from xgpt.serving.tasks import first_of
+from xgpt.serving.text import check_size
 from xgpt.transport.client_messages import (
     Answer,
     Apply,
+    AskMetrics,
     AskStatus,
     Cancel,
     Generate,
@@ -46,7 +49,8 @@ class _Client:
 
 
 class Server:
-    def __init__(self, engine: Engine, listener: Listener) -> None:
+    def __init__(self, engine: Engine, listener: Listener, metrics: Callable[[], str] = str) -> None:
+        self._metrics = metrics
         self._engine, self._listener, self._router = engine, listener, listener.router
         self._clients: dict[bytes, _Client] = {}  # those with anything open or unsent
         self._orders: set[asyncio.Task[None]] = set()  # they run to their end, even if their sender leaves
@@ -97,6 +101,8 @@ class Server:
                 self._refuse(client, message.id, InvalidRequest("the server no longer allows this key"))
             case AskStatus():
                 self._flush(client, Answer(id=message.id, fields=self._engine.status()))
+            case AskMetrics():
+                self._flush(client, Answer(id=message.id, fields={"text": self._metrics()}))
             case Apply() | Observe() if role != "operator":
                 self._refuse(client, message.id, InvalidRequest("only an operator may change or plan schedules"))
             case Apply() | Observe() if len(self._orders) >= MAX_ORDERS:
@@ -115,7 +121,7 @@ class Server:
         engine, reply = self._engine, list[ToClient]()
         try:
             if isinstance(order, Apply):
-                await engine.swaps.apply(Schedule.parse(order.schedule, "the schedule"), order.version)
+                await engine.swaps.apply(Schedule.parse(order.schedule, "the schedule"), order.version, order.forecast)
                 fields = engine.status()
             else:
                 fields = (await engine.brief() if order.topic == "brief" else engine.news()).model_dump(mode="json")
@@ -126,7 +132,8 @@ class Server:
 
     async def _start(self, client: _Client, message: Generate) -> None:
         try:
-            generation = await self._engine.admission.submit(Request.parse(message.request))
+            check_size(message.request.get("prompt"), self._engine.head.workers.spec)
+            generation = await self._engine.admission.submit(Request.parse(message.request), message.extras)
         except Exception as error:  # whatever went wrong, the client must hear of it
             del client.open[message.id]
             self._refuse(client, message.id, error)
@@ -176,7 +183,7 @@ class Server:
             del client.open[request_id]
         if generation.error:
             return _refusal(request_id, generation.error)
-        return Output(id=request_id, chunk=generation.take())
+        return Output(id=request_id, chunk=generation.take(), prompt_scores=generation.take_scores())
 
 
 def _refusal(request_id: int, error: Exception) -> Refused:

@@ -15,6 +15,7 @@ from xgpt.serving.moving import move_kv
 from xgpt.serving.supervisor import Supervisor
 from xgpt.serving.tasks import first_of
 from xgpt.serving.workers import Workers
+from xgpt.transport.client_messages import Forecast
 
 log = logging.getLogger(__name__)
 
@@ -32,11 +33,12 @@ class Swaps:
     ) -> None:
         self.version = 1
         self.pause_s = 0.0  # of the last swap
+        self.forecast: Forecast | None = None  # for the running schedule, if a planner chose it
         self._supervisor, self._head, self._memory = supervisor, supervisor.head, memory
         self._most_workers, self._on_swap = most_workers, on_swap
         self._page_bytes = memory.page_bytes(whole(memory.spec))
 
-    async def apply(self, schedule: Schedule, version: int | None = None) -> None:
+    async def apply(self, schedule: Schedule, version: int | None = None, forecast: Forecast | None = None) -> None:
         """Raises `InvalidRequest` for a schedule that is refused, and `Unavailable` for one that was rolled back."""
         schedule.check_model(self._memory.spec)
         if schedule.workers > (self._most_workers or schedule.workers):
@@ -51,6 +53,7 @@ class Swaps:
                 self._count(version)
             else:
                 how = await self._change_layout(schedule, self._memory.pool(schedule), version)
+            self.forecast = forecast
         log.info("schedule %d runs, after %s: %s", self.version, how, schedule)
 
     def _count(self, version: int | None) -> None:

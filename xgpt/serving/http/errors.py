@@ -1,0 +1,45 @@
+"""Errors in OpenAI's shape, each with its status."""
+
+import json
+import logging
+import math
+import re
+from typing import Any
+
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+
+from xgpt.core.errors import Error, InvalidRequest, Overloaded, Unavailable
+from xgpt.serving.http.asks import UnknownModel
+
+log = logging.getLogger(__name__)
+
+_STATUSES = {UnknownModel: 404, InvalidRequest: 400, Overloaded: 429, Unavailable: 503}
+_TYPES = {401: "authentication_error", 403: "permission_error", 429: "rate_limit_error"}
+_CODES = {401: "invalid_api_key", 413: "request_too_large", 429: "overloaded", 503: "unavailable"}
+
+
+def _status(error: Exception) -> int:
+    if isinstance(error, HTTPException):
+        return error.status_code
+    return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 500)
+
+
+def error_body(error: Exception) -> dict[str, Any]:
+    if not isinstance(error, Error | HTTPException):
+        log.error("xgpt: an HTTP request failed", exc_info=error)
+        error = Error("xgpt has failed on this request; its log has the cause")
+    status, message = _status(error), error.detail if isinstance(error, HTTPException) else str(error)
+    field = re.match(r"([\w.]+)(:| is missing)", message) if isinstance(error, InvalidRequest) else None
+    code = "model_not_found" if isinstance(error, UnknownModel) else _CODES.get(status)
+    if status == 400 and re.search(r"the prompt has \d+ ", message):
+        code = "context_length_exceeded"
+    kind = _TYPES.get(status, "invalid_request_error" if status < 500 else "server_error")
+    return {"error": {"message": message, "type": kind, "param": field and field[1], "code": code}}
+
+
+def error_response(error: Exception) -> Response:
+    headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
+    if isinstance(error, Overloaded):
+        headers["Retry-After"] = str(math.ceil(error.retry_after_s))
+    return Response(json.dumps(error_body(error)), _status(error), headers, "application/json")
