@@ -8,6 +8,8 @@ import torch
 
 from tests.support import BOS, byte_tokenizer, random_prompt
 
+pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
+
 TURNS = [{"role": "system", "content": "Be brief"}, {"role": "user", "content": "Hé\nho"}]
 FORCED = {"ignore_eos": True, "return_token_ids": True}
 

@@ -44,6 +44,15 @@ def held(*arguments):
     make(*arguments)
 Stage.__init__ = held
 """
+# While it is there, no request gets past its 50th token.
+STALLED = """
+forward = Stage.forward
+def stalled(stage, step):
+    while step.starts[0] > 50 and os.path.exists(os.environ["PYTHONPATH"] + "/held"):
+        time.sleep(0.01)
+    return forward(stage, step)
+Stage.forward = stalled
+"""
 
 
 def front_of(server):
@@ -122,19 +131,17 @@ def test_steps_go_on_without_the_front_and_a_dead_one_is_replaced(guarded):
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_the_end_of_a_server_leaves_no_stream_hanging(checkpoint, tmp_path, sockets, ending):
     flags = ["--schedule", write_schedule(tmp_path), "--http", "localhost:0"]
-    with serving(checkpoint, *flags, XDG_RUNTIME_DIR=sockets) as (server, client):
-        url, front, [pid] = client.status()["http"], front_of(server), pids_of(client)
+    (tmp_path / "held").touch()
+    with serving(checkpoint, *flags, XDG_RUNTIME_DIR=sockets, **sabotage(tmp_path, STALLED)) as (server, client):
+        url, front = client.status()["http"], front_of(server)
         with closing(opened(url, LONG)) as call:
             response = call.getresponse()
-            os.kill(pid, signal.SIGSTOP)
             os.killpg(server.pid, getattr(signal, ending))
             if ending == "SIGTERM":
                 wait_for(lambda: fetch(url + "/health")[2]["status"] == "draining")
                 assert (fetch(url + "/health")[0], fetch(url + "/v1/completions", LONG)[0]) == (503, 503)
-                os.kill(pid, signal.SIGCONT)
+                (tmp_path / "held").unlink()
             last = events_of(response.read().decode())[-1]
-        if ending == "SIGKILL":  # nobody is left to end a stopped worker
-            os.kill(pid, signal.SIGCONT)
         errors = server.communicate()[1]
     assert last["usage"]["completion_tokens"] == 600 if ending == "SIGTERM" else last["error"]["code"] == "unavailable"
     assert "Traceback" not in errors
@@ -189,4 +196,4 @@ def test_only_loopback_is_open_without_a_key(monkeypatch, flags, variable, cause
 
 def test_a_port_in_use_is_refused_before_the_model_is_read(url, cli):
     status, _, errors = cli("serve", "/no/model", "--http", url)
-    assert (status, "already in use" in errors) == (2, True)
+    assert (status, "already in use" in errors) == (2, True), errors
