@@ -194,6 +194,6 @@ def test_only_loopback_is_open_without_a_key(monkeypatch, flags, variable, cause
         assert (cause in str(error), bound) == (True, [])  # noqa: PT017
 
 
-def test_a_port_in_use_is_refused_before_the_model_is_read(url, cli):
-    status, _, errors = cli("serve", "/no/model", "--http", url)
-    assert (status, "already in use" in errors) == (2, True), errors
+def test_a_port_in_use_is_refused_before_the_model_is_read(url, cli, sockets):
+    status, _, errors = cli("serve", "/no/model", "--http", url, "--endpoint", f"ipc://{sockets}/own")
+    assert (status, "already in use" in errors) == (2, True)
