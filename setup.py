@@ -5,10 +5,11 @@ from glob import glob
 
 from setuptools import Extension, setup
 
+FLAGS = ["-O3", "-g0", "-std=gnu11", "-ffp-contract=fast", "-fno-math-errno", "-pthread"]
 VARIANTS: dict[str, list[str]] = {"portable": []}
 if platform.machine() == "x86_64":
     VARIANTS["avx2"] = ["-mavx2", "-mfma", "-mf16c"]
-    VARIANTS["avx512"] = [*VARIANTS["avx2"], "-mavx512f"]
+    VARIANTS["avx512"] = [*VARIANTS["avx2"], "-mavx512f", "-mavx512bw", "-mavx512vnni"]
 
 setup(
     ext_modules=[
@@ -17,7 +18,7 @@ setup(
             f"xgpt.stages.cpu.kernels_{name}",
             sources=sorted(glob("stages/cpu/*.c")),
             depends=sorted(glob("stages/cpu/*.h")),
-            extra_compile_args=["-O3", "-g0", "-std=gnu11", "-ffp-contract=fast", "-pthread", *flags],
+            extra_compile_args=[*FLAGS, *flags],
             libraries=["m", "pthread"],
             optional=True,  # without a compiler, xgpt runs on torch
         )

@@ -1,13 +1,13 @@
 """The operations that a transformer needs from a device. Activations are float32, (tokens, width)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from xgpt.core.model import Activation, DType
-from xgpt.stages.batch import Batch
+from xgpt.stages.batch import Batch, Ints
 from xgpt.stages.kv import KVPool
 from xgpt.stages.staging import Staging
 from xgpt.stages.stopwatch import Stopwatch
@@ -57,6 +57,27 @@ class Linear(Protocol):
     def rows(self, indices: Tensor) -> Tensor:
         """weight[indices], so that a tied embedding is held once."""
 
+    def arg_max(self, x: Tensor) -> Tensor:
+        """(rows, 1) in float64: the place of each row's largest output, or -1 if that is not finite."""
+
+
+class Block(NamedTuple):
+    """A residual block: last(attention(first(norm(x))), x)."""
+
+    norm: Norm
+    first: Linear
+    last: Callable[[Tensor, Tensor], Tensor]
+    site: Site
+    attention: int | None  # which of the step's kinds; None in a feed-forward block
+
+
+class Fused(Protocol):
+    def __call__(self, layers: range, x: Tensor, attends: Sequence[Attend], kept: Ints | None = None) -> Tensor:
+        """Rows past the batch's tokens are padding. `kept` picks rows, in rising order, that each end a chunk."""
+
+    def read(self) -> tuple[float, float]:
+        """The seconds since the last reading: in all, and in attention."""
+
 
 class Backend(Protocol):
     dtype: DType  # of weights and KV
@@ -82,3 +103,6 @@ class Backend(Protocol):
 
     def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
         """Does once what all layers of a step share."""
+
+    def fuse(self, layers: Sequence[Sequence[Block]]) -> Fused | None:
+        """Runs layers of this backend's own operations in one call, with the same results. None if it cannot."""

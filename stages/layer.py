@@ -1,13 +1,13 @@
 """One transformer layer, as far as one worker holds it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from xgpt.core.model import Activation, ModelSpec
 from xgpt.core.tensors import CROSS, ENCODER
-from xgpt.stages.backend import Attend, Backend, Linear, Norm, Site
+from xgpt.stages.backend import Attend, Backend, Block, Linear, Norm, Site
 from xgpt.stages.weights import Held
 from xgpt.transport.collectives import Group
 
@@ -53,23 +53,21 @@ class Layer:
             norms = norms.to(load.backend.staging.device, torch.float32)
         self.site = Site(slot, spec.windows[load.layer or 0] if spec.windows else 0, norms)
         self._norm_after = spec.norm_after
-        self._attention_norm = load.norm(f"{stack}attention_norm")
-        self._qkv = load.linear(f"{stack}query", f"{stack}key", f"{stack}value")
-        self._attention_out = load.summed(f"{stack}attention_out")
-        if spec.encoder_layers and stack != ENCODER:
-            self._cross_norm = load.norm(f"{CROSS}attention_norm")
-            self._cross_query = load.linear(f"{CROSS}query")
-            self._cross_out = load.summed(f"{CROSS}attention_out")
-            self.cross_kv = load.linear(f"{CROSS}key", f"{CROSS}value")
-        self._feed_forward_norm = load.norm(f"{stack}feed_forward_norm")
-        self._up = load.linear(*[f"{stack}gate"] * spec.gated, f"{stack}up", activation=spec.activation)
-        self._down = load.summed(f"{stack}down")
 
-    def __call__(self, x: Tensor, attend: Attend, attend_across: Attend | None = None) -> Tensor:
-        if self._norm_after:
-            x = self._attention_norm(self._attention_out(attend(self.site, self._qkv(x)), x))
-            return self._feed_forward_norm(self._down(self._up(x), x))
-        x = self._attention_out(attend(self.site, self._qkv(self._attention_norm(x))), x)
-        if attend_across:
-            x = self._cross_out(attend_across(self.site, self._cross_query(self._cross_norm(x))), x)
-        return self._down(self._up(self._feed_forward_norm(x)), x)
+        def block(name: str, first: Linear, last: str, attention: int | None) -> Block:
+            return Block(load.norm(f"{name}_norm"), first, load.summed(last), self.site, attention)
+
+        qkv = load.linear(f"{stack}query", f"{stack}key", f"{stack}value")
+        self.blocks = [block(f"{stack}attention", qkv, f"{stack}attention_out", 0)]
+        if spec.encoder_layers and stack != ENCODER:
+            self.blocks.append(block(f"{CROSS}attention", load.linear(f"{CROSS}query"), f"{CROSS}attention_out", 1))
+            self.cross_kv = load.linear(f"{CROSS}key", f"{CROSS}value")
+        up = load.linear(*[f"{stack}gate"] * spec.gated, f"{stack}up", activation=spec.activation)
+        self.blocks.append(block(f"{stack}feed_forward", up, f"{stack}down", None))
+
+    def __call__(self, x: Tensor, attends: Sequence[Attend]) -> Tensor:
+        for norm, first, last, site, attention in self.blocks:
+            y = first(x if self._norm_after else norm(x))
+            x = last(y if attention is None else attends[attention](site, y), x)
+            x = norm(x) if self._norm_after else x
+        return x

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from itertools import count
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from xgpt.stages.backend import Attend, Site
+from xgpt.stages.backend import Attend, Fused, Site
 from xgpt.stages.stage import Stage
 from xgpt.transport.stage_messages import Encoded, Forward, Measure, Measured
 
@@ -23,7 +22,7 @@ class Profiler:
 
     def __init__(self, stage: Stage) -> None:
         self._stage = stage
-        self._turns = count()
+        self._next_layer = 0
         self._whole, self._attention, self._sums = (stage.backend.stopwatch() for _ in range(3))
         stage.pool.pages.fill_(0.01)  # untouched pages are all one page of zeros, which is always in cache
 
@@ -70,15 +69,30 @@ class Profiler:
         is_short = self._all_want_more(warming.dense_s + warming.attention_s < _ENOUGH_S)
         return self._time(order, step, x, _ENOUGH_S) if is_short else warming
 
+    def _time_fused(self, fused: Fused, layers: int, x: Tensor, attends: list[Attend], enough_s: float) -> Measured:
+        """Ever more layers a call, as in a step, where the threads never wait for Python."""
+        fused.read()
+        spent_s, attention_s, calls = 0.0, 0.0, 0
+        while spent_s < enough_s and calls < 4 * _ENOUGH_CALLS:
+            first = self._next_layer % layers
+            own = range(first, min(layers, first + 1 + calls // 2))
+            fused(own, x, attends)
+            whole_s, part_s = fused.read()
+            spent_s, attention_s = spent_s + whole_s, attention_s + part_s
+            calls, self._next_layer = calls + len(own), own.stop
+        return Measured(dense_s=(spent_s - attention_s) / calls, attention_s=attention_s / calls, sync_s=0)
+
     def _time(self, order: Measure, step: Forward, x: Tensor, enough_s: float) -> Measured:
         stage = self._stage
         stack, _, attends = stage.prepare(step)
+        if stack.fused and order.part in ("encode", "decode"):
+            return self._time_fused(stack.fused, len(stack.layers), x, attends, enough_s)
         width, hand_over = stack.heads.queries * stack.heads.size, order.part == "handover" and self._hand_over(step)
         spent_s, calls = 0.0, 0
         while self._all_want_more(spent_s < enough_s and calls < _ENOUGH_CALLS):
             for _ in range(self._whole.burst):
-                if order.part == "output":
-                    stack(x[:1], lambda site, qkv: qkv[:, :width])  # evicts
+                for layer in stack.layers * (order.part == "output"):
+                    layer(x[:1], [lambda site, qkv: qkv[:, :width]] * 2)  # evicts
                 stage.group.stopwatch = self._sums
                 with self._whole:
                     if order.part == "output":
@@ -86,7 +100,8 @@ class Profiler:
                     elif hand_over:
                         hand_over()
                     else:
-                        stack.layers[next(self._turns) % len(stack.layers)](x, *map(self._timed, attends))
+                        stack.layers[self._next_layer % len(stack.layers)](x, [*map(self._timed, attends)])
+                        self._next_layer += 1
                 stage.group.stopwatch = nullcontext()
             spent_s, calls = spent_s + self._whole.read(), calls + self._whole.burst
         calls *= len(stack.layers) if hand_over else 1

@@ -1,6 +1,6 @@
 """The plain torch backend: what fast kernels are tested against, and the fallback without them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -10,9 +10,10 @@ from torch.nn import functional
 
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.model import Activation, DType
-from xgpt.stages.backend import Attend, Heads, Linear, Norm, Site
+from xgpt.stages.backend import Attend, Block, Fused, Heads, Linear, Norm, Site
 from xgpt.stages.batch import Batch
 from xgpt.stages.kv import KVPool
+from xgpt.stages.sampler import sample
 from xgpt.stages.staging import PlainStaging, Staging
 from xgpt.stages.stopwatch import HostStopwatch, Stopwatch
 
@@ -51,6 +52,9 @@ class TorchLinear:
 
     def rows(self, indices: Tensor) -> Tensor:
         return self.weight[indices].float()
+
+    def arg_max(self, x: Tensor) -> Tensor:
+        return sample(self(x), [], 0, torch.from_numpy)
 
 
 class TorchBackend:
@@ -131,6 +135,9 @@ class TorchBackend:
             return torch.cat(outputs)
 
         return attend
+
+    def fuse(self, layers: Sequence[Sequence[Block]]) -> Fused | None:
+        return None
 
 
 def _mask(heads: Heads, batch: Batch, chunk: int, window: int, device: torch.device) -> Tensor:

@@ -35,6 +35,7 @@ def linear(backend: Backend) -> Iterator[Tensor]:
         yield apply(random(rows, 96), None if activation else random(rows, 72))
         if not gated:
             yield apply.rows(backend.staging.upload(np.array([71, 0, 33])))
+            yield apply.arg_max(backend.staging.upload(9 * weight[-rows:].numpy()))  # each row favours its own output
 
 
 def norm(backend: Backend) -> Iterator[Tensor]:

@@ -20,7 +20,7 @@ from xgpt.stages.sampler import joined, read_choices, sample, sample_shared
 from xgpt.stages.transformer import Stack, Transformer
 from xgpt.stages.weights import Weights
 from xgpt.transport.collectives import Group
-from xgpt.transport.stage_messages import Compact, Done, Encoded, Export, Forward, KVParcel, Sampling
+from xgpt.transport.stage_messages import Compact, Done, Encoded, Export, Forward, KVParcel, Logprobs, Sampling, Span
 
 
 class Stage:
@@ -58,7 +58,7 @@ class Stage:
             ]
         else:
             attends = [attention(model.decoder.heads, self.pool, batch)]
-        return model.decoder, batch, [_padded(attend, step.padding) for attend in attends] if step.padding else attends
+        return model.decoder, batch, attends
 
     def forward(self, step: Forward) -> tuple[Callable[[], Forward | Done], Tensor]:
         """What to pass on, and the stage's last activations."""
@@ -70,12 +70,15 @@ class Stage:
             assert step.hidden is not None
             x = staging.upload(step.hidden)
         began = time.monotonic()
-        result = x = stack(x, *attends)
-        if self.part.is_last:
-            if step.scored or len(step.outputs) + step.padding < len(x):
+        if not self.part.is_last or step.handover is not None or step.scored:
+            result = x = stack(x, attends, step.padding)
+            if self.part.is_last:
                 rows = np.append(batch.counts.cumsum()[step.outputs] - 1, np.array(step.scored, np.int64))
-                result = x[staging.upload(rows)]
-            result = self.choose(result, step.sampling)
+                result = self.choose(x[staging.upload(rows)], step.sampling)
+        else:
+            is_all = len(step.outputs) + step.padding == x.shape[0]
+            x = stack(x, attends, step.padding, None if is_all else batch.counts.cumsum()[step.outputs] - 1)
+            result = self.choose(x, step.sampling)
         downloaded, ended = staging.download(result), staging.mark()
 
         def message() -> Forward | Done:
@@ -87,14 +90,34 @@ class Stage:
 
         return message, x
 
+    def burst(self, step: Forward) -> Done:
+        """Unlike `forward`, it waits for each result."""
+        tokens, logprobs, spans, stops = list[int](), list[Logprobs](), list[Span](), {-1, *step.stops}
+        for sampling in [step.sampling, *step.repeats]:
+            step = step.model_copy(update={"sampling": sampling})
+            done = self.forward(step)[0]()
+            assert isinstance(done, Done)
+            logprobs += [entry.model_copy(update={"row": len(tokens) + entry.row}) for entry in done.logprobs]
+            tokens += done.tokens
+            spans += done.spans
+            if not stops.isdisjoint(done.tokens):
+                break
+            step = step.model_copy(update={"tokens": done.tokens, "starts": [start + 1 for start in step.starts]})
+        whole = [(spans[0][0], spans[-1][1])]
+        return Done(step=step.step, tokens=tokens, logprobs=logprobs, iterations=len(spans), spans=whole)
+
     def choose(self, x: Tensor, special: list[Sampling]) -> Tensor:
         """The output head and sampling."""
         choose, upload = sample, self.backend.staging.upload
         if self.group.size > 1:
             own = self.part.shard.vocabulary
             choose = partial(sample_shared, group=self.group, own=own, vocabulary=self.spec.vocabulary)
-        firsts = range(0, len(x), OUTPUT_ROWS)
-        blocks = [choose(self.model.logits(x[at : at + OUTPUT_ROWS]), special, at, upload) for at in firsts]
+        is_greedy = not special and self.group.size == 1
+        parts = ((at, x[at : at + OUTPUT_ROWS]) for at in range(0, len(x), OUTPUT_ROWS))
+        blocks = [
+            self.model.greedy(part) if is_greedy else choose(self.model.logits(part), special, at, upload)
+            for at, part in parts
+        ]
         return joined(blocks or [x[:, :1].double()])
 
     def parcels(self, step: Forward, x: Tensor, route: Route) -> list[Callable[[], KVParcel | Encoded]]:
@@ -153,8 +176,3 @@ class Stage:
     def compact(self, order: Compact) -> Compact | Done:
         self.pool.compact(order.moves, order.extent)
         return Done(step=order.step) if self.part.is_last else order
-
-
-def _padded(attend: Attend, rows: int) -> Attend:
-    """The last rows belong to no request, and attend to nothing."""
-    return lambda site, x: functional.pad(attend(site, x[:-rows]), (0, 0, 0, rows))

@@ -1,17 +1,21 @@
 """The one transformer: a worker's part of it, on any backend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
+from torch.nn import functional
 
 from xgpt.core.layout import Part
 from xgpt.core.model import ModelSpec
 from xgpt.core.tensors import ENCODER, output_role
-from xgpt.stages.backend import Attend, Backend, Heads, Linear, Norm
+from xgpt.stages.backend import Attend, Backend, Fused, Heads, Linear, Norm, Site
 from xgpt.stages.batch import Ints
 from xgpt.stages.layer import Layer, Loader
 from xgpt.stages.positions import bias_by_distance
+from xgpt.stages.staging import Upload
 from xgpt.stages.weights import Held, Weights
 from xgpt.transport.collectives import Group
 
@@ -22,11 +26,22 @@ class Stack:
 
     layers: list[Layer]
     heads: Heads
+    fused: Fused | None
+    upload: Upload
 
-    def __call__(self, x: Tensor, attend: Attend, attend_across: Attend | None = None) -> Tensor:
+    def __call__(self, x: Tensor, attends: Sequence[Attend], padding: int = 0, kept: Ints | None = None) -> Tensor:
+        """The last `padding` rows belong to no request, and attend to nothing. `kept` is as for `Fused`."""
+        if self.fused:
+            return self.fused(range(len(self.layers)), x, attends, kept)
+        if padding:
+            attends = [partial(_padded, attend, padding) for attend in attends]
         for layer in self.layers:
-            x = layer(x, attend, attend_across)
-        return x
+            x = layer(x, attends)
+        return x if kept is None else x[self.upload(kept)]
+
+
+def _padded(attend: Attend, rows: int, site: Site, x: Tensor) -> Tensor:
+    return functional.pad(attend(site, x[:-rows]), (0, 0, 0, rows))
 
 
 class Transformer:
@@ -51,7 +66,9 @@ class Transformer:
                 heads = replace(heads, bias=bias.to(backend.staging.device))
             loaders = (Loader(spec, backend, held, group, layer) for layer in layers)
             # An encoder's KV is not kept, so its layers share one slot.
-            return Stack([Layer(each, prefix, 0 if prefix else slot) for slot, each in enumerate(loaders)], heads)
+            own = [Layer(each, prefix, 0 if prefix else slot) for slot, each in enumerate(loaders)]
+            is_plain = own and group.size == 1 and not spec.norm_after
+            return Stack(own, heads, backend.fuse([one.blocks for one in own]) if is_plain else None, self._upload)
 
         # The largest tensors first, while there is room for the copies that loading makes.
         self._embedding = linear("embedding")
@@ -78,8 +95,16 @@ class Transformer:
             x += self._positions.rows(self._upload(positions + (self._spec.position_offset or 0)))
         return x
 
+    def _for_output(self, x: Tensor) -> Tensor:
+        x = self._final_norm(x)
+        return self._project_out(x) if self._project_out else x
+
     def logits(self, x: Tensor) -> Tensor:
         """For this worker's share of the vocabulary."""
         assert self._output
-        x = self._final_norm(x)
-        return self._output(self._project_out(x) if self._project_out else x)
+        return self._output(self._for_output(x))
+
+    def greedy(self, x: Tensor) -> Tensor:
+        """The sampler's choices, for a worker with the whole vocabulary."""
+        assert self._output
+        return self._output.arg_max(self._for_output(x))

@@ -70,6 +70,9 @@ class Forward(Record):
     sources: list[int] = []  # for a decoder after an encoder: the positions that each request's prompt takes
     padding: int = 0  # further rows, which belong to no request
     handover: int | None = None
+    # A burst: a worker that holds the whole model goes on with its own tokens, once for each entry, or to a stop.
+    repeats: list[list[Sampling]] = []
+    stops: list[int] = []
     hidden: Array | None = None  # (tokens, hidden), from the stage before
     spans: list[Span] = []
 
@@ -143,6 +146,7 @@ class Done(Record):
     step: int
     tokens: list[int] = []  # one for each of the step's outputs; -1 where the logits were not numbers
     logprobs: list[Logprobs] = []
+    iterations: int = 1  # of a burst, whose rows follow each other
     spans: list[Span] = []
 
 

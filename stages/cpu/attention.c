@@ -4,35 +4,28 @@
  * values as [PAGE_TOKENS][head_size], so both products are panels for multiply(). A panel of values
  * may reach past its row; those sums are dropped, and the pool ends with room for the read. */
 #include <math.h>
-#include <stdlib.h>
 
 #include "kernels.h"
 
-/* Chunk c brings counts[c] tokens from position starts[c] on; its pages begin at pages[page_offsets[c]]. */
-typedef struct {
-    const int64_t *starts, *counts, *page_offsets, *pages;
-    const int64_t *slots;   /* [token]: page * PAGE_TOKENS + place in the page */
-    /* These may be null. */
-    const float *cos, *sin;       /* [token][head_size / 2] */
-    const int64_t *firsts, *ends; /* [chunk]: the positions that it sees, if not from 0 to each token itself */
-    const float *bias;            /* [head][reach + key's position - query's] */
-    int64_t reach, chunks, tokens, heads, kv_heads, head_size, has_queries, has_kv, dtype, page_bytes;
-    float scale, epsilon;
-} Batch;
+#define AHEAD 2 /* how many pages before their use keys and values are fetched */
 
-/* Up to TILE_ROWS queries of one chunk that share a KV head. Row r is token r / group, head r % group. */
+/* Rows of one chunk: up to TILE_ROWS queries that share a KV head, where row r is token r / group, head r % group.
+ * Or else tokens to store, all in one page. */
 typedef struct {
     long chunk, first_token, first_row, rows;
+    /* Of queries: the pages in sight, the position at which they begin, and the keys from there on. */
+    const int64_t *pages;
+    long base, seen;
+    int stores; /* a lone token's tile stores it too, once its page is in cache anyway */
 } Tile;
 
 typedef struct {
-    const Batch *batch;
-    char *kv;
-    float *qkv, *out;
-    long window;
-    const float *norms;
-    Tile *tiles;
-    long tile_count;
+    Batch b;
+    Site site;
+    const float *qkv;
+    float *out;
+    Tile *tiles, *stores;
+    long tile_count, store_count;
     float *scratch;
     long scratch_floats; /* for each thread */
 } Job;
@@ -40,46 +33,57 @@ typedef struct {
 int page_tokens(void) { return PAGE_TOKENS; }
 
 INLINE long block_bytes(const Batch *b) { return PAGE_TOKENS * b->head_size * bytes_of(b->dtype); }
-INLINE long token_floats(const Batch *b) {
-    return (b->has_queries * b->heads + b->has_kv * 2 * b->kv_heads) * b->head_size;
+INLINE long padded_size(const Batch *b) { return divide_up(b->head_size, PANEL) * PANEL; }
+
+INLINE const float *head_of(const Job *job, long token, long head) {
+    const Batch *b = &job->b;
+    return job->qkv + (token * (b->has_queries * b->heads + b->has_kv * 2 * b->kv_heads) + head) * b->head_size;
 }
 
 INLINE char *keys_of(const Job *job, long page, long kv_head) {
-    return job->kv + page * job->batch->page_bytes + 2 * kv_head * block_bytes(job->batch);
+    const Batch *b = &job->b;
+    return b->pool + page * b->page_bytes + 2 * (job->site.slot * b->kv_heads + kv_head) * block_bytes(b);
 }
 
-INLINE void norm_head(float *head, const float *weight, long size, float epsilon) {
-    float sum = 0;
-    for (long i = 0; i < size; i++) sum += head[i] * head[i];
-    float scale = 1 / sqrtf(sum / size + epsilon);
-    for (long i = 0; i < size; i++) head[i] *= scale * weight[i];
+/* Norms, scales and rotates a query or a key. Never inlined: every caller must get the same roundings. */
+static __attribute__((noinline)) void place_head(const Batch *b, long token, const float *restrict head,
+                                                 const float *norm, float scale, float *restrict to) {
+    long size = b->head_size, half = size / 2;
+    if (norm) {
+        norm_row(&(Norm){norm, NULL, size, b->epsilon}, head, to);
+        for (long i = 0; i < size; i++) to[i] *= scale;
+    } else {
+        for (long i = 0; i < size; i++) to[i] = head[i] * scale;
+    }
+    if (!b->cos) return;
+    const float *cos = b->cos + token * half, *sin = b->sin + token * half;
+    for (long i = 0; i < half; i++) {
+        float first = to[i], second = to[half + i];
+        to[i] = first * cos[i] - second * sin[i];
+        to[half + i] = second * cos[i] + first * sin[i];
+    }
 }
 
-/* Norms and rotates one token's queries and keys in place, and writes its keys and values into their page. */
-static void store_item(const void *context, long token, int thread) {
+/* Writes a token's key and value into their page. */
+static void store(const Job *job, long token, long kv_head) {
+    const Batch *b = &job->b;
+    long size = b->head_size, place = b->slots[token] % PAGE_TOKENS, unit = bytes_of(b->dtype);
+    const float *given = head_of(job, token, b->has_queries * b->heads + kv_head), *value = given + b->kv_heads * size;
+    char *keys = keys_of(job, b->slots[token] / PAGE_TOKENS, kv_head), narrowed[4 * padded_size(b)];
+    float key[size];
+    place_head(b, token, given, job->site.norms ? job->site.norms + size : NULL, 1, key);
+    for (long i = 0; i < size; i += LANES) narrow(narrowed + i * unit, some(key + i, size - i), b->dtype);
+    for (long i = 0; unit == 2 && i < size; i++) memcpy(keys + (i * PAGE_TOKENS + place) * 2, narrowed + i * 2, 2);
+    for (long i = 0; unit == 4 && i < size; i++) memcpy(keys + (i * PAGE_TOKENS + place) * 4, narrowed + i * 4, 4);
+    for (long i = 0; i < size; i += LANES) narrow(narrowed + i * unit, some(value + i, size - i), b->dtype);
+    memcpy(keys + block_bytes(b) + place * size * unit, narrowed, size * unit);
+}
+
+static void store_item(const void *context, long item, int thread) {
     (void)thread;
     const Job *job = context;
-    const Batch b = *job->batch;
-    long size = b.head_size, half = size / 2, place = b.slots[token] % PAGE_TOKENS;
-    float *row = job->qkv + token * token_floats(&b);
-    long queries = b.has_queries * b.heads;
-    for (long h = 0; h < queries + b.kv_heads; h++) {
-        float *head = row + h * size;
-        if (job->norms) norm_head(head, job->norms + (h >= queries) * size, size, b.epsilon);
-        if (!b.cos) continue;
-        const float *cos = b.cos + token * half, *sin = b.sin + token * half;
-        for (long i = 0; i < half; i++) {
-            float first = head[i], second = head[half + i];
-            head[i] = first * cos[i] - second * sin[i];
-            head[half + i] = second * cos[i] + first * sin[i];
-        }
-    }
-    for (long h = 0; h < b.kv_heads; h++) {
-        const float *key = row + (queries + h) * size, *value = key + b.kv_heads * size;
-        char *keys = keys_of(job, b.slots[token] / PAGE_TOKENS, h), *values = keys + block_bytes(&b);
-        for (long i = 0; i < size; i++) narrow(keys, i * PAGE_TOKENS + place, key[i], b.dtype);
-        for (long i = 0; i < size; i++) narrow(values, place * size + i, value[i], b.dtype);
-    }
+    const Tile *t = job->stores + item / job->b.kv_heads;
+    for (long r = 0; r < t->rows; r++) store(job, t->first_token + t->first_row + r, item % job->b.kv_heads);
 }
 
 /* Turns the scores from `first` up to `seen` into weights and the rest into zeros; returns the weights' sum. */
@@ -89,8 +93,7 @@ INLINE float weigh(float *scores, long first, long seen, long width) {
     for (long i = seen; i < used; i++) scores[i] = -INFINITY;
     vec peaks = splat(-INFINITY), sums = splat(0);
     for (long i = 0; i < used; i += LANES) peaks = larger(peaks, *(vec *)(scores + i));
-    float peak = peaks[0];
-    for (int i = 1; i < LANES; i++) peak = peaks[i] > peak ? peaks[i] : peak;
+    float peak = largest(peaks);
     for (long i = 0; i < used; i += LANES) {
         vec gap = *(vec *)(scores + i) - peak;
         /* Weights below e^-60 cannot show in a float32 sum, and their products would be slow subnormals. */
@@ -102,89 +105,104 @@ INLINE float weigh(float *scores, long first, long seen, long width) {
 
 /* The query at `position` sees the keys from first_seen up to end_seen. */
 INLINE long first_seen(const Job *job, long chunk, long position) {
-    long first = job->batch->firsts ? job->batch->firsts[chunk] : 0;
-    return job->window ? greater(first, position + 1 - job->window) : first;
+    long first = job->b.firsts ? job->b.firsts[chunk] : 0;
+    return job->site.window ? greater(first, position + 1 - job->site.window) : first;
 }
 
 INLINE long end_seen(const Batch *b, long chunk, long position) { return b->ends ? b->ends[chunk] : position + 1; }
 
+/* A tile reads its pages' keys, and then their values. Then it is likely the next tile's turn. */
+INLINE const char *block_of(const Job *job, const Tile *t, long kv_head, long nth) {
+    long count = divide_up(t->seen, PAGE_TOKENS);
+    if (nth >= 2 * count) {
+        nth -= 2 * count;
+        if (++t == job->tiles + job->tile_count) t = job->tiles, kv_head = smaller(kv_head + 1, job->b.kv_heads - 1);
+        count = divide_up(t->seen, PAGE_TOKENS);
+        nth = smaller(nth, 2 * count - 1);
+    }
+    return nth < count ? keys_of(job, t->pages[nth], kv_head)
+                       : keys_of(job, t->pages[nth - count], kv_head) + block_bytes(&job->b);
+}
+
 static void attend_item(const void *context, long item, int thread) {
     const Job *job = context;
-    const Batch b = *job->batch;
-    const Tile t = job->tiles[item % job->tile_count];
-    long kv_head = item / job->tile_count, group = b.heads / b.kv_heads, size = b.head_size;
-    /* Scores count from `base`: pages before it lie out of sight. */
-    long start = b.starts[t.chunk];
-    long base = first_seen(job, t.chunk, start + t.first_row / group) / PAGE_TOKENS * PAGE_TOKENS;
-    long seen = end_seen(&b, t.chunk, start + (t.first_row + t.rows - 1) / group) - base;
-    const int64_t *pages = b.pages + b.page_offsets[t.chunk] + base / PAGE_TOKENS;
-    long page_count = divide_up(seen, PAGE_TOKENS), width = page_count * PAGE_TOKENS, unit = bytes_of(b.dtype);
-    float *queries = job->scratch + thread * job->scratch_floats, *scores = queries + TILE_ROWS * size;
-    float *outputs[TILE_ROWS], shares[TILE_ROWS];
-    vec sums[TILE_ROWS][2];
+    const Batch *b = &job->b;
+    const Tile *t = job->tiles + item % job->tile_count;
+    long kv_head = item / job->tile_count, group = b->heads / b->kv_heads, size = b->head_size, wide = padded_size(b);
+    long count = divide_up(t->seen, PAGE_TOKENS), width = count * PAGE_TOKENS, unit = bytes_of(b->dtype);
+    long stride = width + LANES; /* not a power of two, or the rows would evict each other */
+    float *queries = job->scratch + thread * job->scratch_floats, *sums = queries, *scores = sums + TILE_ROWS * wide;
+    long tokens[TILE_ROWS], heads[TILE_ROWS];
+    float shares[TILE_ROWS];
 
-    for (long r = 0; r < t.rows; r++) {
-        long token = t.first_token + (t.first_row + r) / group, head = kv_head * group + (t.first_row + r) % group;
-        const float *query = job->qkv + token * token_floats(&b) + head * size;
-        for (long i = 0; i < size; i++) queries[r * size + i] = query[i] * b.scale;
-        outputs[r] = job->out + (token * b.heads + head) * size;
+    for (long r = 0, token = t->first_row / group, head = t->first_row % group; r < t->rows; r++) {
+        tokens[r] = t->first_token + token, heads[r] = kv_head * group + head;
+        place_head(b, tokens[r], head_of(job, tokens[r], heads[r]), job->site.norms, b->scale, queries + r * size);
+        if (++head == group) head = 0, token++;
     }
-    for (long at = 0; at < seen; at += PANEL) {
-        long page = at / PAGE_TOKENS, place = at % PAGE_TOKENS;
-        const char *keys = keys_of(job, pages[page], kv_head);
-        const char *next = page + 1 < page_count ? keys_of(job, pages[page + 1], kv_head)
-                                                 : keys_of(job, pages[0], kv_head) + block_bytes(&b);
-        Panel panel = {keys + place * unit, PAGE_TOKENS * unit, size, b.dtype,
-                       next + place * size * unit, PANEL * unit};
-        memset(sums, 0, t.rows * sizeof *sums);
-        multiply(sums, queries, size, t.rows, &panel);
-        for (long r = 0; r < t.rows; r++) memcpy(scores + r * width + at, sums[r], sizeof *sums);
-    }
-    for (long r = 0; r < t.rows; r++) {
-        long position = start + (t.first_row + r) / group, head = kv_head * group + (t.first_row + r) % group;
-        long first = first_seen(job, t.chunk, position) - base, end = end_seen(&b, t.chunk, position) - base;
-        if (b.bias) {
-            const float *bias = b.bias + head * (2 * b.reach + 1) + b.reach + base - position;
-            for (long i = first; i < end; i++) scores[r * width + i] += bias[i];
+    for (long page = 0; page < count; page++) {
+        if (t->stores && page == count - 1) store(job, t->first_token, kv_head);
+        const char *keys = block_of(job, t, kv_head, page), *ahead = block_of(job, t, kv_head, page + AHEAD);
+        for (long at = 0; at < smaller(PAGE_TOKENS, t->seen - page * PAGE_TOKENS); at += PANEL) {
+            Panel panel = {keys + at * unit, PAGE_TOKENS * unit, size, b->dtype, ahead + at * size * unit, PANEL * unit};
+            multiply(scores + page * PAGE_TOKENS + at, stride, 1, queries, size, t->rows, &panel);
         }
-        shares[r] = 1 / weigh(scores + r * width, first, end, width);
     }
-    for (long column = 0; column < size; column += PANEL) {
-        memset(sums, 0, t.rows * sizeof *sums);
-        for (long page = 0; page < page_count; page++) {
-            long offset = block_bytes(&b) + column * unit, at = page * PAGE_TOKENS;
-            const char *next = keys_of(job, pages[smaller(page + 1, page_count - 1)], kv_head) + offset;
-            Panel panel = {keys_of(job, pages[page], kv_head) + offset, size * unit, smaller(PAGE_TOKENS, seen - at),
-                           b.dtype, next, size * unit};
-            multiply(sums, scores + at, width, t.rows, &panel);
+    for (long r = 0; r < t->rows; r++) {
+        long position = b->starts[t->chunk] + tokens[r] - t->first_token;
+        long first = first_seen(job, t->chunk, position) - t->base, end = end_seen(b, t->chunk, position) - t->base;
+        if (b->bias) {
+            const float *bias = b->bias + heads[r] * (2 * b->reach + 1) + b->reach + t->base - position;
+            for (long i = first; i < end; i++) scores[r * stride + i] += bias[i];
         }
-        for (long r = 0; r < t.rows; r++)
-            for (long i = 0; i < smaller(PANEL, size - column); i++)
-                outputs[r][column + i] = ((const float *)sums[r])[i] * shares[r];
+        shares[r] = 1 / weigh(scores + r * stride, first, end, width);
+    }
+    for (long page = 0; page < count; page++) {
+        const char *values = block_of(job, t, kv_head, count + page);
+        const char *ahead = block_of(job, t, kv_head, count + page + AHEAD);
+        long depth = smaller(PAGE_TOKENS, t->seen - page * PAGE_TOKENS);
+        for (long at = 0; at < size; at += PANEL) {
+            Panel panel = {values + at * unit, size * unit, depth, b->dtype, ahead + at * PAGE_TOKENS * unit, PANEL * unit};
+            multiply(sums + at, wide, !page, scores + page * PAGE_TOKENS, stride, t->rows, &panel);
+        }
+    }
+    for (long r = 0; r < t->rows; r++) {
+        float *restrict out = job->out + (tokens[r] * b->heads + heads[r]) * size;
+        for (long i = 0; i < size; i++) out[i] = sums[r * wide + i] * shares[r];
     }
 }
 
-/* qkv: [token][queries, keys, values], which it overwrites. kv: this layer's part of page 0.
- * window: 0, or how many of the latest tokens a query sees. norms: null, or [queries, keys][head_size].
- * Returns 0, or -1 if memory ran out. */
-int attention(const Batch *b, char *kv, float *qkv, float *out, long window, const float *norms) {
+/* Fills the job's lists, and returns the most keys that a tile sees. */
+static long make_tiles(Job *job, int only_last) {
+    const Batch *b = &job->b;
     long group = b->heads / b->kv_heads, longest = 0;
-    Tile *tiles = malloc((b->tokens * group / TILE_ROWS + b->chunks) * sizeof(Tile));
-    Job job = {b, kv, qkv, out, window, norms, tiles, 0, NULL, 0};
-    if (!job.tiles) return -1;
     for (long c = 0, token = 0; c < b->chunks; token += b->counts[c++]) {
-        for (long row = 0, rows = b->counts[c] * group; row < rows; row += TILE_ROWS)
-            job.tiles[job.tile_count++] = (Tile){c, token, row, smaller(TILE_ROWS, rows - row)};
-        longest = greater(longest, end_seen(b, c, b->starts[c] + b->counts[c] - 1));
+        long start = b->starts[c], count = b->counts[c], rows = b->has_queries ? count * group : 0;
+        int is_lone = b->has_kv && b->has_queries && count == 1 && group <= TILE_ROWS && !b->ends;
+        for (long at = 0, some; b->has_kv && !is_lone && at < count; at += some) {
+            some = smaller(count - at, PAGE_TOKENS - (start + at) % PAGE_TOKENS);
+            job->stores[job->store_count++] = (Tile){.first_token = token, .first_row = at, .rows = some};
+        }
+        for (long row = only_last && rows ? rows - group : 0; row < rows; row += TILE_ROWS) {
+            long height = smaller(TILE_ROWS, rows - row), skipped = first_seen(job, c, start + row / group) / PAGE_TOKENS;
+            long base = skipped * PAGE_TOKENS, seen = end_seen(b, c, start + (row + height - 1) / group) - base;
+            const int64_t *pages = b->pages + b->page_offsets[c] + skipped;
+            job->tiles[job->tile_count++] = (Tile){c, token, row, height, pages, base, seen, is_lone};
+            longest = greater(longest, seen);
+        }
     }
-    job.scratch_floats = divide_up(TILE_ROWS * (b->head_size + longest + PAGE_TOKENS), 16) * 16;
-    job.scratch = aligned_alloc(64, thread_count() * job.scratch_floats * sizeof(float));
-    int status = job.scratch ? 0 : -1;
-    if (job.scratch) {
-        if (b->has_kv) parallel(store_item, &job, b->tokens);
-        if (b->has_queries) parallel(attend_item, &job, job.tile_count * b->kv_heads);
-    }
-    free(job.scratch);
-    free(job.tiles);
-    return status;
+    return longest;
+}
+
+int attention(const Batch *b, const Site *site, const float *qkv, float *out, int only_last) {
+    static Workspace lists, scratch;
+    long most_tiles = b->tokens * (b->heads / b->kv_heads) / TILE_ROWS + b->chunks;
+    Job job = {.b = *b, .site = *site, .qkv = qkv, .out = out};
+    if (!(job.tiles = at_least(&lists, (most_tiles + b->tokens) * sizeof(Tile)))) return -1;
+    job.stores = job.tiles + most_tiles;
+    job.scratch_floats = TILE_ROWS * (padded_size(b) + (make_tiles(&job, only_last) / PAGE_TOKENS + 2) * PAGE_TOKENS);
+    if (!(job.scratch = at_least(&scratch, thread_count() * job.scratch_floats * sizeof(float)))) return -1;
+    parallel(store_item, &job, job.store_count * b->kv_heads);
+    parallel(attend_item, &job, job.tile_count * b->kv_heads);
+    return 0;
 }

@@ -3,40 +3,56 @@
 import ctypes
 import os
 import threading
-from ctypes import c_float, c_int64, c_long, c_void_p
+from ctypes import c_float, c_int, c_int64, c_long, c_void_p
+from typing import Any
 
 from xgpt.core.device import Device
 
 BATCH_ARRAYS = ("starts", "counts", "page_offsets", "pages", "slots", "cos", "sin", "firsts", "ends")
 
 
-class LinearStruct(ctypes.Structure):
-    """`Linear` in linear.c."""
+def _fields(**kinds: str) -> list[tuple[str, Any]]:
+    types = {"pointers": c_void_p, "integers": c_int64, "floats": c_float}
+    return [(name, types[kind]) for kind, names in kinds.items() for name in names.split()]
 
-    _fields_ = (
-        *((name, c_void_p) for name in ("weights", "bias")),
-        *((name, c_int64) for name in ("inputs", "outputs", "dtype", "activation", "gated")),
-    )
+
+# The structures of kernels.h and blocks.c.
+class NormStruct(ctypes.Structure):
+    _fields_ = _fields(pointers="weight bias", integers="width", floats="epsilon")
+
+
+class LinearStruct(ctypes.Structure):
+    _fields_ = _fields(pointers="weights units bias", integers="inputs outputs depth dtype activation gated")
 
 
 class BatchStruct(ctypes.Structure):
-    """`Batch` in attention.c."""
-
-    _fields_ = (
-        *((name, c_void_p) for name in BATCH_ARRAYS),
-        ("bias", c_void_p),
-        *((name, c_int64) for name in ("reach", "chunks", "tokens", "heads", "kv_heads", "head_size")),
-        *((name, c_int64) for name in ("has_queries", "has_kv", "dtype", "page_bytes")),
-        *((name, c_float) for name in ("scale", "epsilon")),
+    _fields_ = _fields(
+        pointers=" ".join([*BATCH_ARRAYS, "bias", "pool"]),
+        integers="reach chunks tokens heads kv_heads head_size has_queries has_kv dtype page_bytes",
+        floats="scale epsilon",
     )
 
 
+class SiteStruct(ctypes.Structure):
+    _fields_ = _fields(pointers="norms", integers="slot window")
+
+
+class BlockStruct(ctypes.Structure):
+    _fields_ = _fields(pointers="norm first last site", integers="batch")
+
+
+class SpentStruct(ctypes.Structure):
+    _fields_ = _fields(integers="all_ns attention_ns")
+
+
 def load(path: str) -> ctypes.CDLL:
-    library = ctypes.CDLL(path)
-    library.linear.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_long]
-    library.norm.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_long, c_long, c_float]
-    library.attention.argtypes = [c_void_p, c_void_p, c_void_p, c_void_p, c_long, c_void_p]
-    library.linear.restype = library.norm.restype = library.help_forever.restype = None
+    library, pointer = ctypes.CDLL(path), c_void_p
+    library.linear.argtypes = [*[pointer] * 5, c_long]
+    library.norm.argtypes = library.arg_max.argtypes = library.look_up.argtypes = [*[pointer] * 3, c_long]
+    library.fix_rows.argtypes = [pointer, c_long, c_long, pointer, pointer]
+    library.attention.argtypes = [*[pointer] * 4, c_int]
+    library.run_blocks.argtypes = [pointer, c_long, *[pointer] * 3, c_long, pointer, c_long, pointer]
+    library.norm.restype = library.look_up.restype = library.fix_rows.restype = library.help_forever.restype = None
     return library
 
 

@@ -1,104 +1,25 @@
-/* What the kernels share: vectors, 16-bit numbers, the thread pool and the one multiply loop.
- * The same sources are compiled once for each instruction set. All arithmetic is float32. */
+/* What the kernels share, and what Python hands to them. They are compiled once for each instruction set. */
 #pragma once
-#include <stdint.h>
-#include <string.h>
+#include "vectors.h"
 
-#if defined(__AVX512F__)
-#include <immintrin.h>
-#define LANES 16
-#define TILE_ROWS 8 /* more would evict each other from L1 where rows lie 4 KiB apart */
-#elif defined(__AVX2__)
-#include <immintrin.h>
-#define LANES 8
-#define TILE_ROWS 6
-#elif defined(__aarch64__)
-#include <arm_neon.h>
-#define LANES 4
-#define TILE_ROWS 8
-#else
-#define LANES 4
-#define TILE_ROWS 6
-#endif
-
-#define PANEL (2 * LANES) /* the columns of a tile: TILE_ROWS x PANEL sums stay in registers */
 #define PAGE_TOKENS 32
-#define INLINE static inline __attribute__((always_inline))
 #define INTERNAL __attribute__((visibility("hidden")))
 
-enum { FLOAT32, FLOAT16, BFLOAT16 };
+/* threads.c */
 
-typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef int32_t ivec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef uint32_t uvec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-typedef uint16_t hvec __attribute__((vector_size(2 * LANES), aligned(2), may_alias));
+/* Calls work(context, item, thread) for every item below `count`, on all threads. Not reentrant. */
+INTERNAL void parallel(void (*work)(const void *, long, int), const void *context, long count);
+INTERNAL int thread_count(void);
+INTERNAL long now_ns(void);
 
-INLINE long smaller(long a, long b) { return a < b ? a : b; }
-INLINE long greater(long a, long b) { return a > b ? a : b; }
-INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
-INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : 2; }
-INLINE vec splat(float value) { return value - (vec){0}; }
-INLINE vec choose(ivec mask, vec yes, vec no) { return (vec)((mask & (ivec)yes) | (~mask & (ivec)no)); }
-INLINE vec larger(vec a, vec b) { return choose(a < b, b, a); }
+/* Memory that is kept between calls, with arbitrary contents. Null if there is none. */
+typedef struct {
+    char *start;
+    long bytes;
+} Workspace;
+INTERNAL void *at_least(Workspace *workspace, long bytes);
 
-INLINE float total(vec v) {
-    float sum = 0;
-    for (int i = 0; i < LANES; i++) sum += v[i];
-    return sum;
-}
-
-/* e^x to about one part in 10^7, for x held within -87 and 87. */
-INLINE vec exponential(vec x) {
-    x = -larger(-larger(x, splat(-87)), splat(-87));
-    vec shifted = x * 1.44269504f + 12582912.0f; /* adding 1.5 * 2^23 rounds to a whole number */
-    vec n = shifted - 12582912.0f;
-    vec r = x - n * 0.693359375f + n * 2.12194440e-4f; /* ln 2 in two parts */
-    vec series = splat(1.0f / 720);
-    series = series * r + 1.0f / 120;
-    series = series * r + 1.0f / 24;
-    series = series * r + 1.0f / 6;
-    series = series * r + 0.5f;
-    series = series * r + 1.0f;
-    series = series * r + 1.0f;
-    return (vec)((uvec)series + ((uvec)shifted << 23));
-}
-
-/* LANES stored numbers, as float32. */
-INLINE vec widen(const char *from, int dtype) {
-    if (dtype == FLOAT32) return *(const vec *)from;
-#if defined(__AVX512F__)
-    __m256i words = _mm256_loadu_si256((const __m256i *)from);
-    return dtype == FLOAT16 ? (vec)_mm512_cvtph_ps(words) : (vec)((uvec)_mm512_cvtepu16_epi32(words) << 16);
-#elif defined(__AVX2__)
-    __m128i words = _mm_loadu_si128((const __m128i *)from);
-    return dtype == FLOAT16 ? (vec)_mm256_cvtph_ps(words) : (vec)((uvec)_mm256_cvtepu16_epi32(words) << 16);
-#elif defined(__aarch64__)
-    uint16x4_t words = vld1_u16((const uint16_t *)from);
-    return dtype == FLOAT16 ? (vec)vcvt_f32_f16(vreinterpret_f16_u16(words)) : (vec)vshll_n_u16(words, 16);
-#else
-    uvec words = __builtin_convertvector(*(const hvec *)from, uvec);
-    if (dtype == BFLOAT16) return (vec)(words << 16);
-    uvec magnitude = words & 0x7fff;
-    vec normal = (vec)((magnitude << 13) + (112 << 23));
-    vec subnormal = __builtin_convertvector((ivec)magnitude, vec) * 0x1p-24f;
-    return (vec)((uvec)choose((ivec)magnitude < 0x400, subnormal, normal) | (words & 0x8000) << 16);
-#endif
-}
-
-/* Stores `value` as element `index`, rounded to nearest even. float16 saturates at 65504. */
-INLINE void narrow(char *to, long index, float value, int dtype) {
-    uint32_t bits;
-    memcpy(&bits, &value, 4);
-    uint32_t magnitude = smaller(bits & 0x7fffffff, 0x477fe000), sign = bits >> 16 & 0x8000;
-    if (dtype == FLOAT32)
-        ((float *)to)[index] = value;
-    else if (dtype == BFLOAT16)
-        ((uint16_t *)to)[index] = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
-    else if (magnitude >= 113 << 23)
-        ((uint16_t *)to)[index] = sign | (magnitude - (112 << 23) + 0xfff + (magnitude >> 13 & 1)) >> 13;
-    else /* subnormal: a count of 2^-24, which adding 2^23 rounds */
-        ((uint16_t *)to)[index] = sign | (int)(__builtin_fabsf(value) * 0x1p24f + 0x1p23f - 0x1p23f);
-}
+/* multiply.c */
 
 /* A `depth` x PANEL block of stored numbers, and memory to fetch while it is being used. */
 typedef struct {
@@ -109,10 +30,64 @@ typedef struct {
     long ahead_step; /* how far `ahead` moves with each row */
 } Panel;
 
-/* sums[r] += x[r] * panel, for at most TILE_ROWS rows that lie `stride` floats apart.
+/* sums[r] += x[r] * panel, or = if `fresh`, for at most TILE_ROWS rows. Strides are in floats.
  * A row's result never depends on the other rows, so no batch can change a request's tokens. */
-INTERNAL void multiply(vec sums[][2], const float *x, long stride, int rows, const Panel *panel);
+INTERNAL void multiply(float *sums, long sums_stride, int fresh, const float *x, long stride, int rows,
+                       const Panel *panel);
 
-/* Calls work(context, item, thread) for every item below `count`, on all threads. Not reentrant. */
-INTERNAL void parallel(void (*work)(const void *, long, int), const void *context, long count);
-INTERNAL int thread_count(void);
+/* The same in whole numbers, for at most PAIR_ROWS rows that lie as [line][PAIR_ROWS][LINE]. A row of the panel holds
+ * two neighbouring inputs for each column. */
+INTERNAL void multiply_pairs(ivec sums[][2], int fresh, const int16_t *x, int rows, const Panel *panel);
+
+/* rows.c */
+
+/* LayerNorm; or RMSNorm, if bias is null. */
+typedef struct {
+    const float *weight, *bias;
+    int64_t width;
+    float epsilon;
+} Norm;
+
+INTERNAL void norm_row(const Norm *norm, const float *x, float *y);
+
+/* Writes a row as whole multiples of the unit that it returns, in lines that lie `stride` numbers apart. */
+INTERNAL float to_fixed(const float *x, long width, int16_t *lines, long stride);
+
+/* linear.c */
+
+/* The weights lie in panels, [panel][depth][PANEL], padded with zeros; units and bias have the same order.
+ * In a gated layer a panel's first half is the gate of its second, and they give LANES outputs. */
+typedef struct {
+    const char *weights;
+    const float *units; /* of FIXED16 weights */
+    const float *bias;  /* may be null */
+    int64_t inputs, outputs, depth, dtype, activation, gated;
+} Linear;
+
+/* y = activation(norm(x) * weights + bias) + residual. Norm and residual may be null, and y may be the residual.
+ * Like all that return a status: 0, or -1 if memory ran out. */
+int linear(const Linear *layer, const Norm *norm, const float *x, const float *residual, float *y, long rows);
+
+/* attention.c */
+
+/* Chunk c brings counts[c] tokens from position starts[c] on; its pages begin at pages[page_offsets[c]]. */
+typedef struct {
+    const int64_t *starts, *counts, *page_offsets, *pages;
+    const int64_t *slots; /* [token]: page * PAGE_TOKENS + place in the page */
+    /* These may be null. */
+    const float *cos, *sin;       /* [token][head_size / 2] */
+    const int64_t *firsts, *ends; /* [chunk]: the positions that it sees, if not from 0 to each token itself */
+    const float *bias;            /* [head][reach + key's position - query's] */
+    char *pool;
+    int64_t reach, chunks, tokens, heads, kv_heads, head_size, has_queries, has_kv, dtype, page_bytes;
+    float scale, epsilon;
+} Batch;
+
+typedef struct {
+    const float *norms; /* null, or [queries, keys][head_size] */
+    int64_t slot;       /* the layer's place in a page */
+    int64_t window;     /* 0, or how many of the latest tokens a query sees */
+} Site;
+
+/* qkv: [token][queries, keys, values]. With `only_last`, just each chunk's last token is sure to get its output. */
+int attention(const Batch *batch, const Site *site, const float *qkv, float *out, int only_last);

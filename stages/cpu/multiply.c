@@ -1,10 +1,15 @@
-/* The multiply loop of both the linear layers and attention. */
+/* The two multiply loops: in float32, for attention and for weights that are floats; and in whole numbers. */
 #include "kernels.h"
 
-/* Inlined with constant `rows` and `dtype`, so that the sums live in registers. */
-INLINE void tile(vec sums[][2], const float *x, long stride, const int rows, const Panel *panel, const int dtype) {
+/* Both are inlined with constant `rows` and `dtype`, so that the sums live in registers. */
+INLINE void tile(float *sums, long sums_stride, int fresh, const float *x, long stride, const int rows,
+                 const Panel *panel, const int dtype) {
     vec low[TILE_ROWS], high[TILE_ROWS];
-    for (int r = 0; r < rows; r++) low[r] = sums[r][0], high[r] = sums[r][1];
+#pragma GCC unroll 8
+    for (int r = 0; r < rows; r++) {
+        low[r] = fresh ? splat(0) : *(vec *)(sums + r * sums_stride);
+        high[r] = fresh ? splat(0) : *(vec *)(sums + r * sums_stride + LANES);
+    }
     const char *values = panel->values, *ahead = panel->ahead;
     const long row_bytes = panel->row_bytes, ahead_step = panel->ahead_step;
     for (const float *end = x + panel->depth; x < end; x++, values += row_bytes, ahead += ahead_step) {
@@ -18,21 +23,53 @@ INLINE void tile(vec sums[][2], const float *x, long stride, const int rows, con
             high[r] += factor * right;
         }
     }
+#pragma GCC unroll 8
+    for (int r = 0; r < rows; r++) {
+        *(vec *)(sums + r * sums_stride) = low[r];
+        *(vec *)(sums + r * sums_stride + LANES) = high[r];
+    }
+}
+
+#define TILE(n, type) \
+    if (n <= TILE_ROWS && panel->dtype == type) tile(sums, sums_stride, fresh, x, stride, n, panel, type);
+#define ROWS(n) \
+    case n: TILE(n, FLOAT32) TILE(n, FLOAT16) TILE(n, BFLOAT16) break;
+
+void multiply(float *sums, long sums_stride, int fresh, const float *x, long stride, int rows, const Panel *panel) {
+    switch (rows) { ROWS(1) ROWS(2) ROWS(3) ROWS(4) ROWS(5) ROWS(6) ROWS(7) ROWS(8) }
+}
+
+INLINE void pair_tile(ivec sums[][2], int fresh, const int16_t *x, const int rows, const Panel *panel) {
+    typedef int32_t __attribute__((may_alias)) pair;
+    ivec low[PAIR_ROWS], high[PAIR_ROWS];
+#pragma GCC unroll 12
+    for (int r = 0; r < rows; r++) low[r] = fresh ? (ivec){0} : sums[r][0], high[r] = fresh ? (ivec){0} : sums[r][1];
+    const ivec *values = (const ivec *)panel->values, *end = values + 2 * panel->depth;
+    const char *ahead = panel->ahead;
+    const long ahead_step = panel->ahead_step;
+    for (; values < end; x += PAIR_ROWS * LINE) {
+#pragma GCC unroll 2
+        for (int i = 0; i < LINE / 2; i++, values += 2, ahead += ahead_step) {
+            __builtin_prefetch(ahead, 0, 2);
+            if (PANEL * 4 > 64) __builtin_prefetch(ahead + 64, 0, 2);
+            ivec left = values[0], right = values[1];
+#pragma GCC unroll 12
+            for (int r = 0; r < rows; r++) {
+                ivec factors = ((const pair *)(x + r * LINE))[i] + (ivec){0};
+                low[r] = add_pairs(low[r], left, factors);
+                high[r] = add_pairs(high[r], right, factors);
+            }
+        }
+    }
+#pragma GCC unroll 12
     for (int r = 0; r < rows; r++) sums[r][0] = low[r], sums[r][1] = high[r];
 }
 
-#define ROWS(n)                                                                    \
-    case n:                                                                        \
-        if (panel->dtype == FLOAT32) tile(sums, x, stride, n, panel, FLOAT32);     \
-        if (panel->dtype == FLOAT16) tile(sums, x, stride, n, panel, FLOAT16);     \
-        if (panel->dtype == BFLOAT16) tile(sums, x, stride, n, panel, BFLOAT16);   \
-        break;
+#define PAIRS(n) \
+    case n: if (n <= PAIR_ROWS) pair_tile(sums, fresh, x, n, panel); break;
 
-void multiply(vec sums[][2], const float *x, long stride, int rows, const Panel *panel) {
+void multiply_pairs(ivec sums[][2], int fresh, const int16_t *x, int rows, const Panel *panel) {
     switch (rows) {
-        ROWS(1) ROWS(2) ROWS(3) ROWS(4) ROWS(5) ROWS(6)
-#if TILE_ROWS > 6
-        ROWS(7) ROWS(8)
-#endif
+        PAIRS(1) PAIRS(2) PAIRS(3) PAIRS(4) PAIRS(5) PAIRS(6) PAIRS(7) PAIRS(8) PAIRS(9) PAIRS(10) PAIRS(11) PAIRS(12)
     }
 }

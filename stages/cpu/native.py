@@ -1,26 +1,27 @@
-"""The backend on the C kernels. They check nothing: tensors must be contiguous float32 of the right width."""
+"""The backend on the C kernels: it lays weights out for them."""
 
 import ctypes
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from xgpt.core.model import Activation, DType
-from xgpt.stages.backend import Attend, Heads, Linear, Norm, Site
+from xgpt.stages.backend import Attend, Block, Fused, Heads, Linear, Norm
 from xgpt.stages.batch import Batch
-from xgpt.stages.cpu.binding import BATCH_ARRAYS, BatchStruct, LinearStruct
+from xgpt.stages.cpu.binding import BATCH_ARRAYS, BatchStruct, LinearStruct, NormStruct
+from xgpt.stages.cpu.operations import NativeAttend, NativeLayers, NativeLinear, NativeNorm, address
 from xgpt.stages.kv import KVPool, reserve
 from xgpt.stages.reference import TorchBackend
 
-# The enums of kernels.h and linear.c.
+# The enums of vectors.h and linear.c.
 _DTYPES: dict[DType, int] = {"float32": 0, "float16": 1, "bfloat16": 2}
 _ACTIVATIONS: dict[Activation | None, int] = {None: 0, "silu": 1, "relu": 2, "gelu_tanh": 3, "gelu": 4}
+_FIXED16 = 3
 
+_LINE = 32
 _ARENA_BYTES = 2**28
-
-
-def _address(tensor: Tensor | None) -> int | None:
-    return None if tensor is None else tensor.data_ptr()
+_PIECE_ROWS = 64  # of a matrix that are converted at once, within the cache
 
 
 def _fill_panels(panels: Tensor, matrix: Tensor) -> None:
@@ -30,22 +31,6 @@ def _fill_panels(panels: Tensor, matrix: Tensor) -> None:
     panels[:whole] = matrix[: whole * columns].reshape(whole, columns, matrix.shape[1]).transpose(1, 2)
     if rest:
         panels[whole, :, :rest] = matrix[whole * columns :].T
-
-
-class PackedLinear:
-    def __init__(self, library: ctypes.CDLL, panels: Tensor, bias: Tensor | None, layer: LinearStruct) -> None:
-        self._panels, self._bias, self._layer = panels, bias, layer  # `layer` points into the other two
-        self._kernel, self._address, self._outputs = library.linear, ctypes.addressof(layer), layer.outputs
-
-    def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        rows = x.shape[0]
-        y = torch.empty(rows, self._outputs)
-        self._kernel(self._address, x.data_ptr(), _address(residual), y.data_ptr(), rows)
-        return y
-
-    def rows(self, indices: Tensor) -> Tensor:
-        columns = self._panels.shape[2]
-        return self._panels[indices // columns, :, indices % columns].float().contiguous()
 
 
 class NativeBackend(TorchBackend):
@@ -65,14 +50,28 @@ class NativeBackend(TorchBackend):
         taken, self._arena = self._arena[:size], self._arena[size:]
         return taken
 
-    def _pack(self, matrix: Tensor, dtype: torch.dtype, gated: bool) -> Tensor:
-        parts = matrix.chunk(2 if gated else 1)
-        columns = self._library.panel_columns() // len(parts)
-        shape = torch.Size([-(-len(parts[0]) // columns), matrix.shape[1], columns * len(parts)])
-        panels = self._allocate(shape.numel() * dtype.itemsize).view(dtype)[: shape.numel()].view(shape)
-        for target, part in zip(panels.chunk(len(parts), dim=2), parts, strict=True):
+    def _panels(self, outputs: int, depth: int, dtype: torch.dtype, parts: int) -> Tensor:
+        columns = self._library.panel_columns()
+        shape = torch.Size([-(-outputs // (columns // parts)), depth, columns])
+        return self._allocate(shape.numel() * dtype.itemsize).view(dtype)[: shape.numel()].view(shape)
+
+    def _pack(self, matrix: Tensor, dtype: torch.dtype, parts: int) -> Tensor:
+        panels = self._panels(len(matrix) // parts, matrix.shape[1], dtype, parts)
+        for target, part in zip(panels.chunk(parts, dim=2), matrix.chunk(parts), strict=True):
             _fill_panels(target, part)
         return panels
+
+    def _pack_fixed(self, matrix: Tensor, parts: int) -> tuple[Tensor, Tensor]:
+        """Pairs of 16-bit whole numbers, and each output's unit."""
+        inputs, units = matrix.shape[1], torch.empty(len(matrix), 1)
+        pairs = torch.empty(_PIECE_ROWS, -(-inputs // _LINE) * _LINE // 2, dtype=torch.int32)
+        panels = self._panels(len(matrix) // parts, pairs.shape[1], torch.int32, parts)
+        for target, part, own in zip(panels.chunk(parts, dim=2), matrix.chunk(parts), units.chunk(parts), strict=True):
+            for first in range(0, len(part), _PIECE_ROWS):
+                piece = part[first : first + _PIECE_ROWS].float().contiguous()
+                self._library.fix_rows(piece.data_ptr(), len(piece), inputs, pairs.data_ptr(), own[first:].data_ptr())
+                _fill_panels(target[first // target.shape[2] :], pairs[: len(piece)])
+        return panels, self._pack(units, torch.float32, parts)
 
     def linear(
         self,
@@ -81,47 +80,30 @@ class NativeBackend(TorchBackend):
         activation: Activation | None = None,
         gated: bool = False,
     ) -> Linear:
-        panels = self._pack(weight, getattr(torch, self.dtype), gated)
-        biases = None if bias is None else self._pack(bias[:, None], torch.float32, gated)
-        layer = LinearStruct(
-            panels.data_ptr(),
-            _address(biases),
-            weight.shape[1],
-            len(weight) // (2 if gated else 1),
-            _DTYPES[self.dtype],
-            _ACTIVATIONS[activation],
-            gated,
-        )
-        return PackedLinear(self._library, panels, biases, layer)
+        parts, units = 1 + gated, None
+        if self.dtype != "float32" and self._library.has_fast_pairs():
+            panels, units = self._pack_fixed(weight, parts)
+        else:
+            panels = self._pack(weight, getattr(torch, self.dtype), parts)
+        held = panels, units, None if bias is None else self._pack(bias[:, None], torch.float32, parts)
+        sizes = weight.shape[1], len(weight) // parts, panels.shape[1]
+        dtype = _DTYPES[self.dtype] if units is None else _FIXED16
+        struct = LinearStruct(*map(address, held), *sizes, dtype, _ACTIVATIONS[activation], gated)
+        return NativeLinear(self._library, struct, held)
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
-        scale, kernel = weight.to(torch.float32, copy=True), self._library.norm
-        shift = None if bias is None else bias.to(torch.float32, copy=True)
-
-        def norm(x: Tensor) -> Tensor:
-            y = torch.empty_like(x)
-            kernel(x.data_ptr(), scale.data_ptr(), _address(shift), y.data_ptr(), *x.shape, epsilon)
-            return y
-
-        return norm
+        held = self._kept(weight), None if bias is None else self._kept(bias)
+        return NativeNorm(self._library, NormStruct(*map(address, held), len(weight), epsilon), held)
 
     def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
         arrays = (getattr(batch, name) for name in BATCH_ARRAYS)
         struct = BatchStruct(
             *(None if array is None else array.ctypes.data for array in arrays),
-            _address(heads.bias),
-            0 if heads.bias is None else heads.bias.shape[1] // 2,
+            *(address(heads.bias), pool.pages.data_ptr(), 0 if heads.bias is None else heads.bias.shape[1] // 2),
             *(len(batch.starts), len(batch.slots), heads.queries, heads.kv, heads.size),
             *(batch.has_queries, batch.has_kv, _DTYPES[self.dtype], pool.page_bytes, heads.scale, heads.epsilon),
         )
-        kernel, address = self._library.attention, ctypes.addressof
+        return NativeAttend(self._library, struct, heads, pool, batch)
 
-        def attend(site: Site, qkv: Tensor) -> Tensor:
-            # Naming `batch` and `heads` here keeps their arrays alive.
-            out = torch.empty(len(batch.slots), heads.queries * heads.size * batch.has_queries)
-            kv = pool.pages.data_ptr() + site.slot * pool.layer_bytes
-            if kernel(address(struct), kv, qkv.data_ptr(), out.data_ptr(), site.window, _address(site.norms)):
-                raise MemoryError("no memory for attention scores")
-            return out
-
-        return attend
+    def fuse(self, layers: Sequence[Sequence[Block]]) -> Fused | None:
+        return NativeLayers(self._library, layers)

@@ -1,4 +1,4 @@
-/* A pool of threads for work that lasts microseconds, and what the processor supports.
+/* A pool of threads for work that lasts microseconds, their memory, and what the processor supports.
  *
  * Each thread owns a run of neighbouring items, which keeps its reads sequential, and then helps
  * with the others' runs. Nobody waits for a thread, only for items: one that loses its core to the
@@ -6,6 +6,7 @@
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <sys/mman.h>
 #include <time.h>
 
 #include "kernels.h"
@@ -30,7 +31,7 @@ INLINE void relax(long spins) {
 #endif
 }
 
-static long now_ns(void) {
+long now_ns(void) {
     struct timespec t;
     clock_gettime(CLOCK_MONOTONIC, &t);
     return t.tv_sec * 1000000000L + t.tv_nsec;
@@ -75,7 +76,7 @@ int set_threads(int count) {
 int thread_count(void) { return threads; }
 
 void parallel(void (*work)(const void *, long, int), const void *context, long count) {
-    if (threads == 1 || count == 1) {
+    if (threads == 1 || count <= 1) {
         for (long item = 0; item < count; item++) work(context, item, 0);
         return;
     }
@@ -93,12 +94,23 @@ void parallel(void (*work)(const void *, long, int), const void *context, long c
     for (long spins = 1; unfinished; spins++) relax(spins);
 }
 
+void *at_least(Workspace *workspace, long bytes) {
+    if (workspace->start && bytes <= workspace->bytes) return workspace->start;
+    if (workspace->start) munmap(workspace->start, workspace->bytes);
+    workspace->bytes = 2 * bytes + (4 << 20); /* only what is touched costs memory */
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+    workspace->start = mmap(NULL, workspace->bytes, PROT_READ | PROT_WRITE, flags, -1, 0);
+    if (workspace->start == MAP_FAILED) return workspace->start = NULL;
+    madvise(workspace->start, workspace->bytes, MADV_HUGEPAGE);
+    return workspace->start;
+}
+
 /* 2 if the processor runs the AVX-512 build, 1 if the AVX2 build, else 0. Ask the portable build. */
 int vector_level(void) {
 #if defined(__x86_64__)
     /* Every processor with AVX2 and FMA also has F16C. */
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return __builtin_cpu_supports("avx512f") ? 2 : 1;
+        return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vnni") ? 2 : 1;
 #endif
     return 0;
 }

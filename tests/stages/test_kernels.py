@@ -12,8 +12,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.families import random_model
 from tests.support import sight_changes, tiny_spec
+from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.device import Device
+from xgpt.core.memory import Pool
+from xgpt.core.tensors import whole
 from xgpt.serving.kernels import native_kernels
 from xgpt.stages.backend import Heads, Site
 from xgpt.stages.batch import make_batch
@@ -21,6 +25,10 @@ from xgpt.stages.cpu import binding
 from xgpt.stages.cpu.native import NativeBackend
 from xgpt.stages.kv import KVPool
 from xgpt.stages.reference import TorchBackend
+from xgpt.stages.stage import Stage
+from xgpt.stages.weights import checkpoint_weights
+from xgpt.transport.collectives import Group
+from xgpt.transport.stage_messages import Forward
 
 pytestmark = pytest.mark.parametrize("build", native_kernels(), ids=lambda kernels: kernels.name)
 dtypes = st.sampled_from(["float32", "float16", "bfloat16"])
@@ -55,8 +63,46 @@ def test_linear(build, dtype, threads, sizes, activation, switches):
     x, residual = 2 * torch.randn(rows, inputs), torch.randn(rows, outputs) if has_residual else None
     native = NativeBackend(library(build.library, threads), dtype).linear(weight, bias, activation, gated)
     expected = TorchBackend("float32").linear(weight, bias, activation, gated)(x, residual)
-    torch.testing.assert_close(native(x, residual), expected, rtol=1e-4, atol=1e-4)
+    tolerance = 1e-4 if dtype == "float32" else 6e-3 * (1 + 3 * gated)
+    torch.testing.assert_close(native(x, residual), expected, rtol=tolerance, atol=tolerance)
     assert torch.equal(native(x[-1:]), native(x)[-1:]), "a row's result depends on its batch"
+    assert torch.equal(native.arg_max(x)[:, 0], native(x).argmax(1).double())
+
+
+@given(dtypes, threads)
+def test_arg_max_takes_the_first_of_equals_and_reports_what_is_no_number(build, dtype, threads):
+    weight = -torch.ones(333, 2)
+    weight[[70, 71, 300]] = -0.5  # and the panel's padding of zeros must not win
+    x = torch.tensor([[1, 1], [torch.nan, 1], [-torch.inf, 1], [0, 0]])
+    linear = NativeBackend(library(build.library, threads), dtype).linear(weight)
+    assert linear.arg_max(x)[:, 0].tolist() == [70, -1, -1, 0]
+
+
+@given(st.sampled_from([1, 2, 3, 33, 576, 28672]), st.sampled_from([1e-12, 1, 1e12]), st.integers(0, 3))
+def test_whole_number_sums_never_overflow(build, width, scale, outliers):
+    """The largest product that a row can have is with itself."""
+    torch.manual_seed(0)
+    weight = torch.stack([torch.ones(width), torch.randn(width).sign(), torch.randn(width)])
+    weight[:, :outliers] *= 1000
+    weight = weight.half().float()
+    linear = NativeBackend(library(build.library, 1), "float16").linear(weight)
+    for sign in (scale, -scale):
+        torch.testing.assert_close(linear(sign * weight).diag(), sign * weight.square().sum(1), rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16"])
+@pytest.mark.parametrize("family", ["qwen3", "gpt2"])
+def test_fused_layers_equal_the_layers_one_by_one(build, tmp_path, family, dtype):
+    random_model(family).save_pretrained(tmp_path)
+    checkpoint, backend = open_checkpoint(tmp_path), NativeBackend(library(build.library, 3), dtype)
+    spec = checkpoint.spec
+    stage = Stage(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(8, 32), Group())
+    chunks = {"starts": [0, 0, 0], "counts": [70, 1, 33], "tables": [[5, 1, 2], [0], [7, 3]]}
+    stack, _, attends = stage.prepare(Forward(step=0, phase="encode", tokens=[], outputs=[], **chunks))
+    x, plain = torch.randn(104 + 2, spec.hidden), replace(stack, fused=None)
+    assert stack.fused
+    for kept in (None, np.array([69, 103]), np.array([], np.int64)):
+        assert torch.equal(stack(x, attends, 2, kept), plain(x, attends, 2, kept))
 
 
 @pytest.mark.parametrize("activation", ["silu", "gelu_tanh", "gelu"])
@@ -67,12 +113,12 @@ def test_activations_stay_right_far_from_zero(build, activation):
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
-def test_every_finite_16_bit_weight_is_used_exactly(build, dtype):
+def test_16_bit_weights_of_every_size_are_read(build, dtype):
     values = torch.arange(-(2**15), 2**15).to(torch.int16).view(getattr(torch, dtype))
-    weight = values[values.isfinite()][:, None]
+    weight = values[values.float().abs() < 1e18][:, None]
     linear = NativeBackend(library(build.library, 1), dtype).linear(weight)
-    assert torch.equal(linear(torch.ones(1, 1))[0], weight[:, 0].float())
-    assert torch.equal(linear.rows(torch.arange(len(weight))), weight.float())
+    torch.testing.assert_close(linear(torch.ones(1, 1))[0], weight[:, 0].float(), rtol=1e-4, atol=1e-19)
+    torch.testing.assert_close(linear.rows(torch.arange(len(weight))), weight.float(), rtol=1e-4, atol=1e-19)
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])

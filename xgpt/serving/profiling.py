@@ -24,7 +24,7 @@ from xgpt.serving.tasks import first_of
 from xgpt.serving.workers import Runtime, Workers, start_workers
 from xgpt.transport.stage_messages import Done, Measure, Measured
 
-METHOD = 5  # part of the cache key: raise it when a change in Python code changes the times
+METHOD = 6  # part of the cache key: raise it when a change in Python code changes the times
 
 _ROUNDS = 3
 _WEIGHT_BYTES = 2**29  # enough layers to overflow any cache, as the whole model does
