@@ -117,13 +117,16 @@ class Worker:
         """The encoder loop, or the decoder loop."""
         while True:
             step = await steps.get()
-            result, x = self._stage.forward(step)
-            await self._outbox.post([(result, self._onward)])
-            if step.handover is not None and self._routes:
-                await self._outbox.post(
-                    [(one, [route.target]) for route in self._routes for one in self._stage.parcels(step, x, route)]
-                )
+            await (self._send(self._stage.burst(step)) if step.repeats else self._forward(step))
             steps.task_done()
+
+    async def _forward(self, step: Forward) -> None:
+        result, x = self._stage.forward(step)
+        await self._outbox.post([(result, self._onward)])
+        if step.handover is not None and self._routes:
+            await self._outbox.post(
+                [(one, [route.target]) for route in self._routes for one in self._stage.parcels(step, x, route)]
+            )
 
     async def _send(self, message: Record, receivers: Sequence[Receiver] = ("head",)) -> None:
         await self._outbox.post([(lambda: message, receivers)])

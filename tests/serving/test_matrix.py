@@ -1,6 +1,7 @@
 """Real workers on the CPU, in float32."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import pytest
 
@@ -67,6 +68,28 @@ async def test_a_seed_gives_the_same_tokens_when_the_vocabulary_is_split(tmp_pat
             head = next(heads_of(workers))
             tokens.append((await drive(head, answers(head, [exactly([5], 30), request])))[1].token_ids)
     assert tokens[0] == tokens[1]
+
+
+@pytest.mark.parametrize(("family", "degrees"), [("llama", "2x1"), ("t5", "1")])
+async def test_bursts_change_no_answer(tmp_path, family, degrees):
+    options = [{}, {"logprobs": 2}, {"temperature": 1, "seed": 5}, {"frequency_penalty": 1}, {}, {}]
+    requests = [
+        Request(prompt=random_prompt(prompt), max_tokens=45 - 5 * place, ignore_eos=True, **own)
+        for place, ((prompt, _), own) in enumerate(zip(LENGTHS, options, strict=False))
+    ]
+
+    async def outcomes(head):
+        found = await drive(head, answers(head, requests))
+        return [(one.token_ids, one.finish_reason, one.logprobs, one.top_logprobs) for one in found]
+
+    async with workers_of(random_model(family), tmp_path, degrees) as workers:
+        stop = (await outcomes(next(heads_of(workers))))[0][0][30]
+        requests[0] = requests[0].model_copy(update={"stop_token_ids": [stop]})
+        expected = await outcomes(next(heads_of(workers)))
+        for head in heads_of(workers):
+            head.clock.burst, head.clock.landed = lambda step: 1 if step.prompts else 7, Mock()
+            assert await outcomes(head) == expected, head.schedule
+            assert max(call.args[0].iterations for call in head.clock.landed.mock_calls) > 2
 
 
 class Recorder:

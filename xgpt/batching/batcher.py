@@ -150,8 +150,22 @@ class Batcher:
 
     def skip(self, replica: int, iterations: int) -> None:
         """For the simulator: those steps stand for so many more of their like."""
-        self.queues[replica].skip(iterations)
+        self.reserve(replica, iterations)
+        self.queues[replica].advance(self.queues[replica].running, iterations)
+
+    def reserve(self, replica: int, iterations: int) -> None:
+        """For a burst: the workers may repeat those steps so often. The driver reports each time that they did."""
+        self.queues[replica].reserve(iterations)
         self._replicas[replica].policy.skip(iterations)
+
+    def repeat(self, flight_id: int) -> list[tuple[int, Ticket]]:
+        """As `complete`, for an iteration of a burst that is not its last."""
+        queues = next(queues for queues in self.queues if flight_id in queues.in_flight)
+        step = queues.in_flight[flight_id]
+        assert isinstance(step, Step)
+        gained = [(row, ticket) for row, ticket in enumerate(step.tickets) if ticket in queues.running]
+        queues.advance((ticket for _, ticket in gained), 1)
+        return gained
 
     def complete(self, flight_id: int) -> list[tuple[int, Ticket]]:
         """Lands a step, a hand-over or a compaction. Returns the requests that gained a token, each with its row."""

@@ -1,7 +1,7 @@
 """Where each request of one replica stands, and the moves between those places that every policy shares."""
 
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import count, islice
 
@@ -140,13 +140,16 @@ class Queues:
             return 0
         return self.pages.free // len(self.running) * self._pool.page_tokens
 
-    def skip(self, iterations: int) -> None:
+    def reserve(self, iterations: int) -> None:
         page_tokens = self._pool.page_tokens
         for ticket in self.running:
+            while len(ticket.pages) * page_tokens < ticket.computed + iterations:
+                ticket.pages.append(self.pages.take())
+
+    def advance(self, tickets: Iterable[Ticket], iterations: int) -> None:
+        for ticket in tickets:
             ticket.known += iterations
             ticket.computed += iterations
-            while len(ticket.pages) * page_tokens < ticket.computed:
-                ticket.pages.append(self.pages.take())
 
     def issue_compaction(self) -> Compaction:
         assert not self.in_flight

@@ -148,7 +148,7 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
 
 def follow(problem: Problem, schedule: Schedule) -> Plan:
     """What a given schedule would do."""
-    pool, timing = problem.memory.pool(schedule), Timing(problem.memory, schedule, problem.costs[schedule.workers])
+    pool, timing = problem.memory.pool(schedule), problem.timing(schedule)
     return Plan(
         problem, Candidate(schedule, pool, timing, simulate(schedule, pool, timing, problem.workload, problem.bounds))
     )

@@ -9,6 +9,7 @@ from xgpt.core.memory import Memory
 from xgpt.core.settings import Pins
 from xgpt.planning.bounds import Bounds
 from xgpt.planning.costs import Costs
+from xgpt.planning.timing import Timing
 from xgpt.planning.traffic import Traffic
 from xgpt.planning.workload import Workload
 
@@ -26,6 +27,9 @@ class Problem:
     @cached_property
     def aim(self) -> Bounds:
         return self.bounds.with_headroom(self.headroom)
+
+    def timing(self, layout: Layout) -> Timing:
+        return Timing(self.memory, layout, self.costs[layout.workers], self.bounds.ttft_s)
 
     @cached_property
     def traffic(self) -> Traffic:

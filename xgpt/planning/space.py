@@ -15,7 +15,6 @@ from xgpt.planning.grid import Grid, RRAGrid, Setting, ladder
 from xgpt.planning.problem import Problem
 from xgpt.planning.shapes import Shape, policies, shapes, share_layers
 from xgpt.planning.steady import SteadyState
-from xgpt.planning.timing import Timing
 
 MOST_RUNNING = 1024  # unless a larger decode batch is pinned
 _BATCH_GROWTH = 1.06
@@ -96,8 +95,8 @@ def encoder_share(problem: Problem, policy: Policy, costs: Costs, batch: float, 
     return encode / (encode + decode)
 
 
-def _settings(problem: Problem, layout: Layout, pool: Pool, costs: Mapping[int, Costs]) -> list[Setting]:
-    timing, stages, pinned = Timing(problem.memory, layout, costs), len(layout.stages), problem.pins.micro_batches
+def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[Setting]:
+    timing, stages, pinned = problem.timing(layout), len(layout.stages), problem.pins.micro_batches
     counts = [pinned] if pinned else sorted({1, -(-stages // 2), stages, stages + (stages > 1)})
     return [Setting(timing, pool, count, SteadyState(problem.traffic, timing, count)) for count in counts]
 
@@ -133,7 +132,7 @@ def _replica_grids(problem: Problem, alike: list[Shape], costs: Mapping[int, Cos
 
     def settings(own: Iterable[Shape]) -> list[Setting]:
         layouts = (found for shape in own for found in _layouts(problem, shape, costs))
-        return [setting for layout, pool in layouts for setting in _settings(problem, layout, pool, costs)]
+        return [setting for layout, pool in layouts for setting in _settings(problem, layout, pool)]
 
     sides: dict[tuple[int, int], list[Shape]] = defaultdict(list)  # by degree, and by the workers that encode
     for shape in alike:
@@ -152,7 +151,7 @@ def _replica_grids(problem: Problem, alike: list[Shape], costs: Mapping[int, Cos
 
 
 def _layout_grids(problem: Problem, layout: Layout) -> Iterator[Grid]:
-    settings = _settings(problem, layout, problem.memory.pool(layout), problem.costs[layout.workers])
+    settings = _settings(problem, layout, problem.memory.pool(layout))
     for policy, setting in product(policies(problem.memory.spec, problem.pins), settings):
         if is_waa(policy) == bool(layout.encoder_stages):
             yield (RRAGrid if policy == "rra" else Grid)(problem, policy, setting, _batches(problem, setting))

@@ -1,12 +1,16 @@
 """How long a step keeps each stage of a layout busy."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 from xgpt.core.layout import Layout, encoder_shares, ranges
-from xgpt.core.memory import Memory
+from xgpt.core.memory import ClusterMemory, Memory
 from xgpt.core.model import DTYPE_BYTES
 from xgpt.planning.costs import Costs, Load, Site
+
+BURST_S = 0.06
+BURST_STEPS = 8
 
 
 def sites(layout: Layout, machine_workers: int | None) -> list[Site]:
@@ -51,8 +55,10 @@ class _Pipeline:
 class Timing:
     """The head's time and that of activations on their way count as a stage's busy time."""
 
-    def __init__(self, memory: Memory, layout: Layout, costs: Mapping[int, Costs]) -> None:
-        """`costs` is by tensor-parallel degree."""
+    def __init__(self, memory: Memory, layout: Layout, costs: Mapping[int, Costs], ttft_s: float = math.inf) -> None:
+        """`costs` is by tensor-parallel degree. A tight `ttft_s` forbids bursts, since arrivals wait for them."""
+        is_alone = layout.workers == layout.replicas and not isinstance(memory, ClusterMemory)
+        self._bursts = is_alone and ttft_s >= 40 * BURST_S
         spec, self.layout, split = memory.spec, layout, len(layout.encoder_stages)
         self.has_encoder = spec.encoder_layers > 0
         placed = zip(layout.all_stages, sites(layout, memory.machine_workers), strict=True)
@@ -74,7 +80,16 @@ class Timing:
             times = [own + side for own, side in zip(times, self._kv_side(pipeline, load.prompt_tokens), strict=True)]
         if load.outputs:
             times[-1] += pipeline.last.output_s(load.outputs)
+        if self._bursts and not load.prompt_tokens:
+            turn_s = pipeline.last.turn_s(load.requests)
+            times[0] -= turn_s - turn_s / min(BURST_STEPS, max(1, BURST_S / times[0]))
         return times
+
+    def burst(self, load: Load) -> int:
+        """How many such steps a worker that holds the whole model should take for one turn through the head."""
+        if not self._bursts or load.prompt_tokens:
+            return 1
+        return min(BURST_STEPS, math.ceil(BURST_S / self.step(load)[0]))
 
     def _kv_side(self, pipeline: _Pipeline, tokens: float) -> list[float]:
         kinds = [

@@ -50,6 +50,9 @@ class StepClock:
         layer = weights * (load.tokens + _READ_TOKENS) + 2 * spec.hidden * (load.row_pairs + load.prompt_pairs)
         return 2 * (spec.layers * layer + spec.hidden * spec.vocabulary * load.outputs) / _SLOW_FLOPS
 
+    def burst(self, step: Step) -> int:
+        return self._timing.burst(load_of(step)) if self._timing else 1
+
     def issued(self, step: Step, first_stage: int, now_s: float, scored: int = 0) -> None:
         load = load_of(step)
         load = load._replace(outputs=load.outputs + scored) if scored else load
@@ -67,7 +70,7 @@ class StepClock:
             at_s = self._free_s[flight.replica, stage] = ended_s
         if flight.due_s:
             lasting = self.is_exact and not self.disturbed
-            self.speed.add(flight.load, took_s + now_s - at_s, flight.due_s, lasting=lasting)
+            self.speed.add(flight.load, took_s + now_s - at_s, done.iterations * flight.due_s, lasting=lasting)
 
     def expected_s(self, steps: Iterable[int]) -> float:
         """If they ran one after the other."""

@@ -41,7 +41,7 @@ class Generation:
         self.notify: Callable[[], object] = lambda: None
         self._request, self._detokenizer = request, detokenizer
         self._end = len(prompt) + limit
-        self._stop_tokens = {*request.stop_token_ids, *(() if request.ignore_eos else end_tokens)}
+        self.stop_tokens = {*request.stop_token_ids, *(() if request.ignore_eos else end_tokens)}
         self._seed = secrets.randbits(64) if request.seed is None else request.seed
         # Not yet taken:
         self._first = len(prompt)
@@ -58,9 +58,14 @@ class Generation:
         """That it may keep in KV."""
         return self._end - 1
 
-    def sampling(self, row: int) -> Sampling:
+    @property
+    def foreseeable(self) -> int:
+        """How many of its next tokens can be sampled before the head has seen any of them."""
+        return self._end - len(self.tokens) if self._seen is None else 1
+
+    def sampling(self, row: int, ahead: int = 0) -> Sampling:
         """The draw depends on seed and position alone: not on the batch, the schedule or a recomputation."""
-        digest = hashlib.blake2b(f"{self._seed}:{len(self.tokens)}".encode(), digest_size=8).digest()
+        digest = hashlib.blake2b(f"{self._seed}:{len(self.tokens) + ahead}".encode(), digest_size=8).digest()
         request, seen = self._request, self._seen or dict[int, int]()
         return Sampling(
             row=row,
@@ -97,7 +102,7 @@ class Generation:
             self._seen[token] += 1
         if logprobs:
             self._logprobs.append(logprobs)
-        if token in self._stop_tokens:
+        if token in self.stop_tokens:
             self.finish_reason = "stop"
         elif self._detokenizer:
             self._text.append(self._detokenizer.add(token))

@@ -164,22 +164,26 @@ class Head:
         now_s, logprobs = time.monotonic(), {entry.row: entry for entry in done.logprobs}
         for row, generation in self._scored.pop(done.step, ()):
             generation.score(logprobs.get(row))
-        advanced = []
-        for row, ticket in self.batcher.complete(done.step):
-            generation = self.generations[ticket]
-            if ticket.known == generation.course.prompt + 1:
-                self.history.append(generation.course)
-                self.started += 1
-            generation.add(done.tokens[row], logprobs.get(row), now_s)
-            advanced.append(generation)
-            if generation.ended:
-                self.cancel(generation)
-        self._issue()  # first the workers, then the clients
+        changed, rows = dict[Generation, None](), len(done.tokens) // done.iterations
+        for iteration in range(done.iterations):
+            is_last, advanced = iteration == done.iterations - 1, []
+            for row, ticket in (self.batcher.complete if is_last else self.batcher.repeat)(done.step):
+                generation, row = self.generations[ticket], iteration * rows + row
+                if ticket.known == generation.course.prompt + 1:
+                    self.history.append(generation.course)
+                    self.started += 1
+                generation.add(done.tokens[row], logprobs.get(row), now_s)
+                advanced.append(generation)
+                if generation.ended:
+                    self.cancel(generation)
+            if is_last:
+                self._issue()  # first the workers, then the clients
+            self.on_tokens(advanced)
+            changed |= dict.fromkeys(advanced)
         self.clock.landed(done, now_s)
         self.landed += 1
-        for generation in advanced:
+        for generation in changed:
             generation.notify()
-        self.on_tokens(advanced)
         self.on_done(done)
 
     def _issue(self) -> None:
@@ -197,8 +201,9 @@ class Head:
     def _forward(self, step: Step) -> Forward:
         generations = [self.generations[ticket] for ticket in step.tickets]
         chunks = zip(generations, step.starts, step.counts, strict=True)
-        outputs = (generations[place] for place in step.outputs)
-        sampling = [generation.sampling(row) for row, generation in enumerate(outputs) if not generation.is_plain]
+        special = [(row, generations[at]) for row, at in enumerate(step.outputs) if not generations[at].is_plain]
+        iterations = range(self._burst(step, generations))
+        sampling, *repeats = ([one.sampling(row, ahead) for row, one in special] for ahead in iterations)
         scored = self._score(step, generations, sampling)
         return Forward(
             step=step.id,
@@ -213,7 +218,17 @@ class Head:
             sources=[ticket.source for ticket in step.tickets] if self._spec.encoder_layers else [],
             padding=step.padding,
             handover=step.handover,
+            repeats=repeats,
+            stops=list({token for generation in generations for token in generation.stop_tokens}) if repeats else [],
         )
+
+    def _burst(self, step: Step, generations: list[Generation]) -> int:
+        """How many iterations the step stands for. It reserves their pages."""
+        if (wanted := self.clock.burst(step)) == 1 or len(self.batcher.queues[step.replica].in_flight) > 1:
+            return 1
+        iterations = min(wanted, 1 + self.batcher.skippable(step.replica), *(one.foreseeable for one in generations))
+        self.batcher.reserve(step.replica, iterations - 1)
+        return iterations
 
     def _score(self, step: Step, generations: list[Generation], sampling: list[Sampling]) -> list[int]:
         """The step's tokens whose successor in a prompt is to be scored. It adds their rows to `sampling`."""

@@ -36,7 +36,7 @@ class Pacing:
         """Call it when the schedule has changed."""
         if self._costs:
             schedule = self._head.schedule
-            timing = Timing(self._memory, schedule, nearest_costs(self._costs, schedule))
+            timing = Timing(self._memory, schedule, nearest_costs(self._costs, schedule), self._bounds.ttft_s)
             self._head.clock.follow(timing, is_exact=prices(self._costs, schedule))
             self.governor.follow(schedule, timing)
             self._head.batcher.lobby.gate = self.governor if self._bounds.given else None
