@@ -7,7 +7,7 @@ MODEL := .models/SmolLM2-135M-Instruct.Q4_1.gguf
 
 export HF_HUB_DISABLE_TELEMETRY := 1
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint race benchmark
 
 demo: .venv/installed $(MODEL)
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
@@ -19,8 +19,12 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p xgpt
-	$(BIN)/mypy tools
+	$(BIN)/mypy tools --exclude tools/peers
+	$(BIN)/mypy tools/peers --ignore-missing-imports --follow-imports skip
 	$(BIN)/lint-imports --no-logo
+
+race: .venv/installed .models/benchmark/config.json
+	$(BIN)/python tools/race.py .models/benchmark $(FLAGS)
 
 benchmark: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/benchmark.py .models/benchmark

@@ -4,122 +4,32 @@ A machine's speed drifts, so the two sides of a ratio alternate within one run.
 """
 
 import argparse
-import subprocess
-import sys
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import product
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 from tempfile import NamedTemporaryFile
 from typing import Any
 
-import torch
-from measuring import json_of, lowest_bound_s, run_job
+from measuring import json_of, lowest_bound_s, run_job, spread
 
 import xgpt
-from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.cli.tables import print_table
 from xgpt.core.errors import NoSchedule
 from xgpt.core.schedule import CONTROLS, Schedule
-from xgpt.core.tensors import layer_pieces, whole
 from xgpt.core.units import figure
-from xgpt.planning.workloads import named_workload
 from xgpt.planning.workloads.distributions import tasks
 from xgpt.serving.kernels import choose_kernels
 from xgpt.serving.machine import describe, usable_device
-from xgpt.stages.cpu import binding
-from xgpt.stages.cpu.native import NativeBackend
-from xgpt.stages.weights import checkpoint_weights
 
 LOADGEN = Path(__file__).with_name("loadgen.py")
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
-def _spread(values: Sequence[float]) -> str:
-    return f"{figure(median(values))} ({figure(min(values))} to {figure(max(values))})"
 
 
 def _load(endpoint: str, task: str, requests: int, seed: int, *, stream: bool = False) -> Any:
     flags = ["--endpoint", endpoint, "--workload", task, "--requests", requests, "--seed", seed]
     return json_of(LOADGEN, *flags, *["--no-stream"] * (not stream))
-
-
-def linear(model: Path) -> None:
-    """Every layer matrix once, against F.linear in each of its three types."""
-    checkpoint, kernels, device = open_checkpoint(model), choose_kernels(), usable_device()
-    if kernels.library is None:
-        sys.exit("the native kernels are not built")
-    read, layers = checkpoint_weights(checkpoint), range(checkpoint.spec.layers)
-    pieces = layer_pieces(checkpoint.spec, whole(checkpoint.spec).shard)
-    roles = [role for role, piece in pieces.items() if len(piece.shape) == 2]
-    matrices = [read(role, layer).clone() for layer in layers for role in roles]
-    sides: dict[str, tuple[torch.dtype, list[Any]]] = {
-        f"F.linear, {name}": (dtype, [partial(torch.nn.functional.linear, weight=m.to(dtype)) for m in matrices])
-        for name, dtype in (("float32", torch.float32), ("float16", torch.float16), ("bfloat16", torch.bfloat16))
-    }  # Making these has started torch's threads, which therefore do not inherit the pinning below.
-    library = binding.load(kernels.library)
-    binding.start_threads(library, device)
-    backend = NativeBackend(library, checkpoint.dtype)
-    sides[f"xgpt, {checkpoint.dtype}"] = torch.float32, [backend.linear(matrix) for matrix in matrices]
-
-    def once(dtype: torch.dtype, products: list[Any], rows: int) -> float:
-        inputs = {width: torch.randn(rows, width, dtype=dtype) for width in {m.shape[1] for m in matrices}}
-        time.sleep(0.05)  # the other side's threads stop spinning
-        return _seconds(lambda: [apply(inputs[m.shape[1]]) for apply, m in zip(products, matrices, strict=True)])
-
-    table = []
-    for rows, rounds in ((1, 15), (8, 15), (32, 9), (512, 3)):
-        times = [[once(*side, rows) for side in sides.values()] for _ in range(rounds)]
-        columns = list(zip(*times, strict=True))
-        ratios = [_spread([a / b for a, b in zip(column, columns[-1], strict=True)]) for column in columns[:-1]]
-        medians = [figure(1e3 * median(column)) for column in columns]
-        table.append([rows, *(f"{ms}: {ratio}" for ms, ratio in zip(medians, ratios, strict=False)), medians[-1]])
-    print("Measured ms for all layer matrices, and how many times as fast xgpt is: median (least to most)")
-    print_table(table, ["rows", *sides])
-
-
-def _transformers_rps(model: Any, requests: int, seed: int, batch: int) -> float:
-    """Left-padded batches, each of which runs until its longest output ends."""
-    workload, elapsed_s = named_workload("S", requests, seed), 0.0
-    for first in range(0, requests, batch):
-        inputs = torch.from_numpy(workload.inputs[first : first + batch])
-        longest, output = int(inputs.max()), int(workload.outputs[first : first + batch].max())
-        mask = torch.arange(longest) >= longest - inputs[:, None]
-        tokens = torch.randint(model.config.vocab_size, mask.shape)
-        lengths = {"min_new_tokens": output, "max_new_tokens": output}
-        elapsed_s += _seconds(partial(model.generate, tokens, attention_mask=mask.long(), do_sample=False, **lengths))
-    return requests / elapsed_s
-
-
-def generate(model: Path, requests: int = 32, rounds: int = 3) -> None:
-    """Task S through client, head and workers, against transformers on the same lengths."""
-    from transformers import AutoModelForCausalLM
-
-    peers = {name: AutoModelForCausalLM.from_pretrained(model, dtype=name) for name in ("float32", "bfloat16")}
-    sides: dict[str, Callable[[int], float]] = {
-        f"transformers, {name}, batches of {batch}": partial(_transformers_rps, peer, requests, batch=batch)
-        for name, peer in peers.items()
-        for batch in (4, 16)
-    }
-    with xgpt.start(model, workload="S") as client:
-        sides["xgpt"] = lambda seed: _load(client.endpoint, "S", requests, seed)["throughput_rps"]
-        measured = [{name: side(seed) for name, side in sides.items()} for seed in range(rounds)]
-    print(f"Measured on task S, {requests} requests, {rounds} rounds: median (least to most)")
-    print_table(
-        [
-            (name, _spread([one[name] for one in measured]), _spread([one["xgpt"] / one[name] for one in measured]))
-            for name in sides
-        ],
-        ("engine", "requests/s", "xgpt's ratio"),
-    )
 
 
 def _bounds(model: Path | str, task: str, *flags: str) -> list[str]:
@@ -139,7 +49,7 @@ def bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
     for bound, own in runs.items():
         plan = json_of("-m", "xgpt", "plan", model, "--workload", "T", "--latency", bound)
         figures = [
-            f"{figure(plan['predicted'][predicted])} / {_spread([stats[measured] for stats in own])}"
+            f"{figure(plan['predicted'][predicted])} / {spread([stats[measured] for stats in own])}"
             for predicted, measured in (("throughput_rps", "throughput_rps"), ("latency_s", "latency_p99_s"))
         ]
         within = ", ".join(f"{stats['within_bound']:.0%}" for stats in own)
@@ -162,7 +72,7 @@ def http(model: Path, requests: int = 32, rounds: int = 8) -> None:
     for stream in (False, True):
         direct, served = rates[stream, client.endpoint], rates[stream, url]
         ratios = [a / b for a, b in zip(served, direct, strict=True)]
-        table.append(("streamed" if stream else "whole", _spread(direct), _spread(served), _spread(ratios)))
+        table.append(("streamed" if stream else "whole", spread(direct), spread(served), spread(ratios)))
     print(f"Measured requests/s on task T, {rounds} rounds of {requests} requests: median (least to most)")
     print_table(table, ("answers", "ZeroMQ", "HTTP", "ratio"))
 
@@ -212,7 +122,7 @@ def policies(model: Path, requests: int = 32, rounds: int = 3) -> None:
     table.append(("within the bound, all runs", *(f"{share:.1%}" for share in within)))
     print_table(table, ("task, bound", *(job.title for job in jobs)))
     rates = [sorted(stats["throughput_rps"] for stats in runs) for job in jobs for runs in job.runs.values()]
-    print(f"A schedule's slowest run, as a share of its fastest: {_spread([own[0] / own[-1] for own in rates])}")
+    print(f"A schedule's slowest run, as a share of its fastest: {spread([own[0] / own[-1] for own in rates])}")
 
 
 def search(model: Path) -> None:
@@ -222,22 +132,16 @@ def search(model: Path) -> None:
     for name, *flags in ((model, "--devices=cpu:4"), ("opt-13b", "--cluster=a40:4"), ("gpt3-341b", "--cluster=a40:48")):
         asked = ((task, bound) for task in tasks() for bound in _bounds(name, task, *flags))
         plans = (json_of("-m", "xgpt", "plan", name, *flags, "--workload", task, "--latency", s) for task, s in asked)
-        table.append((name, *flags, _spread([plan["search"]["seconds"] for plan in plans])))
+        table.append((name, *flags, spread([plan["search"]["seconds"] for plan in plans])))
     print_table(table, ("model", "devices", "measured s: median (least to most)"))
 
 
 if __name__ == "__main__":
-    parts: dict[str, Callable[[Path], None]] = {
-        part.__name__: part for part in (linear, generate, bounds, http, policies, search)
-    }
+    parts: dict[str, Callable[[Path], None]] = {part.__name__: part for part in (bounds, http, policies, search)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="a Hugging Face folder")
     parser.add_argument("--only", choices=parts)
     flags = parser.parse_args()
-    if flags.only:
-        with torch.inference_mode():
-            parts[flags.only](flags.model)
-    else:
-        print(f"{describe(usable_device())}; {choose_kernels().name} kernels; torch {torch.__version__}", flush=True)
-        for part in parts:  # each in a process of its own, since one of them pins its threads
-            subprocess.run([sys.executable, __file__, flags.model, "--only", part], check=True)
+    print(f"{describe(usable_device())}; {choose_kernels().name} kernels", flush=True)
+    for name in [flags.only] if flags.only else parts:
+        parts[name](flags.model)

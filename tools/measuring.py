@@ -5,14 +5,21 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
 
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.errors import NoSchedule
+from xgpt.core.units import figure
 from xgpt.planning.workloads import named_workload
+
+
+def spread(values: Sequence[float]) -> str:
+    return f"{figure(median(values))} ({figure(min(values))} to {figure(max(values))})"
 
 
 def python(*arguments: object) -> str:
