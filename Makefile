@@ -6,6 +6,8 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-c
 MODEL := .models/SmolLM2-135M-Instruct.Q4_1.gguf
 
 export HF_HUB_DISABLE_TELEMETRY := 1
+# pip compiles nothing, so without its cache every process would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint race benchmark
 

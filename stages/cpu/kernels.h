@@ -36,8 +36,10 @@ INTERNAL void multiply(float *sums, long sums_stride, int fresh, const float *x,
                        const Panel *panel);
 
 /* The same in whole numbers, for at most PAIR_ROWS rows that lie as [line][PAIR_ROWS][LINE]. A row of the panel holds
- * two neighbouring inputs for each column. */
-INTERNAL void multiply_pairs(ivec sums[][2], int fresh, const int16_t *x, int rows, const Panel *panel);
+ * two neighbouring inputs for each column. Its rows are dealt out in turn to STREAMS places that lie `gap` bytes apart,
+ * since a core reads several streams faster than one. `depth` and `ahead` are those of the first. */
+#define STREAMS 4
+INTERNAL void multiply_pairs(ivec sums[][2], int fresh, const int16_t *x, int rows, const Panel *panel, long gap);
 
 /* rows.c */
 
@@ -56,6 +58,7 @@ INTERNAL float to_fixed(const float *x, long width, int16_t *lines, long stride)
 /* linear.c */
 
 /* The weights lie in panels, [panel][depth][PANEL], padded with zeros; units and bias have the same order.
+ * FIXED16 weights have STREAMS such arrays, and `depth` is that of one.
  * In a gated layer a panel's first half is the gate of its second, and they give LANES outputs. */
 typedef struct {
     const char *weights;

@@ -98,16 +98,16 @@ static void product_item(const void *context, long item, int thread) {
     const float *taken = own->values + padded(layer.inputs), *x = p.norm ? taken : p.x + first * layer.inputs;
 
     _Alignas(64) vec sums[BLOCK_ROWS][2];
-    for (long at = 0; at < layer.depth; at += SLAB) {
+    for (long at = 0, slab = is_fixed ? SLAB / STREAMS : SLAB; at < layer.depth; at += slab) {
         const char *values = layer.weights + (index * layer.depth + at) * bytes;
-        long depth = smaller(SLAB, layer.depth - at);
+        long depth = smaller(slab, layer.depth - at);
         /* Each tile fetches its share of what comes next, so memory and arithmetic are both kept busy. */
         Panel panel = {values, bytes, depth, layer.dtype, values + depth * bytes, divide_up(bytes, tiles)};
         for (long r = 0, tile = 0; r < rows; r += height, tile++, panel.ahead += panel.ahead_step * depth) {
             int count = smaller(height, rows - r);
             if (is_fixed) {
-                const int16_t *lines = (const int16_t *)taken + (tile * layer.depth + at) * 2 * PAIR_ROWS;
-                multiply_pairs((ivec(*)[2])sums + r, !at, lines, count, &panel);
+                const int16_t *lines = (const int16_t *)taken + (tile * layer.depth + at) * 2 * STREAMS * PAIR_ROWS;
+                multiply_pairs((ivec(*)[2])sums + r, !at, lines, count, &panel, p.panels * layer.depth * bytes);
             } else {
                 multiply((float *)(sums + r), PANEL, !at, x + r * layer.inputs + at, layer.inputs, count, &panel);
             }
@@ -184,11 +184,13 @@ static void look_up_item(const void *context, long row, int thread) {
     const Linear layer = *job->layer;
     long output = job->outputs[row], column = output % PANEL, bytes = row_bytes(&layer);
     const char *panel = layer.weights + output / PANEL * layer.depth * bytes;
-    for (long i = 0; i < layer.inputs; i++)
+    long gap = divide_up(layer.outputs, PANEL) * layer.depth * bytes;
+    for (long i = 0; i < layer.inputs; i++) {
+        const int16_t *pairs = (const int16_t *)(panel + i / 2 % STREAMS * gap + i / 2 / STREAMS * bytes);
         job->y[row * layer.inputs + i] =
-            layer.dtype == FIXED16
-                ? ((const int16_t *)(panel + i / 2 * bytes))[2 * column + i % 2] * layer.units[output]
-                : widen(panel + i * bytes + column / LANES * bytes / 2, layer.dtype)[column % LANES];
+            layer.dtype == FIXED16 ? pairs[2 * column + i % 2] * layer.units[output]
+                                   : widen(panel + i * bytes + column / LANES * bytes / 2, layer.dtype)[column % LANES];
+    }
 }
 
 /* The weights of some outputs, of a layer that is not gated. */

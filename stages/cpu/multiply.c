@@ -39,25 +39,27 @@ void multiply(float *sums, long sums_stride, int fresh, const float *x, long str
     switch (rows) { ROWS(1) ROWS(2) ROWS(3) ROWS(4) ROWS(5) ROWS(6) ROWS(7) ROWS(8) }
 }
 
-INLINE void pair_tile(ivec sums[][2], int fresh, const int16_t *x, const int rows, const Panel *panel) {
+INLINE void pair_tile(ivec sums[][2], int fresh, const int16_t *x, const int rows, const Panel *panel, long gap) {
     typedef int32_t __attribute__((may_alias)) pair;
     ivec low[PAIR_ROWS], high[PAIR_ROWS];
 #pragma GCC unroll 12
     for (int r = 0; r < rows; r++) low[r] = fresh ? (ivec){0} : sums[r][0], high[r] = fresh ? (ivec){0} : sums[r][1];
-    const ivec *values = (const ivec *)panel->values, *end = values + 2 * panel->depth;
-    const char *ahead = panel->ahead;
+    const char *values = panel->values, *end = values + panel->depth * PANEL * 4, *ahead = panel->ahead;
     const long ahead_step = panel->ahead_step;
     for (; values < end; x += PAIR_ROWS * LINE) {
-#pragma GCC unroll 2
-        for (int i = 0; i < LINE / 2; i++, values += 2, ahead += ahead_step) {
-            __builtin_prefetch(ahead, 0, 2);
-            if (PANEL * 4 > 64) __builtin_prefetch(ahead + 64, 0, 2);
-            ivec left = values[0], right = values[1];
+#pragma GCC unroll 1
+        for (int i = 0; i < LINE / 2; i += STREAMS, values += PANEL * 4, ahead += ahead_step) {
+#pragma GCC unroll 4
+            for (int stream = 0; stream < STREAMS; stream++) {
+                __builtin_prefetch(ahead + stream * gap, 0, 2);
+                if (PANEL * 4 > 64) __builtin_prefetch(ahead + stream * gap + 64, 0, 2);
+                const ivec *row = (const ivec *)(values + stream * gap), left = row[0], right = row[1];
 #pragma GCC unroll 12
-            for (int r = 0; r < rows; r++) {
-                ivec factors = ((const pair *)(x + r * LINE))[i] + (ivec){0};
-                low[r] = add_pairs(low[r], left, factors);
-                high[r] = add_pairs(high[r], right, factors);
+                for (int r = 0; r < rows; r++) {
+                    ivec factors = ((const pair *)(x + r * LINE))[i + stream] + (ivec){0};
+                    low[r] = add_pairs(low[r], left, factors);
+                    high[r] = add_pairs(high[r], right, factors);
+                }
             }
         }
     }
@@ -66,9 +68,9 @@ INLINE void pair_tile(ivec sums[][2], int fresh, const int16_t *x, const int row
 }
 
 #define PAIRS(n) \
-    case n: if (n <= PAIR_ROWS) pair_tile(sums, fresh, x, n, panel); break;
+    case n: if (n <= PAIR_ROWS) pair_tile(sums, fresh, x, n, panel, gap); break;
 
-void multiply_pairs(ivec sums[][2], int fresh, const int16_t *x, int rows, const Panel *panel) {
+void multiply_pairs(ivec sums[][2], int fresh, const int16_t *x, int rows, const Panel *panel, long gap) {
     switch (rows) {
         PAIRS(1) PAIRS(2) PAIRS(3) PAIRS(4) PAIRS(5) PAIRS(6) PAIRS(7) PAIRS(8) PAIRS(9) PAIRS(10) PAIRS(11) PAIRS(12)
     }

@@ -20,17 +20,18 @@ _ACTIVATIONS: dict[Activation | None, int] = {None: 0, "silu": 1, "relu": 2, "ge
 _FIXED16 = 3
 
 _LINE = 32
+_STREAMS = 4
 _ARENA_BYTES = 2**28
 _PIECE_ROWS = 64  # of a matrix that are converted at once, within the cache
 
 
 def _fill_panels(panels: Tensor, matrix: Tensor) -> None:
-    """Copies (outputs, inputs) into zeroed (panel, inputs, columns)."""
-    columns = panels.shape[2]
+    """Copies (outputs, inputs) into zeroed (panel, inputs, columns), whose inputs may have two axes."""
+    _, *inputs, columns = panels.shape
     whole, rest = divmod(len(matrix), columns)
-    panels[:whole] = matrix[: whole * columns].reshape(whole, columns, matrix.shape[1]).transpose(1, 2)
+    panels[:whole] = matrix[: whole * columns].reshape(whole, columns, *inputs).movedim(1, -1)
     if rest:
-        panels[whole, :, :rest] = matrix[whole * columns :].T
+        panels[whole, ..., :rest] = matrix[whole * columns :].reshape(rest, *inputs).movedim(0, -1)
 
 
 class NativeBackend(TorchBackend):
@@ -66,11 +67,12 @@ class NativeBackend(TorchBackend):
         inputs, units = matrix.shape[1], torch.empty(len(matrix), 1)
         pairs = torch.empty(_PIECE_ROWS, -(-inputs // _LINE) * _LINE // 2, dtype=torch.int32)
         panels = self._panels(len(matrix) // parts, pairs.shape[1], torch.int32, parts)
-        for target, part, own in zip(panels.chunk(parts, dim=2), matrix.chunk(parts), units.chunk(parts), strict=True):
+        panels = panels.view(_STREAMS, len(panels), -1, panels.shape[2]).permute(1, 2, 0, 3)
+        for target, part, own in zip(panels.chunk(parts, dim=3), matrix.chunk(parts), units.chunk(parts), strict=True):
             for first in range(0, len(part), _PIECE_ROWS):
                 piece = part[first : first + _PIECE_ROWS].float().contiguous()
                 self._library.fix_rows(piece.data_ptr(), len(piece), inputs, pairs.data_ptr(), own[first:].data_ptr())
-                _fill_panels(target[first // target.shape[2] :], pairs[: len(piece)])
+                _fill_panels(target[first // target.shape[3] :], pairs[: len(piece)])
         return panels, self._pack(units, torch.float32, parts)
 
     def linear(

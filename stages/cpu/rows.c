@@ -53,20 +53,25 @@ void norm(const Norm *norm, const float *x, float *y, long rows) {
  * A row that is not finite gets a unit that is not either. */
 float to_fixed(const float *x, long width, int16_t *lines, long stride) {
     vec squares[2] = {0}, peaks[2] = {0};
-    for (long i = 0; i < width; i += PANEL)
-        for (int half = 0; half < 2; half++) {
-            vec v = some(x + i + half * LANES, width - i - half * LANES);
-            squares[half] += v * v;
-            peaks[half] = larger(peaks[half], (vec)((uvec)v & 0x7fffffff));
+    float tail[LINE] = {0};
+    long whole = width / LINE * LINE;
+    memcpy(tail, x + whole, (width - whole) * sizeof(float));
+    for (long at = 0; at < width; at += LINE)
+#pragma GCC unroll 8
+        for (int i = 0; i < LINE / LANES; i++) {
+            vec v = ((const vec *)(at < whole ? x + at : tail))[i];
+            squares[i % 2] += v * v;
+            peaks[i % 2] = larger(peaks[i % 2], (vec)((uvec)v & 0x7fffffff));
         }
     float unit = sqrtf(total(squares[0] + squares[1])) / (46300 - sqrtf(width) / 2);
     float least = largest(larger(peaks[0], peaks[1])) / 32767 + 1e-20f; /* squares of less would underflow */
     unit = unit < least ? least : unit;
-    for (long line = 0; line < width; line += LINE, lines += stride)
-        for (long i = 0; i < LINE; i += LANES) {
+    for (long at = 0; at < width; at += LINE, lines += stride)
+#pragma GCC unroll 8
+        for (int i = 0; i < LINE / LANES; i++) {
             /* Adding 1.5 * 2^23 leaves the nearest whole number in the lowest bits. */
-            vec shifted = some(x + line + i, width - line - i) * (1 / unit) + 12582912.0f;
-            *(hvec *)(lines + i) = __builtin_convertvector((uvec)shifted, hvec);
+            vec shifted = ((const vec *)(at < whole ? x + at : tail))[i] * (1 / unit) + 12582912.0f;
+            ((hvec *)lines)[i] = __builtin_convertvector((uvec)shifted, hvec);
         }
     return unit;
 }

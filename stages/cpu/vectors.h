@@ -50,6 +50,15 @@ INLINE vec lesser(vec a, vec b) { return _mm512_min_ps(b, a); }
 INLINE float total(vec v) { return _mm512_reduce_add_ps(v); }
 INLINE float largest(vec v) { return _mm512_reduce_max_ps(v); }
 INLINE int all_below(vec v, float limit) { return _mm512_cmp_ps_mask(v, splat(limit), _CMP_LT_OQ) == 0xffff; }
+#elif defined(__AVX2__)
+#define FOLD(with, v) \
+    (v = with(v, _mm256_permute2f128_ps(v, v, 1)), v = with(v, _mm256_permute_ps(v, 0x4e)), \
+     with(v, _mm256_permute_ps(v, 0xb1))[0])
+INLINE vec larger(vec a, vec b) { return _mm256_max_ps(b, a); }
+INLINE vec lesser(vec a, vec b) { return _mm256_min_ps(b, a); }
+INLINE float total(vec v) { return FOLD(_mm256_add_ps, v); }
+INLINE float largest(vec v) { return FOLD(_mm256_max_ps, v); }
+INLINE int all_below(vec v, float limit) { return _mm256_movemask_ps((vec)(v < limit)) == 0xff; }
 #else
 INLINE vec larger(vec a, vec b) { return choose(a < b, b, a); }
 INLINE vec lesser(vec a, vec b) { return choose(b < a, b, a); }
@@ -92,7 +101,8 @@ INLINE ivec add_pairs(ivec sum, ivec a, ivec b) {
     __asm__("vpaddd %1, %0, %0" : "+x"(sum) : "x"(products));
     return sum;
 #else
-    return (ivec)((uvec)sum + (uvec)((a >> 16) * (b >> 16) + ((ivec)((uvec)a << 16) >> 16) * ((ivec)((uvec)b << 16) >> 16)));
+    ivec low_a = (ivec)((uvec)a << 16) >> 16, low_b = (ivec)((uvec)b << 16) >> 16;
+    return (ivec)((uvec)sum + (uvec)((a >> 16) * (b >> 16)) + (uvec)(low_a * low_b));
 #endif
 }
 
@@ -142,10 +152,16 @@ INLINE void narrow(char *to, vec v, int dtype) {
     } else if (dtype == BFLOAT16) {
         *(hvec *)to = __builtin_convertvector((bits + 0x7fff + (bits >> 16 & 1)) >> 16, hvec);
     } else {
+#if defined(__AVX512F__)
+        *(hvec *)to = (hvec)_mm512_cvtps_ph(lesser(larger(v, splat(-65504)), splat(65504)), 0);
+#elif defined(__AVX2__)
+        *(hvec *)to = (hvec)_mm256_cvtps_ph(lesser(larger(v, splat(-65504)), splat(65504)), 0);
+#else
         vec size = -larger(splat(-65504), (vec)(bits | 0x80000000));
         uvec normal = ((uvec)size - (112 << 23) + 0xfff + ((uvec)size >> 13 & 1)) >> 13;
         uvec subnormal = (uvec)(size + 0.5f) & 0x7ff; /* beside a half, the last digit is worth 2^-24 */
         uvec words = (uvec)choose(size < 0x1p-14f, (vec)subnormal, (vec)normal);
         *(hvec *)to = __builtin_convertvector(words | (bits >> 16 & 0x8000), hvec);
+#endif
     }
 }

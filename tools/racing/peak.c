@@ -3,7 +3,7 @@
 
 #define SUMS 12
 #define ROUNDS 20000000L
-#define STREAMS 4
+#define STREAMS 8
 #if defined(__x86_64__)
 #define KEEP(value) __asm__ volatile("" : "+v"(value))
 #else
@@ -39,7 +39,7 @@ double reads(const char *memory, long bytes) {
     for (long at = 0; at < bytes / STREAMS; at += 64)
         for (int stream = 0; stream < STREAMS; stream++) {
             const char *line = memory + stream * (bytes / STREAMS) + at;
-            __builtin_prefetch(line + 2048, 0, 2);
+            __builtin_prefetch(line + 512, 0, 2);
             sum |= *(const ivec *)line;
         }
     KEEP(sum);
