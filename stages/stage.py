@@ -26,6 +26,8 @@ from xgpt.transport.stage_messages import Compact, Done, Encoded, Export, Forwar
 class Stage:
     """It never waits for its device. Messages come as functions, which do."""
 
+    clock_offset_s = 0.0
+
     def __init__(
         self, spec: ModelSpec, backend: Backend, weights: Weights, part: Part, pool: Pool, group: Group
     ) -> None:
@@ -82,7 +84,7 @@ class Stage:
         downloaded, ended = staging.download(result), staging.mark()
 
         def message() -> Forward | Done:
-            spans = [*step.spans, (began, ended())]
+            spans = [*step.spans, (began - self.clock_offset_s, ended() - self.clock_offset_s)]
             if not self.part.is_last:
                 return step.model_copy(update={"tokens": [], "hidden": downloaded(), "spans": spans})
             tokens, logprobs = read_choices(downloaded(), step.sampling)

@@ -7,6 +7,7 @@ import asyncio
 import gc
 import traceback
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 
@@ -29,7 +30,6 @@ from xgpt.stages.startup import open_device
 from xgpt.stages.weights import checkpoint_weights, random_weights
 from xgpt.transport.codec import Decoder
 from xgpt.transport.collectives import Group
-from xgpt.transport.sockets import open_socket
 from xgpt.transport.stage_messages import (
     Compact,
     Done,
@@ -44,6 +44,7 @@ from xgpt.transport.stage_messages import (
     Setup,
     ToWorker,
 )
+from xgpt.transport.wires import bound, receive
 
 
 def _load(setup: Setup, part: Part) -> tuple[Stage, list[Finding]]:
@@ -69,8 +70,7 @@ class Worker:
         onward: Sequence[Receiver] = ["head"] if part.is_last else stage_workers(parts, part.replica, part.stage + 1)
         self._onward = [] if part.rank else onward
         self._context = zmq.Context()
-        self._inbox = open_socket(zmq.asyncio.Context(self._context), zmq.PULL)
-        self._inbox.bind(setup.address(setup.worker))
+        self._kept = ExitStack()  # never closed: the process is killed
         self._steps = {phase: asyncio.Queue[Forward]() for phase in part.role.split("+")}
 
     @cached_property
@@ -80,10 +80,11 @@ class Worker:
     async def run(self) -> None:
         setup = self._setup
         try:
+            inbox = bound(zmq.asyncio.Context(self._context), setup.address(setup.worker), setup.keys)
+            self._inbox, _ = self._kept.enter_context(inbox)
             self._stage, findings = _load(setup, self._part)
-            receivers: set[Receiver] = {"head", *self._onward, *(route.target for route in self._routes)}
-            addresses = {receiver: setup.address(receiver) for receiver in receivers}
-            self._outbox = Outbox(self._context, addresses, self._stage.backend.staging)
+            self._stage.clock_offset_s = setup.clock_offset_s
+            self._outbox = Outbox(self._context, setup, self._stage.backend.staging)
             gc.freeze()
             await self._send(Ready(worker=setup.worker, failed=[one for one in findings if one.state == "failed"]))
             await asyncio.gather(self._receive(), self._outbox.watch(), *map(self._stage_loop, self._steps.values()))
@@ -92,14 +93,14 @@ class Worker:
             if not isinstance(error, Error):
                 traceback.print_exc()
             failed = Failed(worker=setup.worker, error=type(error).__name__, message=str(error))
-            send_once(self._context, setup.address("head"), [failed])
+            send_once(self._context, setup.address("head"), setup.keys, [failed])
             await asyncio.Event().wait()  # the head ends this process once it has read the report
 
     async def _receive(self) -> None:
         """Hands out one message at a time: every stage must see steps and page moves in one order."""
         decode = Decoder[ToWorker](ToWorker)
         while True:
-            match message := decode(await self._inbox.recv_multipart(copy=False)):
+            match message := decode(await receive(self._inbox)):
                 case Forward():
                     self._steps[message.phase].put_nowait(message)
                     await self._steps[message.phase].join()

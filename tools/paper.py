@@ -151,7 +151,7 @@ def _setbacks(sweep: Sweep, axis: int, bound_s: float) -> list[tuple[float, floa
 def _sweeps(task: str) -> dict[str, list[tuple[float, float]]]:
     """Every axis runs in the direction in which the paper expects both latency and throughput to rise."""
     scenario = Scenario("gpt3-39b", "a40:16", task)
-    traffic, spec, stages = scenario.problem.traffic, scenario.problem.memory.spec, scenario.machine_stages()
+    traffic, stages = scenario.problem.traffic, scenario.machine_stages()
 
     def rra(requests: int, iterations: int) -> Schedule:
         batches = {"encode_batch": requests, "decode_batch": round(requests * traffic.cycles(iterations))}
@@ -160,7 +160,7 @@ def _sweeps(task: str) -> dict[str, list[tuple[float, float]]]:
         )
 
     def waa(requests: int, pairs: int, micro_batches: int) -> Schedule:
-        layout = Shape(1, (1,) * 8, (2,) * pairs + (1,) * (8 - 2 * pairs)).even_layout(spec)
+        layout = Shape(1, (1,) * 8, (2,) * pairs + (1,) * (8 - 2 * pairs)).roomy_layout(scenario.problem.memory)
         batches = {"encode_batch": requests, "decode_batch": round(requests * traffic.decodes)}
         return Schedule.parse(dict(layout) | batches | {"policy": "waa-c", "micro_batches": micro_batches})
 

@@ -94,7 +94,7 @@ class AllowList:
         return self.role(key.decode()) is not None
 
 
-def _new_pair() -> tuple[str, str]:
+def new_pair() -> tuple[str, str]:
     public, secret = zmq.curve_keypair()
     return public.decode(), secret.decode()
 
@@ -104,7 +104,7 @@ def make_keys(folder: Path, parties: list[tuple[str, Role]]) -> list[tuple[Path,
     server_path, made, taken = folder / SERVER_FILE, list[tuple[Path, str]](), {"server"}
     with file_errors("write keys to", folder):
         if is_new := not server_path.exists():
-            server, secret = _new_pair()
+            server, secret = new_pair()
             text = f'# Secret. Delete an entry of allowed to shut that party out.\nformat = 1\nsecret = "{secret}"\n'
         else:
             keys, raw = AllowList(server_path).keys, server_path.read_bytes()
@@ -122,7 +122,7 @@ def make_keys(folder: Path, parties: list[tuple[str, Role]]) -> list[tuple[Path,
             taken.add(name)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         for name, role in parties:
-            public, secret = _new_pair()
+            public, secret = new_pair()
             made.append((folder / f"{name}.key", role))
             write_text(made[-1][0], f'# Secret.\nformat = 1\nsecret = "{secret}"\nserver = "{server}"\n', 0o600)
             text = f'{text.rstrip()}\n\n[allowed."{name}"]\nrole = "{role}"\nkey = "{public}"\n'

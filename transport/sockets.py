@@ -18,8 +18,6 @@ def open_socket(context: "zmq.Context[Socket]", kind: int, *, bounded: bool = Fa
     """Queues are endless unless `bounded`: what is in flight is limited elsewhere, and a limit would block."""
     opened = context.socket(kind)
     opened.linger = 0
-    if kind == zmq.PUSH:
-        opened.reconnect_ivl = 10  # ms; a worker binds its inbox after others have first tried it
     if not bounded:
         opened.sndhwm = opened.rcvhwm = 0
     return opened

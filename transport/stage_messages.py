@@ -11,6 +11,7 @@ from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.request import Score
+from xgpt.transport.wires import Keys
 
 
 def _require_array(value: object) -> object:
@@ -21,7 +22,7 @@ def _require_array(value: object) -> object:
 
 Array = Annotated[Any, PlainValidator(_require_array)]
 Receiver = int | Literal["head"]
-Span = tuple[float, float]  # when a stage began and ended its computation, on the machine's monotonic clock
+Span = tuple[float, float]  # when a stage began and ended its computation, on the head's monotonic clock
 
 
 class Setup(Record):
@@ -35,10 +36,14 @@ class Setup(Record):
     pool: Pool
     device: Device
     kernels: Kernels
-    folder: str  # of its replica's sockets
+    folder: str = ""  # of its replica's sockets, on its own machine
+    # Where there are several machines:
+    addresses: dict[str, str] = {}
+    keys: Keys | None = None
+    clock_offset_s: float = 0.0  # how far its clock is ahead of the head's
 
     def address(self, name: Receiver) -> str:
-        return f"ipc://{self.folder}/{name}"
+        return self.addresses[str(name)] if self.addresses else f"ipc://{self.folder}/{name}"
 
 
 class Sampling(Record):

@@ -1,6 +1,6 @@
 """A checkpoint on disk: what model it holds, and where each tensor lies."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.checkpoints.stored import Stored, stored_tensors
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import read_json
+from xgpt.core.files import file_errors, read_json
 from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
 from xgpt.core.record import explain
 from xgpt.core.tensors import tensors, whole
@@ -49,6 +49,24 @@ class Checkpoint:
             (role, layer): self._source(found, role, layer, piece.shape)
             for role, layer, piece in tensors(self.spec, whole(self.spec))
         }
+
+    def weight_files(self) -> list[Path]:
+        return sorted({source.file for source in self.sources().values()})
+
+    def watch_files(self, *, weights: bool) -> Callable[[], None]:
+        """A check to be made before more workers start: all must hold the same weights."""
+        files = self.weight_files() if weights else []
+
+        def states() -> list[tuple[int, int]]:
+            with file_errors("read", self.path):
+                return [(state.st_size, state.st_mtime_ns) for state in map(Path.stat, files)]
+
+        def check() -> None:
+            if states() != first:
+                raise InvalidRequest(f"{self.path} has changed since the start; restart to use it")
+
+        first = states()
+        return check
 
     def _source(self, found: dict[str, Stored], role: str, layer: int | None, shape: tuple[int, ...]) -> Source:
         naming, (module, kind) = self.naming, role.split(".")

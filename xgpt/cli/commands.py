@@ -9,11 +9,14 @@ from xgpt.cli.tables import print_json, print_table
 from xgpt.core.files import check_outputs, write_json
 from xgpt.core.settings import Settings
 from xgpt.core.units import figure
+from xgpt.planning.network import NetworkProfile
+from xgpt.planning.profile import Profile
 from xgpt.planning.sheet import sheet_file
 from xgpt.planning.workloads import workload_file
 from xgpt.serving import service
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.systemd import Notifier
+from xgpt.serving.workers import Runtime
 
 
 def inputs_of(flags: argparse.Namespace, settings: Settings) -> list[Path | None]:
@@ -33,13 +36,33 @@ def serve(flags: argparse.Namespace) -> int:
 def profile(flags: argparse.Namespace) -> int:
     settings = settings_from(flags)
     check_outputs([flags.output], inputs_of(flags, settings))
-    deployment = Deployment(settings, weights=False)
-    measured = deployment.profile(fresh=True)
+    if settings.ray is None:
+        deployment = Deployment(settings, weights=False)
+        measured: Profile | NetworkProfile = deployment.profile(fresh=True)
+    else:
+        from xgpt.serving.nodes.deployment import RayDeployment
+
+        measured = (deployment := RayDeployment(settings, weights=False)).network(fresh=True)
     if flags.output:
         write_json(flags.output, measured.model_dump(mode="json"))
     if flags.json:
         print_json(measured.model_dump(mode="json"))
-        return 0
+    elif isinstance(measured, Profile):
+        _print_profile(measured, deployment.runtime)
+    else:
+        for machine in measured.machines:
+            print(f"The machine {machine.host}")
+            _print_profile(machine.profile, deployment.runtime)
+        rows = [
+            (machine.host, host, figure(1e3 * link.latency_s), figure(link.bytes_per_s / 1e6))
+            for machine in measured.machines
+            for host, link in machine.links.items()
+        ]
+        print_table(rows, ("measured with encryption, from", "to", "ms", "MB/s"))
+    return 0
+
+
+def _print_profile(measured: Profile, runtime: Runtime) -> None:
     print_table([(name, getattr(measured, name)) for name in ("model", "dtype", "device", "kernels")])
     shown = [
         *((f"a layer without attention, tokens: {size}", "dense_s", size) for size in (1, 8, 64, 512)),
@@ -49,7 +72,7 @@ def profile(flags: argparse.Namespace) -> int:
         ("overhead of a step, requests: 8", "turn_s", 8),
     ]
     columns = {
-        deployment.runtime.name(workers) + f", tp {degree}" * (degree > 1): times.model_dump()
+        runtime.name(workers) + f", tp {degree}" * (degree > 1): times.model_dump()
         for workers, split in sorted(measured.splits.items())
         for degree, times in sorted(split.items())
     }
@@ -61,4 +84,3 @@ def profile(flags: argparse.Namespace) -> int:
         [(title, *(cell(times[table], size) for times in columns.values())) for title, table, size in shown],
         ("measured, ms", *columns),
     )
-    return 0

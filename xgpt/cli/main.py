@@ -19,6 +19,7 @@ _FLAGS = {  # metavar, help
         "D",
         "auto (default: all GPUs, or else the best split of the cores), cuda:0,1, cpu, or cpu:N for N workers",
     ),
+    "ray": ("ADDRESS", "use the machines of the Ray cluster at HOST:PORT, or with `auto` of the one that runs here"),
     "dtype": ("TYPE", "of weights and KV: auto (default: the checkpoint's), float32, float16 or bfloat16"),
     "latency": (
         "BOUND",
@@ -110,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
             help="hardware that is not here: a40, a100-80gb, h100-80gb or a device sheet's file, as in a40:4. "
             "MODEL may then be t5-11b, opt-13b, gpt3-39b, gpt3-101b, gpt3-175b or gpt3-341b",
         )
-    profile = command("profile", "measure this machine again, and update the cache", ["devices", "dtype"])
+    profile = command("profile", "measure this machine again, and update the cache", ["devices", "ray", "dtype"])
     profile.add_argument("--output", type=Path, metavar="FILE", help="store the profile")
     status = command("status", "show what a server is doing")
     for sub in (run, serve, simulate):

@@ -13,12 +13,12 @@ from xgpt.planning.planner import Candidate, Plan
 from xgpt.planning.timeline import trace_events
 from xgpt.report.explanation import Explanation, explain
 from xgpt.serving.cluster import Cluster
-from xgpt.serving.deployment import Deployment
+from xgpt.serving.opening import open_deployment
 from xgpt.serving.target import Target
 
 
 def _target(settings: Settings) -> Target:
-    return Deployment(settings, weights=False) if settings.cluster is None else Cluster(settings)
+    return open_deployment(settings, weights=False) if settings.cluster is None else Cluster(settings)
 
 
 def _candidate(found: Candidate) -> dict[str, object]:

@@ -35,6 +35,7 @@ from xgpt.planning.workload import Workload
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.engine import start_engine
 from xgpt.serving.head import Head
+from xgpt.serving.opening import open_deployment
 from xgpt.serving.tasks import first_of, in_daemon_thread
 from xgpt.serving.terminal import progress_bar
 from xgpt.serving.text import output_limit, prompt_tokens
@@ -184,7 +185,7 @@ def run(flags: argparse.Namespace) -> int:
     settings = settings_from(flags)
     _check_files(flags, settings)
     with open_prompts(flags.input, flags.encoding) as prompts, open_results(flags.output) as results:
-        receipt, deployment = results.recover() if flags.resume else None, Deployment(settings, weights=True)
+        receipt, deployment = results.recover() if flags.resume else None, open_deployment(settings, weights=True)
         model = deployment.checkpoint.path.name
         digests, done = _digests(prompts, results, receipt, model), len(results.ids)
         if not digests:

@@ -41,10 +41,12 @@ class Device(Record):
     processors: tuple[int, ...]
     threads: PositiveInt
     gpu: int | None = None
+    host: str | None = None  # where there are several machines
 
     @property
     def name(self) -> str:
-        return f"cuda:{self.gpu}" if self.gpu is not None else "cpu:" + ",".join(map(str, sorted(self.processors)))
+        own = f"cuda:{self.gpu}" if self.gpu is not None else "cpu:" + ",".join(map(str, sorted(self.processors)))
+        return f"{self.host}/{own}" if self.host else own
 
     def split(self, parts: int) -> list["Device"]:
         """Shares out the threads. With more parts than threads, all parts use all processors."""

@@ -1,6 +1,7 @@
 """The one memory formula, for planner and runner alike."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -51,8 +52,20 @@ class Memory:
 
     @property
     def machine_workers(self) -> int | None:
-        """None if all are on one machine."""
+        """How many GPUs each of several equal machines has, if they are such."""
         return None
+
+    @property
+    def has_gpus(self) -> bool:
+        return self.machine_workers is not None
+
+    def allows(self, replicas: int, degrees: Sequence[int]) -> bool:
+        """Whether there are places for stages of these degrees."""
+        return True
+
+    def stage_rooms(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
+        """In proportion to the memory of each such stage."""
+        return degrees
 
     @property
     def activation_bytes(self) -> int:
@@ -126,6 +139,22 @@ class Memory:
         pages = self._limit((room - scratch * sum(encoding)) // sum(decoding), decoding)
         return Pool(pages, self.page_tokens, scratch, scratch_holds_all=True)
 
+    def _pool_apart(self, layout: Layout, budgets: Iterable[tuple[Part, int, int]]) -> Pool:
+        """For workers with a memory each: what they need beside their pool, and what they have."""
+        decoding: list[int] = []
+        encoding: list[int] = []
+        for part, fixed, available in budgets:
+            if (room := int(0.9 * (available - fixed))) < (page_bytes := self.page_bytes(part)):
+                raise InvalidRequest(
+                    f"the model is too large: on {layout} a device needs {format_bytes(fixed + page_bytes)} of "
+                    f"memory, and has {format_bytes(available)}"
+                )
+            if page_bytes:
+                (encoding if part.role == "encode" else decoding).append(self._limit(room // page_bytes, [page_bytes]))
+        if encoding:
+            return Pool(min(decoding), self.page_tokens, min(self._scratch_wanted, *encoding), scratch_holds_all=True)
+        return Pool(min(decoding), self.page_tokens, self.step_pages if self.spec.encoder_layers else 0)
+
     @property
     def _scratch_wanted(self) -> int:
         return max(self.step_pages, -(-self.spec.context // self.page_tokens))
@@ -156,20 +185,8 @@ class ClusterMemory(Memory):
         return DTYPE_BYTES[self.dtype] * self.spec.hidden
 
     def pool(self, layout: Layout) -> Pool:
-        decoding: list[int] = []
-        encoding: list[int] = []
-        for part in place(self.spec, layout.model_copy(update={"replicas": 1})):
-            fixed, page_bytes = self._fixed_bytes(part, DEVICE_BYTES), self.page_bytes(part)
-            if (room := int(0.9 * (self.available_bytes - fixed))) < page_bytes:
-                raise InvalidRequest(
-                    f"the model is too large: on {layout} a device needs {format_bytes(fixed + page_bytes)} of "
-                    f"memory, and has {format_bytes(self.available_bytes)}"
-                )
-            if page_bytes:
-                (encoding if part.role == "encode" else decoding).append(self._limit(room // page_bytes, [page_bytes]))
-        if encoding:
-            return Pool(min(decoding), self.page_tokens, min(self._scratch_wanted, *encoding), scratch_holds_all=True)
-        return Pool(min(decoding), self.page_tokens, self.step_pages if self.spec.encoder_layers else 0)
+        parts = place(self.spec, layout.model_copy(update={"replicas": 1}))
+        return self._pool_apart(layout, ((p, self._fixed_bytes(p, DEVICE_BYTES), self.available_bytes) for p in parts))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,6 +65,7 @@ class Settings(Pins):
     time_column: str | None = None
     devices: str = "auto"
     cluster: str | None = None
+    ray: str | None = None
     dtype: Literal["auto", DType] = "auto"
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     schedule: Path | None = None
@@ -92,6 +93,13 @@ class Settings(Pins):
     def _allow_port(cls, address: Any) -> Any:
         return str(address) if type(address) is int else address
 
+    @field_validator("ray")
+    @classmethod
+    def _check_ray(cls, address: str | None) -> str | None:
+        if address is not None and not re.fullmatch(r"auto|([\w.-]+|\[[\da-fA-F:.]+\]):\d{1,5}", address):
+            raise ValueError(f"{address!r} is not auto, or the HOST:PORT that `ray start --head` prints")
+        return address
+
     @field_validator("devices")
     @classmethod
     def _check_devices(cls, devices: str) -> str:
@@ -112,6 +120,8 @@ class Settings(Pins):
             raise ValueError(f"a stored schedule already sets {', '.join(pinned)}; give one or the other")
         if self.cluster is not None and (self.devices != "auto" or self.profile):
             raise ValueError("--cluster stands for hardware that is not here, so it takes no --devices or --profile")
+        if self.ray and (self.cluster is not None or self.gpus):
+            raise ValueError("with --ray, Ray finds the devices; give no --cluster, and no list of GPUs")
         if self.stages and self.workers and self.stages > self.workers:
             raise ValueError(f"each stage needs a worker, so {self.devices} cannot run {self.stages} stages")
         if self.policy and is_waa(self.policy) and 1 in (self.stages, self.workers):

@@ -13,7 +13,7 @@ from xgpt.core.units import figure
 from xgpt.planning.bounds import FLAGS, Bounds
 from xgpt.planning.lengths import TRUSTED, Lately, lately
 from xgpt.planning.news import News
-from xgpt.planning.planner import Candidate, follow, plan
+from xgpt.planning.planner import Candidate, Plan, follow, plan
 from xgpt.planning.problem import Problem
 from xgpt.planning.simulator import Prediction
 from xgpt.planning.speed import Corrected, Slowness, Totals
@@ -87,6 +87,14 @@ def _relaxed(problem: Problem) -> Iterator[Problem]:
         yield from _relaxed(replace(problem, bounds=replace(problem.bounds, rate_rps=None)))
     for steps in count(1):
         yield replace(problem, headroom=1.0, bounds=problem.bounds.with_headroom(_LOOSER**-steps))
+
+
+def nearest_plan(asked: Problem) -> Plan:
+    """For the first of those that some schedule meets."""
+    for problem in _relaxed(asked):
+        with suppress(NoSchedule):
+            return plan(problem)
+    raise AssertionError
 
 
 def _attainable(asked: Problem, schedule: Schedule) -> tuple[Problem, Candidate, Candidate | None]:

@@ -32,6 +32,10 @@ class Site(NamedTuple):
     machines: int = 1  # that its own workers are on
     remote: bool = False  # its activations come from another machine
     spread: bool = False  # its replica is on several
+    # Where machines are told apart, pairs of their numbers, for all replicas:
+    hops: frozenset[tuple[int, int]] = frozenset()  # from which it gets activations, and its own
+    ends: frozenset[tuple[int, int]] = frozenset()  # of its pipeline, which talk to the head
+    handovers: frozenset[tuple[int, int]] = frozenset()  # between which its KV may pass
 
 
 class Costs(Protocol):

@@ -31,10 +31,12 @@ class Shape(NamedTuple):
         )
         return Layout(replicas=self.replicas, encoder_stages=encoder, stages=decoder)
 
-    def even_layout(self, spec: ModelSpec) -> Layout:
-        """Every worker holds about the same weights."""
-        encoder_layers = share_layers(spec.encoder_layers or spec.layers, [1 / degree for degree in self.encoder])
-        return self.layout(encoder_layers, share_layers(spec.layers, [1 / degree for degree in self.decoder]))
+    def roomy_layout(self, memory: Memory) -> Layout:
+        """Every worker holds weights in proportion to its memory."""
+        costs = [1 / room for room in memory.stage_rooms(self.replicas, self.encoder + self.decoder)]
+        spec, split = memory.spec, len(self.encoder)
+        encoder_layers = share_layers(spec.encoder_layers or spec.layers, costs[:split])
+        return self.layout(encoder_layers, share_layers(spec.layers, costs[split:]))
 
 
 def share_layers(layers: int, costs: Sequence[float], last_extra: float = 0) -> tuple[int, ...]:
@@ -83,7 +85,11 @@ def shapes(memory: Memory, workers: int, pins: Pins) -> Iterator[Shape]:
                     for side, count in zip((encoding, each - encoding), groups, strict=True)
                 )
                 fits = len(decoder) <= spec.layers and len(encoder) <= (spec.encoder_layers or spec.layers)
-                if fits and pins.stages in (None, len(encoder) + len(decoder)):
+                if (
+                    fits
+                    and pins.stages in (None, len(encoder + decoder))
+                    and memory.allows(replicas, encoder + decoder)
+                ):
                     yield Shape(replicas, encoder, decoder)
 
 

@@ -10,11 +10,13 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout, Stage, place
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Policy, is_waa
+from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs import Costs, Load
 from xgpt.planning.grid import Grid, RRAGrid, Setting, ladder
 from xgpt.planning.problem import Problem
 from xgpt.planning.shapes import Shape, policies, shapes, share_layers
 from xgpt.planning.steady import SteadyState
+from xgpt.planning.timing import placed_costs
 
 MOST_RUNNING = 1024  # unless a larger decode batch is pinned
 _BATCH_GROWTH = 1.06
@@ -41,15 +43,18 @@ def _rows(problem: Problem, rows: float) -> Load:
 def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> Iterator[tuple[Layout, Pool]]:
     """From layers balanced for prompts to layers balanced for decoding, where the output head weighs most.
 
-    Only those whose pool holds the workload's longest request; even shares, if no other does.
+    Only those whose pool holds the workload's longest request; shares by memory, if no other does.
     """
     spec, prompt, rows = problem.memory.spec, _prompt(problem), _rows(problem, 4)
-    encoder, decoder = ([costs[degree] for degree in side] for side in (shape.encoder, shape.decoder))
+    roomy, stages = shape.roomy_layout(problem.memory), [costs[degree] for degree in shape.encoder + shape.decoder]
+    if isinstance(problem.memory, SpreadMemory):  # its machines may differ in speed
+        stages = placed_costs(problem.memory, roomy, costs)
+    encoder, decoder = stages[: len(shape.encoder)], stages[len(shape.encoder) :]
     encoder_layers = balance(spec.encoder_layers or spec.layers, encoder, prompt, 1) if encoder else ()
     aims = [(rows, 1.0)] if encoder else [(rows, 1.0), (rows, 2 / 3), (rows, 1 / 3), (prompt, 0.0)]
     balanced = dict.fromkeys(shape.layout(encoder_layers, balance(spec.layers, decoder, *aim)) for aim in aims)
     found = False
-    for layouts in (balanced, [shape.even_layout(spec)]):
+    for layouts in (balanced, [roomy]):
         for layout in [] if found else layouts:
             with suppress(InvalidRequest):  # it does not fit
                 if (pool := problem.memory.pool(layout)).longest >= problem.workload.longest + bool(

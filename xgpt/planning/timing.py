@@ -5,12 +5,35 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 from xgpt.core.layout import Layout, encoder_shares, ranges
-from xgpt.core.memory import ClusterMemory, Memory
+from xgpt.core.memory import Memory
 from xgpt.core.model import DTYPE_BYTES
+from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs import Costs, Load, Site
 
 BURST_S = 0.06
 BURST_STEPS = 8
+
+
+def _seated(memory: SpreadMemory, layout: Layout) -> list[Site]:
+    split, degrees = len(layout.encoder_stages), [stage.tp for stage in layout.all_stages]
+    homes = [[memory.homes[own[0]] for own in stage] for stage in memory.seats(layout.replicas, degrees)]
+
+    def pairs(sources: Sequence[int], targets: Sequence[int]) -> frozenset[tuple[int, int]]:
+        return frozenset(pair for a in sources for b in targets for pair in zip(homes[a], homes[b], strict=True))
+
+    encoder, decoder, found = range(split), range(split, len(degrees)), []
+    for stage in range(len(degrees)):
+        side = encoder if stage < split else decoder
+        handovers = pairs([stage], decoder) if stage < split else pairs(encoder, [stage])
+        hops = pairs([max(0, stage - 1)], [stage])
+        found.append(Site(hops=hops, ends=pairs(side[:1], side[-1:]), handovers=handovers))
+    return found
+
+
+def placed_costs(memory: Memory, layout: Layout, costs: Mapping[int, Costs]) -> list[Costs]:
+    """For each stage. `costs` is by tensor-parallel degree."""
+    found = _seated(memory, layout) if isinstance(memory, SpreadMemory) else sites(layout, memory.machine_workers)
+    return [costs[stage.tp].at(site) for stage, site in zip(layout.all_stages, found, strict=True)]
 
 
 def sites(layout: Layout, machine_workers: int | None) -> list[Site]:
@@ -56,13 +79,12 @@ class Timing:
     """The head's time and that of activations on their way count as a stage's busy time."""
 
     def __init__(self, memory: Memory, layout: Layout, costs: Mapping[int, Costs], ttft_s: float = math.inf) -> None:
-        """`costs` is by tensor-parallel degree. A tight `ttft_s` forbids bursts, since arrivals wait for them."""
-        is_alone = layout.workers == layout.replicas and not isinstance(memory, ClusterMemory)
+        """A tight `ttft_s` forbids bursts, since arrivals wait for them."""
+        is_alone = layout.workers == layout.replicas and not memory.has_gpus
         self._bursts = is_alone and ttft_s >= 40 * BURST_S
         spec, self.layout, split = memory.spec, layout, len(layout.encoder_stages)
         self.has_encoder = spec.encoder_layers > 0
-        placed = zip(layout.all_stages, sites(layout, memory.machine_workers), strict=True)
-        own = [costs[stage.tp].at(site) for stage, site in placed]
+        own = placed_costs(memory, layout, costs)
         self._decoding = self._encoding = _Pipeline([stage.layers for stage in layout.stages], own[split:])
         if split:
             self._encoding = _Pipeline([stage.layers for stage in layout.encoder_stages], own[:split])

@@ -24,11 +24,11 @@ class Choices:
             found[workers] = found.get(workers, degrees) | degrees
         return found
 
-    def lack(self, profiled: Mapping[int, Collection[int]], name: Callable[[int], str], *, every: bool) -> str | None:
-        """Names a time that is missing, if the profile does not price every layout, or else if it prices none."""
+    def lack(self, profiled: Mapping[int, Collection[int]], name: Callable[[int], str]) -> str | None:
+        """Names a time that is missing, if the profile prices no layout."""
         missing = [(workers, degrees.difference(profiled.get(workers, ()))) for workers, degrees in self.needs]
         names = [name(n) + f" with --tp {min(absent)}" * (n in profiled) for n, absent in missing if absent]
-        return names[0] if names and (every or len(names) == len(missing)) else None
+        return names[0] if len(names) == len(missing) else None
 
 
 def choices_of(memory: Memory, layouts: Iterable[Layout]) -> Choices:
@@ -63,7 +63,7 @@ def _counts(memory: Memory, settings: Settings, cores: int, profiled: list[int] 
 def choices_for(memory: Memory, settings: Settings, cores: int, profiled: list[int] | None) -> Choices:
     spec, pins = memory.spec, settings.pins
     for counts in _counts(memory, settings, cores, profiled):
-        if layouts := [shape.even_layout(spec) for count in counts for shape in shapes(memory, count, pins)]:
+        if layouts := [shape.roomy_layout(memory) for count in counts for shape in shapes(memory, count, pins)]:
             return choices_of(memory, layouts)
         if (pins.stages or 0) > spec.layers + (spec.encoder_layers or spec.layers):
             break

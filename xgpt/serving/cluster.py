@@ -66,7 +66,7 @@ class Cluster(Target):
         for shape in found:
             with suppress(InvalidRequest):
                 if weights * shape.replicas < devices * self.sheet.memory:
-                    longest = max(longest, self.memory.pool(shape.even_layout(spec)).longest)
+                    longest = max(longest, self.memory.pool(shape.roomy_layout(self.memory)).longest)
             if longest >= wanted:
                 return spec.context
         if not longest:

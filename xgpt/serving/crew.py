@@ -1,23 +1,20 @@
-"""The worker processes of one replica, on this machine. They start together and end together."""
+"""The worker processes of one replica. They start together and end together."""
 
 import asyncio
 import logging
-import os
-import shutil
-import signal
-import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
+from typing import Any
 
 import zmq
 import zmq.asyncio
 
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
 from xgpt.core.layout import Part
-from xgpt.serving.nursery import Nursery, Process
+from xgpt.serving.launcher import Launcher
 from xgpt.transport.codec import Decoder
-from xgpt.transport.sockets import open_socket, private_folder
 from xgpt.transport.stage_messages import Done, Failed, FromWorker, Measured, Ready, Setup
+from xgpt.transport.wires import connected, receive
 
 log = logging.getLogger(__name__)
 
@@ -33,39 +30,30 @@ class Lost(Unavailable):
 Report = Done | Measured | Lost
 
 
-def _end(status: int | None) -> str:
-    if status is None:
-        return "has ended"
-    return f"exited with status {status}" if status >= 0 else f"died of a signal ({signal.strsignal(-status)})"
-
-
 class Crew:
     """Its sockets are its own, so nothing that an earlier crew sent can reach it."""
 
-    def __init__(
-        self,
-        parts: Sequence[Part],
-        parent: Nursery,
-        setup: Callable[[Part, str], Setup],
-        report: Callable[[Report], object],
-    ) -> None:
+    def __init__(self, parts: Sequence[Part], setups: Sequence[Setup], report: Callable[[Report], object]) -> None:
         self.replica, self.stopped = parts[0].replica, False
         self.fallbacks: dict[int, list[str]] = {}  # by worker, the kernels that the reference stands in for
-        self._parts, self._report = {part.worker: part for part in parts}, report
+        self._parts, self._setups = {part.worker: part for part in parts}, {setup.worker: setup for setup in setups}
         self._loading, self._settled, self._failure = len(parts), asyncio.Event(), list[Error]()
+        self._report, self._inboxes = report, dict[int, zmq.asyncio.Socket]()
+
+    async def launch(self, launcher: Launcher) -> None:
         with ExitStack() as cleanup:
-            folder = private_folder()
-            cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-            self.setups = [setup(part, str(folder)) for part in parts]
-            context = cleanup.enter_context(zmq.asyncio.Context())
-            results = cleanup.enter_context(open_socket(context, zmq.PULL))
-            results.bind(self.setups[0].address("head"))
-            self.inboxes = {worker: cleanup.enter_context(open_socket(context, zmq.PUSH)) for worker in self._parts}
-            for worker, inbox in self.inboxes.items():
-                inbox.connect(self.setups[0].address(worker))
-            self._processes = [self._launch(own, parent, cleanup) for own in self.setups]
-            cleanup.callback(asyncio.create_task(self._read(results)).cancel)
+            self._context = cleanup.enter_context(zmq.asyncio.Context())
+            launch = await launcher.launch(list(self._setups.values()), self._context, self._on_end, cleanup)
+            self.address, self._keys, self._processes = launch.setup.address, launch.keys, launch.processes
+            cleanup.callback(asyncio.create_task(self._read(launch.results)).cancel)
             self._cleanup = cleanup.pop_all()
+
+    def send(self, worker: int, frames: list[Any]) -> None:
+        """It never waits: the queue has no limit."""
+        if worker not in self._inboxes:
+            inbox = connected(self._context, self.address(worker), self._keys)
+            self._inboxes[worker] = self._cleanup.enter_context(inbox)
+        self._inboxes[worker].send_multipart(frames)
 
     @property
     def pids(self) -> list[int]:
@@ -96,9 +84,10 @@ class Crew:
         self._cleanup.close()
 
     def _name(self, worker: int) -> str:
-        part = self._parts[worker]
-        replica = f" of replica {part.replica}" * (self.setups[0].layout.replicas > 1)
-        return f"{f'worker {part.rank}' if part.degree > 1 else 'the worker'} of stage {part.stage}{replica}"
+        part, setup = self._parts[worker], self._setups[worker]
+        where = f" of replica {part.replica}" * (setup.layout.replicas > 1)
+        where += f" on {setup.device.host}" * bool(setup.device.host)
+        return f"{f'worker {part.rank}' if part.degree > 1 else 'the worker'} of stage {part.stage}{where}"
 
     def _fail(self, error: Error) -> None:
         if self.is_ready:
@@ -106,31 +95,14 @@ class Crew:
         self._failure.append(error)
         self._settled.set()
 
-    def _launch(self, setup: Setup, parent: Nursery, cleanup: ExitStack) -> Process:
-        process, loop = Process(parent), asyncio.get_running_loop()
-        cleanup.callback(process.close)
-
-        def watch() -> None:
-            """A worker's standard output ends when it does."""
-            if text := os.read(process.output, 2**16):
-                sys.stderr.write(text.decode(errors="replace"))
-                return
-            loop.remove_reader(process.output)
-            status = process.wait()
-            killed = status is None or -status in (signal.SIGKILL, signal.SIGTERM)
-            self._fail(Lost(self, f"{self._name(setup.worker)} (pid {process.pid}) {_end(status)}", killed=killed))
-
-        loop.add_reader(process.output, watch)
-        cleanup.callback(loop.remove_reader, process.output)
-        with suppress(BrokenPipeError):  # `watch` reports it
-            process.input.write(setup.model_dump_json().encode() + b"\n")
-        return process
+    def _on_end(self, worker: int, how: str, killed: bool) -> None:
+        self._fail(Lost(self, f"{self._name(worker)} {how}", killed=killed))
 
     async def _read(self, results: zmq.asyncio.Socket) -> None:
         decode = Decoder[FromWorker](FromWorker)
         try:
             while True:
-                self._take(decode(await results.recv_multipart()))
+                self._take(decode(await receive(results)))
         except InvalidRequest as error:
             self._fail(Unavailable(f"a worker sent a {error}"))
 

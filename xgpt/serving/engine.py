@@ -20,6 +20,7 @@ from xgpt.serving.choices import choices_of
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.head import Head
 from xgpt.serving.pacing import Pacing
+from xgpt.serving.profiles import merged
 from xgpt.serving.supervisor import Supervisor
 from xgpt.serving.swaps import Swaps
 from xgpt.serving.tasks import first_of
@@ -33,10 +34,9 @@ _PROFILE_S = 300  # the limit for profiling beside the traffic, and the wait aft
 class Engine:
     def __init__(self, deployment: Deployment, head: Head, workload: Workload, load_s: float) -> None:
         self.head, self._deployment = head, deployment
-        settings, memory = deployment.settings, deployment.memory
-        self._pacing = Pacing(head, memory, deployment.bounds, workload, deployment.known_splits())
+        settings, self._workload, self._pacing = deployment.settings, workload, Pacing(head, deployment, workload)
         self._supervisor = Supervisor(head, settings.hang, load_s, deployment.check_files)
-        self.swaps = Swaps(self._supervisor, memory, deployment.most_workers, self._pacing.follow)
+        self.swaps = Swaps(self._supervisor, deployment, self._pacing.follow)
         self.admission = Admission(head, settings.max_waiting, settings.max_wait)
         self._profiling, self._profiled_s = asyncio.Lock(), -math.inf  # when it last failed
         self._landed = -1
@@ -45,10 +45,19 @@ class Engine:
     async def run(self) -> None:
         """Steps until cancelled. Raises `Unavailable` if it cannot go on, once every open request has been told."""
         try:
-            await first_of(self._supervisor.run(), self._pacing.run())
+            await first_of(self._supervisor.run(), self._pacing.run(), self._follow_machines())
         except Unavailable as error:
             self.fail_all(error)
             raise
+
+    async def _follow_machines(self) -> None:
+        if self._deployment.settings.ray:
+            from xgpt.serving.nodes.deployment import RayDeployment
+            from xgpt.serving.nodes.regrouping import Regrouping
+
+            assert isinstance(self._deployment, RayDeployment)
+            await Regrouping(self._deployment, self._supervisor, self.swaps, self._workload).run()
+        await asyncio.Event().wait()
 
     def fail_all(self, error: Unavailable) -> None:
         for generation in list(self.head.generations.values()):
@@ -95,25 +104,19 @@ class Engine:
         }
 
     async def brief(self) -> Brief:
-        deployment = self._deployment
         async with self._profiling:
-            if not prices(self._pacing.splits, self.head.schedule):
-                self._pacing.learn(deployment.known_splits())
-            if not prices(self._pacing.splits, self.head.schedule):
+            if not prices(self._deployment.known_costs(), self.head.schedule):
                 await self._profile()
-        return Brief(
-            settings=deployment.settings,
-            memory=deployment.memory,
-            splits=self._pacing.splits,
-            bounds=deployment.bounds,
-            headroom=deployment.headroom,
-        )
+        self._pacing.follow()  # the cache may have grown
+        return self._deployment.brief()
 
     async def _profile(self) -> None:
         """Beside the traffic, so it is too rough for the cache."""
         deployment, layout = self._deployment, self.head.schedule.layout
         memory = replace(deployment.memory, available_bytes=machine.available_memory())
         no_room = memory.available_bytes < 2 * min(memory.fixed_bytes(layout), layout.workers * 2**30)
+        if deployment.settings.ray:
+            raise Unavailable("the server has no profile of its layout")
         if deployment.runtime.gpus:
             raise Unavailable(
                 "the server has no profile of its layout, and fills its GPUs; stop it and run `xgpt profile`"
@@ -125,9 +128,8 @@ class Engine:
         try:
             with self._supervisor.disturbing():
                 async with asyncio.timeout(_PROFILE_S):
-                    self._pacing.learn(
-                        await profiling.measure_splits(deployment.runtime, memory, degrees, lambda _: None)
-                    )
+                    found = await profiling.measure_splits(deployment.runtime, memory, degrees, lambda _: None)
+            deployment.rough = merged(deployment.rough, found)
         except (Error, TimeoutError) as error:
             self._profiled_s = time.monotonic()
             raise Unavailable(f"the server could not profile its layout: {str(error) or 'it took too long'}") from None
@@ -142,6 +144,7 @@ class Engine:
             waiting=len(head.batcher.lobby.waiting),
             longest=head.longest,
             load_s=self._supervisor.load_s,
+            regroupings=self.swaps.regroupings,
         )
 
 

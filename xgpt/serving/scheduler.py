@@ -7,7 +7,6 @@ from functools import partial
 
 from xgpt.core.errors import Error, Overloaded, Unavailable
 from xgpt.planning.advisor import Advice, Advisor
-from xgpt.planning.costs import profiled_costs
 from xgpt.planning.news import Brief, News
 from xgpt.planning.problem import Problem
 from xgpt.planning.speed import prices
@@ -23,8 +22,8 @@ log = logging.getLogger(__name__)
 POLL_S = 1.0
 
 
-def _problem(brief: Brief) -> Problem:
-    costs, pins = profiled_costs(brief.splits), brief.settings.pins
+def _problem(brief: Brief, news: News) -> Problem:
+    costs, pins = brief.costs(news.schedule.workers), brief.settings.pins
     return Problem(brief.memory, costs, named_workload("fixed:1,1"), pins, brief.bounds, brief.headroom)
 
 
@@ -61,9 +60,10 @@ class Scheduler:
         while True:
             try:
                 connection = await self._link.connect()
+                news = await self._news(connection)  # first, so that a regrouping after the brief shows
                 brief = Brief.parse(await connection.ask(Observe, topic="brief"), "the server's brief")
                 said = None
-                await self._follow(connection, brief)
+                await self._follow(connection, brief, news)
             except (Unavailable, Overloaded) as error:
                 if not said:
                     self._say(said := f"{error}; waiting for it")
@@ -72,14 +72,16 @@ class Scheduler:
     async def _news(self, connection: Connection) -> News:
         return News.parse(await connection.ask(Observe, topic="news"), "the server's news")
 
-    async def _follow(self, connection: Connection, brief: Brief) -> None:
+    async def _follow(self, connection: Connection, brief: Brief, news: News) -> None:
         """Returns when it needs a new brief."""
-        news, advisor = await self._news(connection), Advisor(_problem(brief))
+        advisor, regroupings = Advisor(_problem(brief, news)), news.regroupings
         self._say(f"following {self._link.endpoint}, on schedule {news.version}: {news.schedule}")
         if self._last and self._last[0].settings == brief.settings and news.version == 1 < self._last[1].version:
             last = self._last[1]
             await self._publish(connection, Advice(last.schedule, "the server has restarted"), last.version)
-        while prices(brief.splits, (news := await self._news(connection)).schedule):
+        while prices(advisor.problem.costs, (news := await self._news(connection)).schedule):
+            if news.regroupings != regroupings:
+                return
             self._last = brief, news
             if not (advice := await in_daemon_thread(partial(advisor.consider, news, time.monotonic()))):
                 await self._rest()

@@ -22,6 +22,7 @@ from xgpt.serving.engine import Engine, start_engine
 from xgpt.serving.http.door import Door, open_door
 from xgpt.serving.http.front import Front
 from xgpt.serving.metrics import Metrics
+from xgpt.serving.opening import open_deployment
 from xgpt.serving.server import Server
 from xgpt.serving.systemd import Notifier
 from xgpt.serving.tasks import first_of
@@ -51,8 +52,8 @@ def _start_of(found: Plan) -> _Start:
 
 def _first_schedule(deployment: Deployment) -> _Start:
     if deployment.schedule:
-        if deployment.bounds.given:
-            deployment.profile()  # the governor needs it
+        if deployment.bounds.given or deployment.settings.ray:
+            deployment.costs()  # the governor needs them, and so does the plan after a machine's loss
         return _Start(deployment.schedule, deployment.workload)
     if deployment.settings.workload:
         return _start_of(deployment.plan())
@@ -138,7 +139,7 @@ def serve(settings: Settings, on_ready: Callable[[list[str]], object], notifier:
     # It listens first, so that a second server is refused before it loads anything.
     with notifier.starting(), listen(endpoint, settings.group) as listener, open_door(settings) as door:
         notifier.status("planning")
-        deployment = Deployment(settings, weights=True)
+        deployment = open_deployment(settings, weights=True)
         start = _first_schedule(deployment)
         notifier.status("loading the model")
         uvloop.run(_answer(deployment, start, listener, door, notifier, on_ready))

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 from zmq import ZMQError
@@ -17,6 +17,7 @@ from xgpt.serving.generation import Generation
 from xgpt.serving.head import Head
 from xgpt.serving.suspects import CRASH, KILL, SUSPECT, Suspects
 from xgpt.serving.tasks import first_of
+from xgpt.serving.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ class Supervisor:
         self.head, self.hang_s, self.restarts = head, hang_s, 0
         self.load_s = load_s  # how long workers last took to start
         self.changing = asyncio.Lock()  # held while workers are replaced or swapped
+        self.before_restart: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)  # it may change the layout
         self._check_files = check_files
         self._suspects, self._lost = Suspects(), asyncio.Queue[Crew]()
         self._probe: Generation | None = None
@@ -130,14 +132,17 @@ class Supervisor:
             crew = await self._lost.get()
             async with self.changing:
                 if crew in self.head.workers.crews:
-                    await self._restart(crew.replica)
+                    await self._restart(self.head.workers, crew.replica)
 
-    async def _restart(self, replica: int) -> None:
+    async def _restart(self, workers: Workers, replica: int) -> None:
         for tried, wait_s in enumerate(RETRIES_S, 1):
             await asyncio.sleep(wait_s)
+            await self.before_restart()
+            if self.head.workers is not workers:
+                return
             try:
                 async with self.loading():
-                    await self.head.workers.replace(replica)
+                    await workers.replace(replica)
                 break
             except Error as error:
                 if tried == len(RETRIES_S):

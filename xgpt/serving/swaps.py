@@ -7,10 +7,12 @@ from collections.abc import Callable
 
 from xgpt.batching.steps import Move
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
-from xgpt.core.memory import GPUMemory, Memory, Pool
+from xgpt.core.memory import GPUMemory
 from xgpt.core.schedule import Schedule
 from xgpt.core.tensors import whole
+from xgpt.core.topology import SpreadMemory
 from xgpt.serving import machine
+from xgpt.serving.deployment import Deployment
 from xgpt.serving.moving import move_kv
 from xgpt.serving.supervisor import Supervisor
 from xgpt.serving.tasks import first_of
@@ -28,49 +30,63 @@ class Swaps:
     So a failure needs no undoing. Where the memory cannot hold both, the old ones end first, and all is recomputed.
     """
 
-    def __init__(
-        self, supervisor: Supervisor, memory: Memory, most_workers: int | None, on_swap: Callable[[], object]
-    ) -> None:
-        self.version = 1
+    def __init__(self, supervisor: Supervisor, deployment: Deployment, on_swap: Callable[[], object]) -> None:
+        self.version, self.regroupings = 1, 0
         self.pause_s = 0.0  # of the last swap
         self.forecast: Forecast | None = None  # for the running schedule, if a planner chose it
-        self._supervisor, self._head, self._memory = supervisor, supervisor.head, memory
-        self._most_workers, self._on_swap = most_workers, on_swap
-        self._page_bytes = memory.page_bytes(whole(memory.spec))
+        self._supervisor, self._head, self._deployment, self._on_swap = supervisor, supervisor.head, deployment, on_swap
+        self._page_bytes = deployment.memory.page_bytes(whole(deployment.memory.spec))
 
     async def apply(self, schedule: Schedule, version: int | None = None, forecast: Forecast | None = None) -> None:
         """Raises `InvalidRequest` for a schedule that is refused, and `Unavailable` for one that was rolled back."""
-        schedule.check_model(self._memory.spec)
-        if schedule.workers > (self._most_workers or schedule.workers):
-            needs, has = map(self._head.workers.runtime.name, (schedule.workers, self._most_workers or 0))
-            raise InvalidRequest(f"the schedule needs {needs}, and the server has {has}")
+        deployment = self._deployment
+        schedule.check_model(deployment.memory.spec)
         async with self._supervisor.changing:
+            if schedule.workers > (deployment.most_workers or schedule.workers):
+                needs, has = map(deployment.runtime.name, (schedule.workers, deployment.most_workers or 0))
+                raise InvalidRequest(f"the schedule needs {needs}, and the server has {has}")
             if version is not None and version <= self.version:
                 raise InvalidRequest(f"the number {version} is stale: the server has already given out {self.version}")
-            if schedule.layout == self._head.schedule.layout:
-                self.pause_s, how = 0.0, "no pause"
-                self._head.reschedule(schedule)
-                self._count(version)
-            else:
-                how = await self._change_layout(schedule, self._memory.pool(schedule), version)
+            await self._swap(schedule, version, is_in_place=schedule.layout == self._head.schedule.layout)
             self.forecast = forecast
+
+    async def regroup(self, schedule: Schedule, *, is_forced: bool) -> None:
+        """For a deployment whose machines have changed. The caller holds the supervisor's `changing`."""
+        head, pool = self._head, self._deployment.memory.pool(schedule)
+        for one in [one for one in head.generations.values() if is_forced and one.most_tokens > pool.longest]:
+            head.fail(one, Unavailable(f"the machines that are left hold only {pool.longest} tokens of a request"))
+        is_in_place = (
+            schedule.layout == head.schedule.layout
+            and self._deployment.runtime.devices(schedule.workers) == head.workers.devices
+            and all(crew.is_ready for crew in head.workers.crews)
+        )
+        await self._swap(schedule, None, is_in_place=is_in_place, may_move=not is_forced)
+        self.forecast, self.regroupings = None, self.regroupings + 1
+
+    async def _swap(self, schedule: Schedule, version: int | None, *, is_in_place: bool, may_move: bool = True) -> None:
+        if is_in_place:
+            self.pause_s, how = 0.0, "no pause"
+            self._head.reschedule(schedule)
+            self._count(version)
+        else:
+            how = await self._change_layout(schedule, version, may_move and self._has_room(schedule))
         log.info("schedule %d runs, after %s: %s", self.version, how, schedule)
 
     def _count(self, version: int | None) -> None:
         self.version = version or self.version + 1
         self._on_swap()
 
-    async def _change_layout(self, schedule: Schedule, pool: Pool, version: int | None) -> str:
-        head = self._head
+    async def _change_layout(self, schedule: Schedule, version: int | None, overlaps: bool) -> str:
+        head, pool = self._head, self._deployment.memory.pool(schedule)
         if (longest := max((one.most_tokens for one in head.generations.values()), default=0)) > pool.longest:
             raise InvalidRequest(
                 f"the schedule does not fit: an open request may need {longest} tokens, "
                 f"and its KV pool holds {pool.longest}"
             )
-        old, new = head.workers, Workers(head.workers.runtime, schedule.layout, pool)
+        old, new = head.workers, Workers(self._deployment.runtime, schedule.layout, pool)
         head.longest = min(head.longest, pool.longest)
         try:
-            moved = await (self._overlap if self._has_room(schedule) else self._take_turns)(schedule, new)
+            moved = await (self._overlap if overlaps else self._take_turns)(schedule, new)
             self._count(version)
         except Error as error:
             log.warning("a swap failed, and schedule %d stays: %s", self.version, error)
@@ -83,10 +99,13 @@ class Swaps:
 
     def _has_room(self, schedule: Schedule) -> bool:
         """For the new workers, a copy of the KV, and as much again for what it grows by meanwhile."""
-        if isinstance(self._memory, GPUMemory):
-            return self._memory.holds(self._head.schedule.layout, schedule.layout)
-        kv_bytes = self._page_bytes * sum(queues.pages.used for queues in self._head.batcher.queues)
-        return self._memory.fixed_bytes(schedule) + 2 * kv_bytes < 0.9 * machine.available_memory()
+        memory, old = self._deployment.memory, self._head.schedule.layout
+        pages = sum(queues.pages.used for queues in self._head.batcher.queues)
+        if isinstance(memory, GPUMemory):
+            return memory.holds(old, schedule.layout)
+        if isinstance(memory, SpreadMemory):
+            return memory.holds(old, schedule.layout, pages)
+        return memory.fixed_bytes(schedule) + 2 * self._page_bytes * pages < 0.9 * machine.available_memory()
 
     async def _overlap(self, schedule: Schedule, new: Workers) -> int:
         head, supervisor = self._head, self._supervisor

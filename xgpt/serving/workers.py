@@ -1,9 +1,9 @@
 """A layout's workers, as the head talks to them."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from xgpt.core.device import GPU, Device, Kernels
@@ -11,9 +11,17 @@ from xgpt.core.layout import Layout, Part, place
 from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.serving.crew import Crew, Lost, Report
-from xgpt.serving.nursery import nursery
+from xgpt.serving.launcher import Launcher, LocalLauncher
 from xgpt.transport.codec import encode
 from xgpt.transport.stage_messages import Done, Measured, Setup, ToWorker
+
+
+def share_out(device: Device, gpus: Sequence[GPU], workers: int) -> list[Device]:
+    """A GPU's worker is not pinned: NCCL, ZeroMQ and its own sender have threads that must not wait."""
+    if not gpus:
+        return device.split(workers)
+    threads = max(1, device.threads // workers)
+    return [Device(processors=device.processors, threads=threads, gpu=gpu.index) for gpu in gpus[:workers]]
 
 
 @dataclass(frozen=True)
@@ -26,15 +34,10 @@ class Runtime:
     device: Device
     kernels: Kernels
     gpus: tuple[GPU, ...] = ()  # if there are any, each runs one worker
+    launcher: Launcher = field(default_factory=LocalLauncher)
 
     def devices(self, workers: int) -> list[Device]:
-        """A GPU's worker is not pinned: NCCL, ZeroMQ and its own sender have threads that must not wait."""
-        if not self.gpus:
-            return self.device.split(workers)
-        threads = max(1, self.device.threads // workers)
-        return [
-            Device(processors=self.device.processors, threads=threads, gpu=gpu.index) for gpu in self.gpus[:workers]
-        ]
+        return share_out(self.device, self.gpus, workers)
 
     def name(self, workers: int) -> str:
         return f"{workers} GPU{'s' * (workers > 1)}" if self.gpus else f"cpu:{workers}"
@@ -50,7 +53,7 @@ class Workers:
         self.crews: list[Crew] = []
         self._reports = asyncio.Queue[Report]()
 
-    def _setup(self, part: Part, folder: str) -> Setup:
+    def _setup(self, part: Part) -> Setup:
         runtime = self.runtime
         return Setup(
             worker=part.worker,
@@ -61,14 +64,13 @@ class Workers:
             pool=self.pool,
             device=self.devices[part.worker],
             kernels=runtime.kernels,
-            folder=folder,
         )
 
     async def _launch(self, replica: int) -> Crew:
-        await (parent := nursery()).ready()
-        return Crew(
-            [part for part in self.parts if part.replica == replica], parent, self._setup, self._reports.put_nowait
-        )
+        parts = [part for part in self.parts if part.replica == replica]
+        crew = Crew(parts, [self._setup(part) for part in parts], self._reports.put_nowait)
+        await crew.launch(self.runtime.launcher)
+        return crew
 
     async def start(self) -> None:
         """Returns once every worker has loaded its weights. However it ends, the caller must `stop` them."""
@@ -100,13 +102,13 @@ class Workers:
             self.stop()
 
     def address(self, worker: int) -> str:
-        return self.crews[self.parts[worker].replica].setups[0].address(worker)
+        return self.crews[self.parts[worker].replica].address(worker)
 
     def send(self, message: ToWorker, workers: Iterable[int]) -> None:
         frames = encode(message)
         for worker in workers:
             if not (crew := self.crews[self.parts[worker].replica]).stopped:
-                crew.inboxes[worker].send_multipart(frames)  # never waits: the queue has no limit
+                crew.send(worker, frames)
 
     async def receive(self) -> Done | Measured:
         """Raises `Lost` once for each crew in which a worker fails or dies."""
