@@ -30,6 +30,7 @@ race: .venv/installed .models/benchmark/config.json
 
 benchmark: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/benchmark.py .models/benchmark
+	$(BIN)/python tools/overheads.py .models/benchmark
 
 .venv/installed: setup.cfg setup.py constraints.txt $(wildcard stages/cpu/*.c stages/cpu/*.h)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("xgpt needs Python 3.11 or newer; name one as in: make PYTHON=python3.12")'

@@ -58,7 +58,7 @@ def bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
     print_table(table, ("bound, s", "schedule", "requests/s", "p99, s", "within the bound"))
 
 
-def http(model: Path, requests: int = 32, rounds: int = 8) -> None:
+def http(model: Path, requests: int = 10, rounds: int = 8) -> None:
     """Task T through both doors of one server, streamed and not. The load generator shares its cores."""
     with xgpt.start(model, workload="T", http="127.0.0.1:0") as client:
         url = client.status()["http"]

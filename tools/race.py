@@ -4,6 +4,7 @@ The peers are installed from PyPI into .peers/, which takes 15 GB. docs/performa
 """
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -118,6 +119,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # or the stopped peers would stay
     try:
         main()
     except (PeerFailed, xgpt.Error, OSError) as error:

@@ -9,7 +9,7 @@ from contextlib import aclosing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from measuring import descriptors, resident_bytes, server_pid
+from measuring import descriptors, resident_bytes, server_pid, small_model
 
 import xgpt
 from xgpt.cli.tables import print_table
@@ -17,14 +17,6 @@ from xgpt.cli.tables import print_table
 ROUNDS = 10
 AT_ONCE = 32
 MOST_GROWTH_BYTES = 8 * 2**20  # of any process, over the second half
-
-
-def _small_model(folder: str) -> str:
-    from transformers import LlamaConfig, LlamaForCausalLM
-
-    sizes = {"hidden_size": 128, "intermediate_size": 256, "num_hidden_layers": 4, "num_attention_heads": 4}
-    LlamaForCausalLM(LlamaConfig.from_dict(sizes | {"vocab_size": 1000})).save_pretrained(folder)
-    return folder
 
 
 async def _request(shared: xgpt.AsyncClient, chance: random.Random) -> str:
@@ -93,7 +85,7 @@ def main() -> int:
             "latency": 60,
             "workload": "fixed:100,32",
         }
-        with xgpt.start(flags.model or _small_model(folder), endpoint=None, **settings) as server:
+        with xgpt.start(flags.model or small_model(folder), endpoint=None, **settings) as server:
             return not asyncio.run(_soak(server.endpoint, flags.requests))
 
 

@@ -51,6 +51,10 @@ class Pins(Record):
         """How many of a replica's workers are in tensor-parallel groups. None: as many as can be."""
         return int(self.tp.partition(":")[2]) if self.tp and ":" in self.tp else None
 
+    @property
+    def least_workers(self) -> int:
+        return (self.replicas or 1) * max(self.stages or 1, self.degree or 1, self.parallel_devices or 1)
+
 
 class Settings(Pins):
     model: str

@@ -55,7 +55,7 @@ def _counts(memory: Memory, settings: Settings, cores: int, profiled: list[int] 
     # Each count costs profiling time, and many workers rarely pay on shared memory.
     usual = profiled or [count for count in range(1, 9) if cores % count == 0][:3]
     # Pins may need more workers than that; then the fewest that they allow.
-    least = (pins.replicas or 1) * max(pins.stages or 1, pins.degree or 1, pins.parallel_devices or 1)
+    least = pins.least_workers
     most = min(MOST_WORKERS, (pins.replicas or 1) * max(pins.stages or 2, 2) * (pins.degree or 1) + least)
     return [usual, *([n] for n in range(least, most + 1))]
 

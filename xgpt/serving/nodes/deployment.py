@@ -32,10 +32,9 @@ class RayDeployment(Deployment):
         path = self.settings.profile
         stored = read_stored(NetworkProfile, path) if path else None
         pins = self.settings.pins
-        least = (pins.replicas or 1) * max(pins.stages or 1, pins.degree or 1, pins.parallel_devices or 1)
-        workers = self.settings.workers or (self.schedule.workers if self.schedule else least)
-        self.roster = Roster(self.settings, self.checkpoint, workers, weights=weights)
-        self.roster.degrees |= {stage.tp for stage in self.schedule.all_stages} if self.schedule else set()
+        workers = self.settings.workers or (self.schedule.workers if self.schedule else pins.least_workers)
+        degrees = {stage.tp for stage in self.schedule.all_stages} if self.schedule else {pins.degree or 1}
+        self.roster = Roster(self.settings, self.checkpoint, workers, degrees, weights=weights)
         self.seat(self.roster.live(), strict=True)
         if stored:
             self._adopt(stored)

@@ -7,10 +7,12 @@ import math
 import os
 import re
 import signal
+import socket
 import threading
 import time
 import weakref
 from collections import deque
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from xgpt.core.errors import InvalidRequest, Unavailable, error_named
@@ -55,8 +57,11 @@ def connect(address: str) -> str:
     if not ray.is_initialized():
         handler = signal.getsignal(signal.SIGTERM)
         try:
+            if address != "auto":  # Ray itself would go on trying for minutes
+                host, _, port = address.rpartition(":")
+                socket.create_connection((host.strip("[]"), int(port)), _START_S / 6).close()
             ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
-        except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
+        except (OSError, ValueError, OverflowError, RuntimeError, ray.exceptions.RayError) as error:
             cause = " ".join(str(error).split())[:300]
             raise Unavailable(f"cannot join Ray at {address}, of which this machine must be a node: {cause}") from None
         signal.signal(signal.SIGTERM, handler)
@@ -68,8 +73,11 @@ def offers(patience_s: float = 0) -> list[Offer]:
     """One for each address. It waits so long for nodes whose processors are all taken."""
     deadline_s = time.monotonic() + patience_s
     while True:
-        free = available_resources_per_node()  # type: ignore[no-untyped-call]
-        nodes = [node for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]  # type: ignore[no-untyped-call]
+        try:
+            free, every = available_resources_per_node(), ray.nodes()  # type: ignore[no-untyped-call]
+        except (OSError, ray.exceptions.RayError) as error:
+            raise Unavailable(f"Ray does not list its nodes: {error}") from None
+        nodes = [node for node in every if node["Alive"] and node["Resources"].get("CPU")]
         found = [
             Offer(node["NodeID"], node["NodeManagerAddress"], int(own["CPU"]), int(own.get("GPU", 0)))
             for node in nodes
@@ -146,4 +154,5 @@ class Node:
         """Ray ends its agent and frees its devices, as soon as it reaches the machine."""
         if not self.lost:
             self.lost = why
-            ray.util.remove_placement_group(self._group)
+            with suppress(OSError, ray.exceptions.RayError):
+                ray.util.remove_placement_group(self._group)

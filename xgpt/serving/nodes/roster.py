@@ -5,12 +5,13 @@ import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import Checkpoint
 from xgpt.core.device import Device
-from xgpt.core.errors import Error, InvalidRequest
+from xgpt.core.errors import Error, InvalidRequest, Unavailable
 from xgpt.core.settings import Settings
 from xgpt.core.topology import Link
 from xgpt.planning.network import Machine
@@ -45,18 +46,20 @@ class Member:
 
 
 class Roster:
-    def __init__(self, settings: Settings, checkpoint: Checkpoint, workers: int, *, weights: bool) -> None:
-        """CPUs are split so that there are at least so many `workers`. Raises for the first machine that is unfit."""
+    def __init__(
+        self, settings: Settings, checkpoint: Checkpoint, workers: int, degrees: set[int], *, weights: bool
+    ) -> None:
+        """CPUs are split to seat so many `workers`, and groups of these `degrees`. Raises if a machine is unfit."""
         assert settings.ray
         self.host, (self.public, self.secret) = connect(settings.ray), new_pair()
         self._patience_s, self._spec = max(2.0, settings.hang / 2), checkpoint.spec
         self._retries: dict[str, tuple[float, float]] = {}  # by Ray's id: when, and after how long a wait
-        self.degrees = {settings.degree or 1}  # that must be profiled
+        self._degrees = degrees
         found = offers(_FREEING_S)
         self._on_gpus = settings.devices == "cuda" or (settings.devices == "auto" and any(one.gpus for one in found))
         if not (found := self._suitable(found)):
             raise InvalidRequest(f"Ray at {settings.ray} has no free {'GPU' if self._on_gpus else 'CPU'}")
-        self._each, self._build = math.ceil(workers / len(found)), identity.build()
+        self._each, self._build = max(math.ceil(workers / len(found)), *degrees), identity.build()
         own = {"devices": "cuda" if self._on_gpus else "cpu", "dtype": settings.dtype}
         own["model"] = str(checkpoint.path) if Path(settings.model).expanduser().exists() else settings.model
         self._look = {"settings": own, "weights": weights}
@@ -105,7 +108,7 @@ class Roster:
         def profile(member: Member) -> None:
             seats = len(member.devices)
             usual = (n for n in range(1, min(MOST_DEGREE, self._spec.most_degree) + 1) if seats % n == 0)
-            degrees = [degree for degree in {*usual, *self.degrees} if degree <= seats]
+            degrees = [degree for degree in {*usual, *self._degrees} if degree <= seats]
             member.profile = Profile.parse(member.node.ask("profile", workers=seats, degrees=degrees, fresh=fresh))
 
         log.info("profiling %s, and the links", ", ".join(member.node.host for member in new))
@@ -121,8 +124,10 @@ class Roster:
 
     def recruit(self) -> None:
         """Takes in the machines that have come or returned. One that fails is tried again, ever more rarely."""
-        taken = {member.node.host for member in self.live()}
-        for offer in self._suitable(offers()):
+        taken, found = {member.node.host for member in self.live()}, []
+        with suppress(Unavailable):
+            found = offers()
+        for offer in self._suitable(found):
             due_s, wait_s = self._retries.get(offer.id, (0.0, 1.0))
             if offer.host in taken or time.monotonic() < due_s:
                 continue
@@ -132,7 +137,7 @@ class Roster:
                 self.measure([member])
                 self._members = [*self.live(), member]
             except Error as error:
-                log.warning("%s; going on without it", error)
+                log.warning("going on without %s: %s", offer.host, (member and member.node.lost) or error)
                 if member:
                     member.node.lose("it is unfit")
             is_settled = time.monotonic() > due_s + _MOST_RETRY_S
