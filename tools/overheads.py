@@ -96,7 +96,7 @@ def head(model: Path) -> None:
     with TemporaryDirectory() as folder:
         flags = {"devices": "cpu:1", "policy": "prefill-first", "latency": "10min", "workload": "fixed:16,200"}
         for running, waiting in ((100, 1000), (1000, 1000), (1000, 10000)):
-            with xgpt.start(small_model(folder), http=_HTTP, decode_batch=running, **flags) as client:  # type: ignore[arg-type]
+            with xgpt.start(small_model(folder), http=_HTTP, decode_batch=running, **flags) as client:
                 server = psutil.Process(server_pid(client.status()))
                 outputs = random.Random(0).choices(range(100, 300), k=running + waiting + 1000)
                 _, each_s = asyncio.run(_window(client, running, outputs, 16, lambda: sum(server.cpu_times()[:2])))  # noqa: B023

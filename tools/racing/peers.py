@@ -89,7 +89,11 @@ class Peer:
     def started(self, model: Path, settings: Settings) -> Iterator["Running"]:
         options = {"threads": usable_device().threads, **settings}
         options["model"] = str(self._model(model.resolve(), options.pop("weights", "")))
-        command = [self.folder / "bin" / "python", _RUNNERS / f"run_{self.name}.py", json.dumps(options)]
+        command: list[Path | str] = [
+            self.folder / "bin" / "python",
+            _RUNNERS / f"run_{self.name}.py",
+            json.dumps(options),
+        ]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with (
             self.log.open("a") as log,
