@@ -130,7 +130,8 @@ class Drill:
 async def _drill(endpoint: str, spec: ModelSpec, schedules: list[Schedule]) -> dict[str, Any]:
     async with xgpt.AsyncClient(endpoint) as client:
         head, drill = server_pid(await client.status()), Drill(client, spec)
-        await client.generate([0], max_tokens=2)  # by then every socket is connected
+        await client.generate([0], max_tokens=2)
+        await asyncio.sleep(0.5)  # by then every socket is connected, and those of the start are closed
         before = descriptors(head)
         await drill.run(schedules)
         await asyncio.sleep(0.5)
@@ -159,7 +160,7 @@ def main() -> int:
             for kind, own in found["events"].items()
         ]
         print_table(rows, ("measured: median (most)", "times", "until done, s", "longest silence, s"))
-    return bool(found["wrong"] or any(found["leaked"].values()))
+    return bool(found["wrong"] or max(found["leaked"].values()) > 0)
 
 
 if __name__ == "__main__":

@@ -184,7 +184,7 @@ def test_a_chat_has_one_bos(url):
 def test_a_client_that_leaves_is_cancelled_and_a_seed_holds_beside_it(url, client, stream):
     alone, aborted = choice(url, seed=5, request_id="same"), metrics_of(url)["xgpt:request_success_total abort"]
     with closing(opened(url, ENDLESS | {"n": 40, "stream": stream, "request_id": "same"})):
-        wait_for(lambda: client.status()["waiting"])
+        wait_for(lambda: sum(map(client.status().get, ("running", "waiting"))) == 40)
         beside = opened(url, {"prompt": "Hi", "seed": 5, "request_id": "same", "return_token_ids": True})
     with closing(beside):
         assert json.load(beside.getresponse())["choices"] == [alone]

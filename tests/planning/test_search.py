@@ -108,7 +108,7 @@ def test_the_bound_holds_when_most_answers_end_long_before_their_limit(bound_s):
     assert max(best.predicted.latency_s, simulate(best.schedule, best.pool, timing, real).latency_s) <= bound_s
 
 
-@pytest.mark.parametrize(("bound_s", "batch"), [(math.inf, 40), (16, 20)])
+@pytest.mark.parametrize(("bound_s", "batch"), [(math.inf, 40), (14, 20)])
 def test_a_job_runs_in_equal_waves(bound_s, batch):
     assert plan(replace(problem(bound_s=bound_s), workload=job(20, 256, 40))).best.schedule.decode_batch == batch
 
