@@ -15,7 +15,7 @@ demo: .venv/installed $(MODEL)
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
 test: .venv/installed $(MODEL)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -66,7 +66,7 @@ def test_every_device_holds_its_part_of_every_policys_plan(model, devices):
 
 
 def test_the_devices_that_a_rate_needs_suffice_and_one_fewer_does_not():
-    asked = {"workload": "fixed:256,16", "rate": 55, "latency": 5}
+    asked = {"workload": "fixed:256,16", "rate": 55, "latency": 5, "policy": "rra"}
     sized = cluster(devices="a40", **asked)
     assert sized.plan().best.schedule.workers == sized.needed > 2
     with pytest.raises(NoSchedule, match=f"needs {sized.needed} x A40"):

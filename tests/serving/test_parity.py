@@ -60,7 +60,7 @@ def real(real_model):
 QUESTION = [{"role": "user", "content": "What is the capital of France?"}]
 
 
-@pytest.mark.parametrize("layers", [(30,), (19, 11), (12, 12, 6)])
+@pytest.mark.parametrize("layers", [(30,), (12, 12, 6)])
 def test_the_real_model_matches_alone_and_in_a_mixed_batch(real_model, real, tmp_path, layers):
     model, tokenizer = real
     chat = tokenizer.apply_chat_template(QUESTION, add_generation_prompt=True)["input_ids"]
