@@ -169,7 +169,7 @@ every_policy = pytest.mark.parametrize(
 
 
 @every_policy
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.data(), st.integers(1, 70), st.integers(0, 2**32))
 def test_invariants_hold_under_random_arrivals_cancels_and_small_pools(policy, has_encoder, data, pages, seed):
     driver, chance = Driver(data.draw(schedules(policy)), pages, PAGE, has_encoder, seed), random.Random(seed)

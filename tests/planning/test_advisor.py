@@ -79,7 +79,7 @@ def test_it_follows_a_change_of_traffic_there_and_back():
 
 
 def test_it_corrects_the_costs_when_the_machine_slows_and_when_it_recovers():
-    server = Server("T")
+    server = Server("T", policy="chunked")
     server.run("T", 30)
     assert server.truth("T", 1.5)[0] > 12
     assert server.run("T", 6, slowness=1.5) >= 1
@@ -100,7 +100,7 @@ def test_a_new_layout_needs_a_queue_and_must_repay_its_loading():
 
 @pytest.mark.parametrize("bounds", [Bounds(4), Bounds(5, rate_rps=0.5)])
 def test_a_bound_that_can_no_longer_be_met_is_approached(bounds):
-    server = Server("S", bounds)
+    server = Server("S", bounds, policy="chunked")
     server.run("G", 5)
     assert "no schedule meets" in server.reasons[0]
     assert server.schedule.decode_batch <= 8
