@@ -9,13 +9,13 @@ export HF_HUB_DISABLE_TELEMETRY := 1
 # pip compiles nothing, so without its cache every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint race benchmark
+.PHONY: demo test test-all lint race benchmark
 
 demo: .venv/installed $(MODEL)
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
-test: .venv/installed $(MODEL)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+test test-all: .venv/installed $(MODEL)
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
 
 lint: .venv/installed
 	$(BIN)/ruff check .

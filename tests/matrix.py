@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.families import FAMILIES, random_model
-from tests.support import assert_matches, make_layout, make_schedule, random_prompt
+from tests.support import assert_matches, make_layout, make_schedule, random_prompt, slow
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.layout import even_shares
 from xgpt.core.memory import Memory
@@ -22,13 +22,14 @@ from xgpt.serving.workers import Runtime, start_workers
 
 # The degree of each stage; "|" parts the encoder's from the decoder's, and "2x" makes two replicas.
 CASES = [
-    *((family, "21", "") for family in FAMILIES),
+    *((family, "21", "") if family in ("llama", "opt", "t5") else slow(family, "21", "") for family in FAMILIES),
     *((family, ("2|1", "1|2", "11|1")[turn % 3], "") for turn, family in enumerate(FAMILIES)),
-    *(("llama", degrees, "") for degrees in ("1", "211", "4", "2x1|1")),
+    *(("llama", degrees, "") for degrees in ("1", "2x1|1")),
+    *(slow("llama", degrees, "") for degrees in ("211", "4")),
     *(("t5", degrees, "") for degrees in ("1", "2|11", "2x1")),
     ("qwen3", "2x2", ""),
     ("mistral", "1|2", "torch"),
-    ("flan-t5", "21", "torch"),
+    slow("flan-t5", "21", "torch"),
 ]
 LENGTHS = [(30, 38), (31, 36), (29, 37), (1, 9), (33, 1), (32, 3), (150, 12), (64, 2), (7, 5)]
 PAGES = 6  # the first three requests start together, and outgrow it

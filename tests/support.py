@@ -28,6 +28,12 @@ ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 REAL_MODEL = ROOT / ".models" / "SmolLM2-135M-Instruct.Q4_1.gguf"
 
+
+def slow(*values):
+    """A case that only `make test-all` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 VISIBLE_GPUS = os.environ.get("CUDA_VISIBLE_DEVICES")  # only tests that are marked gpu see them
 
 BOS, EOS = 256, 257

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import xgpt
-from tests.support import ROOT, assert_matches
+from tests.support import ROOT, assert_matches, slow
 
 
 def run(*arguments, **options):
@@ -33,7 +33,7 @@ def clone(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("source", ["wheel", "git without a compiler"])
+@pytest.mark.parametrize("source", ["wheel", slow("git"), slow("git without a compiler")])
 def test_an_installed_copy_runs(clone, llama, checkpoint, tmp_path, source):
     venv.create(tmp_path / "env")
     python = tmp_path / "env/bin/python"

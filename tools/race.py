@@ -52,7 +52,7 @@ class Race:
         """The large model takes its peers' settings from the benchmark model."""
         model: Path = self._flags.model
         peers: Sequence[Peer] = _ALL[:1] if self._flags.quick else _ALL
-        job, counts = Job(model, name, 0), (3, 16, 48)
+        job, counts = Job(model, name, 0), (2, 12, 24) if self._flags.quick else (3, 16, 48)
         if name == "1B":
             job, peers, counts = Job(models.large(), "fixed:64,32", 0), _ALL[:3], (1, 0, 12)
         elif name == "T5":
@@ -84,7 +84,7 @@ def _flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("model", type=Path, help="the benchmark model, which `make race` prepares")
-    add("--quick", action="store_true", help="task T against OpenVINO, in one round")
+    add("--quick", action="store_true", help="task T against OpenVINO, with fewer requests, in one round")
     add("--only", choices=COURSES, action="append", help="a task of the benchmark model, or another model")
     add("--rounds", type=int, choices=range(1, 21), metavar="N", help="of xgpt and the best peer (default: 3)")
     add("--scale", type=int, choices=(1, 2), default=1, help="2 doubles the requests of every run")

@@ -2,6 +2,7 @@
 
 import gguf
 import numpy as np
+import pytest
 from tokenizers import pre_tokenizers
 
 from tests.support import save_gguf, tiny_gguf
@@ -10,6 +11,7 @@ from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.serving.text import Vocabulary
 
 
+@pytest.mark.slow
 def test_smollm_splits_off_digits_first(real_model):
     vocabulary = Vocabulary(read_tokenizer(open_checkpoint(real_model)))
     tokens = vocabulary.encode("Steps:\n\n1. Mix", add_special_tokens=True)

@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 from tests.families import random_model
-from tests.support import assert_matches, byte_tokenizer, edit_json, random_prompt, save_tokenizer, write_schedule
+from tests.support import assert_matches, byte_tokenizer, edit_json, random_prompt, save_tokenizer, slow, write_schedule
 from xgpt.cli import run
 
 ONE = ("--devices", "cpu:1")
@@ -39,6 +39,7 @@ def test_run_writes_a_line_for_each_in_order_and_its_stats(cli, llama, checkpoin
     assert stats["predicted"]["throughput_rps"] > 0
 
 
+@pytest.mark.slow
 def test_run_does_not_hold_its_file_in_memory(cli, checkpoint, tmp_path, monkeypatch):
     monkeypatch.setattr(run, "_SAMPLE", 20)
     monkeypatch.setattr(run, "_MOST_UNWRITTEN", 50)
@@ -170,7 +171,7 @@ def test_a_mistake_gets_one_clear_line_and_loses_nothing(cli, checkpoint, tmp_pa
     ("family", "pins", "policy", "workers"),
     [
         ("flan-t5", "--policy waa-c", "waa-c", [1, 1]),
-        ("qwen3", "--policy chunked --tp 2 --devices cpu:2", "chunked", [2]),
+        slow("qwen3", "--policy chunked --tp 2 --devices cpu:2", "chunked", [2]),
     ],
 )
 def test_pins_are_profiled_planned_and_run(cli, tmp_path, family, pins, policy, workers):

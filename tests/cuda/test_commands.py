@@ -20,6 +20,7 @@ from xgpt.transport.stage_messages import Survey
 GIB = 2**30
 
 
+@pytest.mark.slow
 def test_a_server_profiles_plans_and_swaps_its_layout(llama, checkpoint, tmp_path, cli):
     flags = ["--devices", "cuda:2,1", "--dtype", "float32", "--kv-memory", "8MiB", "--tp", "1", "--workload", "S"]
     prompt = random_prompt(250)

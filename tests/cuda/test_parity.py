@@ -9,7 +9,7 @@ import xgpt
 from tests.cuda.machines import pretending, workers_with
 from tests.families import random_model
 from tests.matrix import CASES, answers, check_case, drive, exactly, heads_of, workers_of
-from tests.support import VISIBLE_GPUS, assert_matches, command, random_prompt
+from tests.support import VISIBLE_GPUS, assert_matches, command, random_prompt, slow
 from xgpt.core.settings import Settings
 from xgpt.serving.gpus import find_gpus
 
@@ -32,7 +32,7 @@ def gpus(request, tmp_path_factory):
 
 
 @pytest.mark.parametrize("gpus", ["pretend", REAL], indirect=True)
-@pytest.mark.parametrize(("family", "dtype", "degrees"), [("qwen2", "float16", "2|1"), ("qwen3", "bfloat16", "11")])
+@pytest.mark.parametrize(("family", "dtype", "degrees"), [("qwen2", "float16", "2|1"), slow("qwen3", "bfloat16", "11")])
 async def test_in_16_bits_every_token_is_about_the_best_of_transformers(tmp_path, gpus, family, dtype, degrees):
     """Its heads are of a size that FlashAttention takes. Rounding may swap two tokens that are nearly level."""
     if dtype == "bfloat16" and gpus[0].capability < (8, 0):

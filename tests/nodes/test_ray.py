@@ -90,6 +90,7 @@ def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpo
         assert remote.generate(PROMPTS[0], max_tokens=60, ignore_eos=True).token_ids == expected[0]
 
 
+@pytest.mark.slow
 def test_a_slow_link_is_measured_and_avoided(cluster, checkpoint, tmp_path):
     """Of the layouts of two stages, WAA sends a short prompt's KV across, and the others every token's activations."""
 

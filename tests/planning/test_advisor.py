@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from tests.planning.problems import Roofline, drawn, problem, window
-from tests.support import make_schedule
+from tests.support import make_schedule, slow
 from xgpt.planning.advisor import Advisor
 from xgpt.planning.bounds import Bounds
 from xgpt.planning.lengths import HISTORY
@@ -58,7 +58,7 @@ class Server:
         return found.latency_s, found.throughput_rps / plan(real).best.predicted.throughput_rps
 
 
-@pytest.mark.parametrize("task", ["S", "T", "G"])
+@pytest.mark.parametrize("task", ["S", slow("T"), slow("G")])
 def test_it_does_not_flap_on_steady_traffic(task):
     server = Server(task)
     assert server.run(task, 10) <= 2

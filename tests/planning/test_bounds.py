@@ -8,12 +8,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.planning.problems import Roofline, problem, random_machine
+from tests.support import slow
 from xgpt import NoSchedule
 from xgpt.planning.bounds import Bounds
 from xgpt.planning.planner import follow, plan
 
 
-@pytest.mark.parametrize("names", [["latency_s"], ["ttft_s"], ["tpot_s"], ["latency_s", "ttft_s", "tpot_s"]])
+@pytest.mark.parametrize(
+    "names", [slow(["latency_s"]), slow(["ttft_s"]), slow(["tpot_s"]), ["latency_s", "ttft_s", "tpot_s"]]
+)
 @settings(max_examples=4)
 @given(st.integers(0, 2**32), st.sampled_from(["requests", "length"]), st.floats(1.3, 5), st.booleans())
 def test_a_plan_is_within_its_bounds_and_one_percent_of_the_exhaustive_one(names, seed, sla, looseness, has_rate):
@@ -56,7 +59,7 @@ def test_the_highest_rate_that_is_offered_can_be_met():
     assert best.throughput_rps == rate_rps > 0.85 * best.capacity_rps
 
 
-@pytest.mark.parametrize("rate_rps", [None, 2])
+@pytest.mark.parametrize("rate_rps", [None, slow(2)])
 def test_the_bounds_that_are_offered_together_can_be_met(rate_rps):
     offer = refusal(Bounds(0.01, 0.001, 100, rate_rps=rate_rps), r"--latency (\S+) --ttft (\S+) --tpot (\S+)")
     bounds = Bounds(*offer, rate_rps=rate_rps)

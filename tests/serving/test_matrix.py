@@ -7,7 +7,7 @@ import pytest
 
 from tests.families import random_model
 from tests.matrix import CASES, LENGTHS, answers, check_case, check_scores, drive, exactly, heads_of, workers_of
-from tests.support import assert_matches, random_prompt
+from tests.support import assert_matches, random_prompt, slow
 from xgpt.batching.batcher import Batcher
 from xgpt.core.request import Request
 
@@ -18,7 +18,7 @@ async def test_tokens_and_log_probabilities_match_transformers(tmp_path, monkeyp
     await check_case(tmp_path, family, degrees)
 
 
-@pytest.mark.parametrize(("family", "degrees"), [("llama", "11|11"), ("t5", "1|11"), ("t5", "11"), ("llama", "11")])
+@pytest.mark.parametrize(("family", "degrees"), [("llama", "11|11"), ("t5", "1|11"), slow("t5", "11"), ("llama", "11")])
 async def test_a_request_may_be_cancelled_after_any_message(tmp_path, family, degrees):
     model, kept = random_model(family), exactly(random_prompt(40), 6)
 

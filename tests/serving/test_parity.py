@@ -7,7 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import xgpt
-from tests.support import assert_matches, random_prompt, wait_for, wait_until_idle, write_schedule
+from tests.support import assert_matches, random_prompt, slow, wait_for, wait_until_idle, write_schedule
 
 EXACT = {"logprobs": 0, "ignore_eos": True}
 
@@ -20,7 +20,7 @@ def together(client, requests):
     return asyncio.run(run())
 
 
-@pytest.mark.parametrize(("layers", "kernels"), [((4,), ""), ((3, 1), ""), ((1, 2, 1), ""), ((2, 2), "torch")])
+@pytest.mark.parametrize(("layers", "kernels"), [((4,), ""), ((3, 1), ""), slow((1, 2, 1), ""), ((2, 2), "torch")])
 def test_a_random_model_matches_alone_and_in_a_mixed_batch(llama, checkpoint, tmp_path, monkeypatch, layers, kernels):
     monkeypatch.setenv("XGPT_KERNELS", kernels)
     lengths = [(1, 40), (31, 3), (32, 35), (33, 1), (200, 20), (7, 70), (2100, 4), (64, 2), *[(9, 12)] * 14]
@@ -60,7 +60,7 @@ def real(real_model):
 QUESTION = [{"role": "user", "content": "What is the capital of France?"}]
 
 
-@pytest.mark.parametrize("layers", [(30,), (12, 12, 6)])
+@pytest.mark.parametrize("layers", [(30,), slow((19, 11)), slow((12, 12, 6))])
 def test_the_real_model_matches_alone_and_in_a_mixed_batch(real_model, real, tmp_path, layers):
     model, tokenizer = real
     chat = tokenizer.apply_chat_template(QUESTION, add_generation_prompt=True)["input_ids"]
@@ -75,7 +75,7 @@ def test_the_real_model_matches_alone_and_in_a_mixed_batch(real_model, real, tmp
         assert result.text == tokenizer.decode(result.token_ids, skip_special_tokens=True)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("auto", 0.02), ("bfloat16", 0.1)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("auto", 0.02), slow("bfloat16", 0.1)])
 def test_the_real_model_in_16_bits_is_close(real_model, real, tmp_path, dtype, tolerance):
     model, tokenizer = real
     with xgpt.start(real_model, dtype=dtype, schedule=write_schedule(tmp_path, (30,))) as client:
