@@ -13,7 +13,7 @@ from pathlib import Path
 
 from measuring import json_of
 from racing import models, report
-from racing.limit import Peaks, measure_peaks
+from racing.limit import highest, measure_peaks
 from racing.peers import CTRANSLATE2, HOME, LLAMACPP, OPENVINO, TRANSFORMERS, VLLM, Peer, PeerFailed
 from racing.runs import Job, Journal, Paddock
 from racing.sweep import Cell, Sweep, Tuning, tune
@@ -106,13 +106,14 @@ def main() -> None:
     paddock = Paddock(Journal(flags.output / "runs.jsonl"))
     race, peaks = Race(flags, paddock), []
     for name in flags.only:
+        peaks.append(paddock.journal(f"peaks before {name}", measure_peaks))
         try:
             courses[name] = race.course(name)
         finally:
             paddock.dismiss()
         peaks.append(paddock.journal(f"peaks after {name}", measure_peaks))
     text = f"{describe(usable_device())}; {choose_kernels().name} kernels\n\n"
-    print(text := text + report.tables(courses, Peaks(*map(max, zip(*peaks, strict=True)))))
+    print(text := text + report.tables(courses, highest(peaks)))
     (flags.output / "tables.md").write_text(text)
     if tasks := {name: cells for name, cells in courses.items() if name in COURSES[:2]}:
         report.plot(tasks, flags.output / "frontier.png")

@@ -4,7 +4,7 @@ import ctypes
 import os
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,6 +18,7 @@ from xgpt.serving.kernels import choose_kernels
 from xgpt.serving.machine import usable_device
 
 _READ_BYTES = 2**30  # by all cores together
+_TRIES = 10
 
 
 class Peaks(NamedTuple):
@@ -27,7 +28,7 @@ class Peaks(NamedTuple):
 
 
 def measure_peaks() -> Peaks:
-    """On all cores at once; the best of several tries."""
+    """On all cores at once; the best of several tries. The loops take turns, so one slow spell spoils none."""
     cores = (device := usable_device()).split(device.threads)
     with TemporaryDirectory() as folder:
         flags = ["-O3", "-march=native", "-ffp-contract=fast", *["-mno-avx512f"] * (choose_kernels().name == "avx2")]
@@ -45,13 +46,20 @@ def measure_peaks() -> Peaks:
             return sum(loop(core) for _ in range(2)) / (time.perf_counter() - began_s)
 
         with ThreadPoolExecutor(len(cores)) as threads:
-            return max(sum(threads.map(pinned, range(len(cores)))) for _ in range(5))
+            return sum(threads.map(pinned, range(len(cores))))
 
-    return Peaks(
-        rate(lambda core: loops.floats()),
-        rate(lambda core: loops.pairs()),
-        rate(lambda core: loops.reads(memory[core].ctypes.data, memory.shape[1])),
-    )
+    def once() -> Peaks:
+        return Peaks(
+            rate(lambda core: loops.floats()),
+            rate(lambda core: loops.pairs()),
+            rate(lambda core: loops.reads(memory[core].ctypes.data, memory.shape[1])),
+        )
+
+    return highest(once() for _ in range(_TRIES))
+
+
+def highest(tries: Iterable[Peaks]) -> Peaks:
+    return Peaks(*map(max, zip(*tries, strict=True)))
 
 
 def least_s(spec: ModelSpec, lengths: list[tuple[int, int]], peaks: Peaks, *, fixed: bool) -> float:
