@@ -22,9 +22,9 @@ from rich.progress import Progress
 
 import xgpt
 from xgpt.cli.tables import print_json, print_table
-from xgpt.core.files import check_outputs, file_errors
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure, parse_rate, parse_seconds
+from xgpt.files.stored import check_outputs, file_errors
 from xgpt.planning.bounds import Bounds
 from xgpt.planning.workloads import read_workload, workload_file
 from xgpt.planning.workloads.columns import Flags

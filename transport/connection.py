@@ -12,7 +12,7 @@ import zmq.asyncio
 from zmq.utils.monitor import parse_monitor_message
 
 from xgpt.core.errors import Error, InvalidRequest, Overloaded, Unavailable, error_named
-from xgpt.core.files import file_errors
+from xgpt.files.stored import file_errors
 from xgpt.transport.client_messages import (
     MAX_MESSAGE_BYTES,
     MAX_REPLY_BYTES,

@@ -12,8 +12,8 @@ from pydantic import AfterValidator, Field
 from zmq.utils import z85
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import detect_encoding, file_errors, parse_stored, read_by_hand, write_text
 from xgpt.core.record import Record
+from xgpt.files.stored import detect_encoding, file_errors, parse_stored, read_by_hand, write_text
 
 log = logging.getLogger(__name__)
 

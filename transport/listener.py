@@ -12,7 +12,7 @@ import zmq.asyncio
 from zmq.auth.thread import ThreadAuthenticator
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors
+from xgpt.files.stored import file_errors
 from xgpt.transport.client_messages import MAX_MESSAGE_BYTES
 from xgpt.transport.endpoints import Endpoint, Local, Remote
 from xgpt.transport.keys import AllowList, Role

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import zmq
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors
+from xgpt.files.stored import file_errors
 
 Socket = TypeVar("Socket", bound=zmq.Socket[Any])
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from xgpt.client import Client
-from xgpt.core.config import read_config
 from xgpt.core.errors import Unavailable, error_named
 from xgpt.core.settings import Settings
+from xgpt.files.config import read_config
 from xgpt.transport.endpoints import parse_endpoint
 from xgpt.transport.sockets import private_folder
 

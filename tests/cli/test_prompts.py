@@ -5,7 +5,7 @@ import pytest
 
 from xgpt import InvalidRequest
 from xgpt.cli.prompts import open_prompts
-from xgpt.core import text_file
+from xgpt.files import text
 
 WANTED = [('Grüße, "world"', 5), ("two", None)]
 JSONL = '{"prompt": "Grüße, \\"world\\"", "max_tokens": 5}\n\n{"prompt": "two", "max_tokens": null}'

@@ -1,9 +1,9 @@
 """Opens each kind of stored file, and returns all that xgpt has read from it."""
 
-from xgpt.core.config import read_config
-from xgpt.core.files import parse_stored, read_by_hand, read_stored
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
+from xgpt.files.config import read_config
+from xgpt.files.stored import parse_stored, read_by_hand, read_stored
 from xgpt.planning.network import NetworkProfile
 from xgpt.planning.profile import Profile
 from xgpt.planning.sheet import read_cluster

@@ -17,7 +17,7 @@ import xgpt
 from tests.releases import surface
 from tests.releases.opening import contents, stored_files
 from tests.support import command, random_llama, save_tokenizer, wait_for
-from xgpt.core.files import write_json
+from xgpt.files.stored import write_json
 from xgpt.planning.network import NetworkProfile
 
 JOB = [

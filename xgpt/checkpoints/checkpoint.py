@@ -14,10 +14,10 @@ from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.checkpoints.stored import Stored, stored_tensors
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors, read_json
 from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
 from xgpt.core.record import explain
 from xgpt.core.tensors import tensors, whole
+from xgpt.files.stored import file_errors, read_json
 
 
 class Source(NamedTuple):

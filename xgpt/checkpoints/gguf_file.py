@@ -16,7 +16,7 @@ from gguf import GGML_QUANT_SIZES, GGMLQuantizationType, GGUFValueType, dequanti
 from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors
+from xgpt.files.stored import file_errors
 
 _PART_VALUES = 2**20
 _SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))  # by GGUFValueType

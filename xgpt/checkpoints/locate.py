@@ -7,7 +7,7 @@ from pathlib import Path
 
 from xgpt.checkpoints.tokenizer import TOKENIZER_FILES
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors
+from xgpt.files.stored import file_errors
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 from safetensors import SafetensorError, safe_open
 
-from xgpt.core.cache import cache_path, recall, remember
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors, read_json
 from xgpt.core.record import Record
+from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.stored import file_errors, read_json
 
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # the first that is there, whole or in shards
 

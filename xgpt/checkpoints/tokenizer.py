@@ -18,10 +18,10 @@ from tokenizers import Tokenizer, pre_tokenizers, processors
 
 from xgpt.checkpoints.checkpoint import Checkpoint
 from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.core.cache import cache_path, recall, remember
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors
 from xgpt.core.record import Record
+from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.stored import file_errors
 
 log = logging.getLogger(__name__)
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from xgpt.checkpoints.locate import local_files
 from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
-from xgpt.core.files import check_outputs, write_json
 from xgpt.core.settings import Settings
 from xgpt.core.units import figure
+from xgpt.files.stored import check_outputs, write_json
 from xgpt.planning.network import NetworkProfile
 from xgpt.planning.profile import Profile
 from xgpt.planning.sheet import sheet_file

@@ -4,9 +4,9 @@ import argparse
 import re
 from typing import Any
 
-from xgpt.core.config import read_config
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.settings import Settings
+from xgpt.files.config import read_config
 
 
 def given_in(flags: argparse.Namespace) -> dict[str, Any]:

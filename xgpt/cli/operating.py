@@ -8,9 +8,9 @@ from typing import Any
 from xgpt.cli.flags import given_in
 from xgpt.cli.tables import print_json, print_table
 from xgpt.core.errors import Unavailable
-from xgpt.core.files import read_stored
 from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
+from xgpt.files.stored import read_stored
 from xgpt.serving.systemd import Notifier
 from xgpt.transport.client_messages import Apply, AskStatus
 from xgpt.transport.connection import Link

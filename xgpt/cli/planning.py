@@ -7,8 +7,8 @@ from dataclasses import asdict
 from xgpt.cli.commands import inputs_of
 from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
-from xgpt.core.files import check_outputs, write_json, write_text
 from xgpt.core.settings import Settings
+from xgpt.files.stored import check_outputs, write_json, write_text
 from xgpt.planning.planner import Candidate, Plan
 from xgpt.planning.timeline import trace_events
 from xgpt.report.explanation import Explanation, explain

@@ -12,7 +12,7 @@ from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
-from xgpt.core.text_file import MAX_LINE_CHARACTERS, TextFile, column_name, encoding_fault, from_json, open_text
+from xgpt.files.text import MAX_LINE_CHARACTERS, TextFile, column_name, encoding_fault, from_json, open_text
 
 log = logging.getLogger(__name__)
 

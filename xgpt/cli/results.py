@@ -14,8 +14,8 @@ from typing import IO, Any, Literal
 
 from xgpt.cli.prompts import digest
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors, parse_stored, write_json
 from xgpt.core.record import Record
+from xgpt.files.stored import file_errors, parse_stored, write_json
 
 log = logging.getLogger(__name__)
 

@@ -25,11 +25,11 @@ from xgpt.cli.prompts import Line, PromptFile, digest, open_prompts
 from xgpt.cli.results import Receipt, Results, open_results, receipt_path
 from xgpt.cli.tables import print_table
 from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable
-from xgpt.core.files import check_outputs, write_json
 from xgpt.core.request import Request
 from xgpt.core.settings import Settings
 from xgpt.core.stats import summarize
 from xgpt.core.units import figure
+from xgpt.files.stored import check_outputs, write_json
 from xgpt.planning.planner import Plan
 from xgpt.planning.workload import Workload
 from xgpt.serving.deployment import Deployment

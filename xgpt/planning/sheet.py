@@ -11,10 +11,10 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import parse_stored, read_by_hand
 from xgpt.core.layout import MOST_WORKERS, Workers
 from xgpt.core.record import Record
 from xgpt.core.units import parse_bytes
+from xgpt.files.stored import parse_stored, read_by_hand
 
 Rate = Annotated[float, Field(ge=1e6, le=1e20, strict=True)]  # a second
 Delay = Annotated[float, Field(ge=0, le=1, strict=True)]

@@ -8,9 +8,9 @@ from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.checkpoints.locate import locate
 from xgpt.checkpoints.presets import open_preset
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import read_stored
 from xgpt.core.memory import Memory
 from xgpt.core.settings import Settings
+from xgpt.files.stored import read_stored
 from xgpt.planning.costs import Costs, profiled_costs
 from xgpt.planning.news import Brief
 from xgpt.planning.profile import Profile

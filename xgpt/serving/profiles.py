@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 
 import uvloop
 
-from xgpt.core.cache import cache_path, recall, remember
 from xgpt.core.memory import Memory
+from xgpt.files.cache import cache_path, recall, remember
 from xgpt.planning.profile import Profile, Times
 from xgpt.serving import profiling
 from xgpt.serving.hardware import describe

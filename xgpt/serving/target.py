@@ -9,12 +9,12 @@ from functools import cached_property
 from xgpt.checkpoints.checkpoint import Checkpoint
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import read_stored
 from xgpt.core.layout import check_degree
 from xgpt.core.memory import Memory
 from xgpt.core.request import ChatMessage
 from xgpt.core.schedule import CONTROLS, Schedule, check_policy
 from xgpt.core.settings import Settings
+from xgpt.files.stored import read_stored
 from xgpt.planning.bounds import FLAGS, Bounds
 from xgpt.planning.costs import Costs
 from xgpt.planning.planner import Plan, follow, plan

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import parse_stored, read_by_hand
-from xgpt.core.text_file import TextFile, from_json, open_text
+from xgpt.files.stored import parse_stored, read_by_hand
+from xgpt.files.text import TextFile, from_json, open_text
 from xgpt.planning.workload import SAMPLE, Workload
 from xgpt.planning.workloads.columns import Flags
 from xgpt.planning.workloads.distributions import Distributions, tasks

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.text_file import TITLE_LINES, TextFile, column_name, from_json
+from xgpt.files.text import TITLE_LINES, TextFile, column_name, from_json
 from xgpt.planning.workloads.columns import Flags, choose, has_lengths, matches
 
 MOST_ROWS = 50_000_000

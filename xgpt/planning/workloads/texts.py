@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.text_file import encoding_fault, from_json
+from xgpt.files.text import encoding_fault, from_json
 from xgpt.planning.workloads.columns import leaf
 from xgpt.planning.workloads.table import Table
 

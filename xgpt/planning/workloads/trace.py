@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.text_file import TextFile
+from xgpt.files.text import TextFile
 from xgpt.planning.workload import Lengths, Workload
 from xgpt.planning.workloads import numbers
 from xgpt.planning.workloads.columns import Flags, holds_counts, leaf

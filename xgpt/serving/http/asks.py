@@ -9,7 +9,7 @@ from pydantic import Field, StrictBool, StrictInt
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 from xgpt.core.request import MAX_LOGPROBS, Extras, Request
-from xgpt.core.text_file import from_json
+from xgpt.files.text import from_json
 from xgpt.serving.http.charter import Charter
 from xgpt.serving.text import Vocabulary, check_size, prompt_tokens
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import file_errors
 from xgpt.core.settings import Settings
-from xgpt.core.text_file import open_text
+from xgpt.files.stored import file_errors
+from xgpt.files.text import open_text
 
 BACKLOG = 4096
 MAX_KEY_FILE_CHARACTERS = 2**16

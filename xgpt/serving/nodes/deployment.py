@@ -6,10 +6,10 @@ from itertools import accumulate
 
 from xgpt.core.device import Kernels
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import read_stored
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Pins
 from xgpt.core.topology import SpreadMemory
+from xgpt.files.stored import read_stored
 from xgpt.planning.advisor import nearest_plan
 from xgpt.planning.costs import Costs
 from xgpt.planning.network import NetworkProfile, network_costs

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import Checkpoint
-from xgpt.core.files import file_errors
+from xgpt.files.stored import file_errors
 
 _BLOCK = 2**16
 _BLOCKS = 2048  # of each file; one of up to 128 MiB is read whole

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import Stored, file_errors, read_stored, write_json
 from xgpt.core.record import Record
+from xgpt.files.stored import Stored, file_errors, read_stored, write_json
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ import pytest
 
 from tests.support import make_schedule
 from xgpt import InvalidRequest
-from xgpt.core.cache import cache_path, recall, remember
-from xgpt.core.files import check_outputs, read_json, read_stored, write_json
 from xgpt.core.schedule import Schedule
+from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.stored import check_outputs, read_json, read_stored, write_json
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

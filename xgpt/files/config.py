@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import check_format, read_by_hand
 from xgpt.core.settings import Settings
+from xgpt.files.stored import check_format, read_by_hand
 
 FORMAT = 1
 

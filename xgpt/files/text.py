@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple, TextIO
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.files import detect_encoding, file_errors
+from xgpt.files.stored import detect_encoding, file_errors
 
 MAX_LINE_CHARACTERS = 2**24
 MAX_NESTING = 64  # of JSON

@@ -5,7 +5,7 @@ import pytest
 from tests.support import ROOT
 from xgpt import InvalidRequest
 from xgpt.cli.flags import settings_from
-from xgpt.core.config import read_config
+from xgpt.files.config import read_config
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

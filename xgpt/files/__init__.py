@@ -1,0 +1,1 @@
+"""Reads and writes users' files: stored records, settings, text and the cache."""
