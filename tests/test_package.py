@@ -58,7 +58,7 @@ def test_an_installed_copy_runs(clone, llama, checkpoint, tmp_path, source):
 
 
 @pytest.mark.parametrize(
-    ("module", "absent"), [("xgpt.cli.run", "torch transformers"), ("xgpt.planning.planner", "torch zmq uvloop")]
+    ("module", "absent"), [("xgpt.cli.run", "torch transformers"), ("xgpt.planning.search.planner", "torch zmq uvloop")]
 )
 def test_heavy_modules_stay_out(module, absent):
     loaded = run(sys.executable, "-c", f"import sys, {module}; print(*sys.modules)").stdout.split()

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 
 from xgpt.checkpoints.presets import open_preset
 from xgpt.cli.tables import print_table
-from xgpt.planning.sheet import Compute, Link, Sheet
+from xgpt.planning.costs.sheet import Compute, Link, Sheet
 
 DENSE = [f"compute.{name}" for name in ("flops", "weight_bytes_per_s", "knee", "elementwise_bytes_per_s", "kernel_s")]
 INSIDE, BETWEEN = ([f"{side}.{name}" for name in Link.model_fields] for side in ("inside", "between"))

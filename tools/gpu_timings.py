@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from xgpt.checkpoints.families import family_of
+from xgpt.core.bounds import Bounds
 from xgpt.core.layout import Layout, Stage, even_shares
 from xgpt.core.memory import ClusterMemory
 from xgpt.core.model import ModelSpec
 from xgpt.core.settings import Pins
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.costs import Load, Site
-from xgpt.planning.planner import plan
-from xgpt.planning.problem import Problem
-from xgpt.planning.roofline import SheetCosts
-from xgpt.planning.sheet import Sheet
-from xgpt.planning.steady import SteadyState
-from xgpt.planning.timing import Timing
-from xgpt.planning.traffic import Traffic
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.costs.model import Load, Site
+from xgpt.planning.costs.roofline import SheetCosts
+from xgpt.planning.costs.sheet import Sheet
+from xgpt.planning.costs.timing import Timing
+from xgpt.planning.search.planner import plan
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.simulation.closed_form import SteadyState
+from xgpt.planning.workloads.moments import Traffic
+from xgpt.planning.workloads.reading import named_workload
 
 Row = dict[str, str]
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from load_targets import Failed, Target
 
+from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile, summarize
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.workload import Workload
+from xgpt.planning.workloads.workload import Workload
 
 _PERCENTILES = ("_p50_s", "_p90_s", "_p99_s")  # they come last, in order
 

@@ -22,12 +22,12 @@ from rich.progress import Progress
 
 import xgpt
 from xgpt.cli.tables import print_json, print_table
+from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure, parse_rate, parse_seconds
 from xgpt.files.stored import check_outputs, file_errors
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.workloads import read_workload, workload_file
 from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.serving.machine import allow_many_files
 from xgpt.serving.tasks import first_of
 

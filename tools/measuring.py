@@ -16,7 +16,7 @@ import numpy as np
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.errors import NoSchedule
 from xgpt.core.units import figure
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.workloads.reading import named_workload
 
 
 def spread(values: Sequence[float]) -> str:

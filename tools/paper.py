@@ -13,18 +13,18 @@ from typing import NamedTuple
 from paper_setup import PAPER_POLICIES, Scenario
 
 from xgpt.cli.tables import print_table
+from xgpt.core.bounds import Bounds
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.schedule import Policy, Schedule
 from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.planner import Candidate, follow
-from xgpt.planning.shapes import Shape
-from xgpt.planning.simulator import Prediction
-from xgpt.planning.space import requests_held
-from xgpt.planning.workload import SAMPLE
+from xgpt.planning.search.planner import Candidate, follow
+from xgpt.planning.search.shapes import Shape
+from xgpt.planning.search.space import requests_held
+from xgpt.planning.simulation.simulator import Prediction
 from xgpt.planning.workloads.distributions import Distribution, Distributions, tasks
+from xgpt.planning.workloads.workload import SAMPLE
 
 SMALL = [("t5-11b", "a40:8"), ("opt-13b", "a40:4"), ("gpt3-39b", "a40:16"), ("gpt3-101b", "a100-80gb:16")]
 LARGE = [("gpt3-101b", "a100-80gb:16"), ("gpt3-175b", "a100-80gb:16"), ("gpt3-175b", "a40:32"), ("gpt3-341b", "a40:48")]

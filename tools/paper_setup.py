@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from xgpt.core.bounds import Bounds
 from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.layout import Stage, even_shares
 from xgpt.core.schedule import Policy, Schedule
 from xgpt.core.settings import Pins, Settings, Sla
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.planner import Candidate, Plan, follow, plan
-from xgpt.planning.steady import SteadyState
-from xgpt.planning.traffic import Traffic
+from xgpt.planning.search.planner import Candidate, Plan, follow, plan
+from xgpt.planning.simulation.closed_form import SteadyState
 from xgpt.planning.workloads.distributions import tasks
+from xgpt.planning.workloads.moments import Traffic
 from xgpt.serving.cluster import Cluster
 
 PAPER_POLICIES: tuple[Policy, ...] = ("rra", "waa-c", "waa-m")

@@ -22,7 +22,7 @@ import xgpt
 from xgpt.cli.tables import print_table
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.tasks import first_of
 
 AT_ONCE = 64

@@ -7,12 +7,12 @@ import pytest
 
 from tests.cuda.machines import pretending
 from tests.support import assert_matches, command, random_prompt, serving, tiny_spec, write_schedule
+from xgpt.core.bounds import Bounds
 from xgpt.core.device import GPU
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import GPUMemory, Memory
 from xgpt.core.settings import Settings
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.news import Brief
+from xgpt.planning.online.server_stats import Brief
 from xgpt.serving import gpus
 from xgpt.serving.deployment import Deployment
 from xgpt.transport.stage_messages import Survey

@@ -6,12 +6,12 @@ import random
 from dataclasses import dataclass, replace
 
 from tests.support import tiny_spec
+from xgpt.core.bounds import Bounds
 from xgpt.core.memory import Memory
 from xgpt.core.settings import Pins
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.lengths import Seen
-from xgpt.planning.problem import Problem
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.online.lengths import Seen
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.workloads.reading import named_workload
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
 from xgpt.files.config import read_config
 from xgpt.files.stored import parse_stored, read_by_hand, read_stored
-from xgpt.planning.network import NetworkProfile
-from xgpt.planning.profile import Profile
-from xgpt.planning.sheet import read_cluster
+from xgpt.planning.costs.network import NetworkProfile
+from xgpt.planning.costs.profile import Profile
+from xgpt.planning.costs.sheet import read_cluster
 from xgpt.planning.workloads.distributions import Distributions
 
 READERS = {

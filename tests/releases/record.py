@@ -18,7 +18,7 @@ from tests.releases import surface
 from tests.releases.opening import contents, stored_files
 from tests.support import command, random_llama, save_tokenizer, wait_for
 from xgpt.files.stored import write_json
-from xgpt.planning.network import NetworkProfile
+from xgpt.planning.costs.network import NetworkProfile
 
 JOB = [
     {"prompt": "Grüße", "max_tokens": 4, "id": "first"},

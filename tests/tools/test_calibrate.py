@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT, SHARED
-from xgpt.planning.sheet import read_cluster
+from xgpt.planning.costs.sheet import read_cluster
 
 
 @pytest.fixture

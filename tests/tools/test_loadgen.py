@@ -10,9 +10,9 @@ from aiohttp import web
 from aiohttp.test_utils import TestServer as Peer
 
 from tests.support import ROOT
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.workload import Workload
-from xgpt.planning.workloads import named_workload
+from xgpt.core.bounds import Bounds
+from xgpt.planning.workloads.reading import named_workload
+from xgpt.planning.workloads.workload import Workload
 
 sys.path.insert(0, str(ROOT / "tools"))
 

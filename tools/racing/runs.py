@@ -18,9 +18,9 @@ from load_targets import open_target
 import xgpt
 from racing.peers import Peer, Running, Settings
 from xgpt.checkpoints.checkpoint import open_checkpoint
+from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile
-from xgpt.planning.bounds import Bounds
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.workloads.reading import named_workload
 
 _WARMING = "fixed:32,4"
 

@@ -9,10 +9,10 @@ from xgpt.cli.tables import print_json, print_table
 from xgpt.core.settings import Settings
 from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
-from xgpt.planning.network import NetworkProfile
-from xgpt.planning.profile import Profile
-from xgpt.planning.sheet import sheet_file
-from xgpt.planning.workloads import workload_file
+from xgpt.planning.costs.network import NetworkProfile
+from xgpt.planning.costs.profile import Profile
+from xgpt.planning.costs.sheet import sheet_file
+from xgpt.planning.workloads.reading import workload_file
 from xgpt.serving import service
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.systemd import Notifier

@@ -9,8 +9,8 @@ from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
 from xgpt.core.settings import Settings
 from xgpt.files.stored import check_outputs, write_json, write_text
-from xgpt.planning.planner import Candidate, Plan
-from xgpt.planning.timeline import trace_events
+from xgpt.planning.search.planner import Candidate, Plan
+from xgpt.planning.search.timeline import trace_events
 from xgpt.report.explanation import Explanation, explain
 from xgpt.serving.cluster import Cluster
 from xgpt.serving.opening import open_deployment

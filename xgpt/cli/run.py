@@ -30,8 +30,8 @@ from xgpt.core.settings import Settings
 from xgpt.core.stats import summarize
 from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
-from xgpt.planning.planner import Plan
-from xgpt.planning.workload import Workload
+from xgpt.planning.search.planner import Plan
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.engine import start_engine
 from xgpt.serving.head import Head

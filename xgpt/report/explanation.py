@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+from xgpt.core.bounds import FLAGS
 from xgpt.core.layout import Part, place
 from xgpt.core.units import figure, format_bytes
-from xgpt.planning.bounds import FLAGS
-from xgpt.planning.judge import worthwhile
-from xgpt.planning.planner import Candidate, Plan
-from xgpt.planning.replay import Work
-from xgpt.planning.space import MOST_RUNNING, requests_held
-from xgpt.planning.timeline import busy_shares
+from xgpt.planning.search.planner import Candidate, Plan
+from xgpt.planning.search.space import MOST_RUNNING, requests_held
+from xgpt.planning.search.timeline import busy_shares
+from xgpt.planning.search.verifier import worthwhile
+from xgpt.planning.simulation.replay import Work
 
 _WORKS: dict[Work, str] = {
     "encode": "prompts",

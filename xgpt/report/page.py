@@ -5,7 +5,7 @@ from importlib.resources import files
 import jinja2
 
 from xgpt.core.units import figure
-from xgpt.planning.planner import Plan
+from xgpt.planning.search.planner import Plan
 from xgpt.report import plots
 from xgpt.report.explanation import Explanation
 

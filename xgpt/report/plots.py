@@ -12,10 +12,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from xgpt.core.schedule import CONTROLS
 from xgpt.core.stats import percentile
-from xgpt.planning.frontier import frontiers
-from xgpt.planning.planner import Plan
-from xgpt.planning.replay import Work
-from xgpt.planning.timeline import spans
+from xgpt.planning.search.frontier import frontiers
+from xgpt.planning.search.planner import Plan
+from xgpt.planning.search.timeline import spans
+from xgpt.planning.simulation.replay import Work
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _PALETTE = ["#0072B2", "#E69F00", "#8C510A", "#009E73", "#777777", "#56B4E9", "#CC79A7", "#D55E00"]

@@ -8,7 +8,7 @@ from xgpt.core.layout import MOST_WORKERS, Layout
 from xgpt.core.memory import Memory
 from xgpt.core.model import ModelSpec
 from xgpt.core.settings import Pins, Settings
-from xgpt.planning.shapes import pinned_controls, shapes
+from xgpt.planning.search.shapes import pinned_controls, shapes
 
 
 @dataclass(frozen=True)

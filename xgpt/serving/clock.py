@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from xgpt.batching.steps import Step
 from xgpt.core.model import ModelSpec
-from xgpt.planning.costs import Load
-from xgpt.planning.replay import load_of
-from xgpt.planning.speed import Speed
-from xgpt.planning.timing import Timing
+from xgpt.planning.costs.model import Load
+from xgpt.planning.costs.speed import Speed
+from xgpt.planning.costs.timing import Timing
+from xgpt.planning.simulation.replay import load_of
 from xgpt.transport.stage_messages import Done
 
 _SLOW_FLOPS = 1e10

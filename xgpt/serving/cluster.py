@@ -13,15 +13,15 @@ from xgpt.core.memory import ClusterMemory
 from xgpt.core.settings import Settings
 from xgpt.core.tensors import whole
 from xgpt.core.units import format_bytes
-from xgpt.planning.costs import Costs
-from xgpt.planning.planner import Plan
-from xgpt.planning.problem import Problem
-from xgpt.planning.roofline import SheetCosts
-from xgpt.planning.shapes import MOST_DEGREE, shapes
-from xgpt.planning.sheet import read_cluster
-from xgpt.planning.sizing import devices_needed
-from xgpt.planning.workload import Workload
-from xgpt.planning.workloads import workload_file
+from xgpt.planning.costs.model import Costs
+from xgpt.planning.costs.roofline import SheetCosts
+from xgpt.planning.costs.sheet import read_cluster
+from xgpt.planning.search.planner import Plan
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.search.shapes import MOST_DEGREE, shapes
+from xgpt.planning.search.sizing import devices_needed
+from xgpt.planning.workloads.reading import workload_file
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.choices import no_layout
 from xgpt.serving.target import Target
 

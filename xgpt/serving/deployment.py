@@ -11,10 +11,10 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Memory
 from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
-from xgpt.planning.costs import Costs, profiled_costs
-from xgpt.planning.news import Brief
-from xgpt.planning.profile import Profile
-from xgpt.planning.workloads import workload_file
+from xgpt.planning.costs.model import Costs, profiled_costs
+from xgpt.planning.costs.profile import Profile
+from xgpt.planning.online.server_stats import Brief
+from xgpt.planning.workloads.reading import workload_file
 from xgpt.serving.choices import choices_for, choices_of
 from xgpt.serving.hardware import describe, size_up
 from xgpt.serving.profiles import Profiles, Splits, merged

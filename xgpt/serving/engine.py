@@ -11,9 +11,9 @@ from typing import Any
 
 from xgpt.core.errors import Error, Unavailable
 from xgpt.core.schedule import Schedule
-from xgpt.planning.news import Brief, News
-from xgpt.planning.speed import prices
-from xgpt.planning.workload import Workload
+from xgpt.planning.costs.speed import prices
+from xgpt.planning.online.server_stats import Brief, News
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving import machine, profiling
 from xgpt.serving.admission import Admission
 from xgpt.serving.choices import choices_of

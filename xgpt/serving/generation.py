@@ -8,7 +8,7 @@ from collections.abc import Callable, Set
 from xgpt.batching.steps import Ticket
 from xgpt.core.errors import Error
 from xgpt.core.request import Completion, FinishReason, Request, Score
-from xgpt.planning.lengths import Course
+from xgpt.planning.online.lengths import Course
 from xgpt.serving.detokenizer import Detokenizer
 from xgpt.transport.stage_messages import Logprobs, Sampling
 

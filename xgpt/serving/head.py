@@ -12,7 +12,7 @@ from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
 from xgpt.core.request import NO_EXTRAS, Completion, Extras, Request
 from xgpt.core.schedule import Schedule
-from xgpt.planning.lengths import HISTORY, Course
+from xgpt.planning.online.lengths import HISTORY, Course
 from xgpt.serving.clock import StepClock
 from xgpt.serving.detokenizer import Detokenizer
 from xgpt.serving.generation import Generation

@@ -11,9 +11,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.metrics import disable_created_metrics
 from prometheus_client.registry import Collector
 
+from xgpt.core.bounds import Bounds
 from xgpt.core.errors import Overloaded
 from xgpt.core.stats import percentile
-from xgpt.planning.bounds import Bounds
 from xgpt.serving.engine import Engine
 from xgpt.serving.generation import Generation
 

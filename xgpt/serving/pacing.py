@@ -2,11 +2,11 @@
 
 import asyncio
 
-from xgpt.planning.governor import Governor
-from xgpt.planning.lengths import TRUSTED, Lately, lately
-from xgpt.planning.speed import nearest_costs, prices
-from xgpt.planning.timing import Timing
-from xgpt.planning.workload import Workload
+from xgpt.planning.costs.speed import nearest_costs, prices
+from xgpt.planning.costs.timing import Timing
+from xgpt.planning.online.governor import Governor
+from xgpt.planning.online.lengths import TRUSTED, Lately, lately
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.head import Head
 

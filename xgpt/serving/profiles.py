@@ -7,7 +7,7 @@ import uvloop
 
 from xgpt.core.memory import Memory
 from xgpt.files.cache import cache_path, recall, remember
-from xgpt.planning.profile import Profile, Times
+from xgpt.planning.costs.profile import Profile, Times
 from xgpt.serving import profiling
 from xgpt.serving.hardware import describe
 from xgpt.serving.terminal import progress_bar

@@ -17,8 +17,8 @@ from xgpt.core.memory import GPUMemory, Memory, Pool
 from xgpt.core.request import Request
 from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
 from xgpt.core.units import format_bytes
-from xgpt.planning.costs import sums_a_layer
-from xgpt.planning.profile import Times
+from xgpt.planning.costs.model import sums_a_layer
+from xgpt.planning.costs.profile import Times
 from xgpt.serving.head import Head
 from xgpt.serving.tasks import first_of
 from xgpt.serving.workers import Runtime, Workers, start_workers

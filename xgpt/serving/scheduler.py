@@ -6,11 +6,11 @@ import time
 from functools import partial
 
 from xgpt.core.errors import Error, Overloaded, Unavailable
-from xgpt.planning.advisor import Advice, Advisor
-from xgpt.planning.news import Brief, News
-from xgpt.planning.problem import Problem
-from xgpt.planning.speed import prices
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.costs.speed import prices
+from xgpt.planning.online.advisor import Advice, Advisor
+from xgpt.planning.online.server_stats import Brief, News
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.systemd import Notifier
 from xgpt.serving.tasks import first_of, in_daemon_thread
 from xgpt.transport.client_messages import Apply, Forecast, Observe

@@ -14,9 +14,9 @@ import uvloop
 from xgpt.core.errors import NoSchedule, Unavailable
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
-from xgpt.planning.planner import Plan
-from xgpt.planning.workload import Workload
-from xgpt.planning.workloads import named_workload
+from xgpt.planning.search.planner import Plan
+from xgpt.planning.workloads.reading import named_workload
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment import Deployment
 from xgpt.serving.engine import Engine, start_engine
 from xgpt.serving.http.door import Door, open_door

@@ -8,6 +8,7 @@ from functools import cached_property
 
 from xgpt.checkpoints.checkpoint import Checkpoint
 from xgpt.checkpoints.tokenizer import read_tokenizer
+from xgpt.core.bounds import FLAGS, Bounds
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import check_degree
 from xgpt.core.memory import Memory
@@ -15,15 +16,14 @@ from xgpt.core.request import ChatMessage
 from xgpt.core.schedule import CONTROLS, Schedule, check_policy
 from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
-from xgpt.planning.bounds import FLAGS, Bounds
-from xgpt.planning.costs import Costs
-from xgpt.planning.planner import Plan, follow, plan
-from xgpt.planning.problem import Problem
-from xgpt.planning.shapes import pinned_controls
-from xgpt.planning.workload import Workload
-from xgpt.planning.workloads import read_workload
+from xgpt.planning.costs.model import Costs
+from xgpt.planning.search.planner import Plan, follow, plan
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.search.shapes import pinned_controls
 from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.reading import read_workload
 from xgpt.planning.workloads.texts import Turns
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.text import Vocabulary
 
 log = logging.getLogger(__name__)

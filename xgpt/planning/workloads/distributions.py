@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from scipy.special import ndtr, owens_t
 
 from xgpt.core.record import Record
-from xgpt.planning.workload import Lengths, Workload
+from xgpt.planning.workloads.workload import Lengths, Workload
 
 Tokens = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 

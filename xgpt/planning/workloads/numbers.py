@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xgpt.planning.workload import Lengths
 from xgpt.planning.workloads.columns import UNITS_S, Flags, leaf
 from xgpt.planning.workloads.table import Table
+from xgpt.planning.workloads.workload import Lengths
 
 MOST_TOKENS = 10**8
 _MISSING = ("", "null", "none", "nan", "na", "n/a")

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TextFile
-from xgpt.planning.workload import Lengths, Workload
-from xgpt.planning.workloads import numbers
 from xgpt.planning.workloads.columns import Flags, holds_counts, leaf
+from xgpt.planning.workloads.reading import numbers
 from xgpt.planning.workloads.table import Table, read_table
 from xgpt.planning.workloads.texts import Measure, measured
+from xgpt.planning.workloads.workload import Lengths, Workload
 
 log = logging.getLogger(__name__)
 

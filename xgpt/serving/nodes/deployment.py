@@ -10,12 +10,12 @@ from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Pins
 from xgpt.core.topology import SpreadMemory
 from xgpt.files.stored import read_stored
-from xgpt.planning.advisor import nearest_plan
-from xgpt.planning.costs import Costs
-from xgpt.planning.network import NetworkProfile, network_costs
-from xgpt.planning.news import Brief
-from xgpt.planning.shapes import shapes
-from xgpt.planning.workload import Workload
+from xgpt.planning.costs.model import Costs
+from xgpt.planning.costs.network import NetworkProfile, network_costs
+from xgpt.planning.online.advisor import nearest_plan
+from xgpt.planning.online.server_stats import Brief
+from xgpt.planning.search.shapes import shapes
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.choices import Choices, choices_of, no_layout
 from xgpt.serving.deployment import Deployment, check_profile
 from xgpt.serving.nodes.launcher import RayLauncher, RayRuntime

@@ -6,8 +6,8 @@ from copy import copy
 from functools import partial
 
 from xgpt.core.errors import Error, Unavailable
-from xgpt.planning.lengths import TRUSTED, lately
-from xgpt.planning.workload import Workload
+from xgpt.planning.online.lengths import TRUSTED, lately
+from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.nodes.deployment import RayDeployment
 from xgpt.serving.nodes.roster import Member
 from xgpt.serving.supervisor import RETRIES_S, Supervisor

@@ -14,9 +14,9 @@ from xgpt.core.device import Device
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
 from xgpt.core.settings import Settings
 from xgpt.core.topology import Link
-from xgpt.planning.network import Machine
-from xgpt.planning.profile import Profile
-from xgpt.planning.shapes import MOST_DEGREE
+from xgpt.planning.costs.network import Machine
+from xgpt.planning.costs.profile import Profile
+from xgpt.planning.search.shapes import MOST_DEGREE
 from xgpt.serving.nodes import identity
 from xgpt.serving.nodes.agent import Findings
 from xgpt.serving.nodes.node import Node, Offer, connect, offers

@@ -1,0 +1,1 @@
+"""Prices a step, from a measured profile or from a device sheet."""

@@ -1,0 +1,1 @@
+"""Decides when a running server needs another schedule, from its recent traffic and speed."""

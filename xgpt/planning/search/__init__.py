@@ -1,0 +1,1 @@
+"""Finds the schedule with the highest throughput within the bounds."""
