@@ -14,11 +14,11 @@ from xgpt.core.layout import even_shares
 from xgpt.core.memory import Memory
 from xgpt.core.request import Extras, Request
 from xgpt.core.schedule import CONTROLS, applies, is_waa
-from xgpt.serving.head import Head
-from xgpt.serving.kernels import choose_kernels, gpu_kernels
-from xgpt.serving.machine import usable_device
-from xgpt.serving.tasks import first_of
-from xgpt.serving.workers import Runtime, start_workers
+from xgpt.serving.executor.workers import Runtime, start_workers
+from xgpt.serving.hardware.kernels import choose_kernels, gpu_kernels
+from xgpt.serving.head.head import Head
+from xgpt.serving.host.machine import usable_device
+from xgpt.serving.host.tasks import first_of
 
 # The degree of each stage; "|" parts the encoder's from the decoder's, and "2x" makes two replicas.
 CASES = [

@@ -21,8 +21,8 @@ from xgpt.core.errors import NoSchedule
 from xgpt.core.schedule import CONTROLS, Schedule
 from xgpt.core.units import figure
 from xgpt.planning.workloads.distributions import tasks
-from xgpt.serving.kernels import choose_kernels
-from xgpt.serving.machine import describe, usable_device
+from xgpt.serving.hardware.kernels import choose_kernels
+from xgpt.serving.host.machine import describe, usable_device
 
 LOADGEN = Path(__file__).with_name("loadgen.py")
 

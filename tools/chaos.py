@@ -23,7 +23,7 @@ from xgpt.core.layout import Layout, Stage
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
-from xgpt.serving.tasks import first_of
+from xgpt.serving.host.tasks import first_of
 from xgpt.transport.client_messages import Apply
 from xgpt.transport.connection import Link
 from xgpt.transport.endpoints import parse_endpoint

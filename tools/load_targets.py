@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 import xgpt
-from xgpt.serving.http.door import api_keys
+from xgpt.serving.http.listener import api_keys
 
 if TYPE_CHECKING:
     import aiohttp

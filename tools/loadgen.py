@@ -28,8 +28,8 @@ from xgpt.core.units import figure, parse_rate, parse_seconds
 from xgpt.files.stored import check_outputs, file_errors
 from xgpt.planning.workloads.columns import Flags
 from xgpt.planning.workloads.reading import read_workload, workload_file
-from xgpt.serving.machine import allow_many_files
-from xgpt.serving.tasks import first_of
+from xgpt.serving.host.machine import allow_many_files
+from xgpt.serving.host.tasks import first_of
 
 T = TypeVar("T")
 

@@ -24,8 +24,8 @@ from xgpt.checkpoints.locate import locate
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.memory import Memory, Pool
 from xgpt.core.tensors import whole
-from xgpt.serving.kernels import choose_kernels
-from xgpt.serving.machine import usable_device
+from xgpt.serving.hardware.kernels import choose_kernels
+from xgpt.serving.host.machine import usable_device
 from xgpt.stages.backend import Sizes
 from xgpt.stages.cpu.operations import NativeLinear
 from xgpt.stages.stage import Stage

@@ -16,7 +16,7 @@ from xgpt.planning.search.planner import Candidate, Plan, follow, plan
 from xgpt.planning.simulation.closed_form import SteadyState
 from xgpt.planning.workloads.distributions import tasks
 from xgpt.planning.workloads.moments import Traffic
-from xgpt.serving.cluster import Cluster
+from xgpt.serving.deployment.cluster import Cluster
 
 PAPER_POLICIES: tuple[Policy, ...] = ("rra", "waa-c", "waa-m")
 

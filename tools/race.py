@@ -19,8 +19,8 @@ from racing.runs import Job, Journal, Paddock
 from racing.sweep import Cell, Sweep, Tuning, tune
 
 import xgpt
-from xgpt.serving.kernels import choose_kernels
-from xgpt.serving.machine import describe, usable_device
+from xgpt.serving.hardware.kernels import choose_kernels
+from xgpt.serving.host.machine import describe, usable_device
 
 COURSES = ("T", "S", "1B", "T5")
 _ALL = (OPENVINO, LLAMACPP, VLLM, TRANSFORMERS)

@@ -23,7 +23,7 @@ from xgpt.cli.tables import print_table
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure
 from xgpt.planning.workloads.reading import named_workload
-from xgpt.serving.tasks import first_of
+from xgpt.serving.host.tasks import first_of
 
 AT_ONCE = 64
 MAX_TOKENS = 1024

@@ -48,7 +48,7 @@ def start(model: str | os.PathLike[str] | None = None, *, endpoint: str | None =
     # A new interpreter, not multiprocessing, which would import the caller's script again.
     # In a session of its own, so that interrupting a notebook's cell leaves it running.
     process = subprocess.Popen(
-        [sys.executable, "-P", "-m", "xgpt.serving.child"],
+        [sys.executable, "-P", "-m", "xgpt.serving.daemons.child"],
         bufsize=0,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

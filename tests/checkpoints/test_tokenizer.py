@@ -8,7 +8,7 @@ from tokenizers import pre_tokenizers
 from tests.support import save_gguf, tiny_gguf
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.checkpoints.tokenizer import read_tokenizer
-from xgpt.serving.text import Vocabulary
+from xgpt.serving.tokenization.prompts import Vocabulary
 
 
 @pytest.mark.slow

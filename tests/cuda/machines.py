@@ -12,7 +12,7 @@ from tests.cuda import host
 from tests.cuda.pretend import Machine
 from tests.support import ROOT
 from xgpt.cuda.pages import WORD_BYTES, source
-from xgpt.serving.nursery import nursery
+from xgpt.serving.executor.fork_server import nursery
 
 GPU = torch.device("cuda", 0)
 

@@ -13,8 +13,8 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import GPUMemory, Memory
 from xgpt.core.settings import Settings
 from xgpt.planning.online.server_stats import Brief
-from xgpt.serving import gpus
-from xgpt.serving.deployment import Deployment
+from xgpt.serving.deployment.local import Deployment
+from xgpt.serving.hardware import gpus
 from xgpt.transport.stage_messages import Survey
 
 GIB = 2**30

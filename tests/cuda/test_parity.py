@@ -11,7 +11,7 @@ from tests.families import random_model
 from tests.matrix import CASES, answers, check_case, drive, exactly, heads_of, workers_of
 from tests.support import VISIBLE_GPUS, assert_matches, command, random_prompt, slow
 from xgpt.core.settings import Settings
-from xgpt.serving.gpus import find_gpus
+from xgpt.serving.hardware.gpus import find_gpus
 
 REAL = pytest.param("real", marks=pytest.mark.gpu)
 PRETENDED = [("qwen3", "1|2", ""), ("mistral", "1|1", "torch"), ("flan-t5", "11|1", "")]

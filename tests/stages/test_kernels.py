@@ -18,7 +18,7 @@ from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.device import Device
 from xgpt.core.memory import Pool
 from xgpt.core.tensors import whole
-from xgpt.serving.kernels import native_kernels
+from xgpt.serving.hardware.kernels import native_kernels
 from xgpt.stages.backend import Heads, Site
 from xgpt.stages.batch import make_batch
 from xgpt.stages.cpu import binding

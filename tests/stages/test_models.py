@@ -21,7 +21,7 @@ from xgpt.core.tensors import tensors
 from xgpt.cuda.launcher import CupyLauncher
 from xgpt.cuda.pages import PageKernels
 from xgpt.cuda.staging import PinnedStaging
-from xgpt.serving.kernels import native_kernels
+from xgpt.serving.hardware.kernels import native_kernels
 from xgpt.stages.cpu import binding
 from xgpt.stages.cpu.native import NativeBackend
 from xgpt.stages.gpu.backend import GPUBackend

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from tests.support import assert_matches, sabotage, serving, write_schedule
-from xgpt.serving.kernels import native_kernels
+from xgpt.serving.hardware.kernels import native_kernels
 from xgpt.stages import selfcheck
 from xgpt.stages.cpu import binding
 from xgpt.stages.cpu.native import NativeBackend

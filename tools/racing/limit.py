@@ -14,8 +14,8 @@ import numpy as np
 
 from xgpt.core.memory import Memory
 from xgpt.core.model import ModelSpec
-from xgpt.serving.kernels import choose_kernels
-from xgpt.serving.machine import usable_device
+from xgpt.serving.hardware.kernels import choose_kernels
+from xgpt.serving.host.machine import usable_device
 
 _READ_BYTES = 2**30  # by all cores together
 _TRIES = 10

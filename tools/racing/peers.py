@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from racing.models import write_gguf
-from xgpt.serving.machine import usable_device
+from xgpt.serving.host.machine import usable_device
 
 HOME = Path(__file__).parents[2] / ".peers"
 _RUNNERS = Path(__file__).parents[1] / "peers"

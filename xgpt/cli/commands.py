@@ -13,10 +13,10 @@ from xgpt.planning.costs.network import NetworkProfile
 from xgpt.planning.costs.profile import Profile
 from xgpt.planning.costs.sheet import sheet_file
 from xgpt.planning.workloads.reading import workload_file
-from xgpt.serving import service
-from xgpt.serving.deployment import Deployment
-from xgpt.serving.systemd import Notifier
-from xgpt.serving.workers import Runtime
+from xgpt.serving.daemons import service
+from xgpt.serving.deployment.local import Deployment
+from xgpt.serving.executor.workers import Runtime
+from xgpt.serving.host.systemd import Notifier
 
 
 def inputs_of(flags: argparse.Namespace, settings: Settings) -> list[Path | None]:
@@ -40,7 +40,7 @@ def profile(flags: argparse.Namespace) -> int:
         deployment = Deployment(settings, weights=False)
         measured: Profile | NetworkProfile = deployment.profile(fresh=True)
     else:
-        from xgpt.serving.nodes.deployment import RayDeployment
+        from xgpt.serving.ray.deployment import RayDeployment
 
         measured = (deployment := RayDeployment(settings, weights=False)).network(fresh=True)
     if flags.output:

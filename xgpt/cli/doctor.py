@@ -14,9 +14,9 @@ from xgpt.cli.tables import print_json, print_table
 from xgpt.core.device import Device, Kernels
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
-from xgpt.serving import machine
-from xgpt.serving.gpus import has_driver, inquire
-from xgpt.serving.kernels import choose_kernels, cupy_versions, gpu_kernels
+from xgpt.serving.hardware.gpus import has_driver, inquire
+from xgpt.serving.hardware.kernels import choose_kernels, cupy_versions, gpu_kernels
+from xgpt.serving.host import machine
 from xgpt.transport.stage_messages import Inquiry, Survey
 
 _PACKAGES = ("xgpt", "torch", "numpy", "pyzmq", "transformers")

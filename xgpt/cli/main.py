@@ -10,7 +10,7 @@ from pathlib import Path
 
 from xgpt.core.errors import Error
 from xgpt.core.schedule import CONTROLS
-from xgpt.serving.terminal import set_up_process
+from xgpt.serving.host.terminal import set_up_process
 
 INTERRUPTED = 130
 

@@ -11,7 +11,7 @@ from xgpt.core.errors import Unavailable
 from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
 from xgpt.files.stored import read_stored
-from xgpt.serving.systemd import Notifier
+from xgpt.serving.host.systemd import Notifier
 from xgpt.transport.client_messages import Apply, AskStatus
 from xgpt.transport.connection import Link
 from xgpt.transport.endpoints import Endpoint, parse_endpoint
@@ -82,7 +82,7 @@ def apply(flags: argparse.Namespace) -> int:
 
 def scheduler(flags: argparse.Namespace) -> int:
     notifier, endpoint = Notifier.inherit(), _endpoint(flags)
-    from xgpt.serving.scheduler import Scheduler  # SciPy is slow to import
+    from xgpt.serving.daemons.scheduler import Scheduler  # SciPy is slow to import
 
     asyncio.run(Scheduler(endpoint, notifier).run())
     return 0

@@ -12,9 +12,9 @@ from xgpt.files.stored import check_outputs, write_json, write_text
 from xgpt.planning.search.planner import Candidate, Plan
 from xgpt.planning.search.timeline import trace_events
 from xgpt.report.explanation import Explanation, explain
-from xgpt.serving.cluster import Cluster
-from xgpt.serving.opening import open_deployment
-from xgpt.serving.target import Target
+from xgpt.serving.deployment.cluster import Cluster
+from xgpt.serving.deployment.target import Target
+from xgpt.serving.engine.opening import open_deployment
 
 
 def _target(settings: Settings) -> Target:

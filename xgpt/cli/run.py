@@ -32,13 +32,13 @@ from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.workloads.workload import Workload
-from xgpt.serving.deployment import Deployment
-from xgpt.serving.engine import start_engine
-from xgpt.serving.head import Head
-from xgpt.serving.opening import open_deployment
-from xgpt.serving.tasks import first_of, in_daemon_thread
-from xgpt.serving.terminal import progress_bar
-from xgpt.serving.text import output_limit, prompt_tokens
+from xgpt.serving.deployment.local import Deployment
+from xgpt.serving.engine.engine import start_engine
+from xgpt.serving.engine.opening import open_deployment
+from xgpt.serving.head.head import Head
+from xgpt.serving.host.tasks import first_of, in_daemon_thread
+from xgpt.serving.host.terminal import progress_bar
+from xgpt.serving.tokenization.prompts import output_limit, prompt_tokens
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from xgpt.planning.costs.model import Load, Site
 from xgpt.planning.costs.roofline import SheetCosts
 from xgpt.planning.costs.sheet import read_cluster
 from xgpt.planning.costs.timing import sites
-from xgpt.serving.cluster import Cluster
+from xgpt.serving.deployment.cluster import Cluster
 
 
 def cluster(model="opt-13b", devices="a40:4", workload="S", **settings):

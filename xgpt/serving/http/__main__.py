@@ -11,10 +11,10 @@ from pathlib import Path
 import uvicorn
 import uvloop
 
+from xgpt.serving.host.machine import allow_many_files
 from xgpt.serving.http.app import Api
-from xgpt.serving.http.charter import Charter
-from xgpt.serving.http.door import BACKLOG
-from xgpt.serving.machine import allow_many_files
+from xgpt.serving.http.config import Charter
+from xgpt.serving.http.listener import BACKLOG
 
 MAX_HEADER_BYTES = 2**16
 _FAREWELL_S = 5  # for slow readers of the last answers

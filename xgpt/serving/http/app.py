@@ -19,13 +19,13 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from xgpt.core.errors import Error, Unavailable
-from xgpt.serving.http.answers import Answers, Speller
-from xgpt.serving.http.asks import Ask, check_model, read_ask
-from xgpt.serving.http.charter import Charter
+from xgpt.serving.host.tasks import first_of
+from xgpt.serving.http.config import Charter
 from xgpt.serving.http.errors import error_body, error_response
 from xgpt.serving.http.relay import Piece, Relay, relay
-from xgpt.serving.tasks import first_of
-from xgpt.serving.text import Vocabulary
+from xgpt.serving.http.responses import Answers, Speller
+from xgpt.serving.http.schemas import Ask, check_model, read_ask
+from xgpt.serving.tokenization.prompts import Vocabulary
 from xgpt.transport.client_messages import MAX_MESSAGE_BYTES, AskMetrics, AskStatus, ToServer
 from xgpt.transport.connection import Link
 from xgpt.transport.endpoints import parse_endpoint

@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
 from xgpt.core.errors import Error, InvalidRequest, Overloaded, Unavailable
-from xgpt.serving.http.asks import UnknownModel
+from xgpt.serving.http.schemas import UnknownModel
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from xgpt.core.errors import Error
 from xgpt.core.request import FinishReason, Score
-from xgpt.serving.http.asks import Ask
+from xgpt.serving.http.schemas import Ask
 from xgpt.transport.client_messages import Answer, Generate, Output
 from xgpt.transport.connection import Connection
 

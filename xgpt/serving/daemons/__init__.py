@@ -1,0 +1,1 @@
+"""Runs the long-lived processes: the server and the scheduler daemon."""

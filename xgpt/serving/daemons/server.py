@@ -1,0 +1,194 @@
+"""The head's ZeroMQ front: many clients, none of which can slow another."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import zmq
+
+from xgpt.core.errors import Error, InvalidRequest, Overloaded, name_of
+from xgpt.core.request import Request
+from xgpt.core.schedule import Schedule
+from xgpt.serving.engine.engine import Engine
+from xgpt.serving.head.generation import Generation
+from xgpt.serving.host.tasks import first_of
+from xgpt.serving.tokenization.prompts import check_size
+from xgpt.transport.client_messages import (
+    Answer,
+    Apply,
+    AskMetrics,
+    AskStatus,
+    Cancel,
+    Generate,
+    Observe,
+    Output,
+    Ping,
+    Refused,
+    ToClient,
+    ToServer,
+)
+from xgpt.transport.codec import Decoder, encode
+from xgpt.transport.keys import Role
+from xgpt.transport.listener import Listener
+
+log = logging.getLogger(__name__)
+
+MAX_UNREAD = 16384  # replies that wait for one client
+MAX_ORDERS = 16  # of operators, open at once
+_TEND_S = 0.25
+
+
+@dataclass(eq=False)
+class _Client:
+    identity: bytes
+    open: dict[int, asyncio.Task[None] | Generation] = field(default_factory=dict)  # a task while it is tokenized
+    news: dict[int, Generation] = field(default_factory=dict)  # with output that is not yet a message
+    unsent: deque[ToClient] = field(default_factory=deque)
+
+
+class Server:
+    def __init__(self, engine: Engine, listener: Listener, metrics: Callable[[], str] = str) -> None:
+        self._metrics = metrics
+        self._engine, self._listener, self._router = engine, listener, listener.router
+        self._clients: dict[bytes, _Client] = {}  # those with anything open or unsent
+        self._orders: set[asyncio.Task[None]] = set()  # they run to their end, even if their sender leaves
+
+    async def run(self) -> None:
+        try:
+            await first_of(self._receive(), self._tend())
+        finally:
+            for order in self._orders:
+                order.cancel()
+            await asyncio.gather(*self._orders, return_exceptions=True)
+
+    async def quiet(self) -> None:
+        """Returns once every reply has been sent."""
+        while any(client.open or client.unsent for client in self._clients.values()):
+            await asyncio.sleep(0.02)
+
+    async def _receive(self) -> None:
+        decode = Decoder[ToServer](ToServer)
+        while True:
+            identity, *frames = await self._router.recv_multipart(copy=False)
+            try:
+                message = decode([frame.buffer for frame in frames[:1]])  # no client's message has arrays
+            except InvalidRequest as error:
+                log.debug("dropped a %s", error)
+            else:
+                client = self._clients.setdefault(identity.bytes, _Client(identity.bytes))
+                self._handle(client, message, self._listener.role(frames[0]))
+            await asyncio.sleep(0)  # a flood of messages must not hold up the steps
+
+    async def _tend(self) -> None:
+        """Tries full connections again, and finds the clients that have left."""
+        while True:
+            await asyncio.sleep(_TEND_S)
+            for client in list(self._clients.values()):
+                if not (client.open or client.unsent):
+                    del self._clients[client.identity]
+                else:
+                    self._flush(client, *([] if client.unsent else [Ping()]))
+
+    def _handle(self, client: _Client, message: ToServer, role: Role | None) -> None:
+        match message:
+            case Cancel():
+                self._close(client, message.id)
+            case _ if len(client.unsent) >= MAX_UNREAD:
+                pass  # it reads nothing, not even refusals
+            case _ if role is None:
+                self._refuse(client, message.id, InvalidRequest("the server no longer allows this key"))
+            case AskStatus():
+                self._flush(client, Answer(id=message.id, fields=self._engine.status()))
+            case AskMetrics():
+                self._flush(client, Answer(id=message.id, fields={"text": self._metrics()}))
+            case Apply() | Observe() if role != "operator":
+                self._refuse(client, message.id, InvalidRequest("only an operator may change or plan schedules"))
+            case Apply() | Observe() if len(self._orders) >= MAX_ORDERS:
+                self._refuse(client, message.id, Overloaded(f"{MAX_ORDERS} swaps are waiting; try again later"))
+            case Apply() | Observe():
+                self._orders.add(order := asyncio.create_task(self._obey(client.identity, message)))
+                order.add_done_callback(self._orders.discard)
+            case Generate() if message.id in client.open:
+                self._refuse(client, message.id, InvalidRequest(f"request {message.id} is already open"))
+            case Generate() if len(client.news) >= MAX_UNREAD:
+                self._refuse(client, message.id, Overloaded(f"this client has {MAX_UNREAD} answers yet to read"))
+            case Generate():
+                client.open[message.id] = asyncio.create_task(self._start(client, message))
+
+    async def _obey(self, identity: bytes, order: Apply | Observe) -> None:
+        engine, reply = self._engine, list[ToClient]()
+        try:
+            if isinstance(order, Apply):
+                await engine.swaps.apply(Schedule.parse(order.schedule, "the schedule"), order.version, order.forecast)
+                fields = engine.status()
+            else:
+                fields = (await engine.brief() if order.topic == "brief" else engine.news()).model_dump(mode="json")
+            reply.append(Answer(id=order.id, fields=fields))
+        except Exception as error:
+            reply.append(_refusal(order.id, error))
+        self._flush(self._clients.setdefault(identity, _Client(identity)), *reply)
+
+    async def _start(self, client: _Client, message: Generate) -> None:
+        try:
+            check_size(message.request.get("prompt"), self._engine.head.workers.spec)
+            generation = await self._engine.admission.submit(Request.parse(message.request), message.extras)
+        except Exception as error:  # whatever went wrong, the client must hear of it
+            del client.open[message.id]
+            self._refuse(client, message.id, error)
+            return
+
+        def notify() -> None:
+            if (message.stream or generation.ended) and message.id in client.open:
+                client.news[message.id] = generation
+                self._flush(client)
+
+        generation.notify = notify
+        client.open[message.id] = generation
+
+    def _close(self, client: _Client, request_id: int) -> None:
+        client.news.pop(request_id, None)
+        match client.open.pop(request_id, None):
+            case Generation() as generation:
+                self._engine.head.cancel(generation)
+            case asyncio.Task() as task:
+                task.cancel()
+
+    def _refuse(self, client: _Client, request_id: int, error: Exception) -> None:
+        self._flush(client, _refusal(request_id, error))
+
+    def _flush(self, client: _Client, *messages: ToClient) -> None:
+        """Sends what the connection takes. Output that it does not take stays in its request, and merges there."""
+        client.unsent.extend(messages)
+        while client.unsent or client.news:
+            if not client.unsent:
+                client.unsent.append(self._next_output(client))
+            try:
+                sent = self._router.send_multipart([client.identity, *encode(client.unsent[0])], zmq.DONTWAIT)
+                asyncio.ensure_future(sent).result()  # with DONTWAIT it is already done
+            except zmq.Again:
+                return
+            except zmq.ZMQError:  # it has left
+                for request_id in list(client.open):
+                    self._close(client, request_id)
+                client.unsent.clear()
+                return
+            client.unsent.popleft()
+
+    def _next_output(self, client: _Client) -> ToClient:
+        request_id = next(iter(client.news))
+        generation = client.news.pop(request_id)
+        if generation.ended:
+            del client.open[request_id]
+        if generation.error:
+            return _refusal(request_id, generation.error)
+        return Output(id=request_id, chunk=generation.take(), prompt_scores=generation.take_scores())
+
+
+def _refusal(request_id: int, error: Exception) -> Refused:
+    if not isinstance(error, Error):
+        log.error("a request failed", exc_info=error)
+    retry_after_s = error.retry_after_s if isinstance(error, Overloaded) else None
+    message = str(error).encode(errors="replace").decode()  # a path in it need not be Unicode
+    return Refused(id=request_id, error=name_of(error), message=message, retry_after_s=retry_after_s)

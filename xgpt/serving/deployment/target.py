@@ -1,0 +1,125 @@
+"""What settings say about a plan, whether it is for this machine or for a cluster that is not here."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+from xgpt.checkpoints.checkpoint import Checkpoint
+from xgpt.checkpoints.tokenizer import read_tokenizer
+from xgpt.core.bounds import FLAGS, Bounds
+from xgpt.core.errors import InvalidRequest
+from xgpt.core.layout import check_degree
+from xgpt.core.memory import Memory
+from xgpt.core.request import ChatMessage
+from xgpt.core.schedule import CONTROLS, Schedule, check_policy
+from xgpt.core.settings import Settings
+from xgpt.files.stored import read_stored
+from xgpt.planning.costs.model import Costs
+from xgpt.planning.search.planner import Plan, follow, plan
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.search.shapes import pinned_controls
+from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.reading import read_workload
+from xgpt.planning.workloads.texts import Turns
+from xgpt.planning.workloads.workload import Workload
+from xgpt.serving.tokenization.prompts import Vocabulary
+
+log = logging.getLogger(__name__)
+
+DEFAULT_WORKLOAD = "C1"
+
+
+class Target(ABC):
+    """Making one checks all that can be checked quickly, so that a mistake shows before any slow work."""
+
+    memory: Memory
+    headroom: float
+    needed: int | None = None  # the devices that the rate takes, once a cluster has been planned
+
+    def __init__(self, settings: Settings, checkpoint: Checkpoint) -> None:
+        self.settings, self.checkpoint = settings, checkpoint
+        self._check_pins()
+        self.schedule = read_stored(Schedule, settings.schedule) if settings.schedule else None
+        if self.schedule:
+            self.schedule.check_model(checkpoint.spec)
+        flags = Flags(settings.input_column, settings.output_column, settings.time_column, bool(settings.rate))
+        self.workload = read_workload(settings.workload or DEFAULT_WORKLOAD, flags, self._count_tokens)
+        rate_rps = self.workload.rate_rps if settings.rate == "trace" else settings.rate
+        if settings.rate and not rate_rps:
+            raise InvalidRequest("--rate trace needs a --workload with arrival times; name them with --time-column")
+        self.bounds = Bounds(settings.latency, settings.ttft, settings.tpot, settings.sla, rate_rps)
+
+    def _check_pins(self) -> None:
+        spec, pins = self.checkpoint.spec, self.settings.pins
+        check_degree(spec, pins.degree or 1)
+        if pins.policy:
+            check_policy(pins.policy, spec)
+            for name in pinned_controls(pins):
+                if name not in CONTROLS[pins.policy]:
+                    log.warning("the policy %s has no --%s, which is ignored", pins.policy, name.replace("_", "-"))
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary | None:
+        files = read_tokenizer(self.checkpoint)
+        return Vocabulary(files) if files else None
+
+    def _count_tokens(self, text: str | Turns, is_prompt: bool) -> int:
+        if not (vocabulary := self.vocabulary):
+            raise InvalidRequest("this is text, and the model has no tokenizer to measure it with; give token counts")
+        if isinstance(text, str):
+            return len(vocabulary.encode(text, add_special_tokens=is_prompt))
+        if not vocabulary.has_template:
+            return self._count_tokens("\n".join(turn["content"] for turn in text), is_prompt)
+        return len(
+            vocabulary.encode(vocabulary.render([ChatMessage.parse(turn) for turn in text]), add_special_tokens=False)
+        )
+
+    @property
+    @abstractmethod
+    def longest(self) -> int:
+        """The most tokens that a request may hold, in the roomiest layout."""
+
+    @abstractmethod
+    def basis(self, workers: int) -> str:
+        """The devices, and where their costs come from."""
+
+    @abstractmethod
+    def costs(self) -> Mapping[int, Mapping[int, Costs]]:
+        """For each number of workers that a plan may use, by degree."""
+
+    @abstractmethod
+    def device_names(self, workers: int) -> list[str]: ...
+
+    def fitted(self, workload: Workload, pool_tokens: int) -> Workload:
+        fitted = workload.fitted(self.checkpoint.spec, pool_tokens)
+        return replace(fitted, endless=True) if self.bounds.rate_rps else fitted
+
+    def problem(self, workload: Workload | None = None) -> Problem:
+        """For the settings' workload or this one."""
+        if not (workload or self.settings.workload):
+            log.info("planning for the workload %s; --workload describes your own", self.workload.name)
+        fitted, context = self.fitted(workload or self.workload, self.longest), self.checkpoint.spec.context
+        if fitted.cut:
+            limit = f"model's context, {context}" if context <= self.longest else f"KV pool, {self.longest}"
+            share = f"{fitted.cut} of {len(fitted.inputs)}"
+            log.warning(
+                "%s requests of workload %s are too long, and are cut to the %s tokens", share, fitted.name, limit
+            )
+        return Problem(self.memory, self.costs(), fitted, self.settings.pins, self.bounds, self.headroom)
+
+    def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
+        """The best schedule. A stored one is only simulated."""
+        if not self.schedule:
+            return plan(self.problem(workload), exhaustive=exhaustive)
+        found = follow(self.problem(workload), self.schedule)
+        predicted = found.best.predicted
+        for name, flag in FLAGS.items():
+            if (delay_s := getattr(predicted, name)) > getattr(self.bounds, name):
+                log.warning("the schedule's predicted %s, %.3g s, is over the bound", flag, delay_s)
+        if predicted.capacity_rps < (self.bounds.rate_rps or 0):
+            log.warning(
+                "the schedule carries only %.3g requests/s: its queue grows without end", predicted.capacity_rps
+            )
+        return found

@@ -1,0 +1,1 @@
+"""Joins the head with all that looks after it, and reports its status and metrics."""

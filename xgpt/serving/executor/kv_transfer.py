@@ -1,0 +1,46 @@
+"""Sends the KV of running requests from the workers of one layout straight to those of another."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+
+from xgpt.batching.steps import Move
+from xgpt.core.errors import Unavailable
+from xgpt.core.layout import Part, kv_routes
+from xgpt.serving.executor.workers import Workers
+from xgpt.transport.stage_messages import Export
+
+_WAVE_BYTES = 2**25  # on their way at once
+_WAVE_S = 10  # after which a worker must be hung
+
+
+def _decoding(workers: Workers, replica: int) -> list[Part]:
+    return [part for part in workers.parts if part.replica == replica and part.role != "encode"]
+
+
+async def move_kv(old: Workers, new: Workers, moves: Sequence[Move], page_bytes: int) -> None:
+    """The old pages stay as they are."""
+    pages: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+    for move in moves:
+        pages[move.from_replica, move.replica] += zip(move.from_pages, move.pages, strict=True)
+    wave = max(1, _WAVE_BYTES // page_bytes)
+    for (source, target), pairs in pages.items():
+        routes = kv_routes(_decoding(old, source), _decoding(new, target))
+        for first in range(0, len(pairs), wave):
+            sources, targets = map(list, zip(*pairs[first : first + wave], strict=True))
+            for route in routes:
+                order = Export(
+                    handover=-1,
+                    address=new.address(route.target),
+                    pages=sources,
+                    target_pages=targets,
+                    layers=(route.layers.start, len(route.layers)),
+                    kv_heads=(route.kv_heads.start, len(route.kv_heads)),
+                )
+                old.send(order, [route.source])
+            try:
+                async with asyncio.timeout(_WAVE_S):
+                    for _ in routes:
+                        await new.receive()
+            except TimeoutError:
+                raise Unavailable("the KV of the running requests did not arrive") from None

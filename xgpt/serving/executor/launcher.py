@@ -1,0 +1,86 @@
+"""What starts a crew's processes, and the launcher that does it on this machine."""
+
+import asyncio
+import os
+import shutil
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from typing import NamedTuple, Protocol
+
+import zmq.asyncio
+
+from xgpt.serving.executor.fork_server import Nursery, Process, nursery
+from xgpt.transport.sockets import private_folder
+from xgpt.transport.stage_messages import Setup
+from xgpt.transport.wires import Keys, bound
+
+# Takes a worker, what became of it, and whether the cause lay outside it.
+OnEnd = Callable[[int, str, bool], object]
+
+
+class Handle(Protocol):
+    pid: int
+
+    @property
+    def is_reaped(self) -> bool: ...
+
+    def kill(self) -> None: ...
+
+
+class Launch(NamedTuple):
+    setup: Setup  # any one's, for its addresses
+    keys: Keys | None  # the head's
+    results: zmq.asyncio.Socket
+    processes: Sequence[Handle]
+
+
+class Launcher(Protocol):
+    async def launch(
+        self, setups: Sequence[Setup], context: zmq.asyncio.Context, on_end: OnEnd, cleanup: ExitStack
+    ) -> Launch:
+        """It fills in the setups' addresses. `cleanup` leaves no process and no file behind."""
+
+
+def ending(pid: int, status: int | None) -> tuple[str, bool]:
+    if status is None:
+        return f"(pid {pid}) has ended", True
+    how = f"exited with status {status}" if status >= 0 else f"died of a signal ({signal.strsignal(-status)})"
+    return f"(pid {pid}) {how}", -status in (signal.SIGKILL, signal.SIGTERM)
+
+
+def start_worker(setup: Setup, parent: Nursery, on_end: OnEnd, cleanup: ExitStack) -> Process:
+    process, loop = Process(parent), asyncio.get_running_loop()
+    cleanup.callback(process.close)
+
+    def watch() -> None:
+        """A worker's standard output ends when it does."""
+        if text := os.read(process.output, 2**16):
+            sys.stderr.write(text.decode(errors="replace"))
+            return
+        loop.remove_reader(process.output)
+        on_end(setup.worker, *ending(process.pid, process.wait()))
+
+    loop.add_reader(process.output, watch)
+    cleanup.callback(loop.remove_reader, process.output)
+    with suppress(BrokenPipeError):  # `watch` reports it
+        process.input.write(setup.model_dump_json().encode() + b"\n")
+    return process
+
+
+def crew_folder(cleanup: ExitStack) -> str:
+    folder = private_folder()
+    cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+    return str(folder)
+
+
+class LocalLauncher:
+    async def launch(
+        self, setups: Sequence[Setup], context: zmq.asyncio.Context, on_end: OnEnd, cleanup: ExitStack
+    ) -> Launch:
+        await (parent := nursery()).ready()
+        folder = crew_folder(cleanup)
+        setups = [setup.model_copy(update={"folder": folder}) for setup in setups]
+        results, _ = cleanup.enter_context(bound(context, setups[0].address("head"), None))
+        return Launch(setups[0], None, results, [start_worker(setup, parent, on_end, cleanup) for setup in setups])

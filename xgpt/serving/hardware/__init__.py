@@ -1,0 +1,1 @@
+"""Finds this machine's devices and kernels, and profiles them."""

@@ -1,0 +1,217 @@
+"""Profiles this machine (ExeGPT, section 3), with real workers on random weights of the model's shape."""
+
+import asyncio
+import math
+from collections import defaultdict
+from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from statistics import fmean, geometric_mean, median
+from typing import Any, Literal, TypeVar
+
+from xgpt.core.errors import InvalidRequest
+from xgpt.core.layout import Layout, Stage, place, stage_workers
+from xgpt.core.memory import GPUMemory, Memory, Pool
+from xgpt.core.request import Request
+from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
+from xgpt.core.units import format_bytes
+from xgpt.planning.costs.model import sums_a_layer
+from xgpt.planning.costs.profile import Times
+from xgpt.serving.executor.workers import Runtime, Workers, start_workers
+from xgpt.serving.head.head import Head
+from xgpt.serving.host.tasks import first_of
+from xgpt.transport.stage_messages import Done, Measure, Measured
+
+METHOD = 6  # part of the cache key: raise it when a change in Python code changes the times
+
+_ROUNDS = 3
+_WEIGHT_BYTES = 2**29  # enough layers to overflow any cache, as the whole model does
+_POOL_BYTES = 2**28
+_DECODE_POINTS = [  # requests, context
+    *[(1, 64), (2, 512), (3, 128), (4, 256), (6, 1024), (8, 128), (12, 512)],
+    *[(16, 256), (24, 64), (32, 256), (48, 128), (64, 64)],
+]
+_ENCODE_POINTS = [(1, 96), (2, 64), (1, 256), (1, 512), (4, 256)]  # requests, prompt length
+_OUTPUT_ROWS = [1, 4, 8, 16, 48, 96]
+_HANDOVER_TOKENS = [32, 256]
+_TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, prompt length, output length
+# A GPU's times are flat up to far larger steps, so the slope beyond must be measured too.
+_GPU_PAGES = 256
+_GPU_DECODE_POINTS = [(16, 2048), (64, 1024), (128, 512), (256, 256)]
+_GPU_ENCODE_POINTS = [(1, 2048)]
+_GPU_OUTPUT_ROWS = [192]
+_GPU_HANDOVER_TOKENS = [2048]
+_GPU_TURN_POINTS = [(128, 1, 3), (1, 1024, 1)]
+
+Key = TypeVar("Key")
+Sample = Callable[[], Coroutine[Any, Any, None]]
+
+
+def without_drift(samples: Mapping[Key, Sequence[float]]) -> dict[Key, float]:
+    """Each point's least time, scaled by one factor for all to the level of their medians.
+
+    If the machine's speed changes part-way, plain medians are slow for some sizes and fast for others, and the search
+    takes that for a reason to prefer the latter.
+    """
+    level = geometric_mean(median(times) / min(times) for times in samples.values())
+    return {key: level * min(times) for key, times in samples.items()}
+
+
+class _Bench:
+    """Collects the times of one split of the cores, at one tensor-parallel degree."""
+
+    def __init__(self, workers: Workers) -> None:
+        self._workers, self._layout, self._pool = workers, workers.layout, workers.pool
+        self._stages = range(len(self._layout.stages))
+        self._times: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
+        self.samples: list[Sample] = [
+            *(partial(self._layer, "decode", rows, 1, context) for rows, context in _DECODE_POINTS),
+            *(partial(self._layer, "encode", rows, length, length) for rows, length in _ENCODE_POINTS),
+            *(partial(self._output, rows) for rows in _OUTPUT_ROWS),
+            *(partial(self._handover, tokens) for tokens in _HANDOVER_TOKENS),
+            *(partial(self._overheads, *point) for point in _TURN_POINTS),
+        ]
+        if workers.runtime.gpus:
+            pages = self._pool.pages
+            self.samples += [
+                *(partial(self._layer, "decode", n, 1, context) for n, context in _GPU_DECODE_POINTS if n <= pages),
+                *(partial(self._layer, "encode", rows, length, length) for rows, length in _GPU_ENCODE_POINTS),
+                *(partial(self._output, rows) for rows in _GPU_OUTPUT_ROWS if rows <= pages),
+                *(partial(self._handover, tokens) for tokens in _GPU_HANDOVER_TOKENS),
+                *(partial(self._overheads, *point) for point in _GPU_TURN_POINTS if 2 * point[0] <= pages),
+            ]
+
+    async def _measure(self, order: Measure, stages: range) -> list[Measured]:
+        for stage in stages:
+            self._workers.send(order, stage_workers(self._workers.parts, 0, stage))
+        replies = [await self._workers.receive() for _ in stages]
+        return [reply for reply in replies if isinstance(reply, Measured)]
+
+    async def _layer(self, phase: Literal["encode", "decode"], rows: int, tokens: int, context: int) -> None:
+        """On all workers at once, since they share the memory's bandwidth."""
+        context = min(context, self._pool.pages // rows * self._pool.page_tokens)
+        replies = await self._measure(Measure(part=phase, rows=rows, count=tokens, context=context), self._stages)
+        # Where the workers differ, the pipeline runs at the pace of the poorer ones.
+        kinds = {gpu.name for gpu in self._workers.runtime.gpus} or {str(one.threads) for one in self._workers.devices}
+        even = len(kinds) == 1
+        typical: Callable[[list[float]], float] = fmean if even else max
+        has_encoder, encoding = self._workers.spec.encoder_layers > 0, phase == "encode"
+        dense = "encoder_dense" if has_encoder and encoding else "dense"
+        self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
+        self._times[phase][rows, context].append(typical([reply.attention_s for reply in replies]))
+        if sync_s := typical([reply.sync_s for reply in replies]):
+            self._times["sum"][rows * tokens].append(sync_s / sums_a_layer(has_encoder, encoding))
+
+    async def _output(self, rows: int) -> None:
+        [reply] = await self._measure(Measure(part="output", rows=rows), self._stages[-1:])
+        self._times["output"][rows].append(reply.dense_s + reply.sync_s)
+
+    async def _handover(self, tokens: int) -> None:
+        replies = await self._measure(Measure(part="handover", rows=1, count=tokens, context=tokens), self._stages)
+        self._times["handover"][tokens].append(fmean(reply.dense_s for reply in replies))
+
+    async def _overheads(self, rows: int, prompt: int, output: int) -> None:
+        """Real steps through a real head, one at a time. What lies between the computations is overhead."""
+        schedule = Schedule(stages=self._layout.stages, encode_batch=rows, decode_batch=rows, decode_iterations=output)
+        head = Head(self._workers, schedule, self._pool)
+        steps: list[Done] = []
+        head.on_done = steps.append
+
+        async def generate() -> None:
+            await asyncio.gather(*(head.generate(Request(prompt=[0] * prompt, max_tokens=output)) for _ in range(rows)))
+
+        await first_of(generate(), head.run())
+        whole = steps[1 - output :] if output > 1 else [next(step for step in steps if step.spans)]  # with all requests
+        self._times["turn"][rows] += [after.spans[0][0] - before.spans[-1][1] for before, after in pairwise(whole)]
+        hops = [after[0] - before[1] for step in whole for before, after in pairwise(step.spans)]
+        self._times["transfer"][rows * prompt] += hops
+
+    def result(self) -> Times:
+        # Waits for another process scatter by nature, so they keep their medians.
+        computing = ("dense", "encoder_dense", "encode", "decode", "output")
+        steady = without_drift({(name, key): times for name in computing for key, times in self._times[name].items()})
+
+        def table(name: str) -> dict[Any, float]:
+            points = sorted(self._times[name].items())
+            return {key: steady.get((name, key), median(times)) for key, times in points if times}
+
+        return Times(
+            dense_s=table("dense"),
+            encoder_dense_s=table("encoder_dense") or None,
+            sum_s=table("sum") or None,
+            encode_attention_s=[(*key, seconds) for key, seconds in table("encode").items()],
+            decode_attention_s=[(*key, seconds) for key, seconds in table("decode").items()],
+            output_s=table("output"),
+            handover_s=table("handover"),
+            turn_s=table("turn"),
+            transfer_s=table("transfer") or None,
+        )
+
+
+@dataclass(frozen=True)
+class _Rig:
+    """A model with only as many layers as it takes to overflow the cache, on one split of the cores."""
+
+    runtime: Runtime
+    split: int
+    layout: Layout
+    pool: Pool
+    needed_bytes: int
+
+
+def _rig(runtime: Runtime, memory: Memory, split: int, degree: int) -> _Rig:
+    spec, stages = runtime.spec, split // degree
+    stacks = 2 if spec.encoder_layers else 1
+    each = max(1, min(spec.layers, math.ceil(_WEIGHT_BYTES / memory.layer_bytes / stacks)) // stages)
+    sizes = {"layers": each * stages, "encoder_layers": each * stages * (stacks - 1), "context": MAX_STEP_TOKENS}
+    spec = spec.model_copy(update=sizes | {"windows": ()})
+    layout, memory = Layout(stages=(Stage(layers=each, tp=degree),) * stages), replace(memory, spec=spec)
+    fixed_bytes, page_bytes = memory.fixed_bytes(layout), sum(map(memory.page_bytes, place(spec, layout)))
+    pool_bytes = min(_POOL_BYTES, (memory.available_bytes - fixed_bytes) // 2)
+    pages = min(512, max(64, pool_bytes // page_bytes))
+    if isinstance(memory, GPUMemory):
+        pages = 0
+        with suppress(InvalidRequest):
+            pages = min(_GPU_PAGES, memory.most_pages(layout))
+        if pages < max(_OUTPUT_ROWS):
+            raise InvalidRequest(f"profiling needs idle GPUs, and one has only {format_bytes(memory.free_bytes)} free")
+    pool = Pool(pages, memory.page_tokens, memory.step_pages if spec.encoder_layers else 0)
+    return _Rig(replace(runtime, spec=spec, checkpoint=None), split, layout, pool, fixed_bytes + pages * page_bytes)
+
+
+async def _measure_in_turns(rigs: Sequence[_Rig], advance: Callable[[float], object]) -> list[Times]:
+    async with AsyncExitStack() as stack:
+        benches = [
+            _Bench(await stack.enter_async_context(start_workers(rig.runtime, rig.layout, rig.pool, rig.split)))
+            for rig in rigs
+        ]
+        points = list(zip(*(bench.samples for bench in benches), strict=True)) * _ROUNDS
+        for point in points:
+            for sample in point:
+                await sample()
+                advance(1 / len(points))
+        return [bench.result() for bench in benches]
+
+
+async def measure_splits(
+    runtime: Runtime, memory: Memory, degrees: Mapping[int, Collection[int]], progress: Callable[[float], object]
+) -> dict[int, dict[int, Times]]:
+    """For each number of workers, its degrees.
+
+    On CPUs, memory allowing, all take turns point by point, so that a drift in speed favours none.
+    """
+    rigs = [_rig(runtime, memory, split, degree) for split in degrees for degree in sorted(degrees[split])]
+    together = not runtime.gpus and sum(rig.needed_bytes for rig in rigs) < 0.8 * memory.available_bytes
+    done, splits = 0.0, defaultdict[int, dict[int, Times]](dict)
+
+    def advance(share: float) -> None:
+        nonlocal done
+        done += share / len(rigs)
+        progress(done)
+
+    for group in [rigs] if together else [[rig] for rig in rigs]:
+        for rig, times in zip(group, await _measure_in_turns(group, advance), strict=True):
+            splits[rig.split][rig.layout.stages[0].tp] = times
+    return dict(splits)

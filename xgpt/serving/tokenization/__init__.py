@@ -1,0 +1,1 @@
+"""Turns prompts into tokens, and tokens back into text."""
