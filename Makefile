@@ -32,11 +32,11 @@ benchmark: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/benchmark.py .models/benchmark
 	$(BIN)/python tools/overheads.py .models/benchmark
 
-.venv/installed: setup.cfg setup.py constraints.txt $(wildcard stages/cpu/*.c stages/cpu/*.h)
+.venv/installed: setup.cfg setup.py constraints.txt $(wildcard stages/backends/cpu/*.c stages/backends/cpu/*.h)
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("xgpt needs Python 3.11 or newer; name one as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(PIP) torch==2.13.0
-	rm -f stages/cpu/*.so
+	rm -f stages/backends/cpu/*.so
 	$(PIP) --editable '.[dev]'
 	touch $@
 

@@ -15,9 +15,9 @@ setup(
     ext_modules=[
         # Plain shared libraries for ctypes, so neither Python's nor torch's headers are needed.
         Extension(
-            f"xgpt.stages.cpu.kernels_{name}",
-            sources=sorted(glob("stages/cpu/*.c")),
-            depends=sorted(glob("stages/cpu/*.h")),
+            f"xgpt.stages.backends.cpu.kernels_{name}",
+            sources=sorted(glob("stages/backends/cpu/*.c")),
+            depends=sorted(glob("stages/backends/cpu/*.h")),
             extra_compile_args=[*FLAGS, *flags],
             libraries=["m", "pthread"],
             optional=True,  # without a compiler, xgpt runs on torch

@@ -201,8 +201,8 @@ def tokens_of(chunks):
 
 def sabotage(folder, code):
     """The environment in which each worker first runs `code`, with the class `Stage` at hand."""
-    lines = "\n".join(["import os, time", "from xgpt.stages.stage import Stage", textwrap.dedent(code)])
-    (folder / "sitecustomize.py").write_text(f"import sys\nif 'xgpt.stages' in sys.orig_argv: exec({lines!r})")
+    lines = "\n".join(["import os, time", "from xgpt.stages.model.runner import Stage", textwrap.dedent(code)])
+    (folder / "sitecustomize.py").write_text(f"import sys\nif 'xgpt.stages.worker' in sys.orig_argv: exec({lines!r})")
     return {"PYTHONPATH": str(folder)}
 
 

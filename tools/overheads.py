@@ -26,11 +26,11 @@ from xgpt.core.memory import Memory, Pool
 from xgpt.core.tensors import whole
 from xgpt.serving.hardware.kernels import choose_kernels
 from xgpt.serving.host.machine import usable_device
-from xgpt.stages.backend import Sizes
-from xgpt.stages.cpu.operations import NativeLinear
-from xgpt.stages.stage import Stage
-from xgpt.stages.startup import open_device
-from xgpt.stages.weights import checkpoint_weights
+from xgpt.stages.backends.cpu.operations import NativeLinear
+from xgpt.stages.backends.interface import Sizes
+from xgpt.stages.backends.selection import open_device
+from xgpt.stages.model.runner import Stage
+from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Forward
 

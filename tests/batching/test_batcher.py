@@ -12,7 +12,7 @@ from xgpt.batching.batcher import SPARSE_S, Batcher
 from xgpt.batching.steps import Compaction
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, is_waa
-from xgpt.stages.batch import scratch_tables
+from xgpt.stages.backends.batch import scratch_tables
 
 PAGE = 4
 

@@ -5,7 +5,6 @@ import pytest
 
 from xgpt import InvalidRequest
 from xgpt.cli.prompts import open_prompts
-from xgpt.files import text
 
 WANTED = [('Grüße, "world"', 5), ("two", None)]
 JSONL = '{"prompt": "Grüße, \\"world\\"", "max_tokens": 5}\n\n{"prompt": "two", "max_tokens": null}'
@@ -118,6 +117,6 @@ def test_a_bad_line_is_named_and_the_others_are_read(tmp_path, name, bad, cause)
     ],
 )
 def test_a_file_that_cannot_be_read_is_refused(tmp_path, monkeypatch, name, content, cause):
-    monkeypatch.setattr(text_file, "MAX_LINE_CHARACTERS", 1000)
+    monkeypatch.setattr("xgpt.files.text.MAX_LINE_CHARACTERS", 1000)
     with pytest.raises(InvalidRequest, match=cause):
         read(tmp_path, name, content)

@@ -9,7 +9,7 @@ from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.layout import place
 from xgpt.core.memory import Memory
 from xgpt.core.tensors import whole
-from xgpt.stages.kv import KVPool
+from xgpt.stages.backends.kv import KVPool
 
 
 @pytest.mark.parametrize("family", FAMILIES)

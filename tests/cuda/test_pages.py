@@ -17,9 +17,9 @@ from tests.cuda.machines import GPU, pretend
 from tests.support import ROOT
 from xgpt.cuda.launcher import raw_arguments
 from xgpt.cuda.pages import WORD_BYTES, PageKernels, source
-from xgpt.stages.backend import Sizes
-from xgpt.stages.gpu.startup import checked_backend
-from xgpt.stages.kv import reserve
+from xgpt.stages.backends.gpu.startup import checked_backend
+from xgpt.stages.backends.interface import Sizes
+from xgpt.stages.backends.kv import reserve
 
 KERNELS = {"pack_tokens", "unpack_tokens", "write_kv", "move_pages"}
 

@@ -1,5 +1,5 @@
 /* Loops that do nothing but arithmetic, or nothing but read. Each returns its work: operations, or bytes. */
-#include "../../stages/cpu/vectors.h"
+#include "../../stages/backends/cpu/vectors.h"
 
 #define SUMS 12
 #define ROUNDS 20000000L

@@ -67,7 +67,7 @@ def _list_torch_files(files: list[Path]) -> list[Listing]:
     paths = [cache_path("tensors", file, state.st_size, state.st_mtime_ns, state.st_ctime_ns) for file, state in states]
     if len(known := [listing for path in paths if (listing := recall(Listing, path))]) == len(files):
         return known
-    command = [sys.executable, "-P", "-m", "xgpt.stages.torch_files", *map(str, files)]
+    command = [sys.executable, "-P", "-m", "xgpt.stages.model.torch_files", *map(str, files)]
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
     if done.returncode:
         cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]

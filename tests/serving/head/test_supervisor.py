@@ -73,7 +73,7 @@ def test_if_recovery_is_impossible_every_client_is_told_and_the_server_fails(che
 
 
 def test_workers_that_fail_as_soon_as_they_are_ready_end_an_idle_server(checkpoint, tmp_path):
-    code = "from xgpt.stages.worker import Worker\nWorker._receive = None"
+    code = "from xgpt.stages.worker.loops import Worker\nWorker._receive = None"
     with command("serve", checkpoint, "--schedule", write_schedule(tmp_path), **sabotage(tmp_path, code)) as server:
         errors = server.communicate()[1]
     assert (server.returncode, "xgpt: error: " in errors) == (1, True)

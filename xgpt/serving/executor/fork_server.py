@@ -31,7 +31,7 @@ class Nursery:
         self._socket, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:  # In a session of its own, so that Ctrl-C reaches the head alone.
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "xgpt.stages"],
+                [sys.executable, "-P", "-m", "xgpt.stages.worker"],
                 stdin=theirs.fileno(),
                 stdout=2,
                 env=WORKER_ENVIRONMENT | dict(os.environ),

@@ -19,7 +19,7 @@ _ANSWER_S = 300
 
 def inquire(inquiry: Inquiry) -> Survey:
     """Even a crash or a hang in the driver comes back as a survey, with a `problem`."""
-    command = [sys.executable, "-P", "-m", "xgpt.stages.survey"]
+    command = [sys.executable, "-P", "-m", "xgpt.stages.worker.survey"]
     try:
         done = subprocess.run(
             command,

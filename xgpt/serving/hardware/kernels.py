@@ -18,7 +18,7 @@ _BUILDS = ("portable", "avx2", "avx512")  # in the order of vector_level() in th
 
 def native_kernels() -> list[Kernels]:
     """The builds that are installed and can run here, the fastest last."""
-    folder = Path(str(files("xgpt"))) / "stages" / "cpu"
+    folder = Path(str(files("xgpt"))) / "stages" / "backends" / "cpu"
     built = {name: path for name in _BUILDS for path in sorted(folder.glob(f"kernels_{name}.*so"))}
     try:
         level = ctypes.CDLL(str(built["portable"])).vector_level()

@@ -1,0 +1,1 @@
+"""Computes on a device: the interface that the transformer needs, its torch reference, and the fast kernels."""
