@@ -13,7 +13,7 @@ from statistics import fmean
 from tempfile import NamedTemporaryFile
 from typing import Any
 
-from measuring import json_of, lowest_bound_s, run_job, spread
+from measurement.commands import json_of, lowest_bound_s, run_job, spread
 
 import xgpt
 from xgpt.cli.tables import print_table

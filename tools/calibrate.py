@@ -9,7 +9,7 @@ from typing import Any
 
 import gpu_timings as timings
 import numpy as np
-from gpu_timings import Series
+from calibration.gpu_timings import Series
 from scipy.optimize import least_squares
 
 from xgpt.checkpoints.presets import open_preset

@@ -14,7 +14,7 @@ from tempfile import NamedTemporaryFile
 from typing import Any
 
 import numpy as np
-from measuring import descriptors, server_pid
+from measurement.commands import descriptors, server_pid
 
 import xgpt
 from xgpt.checkpoints.checkpoint import open_checkpoint

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import uvloop
-from load_driver import Load, Pace
-from load_targets import open_target
 from rich.console import Console
 from rich.progress import Progress
+from traffic.driver import Load, Pace
+from traffic.targets import open_target
 
 import xgpt
 from xgpt.cli.tables import print_json, print_table
@@ -132,8 +132,8 @@ async def _run(flags: argparse.Namespace, loads: list[Load]) -> None:
 
 
 def _plot(loads: list[Load], points: list[dict[str, Any]], flags: argparse.Namespace) -> None:
-    from frontier_plot import Point, draw
     from matplotlib.figure import Figure
+    from measurement.frontier_plot import Point, draw
 
     curve = [
         Point(stats["latency_p99_s"], stats["throughput_rps"], str(load.pace))

@@ -16,7 +16,7 @@ from typing import Any
 import openai
 import psutil
 import torch
-from measuring import json_of, metric, resident_bytes, server_pid, small_model, spread
+from measurement.commands import json_of, metric, resident_bytes, server_pid, small_model, spread
 
 import xgpt
 from xgpt.checkpoints.checkpoint import open_checkpoint

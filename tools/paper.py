@@ -10,7 +10,7 @@ from itertools import product
 from statistics import fmean, median
 from typing import NamedTuple
 
-from paper_setup import PAPER_POLICIES, Scenario
+from reproduction.setup import PAPER_POLICIES, Scenario
 
 from xgpt.cli.tables import print_table
 from xgpt.core.bounds import Bounds

@@ -11,12 +11,12 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from measuring import json_of
-from racing import models, report
-from racing.limit import highest, measure_peaks
-from racing.peers import CTRANSLATE2, HOME, LLAMACPP, OPENVINO, TRANSFORMERS, VLLM, Peer, PeerFailed
-from racing.runs import Job, Journal, Paddock
-from racing.sweep import Cell, Sweep, Tuning, tune
+from comparison import models, report
+from comparison.limit import highest, measure_peaks
+from comparison.peers import CTRANSLATE2, HOME, LLAMACPP, OPENVINO, TRANSFORMERS, VLLM, Peer, PeerFailed
+from comparison.runs import Job, Journal, Paddock
+from comparison.sweep import Cell, Sweep, Tuning, tune
+from measurement.commands import json_of
 
 import xgpt
 from xgpt.serving.hardware.kernels import choose_kernels

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from measuring import json_of, lowest_bound_s
+from measurement.commands import json_of, lowest_bound_s
 
 import xgpt
 from xgpt.cli.tables import print_table

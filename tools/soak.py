@@ -9,7 +9,7 @@ from contextlib import aclosing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from measuring import descriptors, resident_bytes, server_pid, small_model
+from measurement.commands import descriptors, resident_bytes, server_pid, small_model
 
 import xgpt
 from xgpt.cli.tables import print_table

@@ -13,7 +13,7 @@ from statistics import fmean, median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from measuring import json_of, run_job
+from measurement.commands import json_of, run_job
 
 import xgpt
 from xgpt.cli.tables import print_table

@@ -17,8 +17,8 @@ from xgpt.planning.workloads.workload import Workload
 sys.path.insert(0, str(ROOT / "tools"))
 
 import loadgen as tool
-from load_driver import Load, Pace, arrivals_s
-from load_targets import Reply, open_target
+from traffic.driver import Load, Pace, arrivals_s
+from traffic.targets import Reply, open_target
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from racing.models import write_gguf
+from comparison.models import write_gguf
 from xgpt.serving.host.machine import usable_device
 
 HOME = Path(__file__).parents[2] / ".peers"

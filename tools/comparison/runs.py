@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import uvloop
-from load_driver import Load, Pace
-from load_targets import open_target
+from traffic.driver import Load, Pace
+from traffic.targets import open_target
 
 import xgpt
-from racing.peers import Peer, Running, Settings
+from comparison.peers import Peer, Running, Settings
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile

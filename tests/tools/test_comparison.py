@@ -10,11 +10,11 @@ from tests.support import ROOT, tiny_spec
 
 sys.path.insert(0, str(ROOT / "tools"))
 
+from comparison.limit import Peaks, least_s
+from comparison.peers import Peer
+from comparison.runs import Job, Journal, Run
+from comparison.sweep import LADDER, Sweep
 from peers import driver
-from racing.limit import Peaks, least_s
-from racing.peers import Peer
-from racing.runs import Job, Journal, Run
-from racing.sweep import LADDER, Sweep
 
 
 class Formulas:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from load_targets import Failed, Target
 
+from traffic.targets import Failed, Target
 from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile, summarize
 from xgpt.planning.workloads.workload import Workload

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import median
 
-from frontier_plot import Point, draw
 from matplotlib.figure import Figure
-from measuring import spread
+from measurement.commands import spread
+from measurement.frontier_plot import Point, draw
 
-from racing.limit import Peaks, least_s
-from racing.sweep import Cell
+from comparison.limit import Peaks, least_s
+from comparison.sweep import Cell
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.units import figure
 

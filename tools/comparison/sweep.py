@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from racing.peers import Peer, PeerFailed, Settings
-from racing.runs import Entry, Job, Paddock, Run
+from comparison.peers import Peer, PeerFailed, Settings
+from comparison.runs import Entry, Job, Paddock, Run
 
 LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 BEATEN = 1.6  # a run is cut off once it has taken so many times as long as the best

@@ -1,0 +1,1 @@
+"""Runs xgpt for the benchmarks, and plots what they measure."""

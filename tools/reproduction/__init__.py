@@ -1,0 +1,1 @@
+"""Describes the experiments of the ExeGPT paper, which paper.py simulates."""
