@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xgpt.cuda.pages import Launch, source
+from xgpt.cuda.pages import KernelLaunch, source
 
 
-def raw_arguments(launch: Launch) -> tuple[np.generic, ...]:
+def raw_arguments(launch: KernelLaunch) -> tuple[np.generic, ...]:
     """CuPy passes a NumPy scalar's bytes as they are, and would widen a Python int to 64 bits."""
     return tuple(np.uint64(one.data_ptr()) if isinstance(one, Tensor) else one for one in launch.arguments)
 
@@ -29,7 +29,7 @@ class CupyLauncher:
         # A worker computes on one stream all its life.
         self._stream = cupy.cuda.Stream.from_external(torch.cuda.current_stream(device))
 
-    def __call__(self, launch: Launch) -> None:
+    def __call__(self, launch: KernelLaunch) -> None:
         if any(one.device != self._device for one in launch.arguments if isinstance(one, Tensor)):
             raise ValueError(f"{launch.kernel} needs its tensors on {self._device}")
         with self._stream:

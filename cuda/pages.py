@@ -16,7 +16,7 @@ _STRIPES = 1024  # blocks that share one page's move
 _MOST_LAYERS = 65535  # CUDA's limit on a grid's y
 
 
-class Launch(NamedTuple):
+class KernelLaunch(NamedTuple):
     kernel: str
     word_bytes: int
     grid: tuple[int, int]
@@ -46,7 +46,7 @@ def _require_indices(indices: Tensor, pool: Tensor) -> None:
 class PageKernels:
     """`pool` is (page, layer, head, keys or values, token, number), or some layers and heads of that."""
 
-    def __init__(self, launch: Callable[[Launch], None]) -> None:
+    def __init__(self, launch: Callable[[KernelLaunch], None]) -> None:
         self._launch = launch
 
     def move(self, pool: Tensor, moves: Tensor) -> None:
@@ -56,7 +56,7 @@ class PageKernels:
             word = _word_bytes(pages := pool.flatten(1))
             words = pages.shape[1] * pages.element_size() // word
             grid = len(moves), min(_STRIPES, -(-words // _THREADS))
-            self._launch(Launch("move_pages", word, grid, _THREADS, (pool, moves, np.int64(words))))
+            self._launch(KernelLaunch("move_pages", word, grid, _THREADS, (pool, moves, np.int64(words))))
 
     def pack(self, pool: Tensor, slots: Tensor, buffer: Tensor) -> None:
         self._with_buffer("pack_tokens", pool, slots, buffer)
@@ -88,4 +88,4 @@ class PageKernels:
         page_words, stride_words, row_words = (n * pool.element_size() // word for n in (pool.stride(0), stride, size))
         threads = min(_THREADS, -(-2 * heads * row_words // _WARP) * _WARP)
         sizes = np.int64(page_words), np.int64(stride_words), np.int32(tokens), np.int32(row_words), np.int32(heads)
-        self._launch(Launch(kernel, word, (len(slots), layers), threads, (pool, other, slots, *sizes)))
+        self._launch(KernelLaunch(kernel, word, (len(slots), layers), threads, (pool, other, slots, *sizes)))

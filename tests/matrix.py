@@ -53,7 +53,7 @@ async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float3
     pool = replace(Memory(spec, dtype, 256 if gpus else 32, 2**34).pool(layout), pages=pages)
     runtime = Runtime(spec, folder, dtype, usable_device(), gpu_kernels() if gpus else choose_kernels(), gpus)
     async with start_workers(runtime, layout, pool) as workers:
-        assert not any(failed for crew in workers.crews for failed in crew.fallbacks.values())
+        assert not any(failed for group in workers.groups for failed in group.fallbacks.values())
         yield workers
 
 

@@ -200,8 +200,8 @@ def tokens_of(chunks):
 
 
 def sabotage(folder, code):
-    """The environment in which each worker first runs `code`, with the class `Stage` at hand."""
-    lines = "\n".join(["import os, time", "from xgpt.stages.model.runner import Stage", textwrap.dedent(code)])
+    """The environment in which each worker first runs `code`, with the class `StageRunner` at hand."""
+    lines = "\n".join(["import os, time", "from xgpt.stages.model.runner import StageRunner", textwrap.dedent(code)])
     (folder / "sitecustomize.py").write_text(f"import sys\nif 'xgpt.stages.worker' in sys.orig_argv: exec({lines!r})")
     return {"PYTHONPATH": str(folder)}
 

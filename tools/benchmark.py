@@ -77,7 +77,7 @@ def http(model: Path, requests: int = 10, rounds: int = 8) -> None:
     print_table(table, ("answers", "ZeroMQ", "HTTP", "ratio"))
 
 
-class _Job:
+class _PolicyJob:
     """One job under one bound. Pins that lead to the same schedule share its runs."""
 
     def __init__(self, model: Path, task: str, bound: str, requests: int) -> None:
@@ -111,7 +111,7 @@ def policies(model: Path, requests: int = 32, rounds: int = 3) -> None:
     """Every policy at its best, tensor parallelism, and the planner's own choice."""
     json_of("-m", "xgpt", "profile", model)
     rows = [*(f"--policy {policy}" for policy in CONTROLS), "--tp 2", ""]
-    jobs = [_Job(model, task, bound, requests) for task in ("S", "T") for bound in _bounds(model, task)]
+    jobs = [_PolicyJob(model, task, bound, requests) for task in ("S", "T") for bound in _bounds(model, task)]
     for job, pins in product(jobs, rows):
         job.search(pins)
     for done, job in product(range(1, rounds), jobs):  # far apart, so that one slow spell spoils one run

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import gpu_timings as timings
 import numpy as np
+from calibration import gpu_timings as timings
 from calibration.gpu_timings import Series
 from scipy.optimize import least_squares
 
 from xgpt.checkpoints.presets import open_preset
 from xgpt.cli.tables import print_table
-from xgpt.planning.costs.sheet import Compute, Link, Sheet
+from xgpt.planning.costs.sheet import Compute, LinkSpec, Sheet
 
 DENSE = [f"compute.{name}" for name in ("flops", "weight_bytes_per_s", "knee", "elementwise_bytes_per_s", "kernel_s")]
-INSIDE, BETWEEN = ([f"{side}.{name}" for name in Link.model_fields] for side in ("inside", "between"))
+INSIDE, BETWEEN = ([f"{side}.{name}" for name in LinkSpec.model_fields] for side in ("inside", "between"))
 ATTENTION = [f"compute.{name}" for name in ("attention_s", "attention_flops", "kv_bytes_per_s")]
 STAGES = {"dense layers": DENSE, "attention": ATTENTION, "links": INSIDE, "whole batches": ["compute.step_s"]}
 WEIGHTS = {"whole batches": 3}  # as much as the three kinds of their parts together

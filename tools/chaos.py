@@ -25,7 +25,7 @@ from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
 from xgpt.serving.host.tasks import first_of
 from xgpt.transport.client_messages import Apply
-from xgpt.transport.connection import Link
+from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import parse_endpoint
 
 AT_ONCE = 12
@@ -61,7 +61,7 @@ def _schedules(spec: ModelSpec) -> Iterator[Schedule]:
 class Drill:
     def __init__(self, client: xgpt.AsyncClient, spec: ModelSpec) -> None:
         generator = np.random.default_rng(0)
-        self._client, self._operator = client, Link(parse_endpoint(client.endpoint), 0)
+        self._client, self._operator = client, Connector(parse_endpoint(client.endpoint), 0)
         self._prompts = [
             generator.integers(spec.vocabulary, size=n).tolist() for n in generator.integers(1, 256, PROMPTS)
         ]

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import uvloop
 from rich.console import Console
 from rich.progress import Progress
-from traffic.driver import Load, Pace
+from traffic.driver import LoadRun, Pace
 from traffic.targets import open_target
 
 import xgpt
@@ -98,7 +98,7 @@ def _flags() -> argparse.Namespace:
     return flags
 
 
-async def _show_progress(load: Load) -> None:
+async def _show_progress(load: LoadRun) -> None:
     console, began = Console(stderr=True), time.monotonic()
     with Progress(console=console, auto_refresh=False, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(str(load.pace), total=load.count)
@@ -115,7 +115,7 @@ async def _show_progress(load: Load) -> None:
                 print(f"loadgen: {text}", file=sys.stderr, flush=True)
 
 
-async def _run(flags: argparse.Namespace, loads: list[Load]) -> None:
+async def _run(flags: argparse.Namespace, loads: list[LoadRun]) -> None:
     if task := asyncio.current_task():  # a second Ctrl-C must not break into the cancelling of the first
         asyncio.get_running_loop().add_signal_handler(signal.SIGINT, task.cancel)
     columns = Flags(flags.input_column, flags.output_column, flags.time_column, needs_times=bool(flags.rate))
@@ -127,16 +127,16 @@ async def _run(flags: argparse.Namespace, loads: list[Load]) -> None:
     async with open_target(flags.endpoint, **access, form=flags.prompts, stream=not flags.no_stream) as target:
         flags.latency = flags.latency or target.bound_s or math.inf
         for turn, pace in enumerate(paces or map(Pace, flags.concurrency or [MOST_AT_ONCE])):
-            loads.append(Load(target, workload, flags.requests, pace, Bounds(flags.latency, flags.ttft, flags.tpot)))
+            loads.append(LoadRun(target, workload, flags.requests, pace, Bounds(flags.latency, flags.ttft, flags.tpot)))
             await first_of(loads[-1].run(flags.seed, turn, flags.timeout), _show_progress(loads[-1]))
 
 
-def _plot(loads: list[Load], points: list[dict[str, Any]], flags: argparse.Namespace) -> None:
+def _plot(loads: list[LoadRun], points: list[dict[str, Any]], flags: argparse.Namespace) -> None:
     from matplotlib.figure import Figure
-    from measurement.frontier_plot import Point, draw
+    from measurement.frontier_plot import FrontierPoint, draw
 
     curve = [
-        Point(stats["latency_p99_s"], stats["throughput_rps"], str(load.pace))
+        FrontierPoint(stats["latency_p99_s"], stats["throughput_rps"], str(load.pace))
         for load, stats in sorted(
             zip(loads, points, strict=True), key=lambda p: p[1]["rate_rps"] or p[1]["concurrency"]
         )
@@ -148,7 +148,7 @@ def _plot(loads: list[Load], points: list[dict[str, Any]], flags: argparse.Names
             page.savefig(flags.plot, dpi=150)
 
 
-def _report(loads: list[Load], flags: argparse.Namespace) -> None:
+def _report(loads: list[LoadRun], flags: argparse.Namespace) -> None:
     points = [load.stats() for load in loads]
     for load, stats in zip(loads, points, strict=True):
         for message, count in load.errors.most_common(3):
@@ -168,7 +168,7 @@ def _report(loads: list[Load], flags: argparse.Namespace) -> None:
 
 
 def main() -> int:
-    flags, loads = _flags(), list[Load]()
+    flags, loads = _flags(), list[LoadRun]()
     allow_many_files()
     try:
         check_outputs([flags.plot], [workload_file(flags.workload)])

@@ -29,7 +29,7 @@ from xgpt.serving.host.machine import usable_device
 from xgpt.stages.backends.cpu.operations import NativeLinear
 from xgpt.stages.backends.interface import Sizes
 from xgpt.stages.backends.selection import open_device
-from xgpt.stages.model.runner import Stage
+from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Forward
@@ -110,7 +110,7 @@ def _python_share(model: Path) -> float:
     checkpoint, head_s, plain = open_checkpoint(model), [0.0], NativeLinear.arg_max
     spec = checkpoint.spec
     backend, _ = open_device(usable_device(), choose_kernels())("float16", Sizes(spec.hidden, spec.head_size, False))
-    stage = Stage(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(64, PAGE_TOKENS), Group())
+    stage = StageRunner(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(64, PAGE_TOKENS), Group())
 
     def timed(self: NativeLinear, x: torch.Tensor) -> torch.Tensor:
         head_s[0] -= time.monotonic()
@@ -122,7 +122,7 @@ def _python_share(model: Path) -> float:
     stage.pool.pages.fill_(0.01)
     rows = {"starts": [128] * 8, "counts": [1] * 8, "tokens": [5] * 8, "outputs": range(8), "repeats": [[]] * 127}
     step = Forward.parse(rows | {"step": 0, "phase": "decode", "tables": torch.arange(64).view(8, 8).tolist()})
-    [(began_s, ended_s)], fused = stage.burst(step).spans, stage.model.decoder.fused
+    [(began_s, ended_s)], fused = stage.decode_multi_step(step).spans, stage.model.decoder.fused
     assert fused
     return 1 - (fused.read()[0] + head_s[0]) / (ended_s - began_s)
 

@@ -15,7 +15,7 @@ from reproduction.setup import PAPER_POLICIES, Scenario
 from xgpt.cli.tables import print_table
 from xgpt.core.bounds import Bounds
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.schedule import Policy, Schedule
+from xgpt.core.schedule import PolicyName, Schedule
 from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure
@@ -28,10 +28,10 @@ from xgpt.planning.workloads.workload import SAMPLE
 
 SMALL = [("t5-11b", "a40:8"), ("opt-13b", "a40:4"), ("gpt3-39b", "a40:16"), ("gpt3-101b", "a100-80gb:16")]
 LARGE = [("gpt3-101b", "a100-80gb:16"), ("gpt3-175b", "a100-80gb:16"), ("gpt3-175b", "a40:32"), ("gpt3-341b", "a40:48")]
-FURTHER_POLICIES: tuple[Policy, ...] = ("chunked", "iteration", "prefill-first")
+FURTHER_POLICIES: tuple[PolicyName, ...] = ("chunked", "iteration", "prefill-first")
 
 
-class Cell(NamedTuple):
+class PaperCell(NamedTuple):
     """Each throughput is a multiple of the baseline's."""
 
     bound_s: float
@@ -54,8 +54,8 @@ def _rps(found: Candidate | None) -> float:
     return found.predicted.throughput_rps if found else 0.0
 
 
-def _cells(model: str, cluster: str, task: str) -> list[Cell | None]:
-    scenario, cells = Scenario(model, cluster, task), list[Cell | None]()
+def _cells(model: str, cluster: str, task: str) -> list[PaperCell | None]:
+    scenario, cells = Scenario(model, cluster, task), list[PaperCell | None]()
     further = tuple(policy for policy in FURTHER_POLICIES if (model, policy) != ("t5-11b", "chunked"))
     for bound_s in scenario.bounds_s:
         baseline, paper = scenario.baseline(bound_s), scenario.best_of(PAPER_POLICIES, bound_s)
@@ -64,7 +64,7 @@ def _cells(model: str, cluster: str, task: str) -> list[Cell | None]:
             continue
         rates = (_rps(paper), max(_rps(paper), _rps(scenario.best_of(further, bound_s))), _rps(free.best))
         ratios = (rate / _rps(baseline) for rate in (*rates, _rps(free.by_policy["static"])))
-        cells.append(Cell(bound_s, paper.schedule.policy[:3], *ratios))
+        cells.append(PaperCell(bound_s, paper.schedule.policy[:3], *ratios))
     return cells
 
 
@@ -128,10 +128,10 @@ def case_study() -> None:
     print(f"Its bounds by the paper's rule: {', '.join(map(figure, scenario.bounds_s[:3]))} s\n")
 
 
-Sweep = dict[tuple[int, ...], Prediction]
+PaperSweep = dict[tuple[int, ...], Prediction]
 
 
-def _sweep(scenario: Scenario, axes: list[list[int]], make: Callable[..., Schedule]) -> Sweep:
+def _sweep(scenario: Scenario, axes: list[list[int]], make: Callable[..., Schedule]) -> PaperSweep:
     """By each variable's place on its axis. Points that do not fit the memory are left out."""
     found = {}
     for places in product(*(range(len(axis)) for axis in axes)):
@@ -142,7 +142,7 @@ def _sweep(scenario: Scenario, axes: list[list[int]], make: Callable[..., Schedu
     return found
 
 
-def _setbacks(sweep: Sweep, axis: int, bound_s: float) -> list[tuple[float, float]]:
+def _setbacks(sweep: PaperSweep, axis: int, bound_s: float) -> list[tuple[float, float]]:
     """How far latency and throughput fall from each point to the next, as shares of the bound and of the throughput."""
     nexts = ((one, sweep.get((*at[:axis], at[axis] + 1, *at[axis + 1 :]))) for at, one in sweep.items())
     return [((a.latency_s - b.latency_s) / bound_s, 1 - b.throughput_rps / a.throughput_rps) for a, b in nexts if b]
@@ -199,7 +199,7 @@ def _shifted(mean: float = 1, deviation: float = 1, skewness: float = 0) -> Dist
 def shifts() -> None:
     scenario = Scenario("opt-13b", "a40:4", "T")
     bound_s, start = scenario.bounds_s[1], scenario.problem
-    sides: tuple[tuple[Policy, ...], ...] = (PAPER_POLICIES[1:], PAPER_POLICIES[:1])
+    sides: tuple[tuple[PolicyName, ...], ...] = (PAPER_POLICIES[1:], PAPER_POLICIES[:1])
     planned = [scenario.best_of(policies, bound_s, "requests") for policies in sides]
 
     def delay_s(schedule: Schedule, sla: Sla) -> float:

@@ -14,7 +14,7 @@ from pathlib import Path
 from comparison import models, report
 from comparison.limit import highest, measure_peaks
 from comparison.peers import CTRANSLATE2, HOME, LLAMACPP, OPENVINO, TRANSFORMERS, VLLM, Peer, PeerFailed
-from comparison.runs import Job, Journal, Paddock
+from comparison.runs import BenchmarkJob, Journal, Paddock
 from comparison.sweep import Cell, Sweep, Tuning, tune
 from measurement.commands import json_of
 
@@ -36,7 +36,9 @@ class Race:
         peer.install()
         return tune(self._paddock, model, peer)
 
-    def _cells(self, job: Job, tunings: Sequence[tuple[Peer, Tuning]], counts: tuple[int, int, int]) -> list[Cell]:
+    def _cells(
+        self, job: BenchmarkJob, tunings: Sequence[tuple[Peer, Tuning]], counts: tuple[int, int, int]
+    ) -> list[Cell]:
         """`counts` are the requests of a single stream, under a bound, and without one."""
 
         def sweep(count: int) -> Sweep:
@@ -52,11 +54,11 @@ class Race:
         """The large model takes its peers' settings from the benchmark model."""
         model: Path = self._flags.model
         peers: Sequence[Peer] = _ALL[:1] if self._flags.quick else _ALL
-        job, counts = Job(model, name, 0), (2, 12, 24) if self._flags.quick else (3, 16, 48)
+        job, counts = BenchmarkJob(model, name, 0), (2, 12, 24) if self._flags.quick else (3, 16, 48)
         if name == "1B":
-            job, peers, counts = Job(models.large(), "fixed:64,32", 0), _ALL[:3], (1, 0, 12)
+            job, peers, counts = BenchmarkJob(models.large(), "fixed:64,32", 0), _ALL[:3], (1, 0, 12)
         elif name == "T5":
-            job, peers = Job(model := models.t5(), "T", 0), [CTRANSLATE2]
+            job, peers = BenchmarkJob(model := models.t5(), "T", 0), [CTRANSLATE2]
         cells = self._cells(job, [(peer, self._tuned(model, peer.name)) for peer in peers], counts)
         self._paddock.journal(f"profile; {job.model.name}", lambda: _profile(job.model))
         for turn in range(self._flags.rounds):

@@ -30,20 +30,20 @@ MAX_TOKENS = 1024
 WINDOW_S = 20.0  # of the plotted throughput
 
 
-class Answer(NamedTuple):
+class TimedAnswer(NamedTuple):
     task: str
     started_s: float
     latency_s: float
     tokens: int
 
 
-class Run(NamedTuple):
-    answers: list[Answer]
+class ShiftRun(NamedTuple):
+    answers: list[TimedAnswer]
     swaps_s: list[float]
 
 
-async def _load(endpoint: str, turn_s: float, end_s: float) -> Run:
-    run, generator, began = Run([], []), np.random.default_rng(0), time.monotonic()
+async def _load(endpoint: str, turn_s: float, end_s: float) -> ShiftRun:
+    run, generator, began = ShiftRun([], []), np.random.default_rng(0), time.monotonic()
     lengths = {task: cycle(named_workload(task).sample) for task in "SG"}
     async with xgpt.AsyncClient(endpoint) as client:
         vocabulary = (await client.status())["model"]["vocabulary"]
@@ -56,7 +56,9 @@ async def _load(endpoint: str, turn_s: float, end_s: float) -> Run:
                 async with aclosing(client.stream(tokens, max_tokens=MAX_TOKENS, ignore_eos=True)) as chunks:
                     while got < output:
                         got += len((chunk := await anext(chunks)).token_ids)
-                run.answers.append(Answer(task, time.monotonic() - began - chunk.latency_s, chunk.latency_s, output))
+                run.answers.append(
+                    TimedAnswer(task, time.monotonic() - began - chunk.latency_s, chunk.latency_s, output)
+                )
 
         async def watch() -> None:
             while (now_s := time.monotonic() - began) < end_s:
@@ -67,7 +69,7 @@ async def _load(endpoint: str, turn_s: float, end_s: float) -> Run:
     return run
 
 
-def _measure(model: Path, turn_s: float, end_s: float) -> tuple[float, dict[str, Run]]:
+def _measure(model: Path, turn_s: float, end_s: float) -> tuple[float, dict[str, ShiftRun]]:
     json_of("-m", "xgpt", "profile", model)
     bound_s, runs = float(f"{2 * lowest_bound_s(model, 'G'):.2g}"), {}
     with TemporaryDirectory() as folder:
@@ -82,11 +84,11 @@ def _measure(model: Path, turn_s: float, end_s: float) -> tuple[float, dict[str,
     return bound_s, runs
 
 
-def _turned_s(run: Run) -> float:
+def _turned_s(run: ShiftRun) -> float:
     return min(answer.started_s for answer in run.answers if answer.task == "G")
 
 
-def _report(bound_s: float, runs: dict[str, Run], end_s: float) -> None:
+def _report(bound_s: float, runs: dict[str, ShiftRun], end_s: float) -> None:
     """Requests that started too late to be seen past twice the bound are left out, quick and slow alike."""
     last = [*runs.values()][-1]
     adapted_s = next((at_s for at_s in last.swaps_s if at_s > _turned_s(last)), _turned_s(last)) - _turned_s(last)
@@ -107,7 +109,7 @@ def _report(bound_s: float, runs: dict[str, Run], end_s: float) -> None:
     print_table(rows, ("server", "traffic", "requests", "a second", "p99, s", "within the bound"))
 
 
-def _plot(bound_s: float, runs: dict[str, Run], end_s: float, path: Path) -> None:
+def _plot(bound_s: float, runs: dict[str, ShiftRun], end_s: float, path: Path) -> None:
     drawing = Figure(figsize=(11, 5), layout="constrained")
     grid = drawing.subplots(2, len(runs), sharex=True, sharey="row", height_ratios=[2, 1])
     times_s = np.arange(WINDOW_S, end_s)

@@ -38,7 +38,7 @@ PAIRS = [  # task, requests, the pins that make its schedule
 ]
 
 
-class Run(NamedTuple):
+class ValidationRun(NamedTuple):
     predicted_rps: float
     measured_rps: float
     predicted_s: float
@@ -62,7 +62,7 @@ def _yardstick_s(client: xgpt.Client, repeats: int = 3) -> float:
     return median(times_s)
 
 
-def _round(model: Path, yardsticks: dict[str, xgpt.Client], profile: Path) -> list[Run]:
+def _round(model: Path, yardsticks: dict[str, xgpt.Client], profile: Path) -> list[ValidationRun]:
     first_s = {split: _yardstick_s(client, 5) for split, client in yardsticks.items()}
     json_of("-m", "xgpt", "profile", model, "--output", profile)
     profiled_s = {split: fmean([first_s[split], _yardstick_s(client, 5)]) for split, client in yardsticks.items()}
@@ -73,15 +73,15 @@ def _round(model: Path, yardsticks: dict[str, xgpt.Client], profile: Path) -> li
         stats = run_job(model, task, requests, "--profile", profile, "--policy", *pins.split())
         after_s, predicted = _yardstick_s(yardsticks[split]), stats["predicted"]
         figures = predicted["throughput_rps"], stats["throughput_rps"], predicted["latency_s"], stats["latency_p99_s"]
-        runs.append(Run(*figures, fmean([before_s, after_s]) / profiled_s[split]))
+        runs.append(ValidationRun(*figures, fmean([before_s, after_s]) / profiled_s[split]))
         print(runs[-1], file=sys.stderr, flush=True)
     return runs
 
 
-def _report(rounds: list[list[Run]]) -> None:
+def _report(rounds: list[list[ValidationRun]]) -> None:
     table = []
     for (task, requests, pins), runs in zip(PAIRS, zip(*rounds, strict=True), strict=True):
-        middle = Run(*map(median, zip(*runs, strict=True)))
+        middle = ValidationRun(*map(median, zip(*runs, strict=True)))
         errors = [f"{median(column):+.0%}" for column in zip(*(run.errors for run in runs), strict=True)]
         rates, latencies = (" / ".join(map(figure, two)) for two in (middle[:2], middle[2:4]))
         table.append((f"{requests} of {task}", pins, rates, *errors[:2], latencies, *errors[2:]))

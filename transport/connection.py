@@ -164,7 +164,7 @@ class Connection:
                 call.deliver(Unavailable(reason))
 
 
-class Link:
+class Connector:
     """Connects on first use, and again after a server has gone away."""
 
     def __init__(self, endpoint: Endpoint, patience_s: float) -> None:

@@ -8,8 +8,8 @@ from statistics import median
 import zmq
 
 from xgpt.core.errors import Unavailable
-from xgpt.core.topology import Link
-from xgpt.transport.wires import Keys, bound, connected, new_inbox
+from xgpt.core.topology import MeasuredLink
+from xgpt.transport.wires import WorkerKeys, bound, connected, new_inbox
 
 _PATIENCE_MS = 20_000
 _ENOUGH_S = 0.1
@@ -20,7 +20,7 @@ def open_echo(host: str, caller: str) -> str:
     """The address of a socket that answers one `time_link`, by the holder of this public key."""
     address, secret = new_inbox(host)
     with ExitStack() as stack:
-        keys = Keys(own="", inbox=secret, allowed=[caller])
+        keys = WorkerKeys(own="", inbox=secret, allowed=[caller])
         socket, address = stack.enter_context(bound(stack.enter_context(zmq.Context()), address, keys, zmq.REP))
         socket.rcvtimeo, cleanup = _PATIENCE_MS, stack.pop_all()
 
@@ -33,8 +33,8 @@ def open_echo(host: str, caller: str) -> str:
     return address
 
 
-def time_link(address: str, secret: str) -> Link:
-    keys = Keys(own=secret, inbox="", allowed=[])
+def time_link(address: str, secret: str) -> MeasuredLink:
+    keys = WorkerKeys(own=secret, inbox="", allowed=[])
     with zmq.Context() as context, connected(context, address, keys, zmq.REQ) as socket:
         socket.rcvtimeo = socket.sndtimeo = _PATIENCE_MS
 
@@ -52,4 +52,4 @@ def time_link(address: str, secret: str) -> Link:
         large_s = median(trip_s(size) for _ in range(3))
         socket.send(b"")
         socket.linger = 1000
-    return Link(latency_s=small_s / 2, bytes_per_s=size / max(large_s - small_s, large_s / 2))
+    return MeasuredLink(latency_s=small_s / 2, bytes_per_s=size / max(large_s - small_s, large_s / 2))

@@ -17,7 +17,7 @@ from xgpt.files.stored import detect_encoding, file_errors, parse_stored, read_b
 
 log = logging.getLogger(__name__)
 
-Role = Literal["client", "operator"]  # an operator may also change schedules
+KeyRole = Literal["client", "operator"]  # an operator may also change schedules
 
 SERVER_FILE = "server.key"
 
@@ -36,7 +36,7 @@ Key = Annotated[str, AfterValidator(_check_key)]
 
 
 class Party(Record):
-    role: Role
+    role: KeyRole
     key: Key
 
 
@@ -76,11 +76,11 @@ class AllowList:
             return None
         return state.st_ino, state.st_size, state.st_ctime_ns
 
-    def _roles_in(self, keys: KeyFile) -> Mapping[str, Role]:
+    def _roles_in(self, keys: KeyFile) -> Mapping[str, KeyRole]:
         """Whoever holds the server's own key is an operator."""
         return {party.key: party.role for party in keys.allowed.values()} | {self.keys.public: "operator"}
 
-    def role(self, key: str) -> Role | None:
+    def role(self, key: str) -> KeyRole | None:
         if (state := self._state()) != self._seen:
             try:
                 self._roles = self._roles_in(read_keys(self._path))
@@ -99,7 +99,7 @@ def new_pair() -> tuple[str, str]:
     return public.decode(), secret.decode()
 
 
-def make_keys(folder: Path, parties: list[tuple[str, Role]]) -> list[tuple[Path, str]]:
+def make_keys(folder: Path, parties: list[tuple[str, KeyRole]]) -> list[tuple[Path, str]]:
     """Adds to the folder, and replaces no key. Returns the new files, each with its role."""
     server_path, made, taken = folder / SERVER_FILE, list[tuple[Path, str]](), {"server"}
     with file_errors("write keys to", folder):

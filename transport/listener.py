@@ -15,7 +15,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.files.stored import file_errors
 from xgpt.transport.client_messages import MAX_MESSAGE_BYTES
 from xgpt.transport.endpoints import Endpoint, Local, Remote
-from xgpt.transport.keys import AllowList, Role
+from xgpt.transport.keys import AllowList, KeyRole
 from xgpt.transport.sockets import open_socket
 
 _SILENT_MS = 60_000  # after which a TCP client that takes nothing counts as gone
@@ -25,7 +25,7 @@ _SILENT_MS = 60_000  # after which a TCP client that takes nothing counts as gon
 class Listener:
     router: zmq.asyncio.Socket
     address: str
-    role: Callable[[zmq.Frame], Role | None]  # of a frame's sender; None once its key is off the list
+    role: Callable[[zmq.Frame], KeyRole | None]  # of a frame's sender; None once its key is off the list
 
 
 def _bind(router: zmq.asyncio.Socket, address: str, endpoint: Endpoint) -> None:
@@ -40,7 +40,7 @@ def _peer_user(frame: zmq.Frame) -> str:
     return str(frame.get("Peer-Address")).split(":")[-3:][0]
 
 
-def _local_role(frame: zmq.Frame) -> Role:
+def _local_role(frame: zmq.Frame) -> KeyRole:
     return "operator" if _peer_user(frame) in ("0", str(os.geteuid())) else "client"
 
 

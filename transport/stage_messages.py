@@ -11,7 +11,7 @@ from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.request import Score
-from xgpt.transport.wires import Keys
+from xgpt.transport.wires import WorkerKeys
 
 
 def _require_array(value: object) -> object:
@@ -22,7 +22,7 @@ def _require_array(value: object) -> object:
 
 Array = Annotated[Any, PlainValidator(_require_array)]
 Receiver = int | Literal["head"]
-Span = tuple[float, float]  # when a stage began and ended its computation, on the head's monotonic clock
+TimeSpan = tuple[float, float]  # when a stage began and ended its computation, on the head's monotonic clock
 
 
 class Setup(Record):
@@ -39,7 +39,7 @@ class Setup(Record):
     folder: str = ""  # of its replica's sockets, on its own machine
     # Where there are several machines:
     addresses: dict[str, str] = {}
-    keys: Keys | None = None
+    keys: WorkerKeys | None = None
     clock_offset_s: float = 0.0  # how far its clock is ahead of the head's
 
     def address(self, name: Receiver) -> str:
@@ -79,10 +79,10 @@ class Forward(Record):
     repeats: list[list[Sampling]] = []
     stops: list[int] = []
     hidden: Array | None = None  # (tokens, hidden), from the stage before
-    spans: list[Span] = []
+    spans: list[TimeSpan] = []
 
 
-class KVParcel(Record):
+class KVTransfer(Record):
     """From an encoding worker straight to a decoding one, which answers the last with `Done(handover)`."""
 
     handover: int
@@ -94,7 +94,7 @@ class KVParcel(Record):
     values: Array  # (places, layers from `layer` on, KV heads from `kv_head` on, 16-bit words)
 
 
-class Encoded(Record):
+class EncoderOutput(Record):
     """The parcel of a model's own encoder. Each decoding worker makes its cross-attention KV from it."""
 
     handover: int
@@ -113,7 +113,7 @@ class Compact(Record):
 
 
 class Export(Record):
-    """Asks for some layers' and heads' part of `pages`, as a `KVParcel` to a worker of another layout."""
+    """Asks for some layers' and heads' part of `pages`, as a `KVTransfer` to a worker of another layout."""
 
     handover: int
     address: str
@@ -152,7 +152,7 @@ class Done(Record):
     tokens: list[int] = []  # one for each of the step's outputs; -1 where the logits were not numbers
     logprobs: list[Logprobs] = []
     iterations: int = 1  # of a burst, whose rows follow each other
-    spans: list[Span] = []
+    spans: list[TimeSpan] = []
 
 
 class Measured(Record):
@@ -180,5 +180,5 @@ class Survey(Record):
         return [self.problem] if self.problem else [f"cuda:{g.index}: {g.problem}" for g in self.gpus if g.problem]
 
 
-ToWorker = Forward | KVParcel | Encoded | Compact | Export | Measure
+ToWorker = Forward | KVTransfer | EncoderOutput | Compact | Export | Measure
 FromWorker = Ready | Failed | Done | Measured

@@ -20,7 +20,7 @@ from xgpt.transport.sockets import open_socket
 Socket = TypeVar("Socket", bound=zmq.Socket[Any])
 
 
-class Keys(Record):
+class WorkerKeys(Record):
     """Of one process. The secrets never leave its machine."""
 
     own: str = Field(repr=False)  # with which it connects
@@ -43,7 +43,7 @@ def new_inbox(host: str, port: int | str = "*") -> tuple[str, str]:
 
 @contextmanager
 def bound(
-    context: "zmq.Context[Socket]", address: str, keys: Keys | None, kind: int = zmq.PULL
+    context: "zmq.Context[Socket]", address: str, keys: WorkerKeys | None, kind: int = zmq.PULL
 ) -> Iterator[tuple[Socket, str]]:
     """The socket, and its address with the port that it got. A context can have only one with keys."""
     with ExitStack() as cleanup:
@@ -62,7 +62,7 @@ def bound(
         yield socket, f"{socket.getsockopt_string(zmq.LAST_ENDPOINT)}#{public}" if keys else address
 
 
-def connected(context: "zmq.Context[Socket]", address: str, keys: Keys | None, kind: int = zmq.PUSH) -> Socket:
+def connected(context: "zmq.Context[Socket]", address: str, keys: WorkerKeys | None, kind: int = zmq.PUSH) -> Socket:
     """The inbox must be there. A broken connection stays broken: going on after a lost step would give wrong tokens."""
     socket = open_socket(context, kind)
     if keys:

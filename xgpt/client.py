@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 from xgpt.core.errors import InvalidRequest, Overloaded, Unavailable
 from xgpt.core.request import Completion, Request
 from xgpt.transport.client_messages import AskStatus, Generate, Output
-from xgpt.transport.connection import CLOSED, Link
+from xgpt.transport.connection import CLOSED, Connector
 from xgpt.transport.endpoints import Name, parse_endpoint
 
 Prompt = str | Sequence[int]
@@ -31,7 +31,7 @@ class AsyncClient:
     """
 
     def __init__(self, endpoint: str | None = None, *, key: Name | None = None, connect_timeout_s: float = 2.0) -> None:
-        self._link = Link(parse_endpoint(endpoint, key), connect_timeout_s)
+        self._link = Connector(parse_endpoint(endpoint, key), connect_timeout_s)
 
     @property
     def endpoint(self) -> str:

@@ -37,7 +37,7 @@ class Heads:
 
 
 @dataclass(frozen=True)
-class Site:
+class AttentionSite:
     """What sets one layer's attention apart."""
 
     slot: int  # its place in a page
@@ -47,7 +47,7 @@ class Site:
 
 # Takes (tokens, queries + keys + values), which it may overwrite, without the parts that the batch has no use for.
 # Norms, rotates, stores the keys and values, and returns each token's attention over its request, (tokens, queries).
-Attend = Callable[[Site, Tensor], Tensor]
+Attend = Callable[[AttentionSite, Tensor], Tensor]
 
 
 class Linear(Protocol):
@@ -67,7 +67,7 @@ class Block(NamedTuple):
     norm: Norm
     first: Linear
     last: Callable[[Tensor, Tensor], Tensor]
-    site: Site
+    site: AttentionSite
     attention: int | None  # which of the step's kinds; None in a feed-forward block
 
 

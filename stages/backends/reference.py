@@ -11,7 +11,7 @@ from torch.nn import functional
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.model import Activation, DType
 from xgpt.stages.backends.batch import Batch
-from xgpt.stages.backends.interface import Attend, Block, Fused, Heads, Linear, Norm, Site
+from xgpt.stages.backends.interface import Attend, AttentionSite, Block, Fused, Heads, Linear, Norm
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.sampler import sample
 from xgpt.stages.backends.staging import PlainStaging, Staging
@@ -113,7 +113,7 @@ class TorchBackend:
             (cos, sin), (first, second) = turns, x.chunk(2, dim=-1)
             return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1)
 
-        def attend(site: Site, qkv: Tensor) -> Tensor:
+        def attend(site: AttentionSite, qkv: Tensor) -> Tensor:
             queries, kv = qkv.view(len(qkv), -1, heads.size).tensor_split([heads.queries * batch.has_queries], dim=1)
             stored = pool.pages[:, site.slot].view(-1, heads.kv, 2, self.page_tokens, heads.size)
             if batch.has_kv:

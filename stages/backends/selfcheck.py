@@ -11,9 +11,9 @@ from torch import Tensor
 from xgpt.core.device import Finding
 from xgpt.core.model import Activation, DType, Rope
 from xgpt.stages.backends.batch import make_batch
-from xgpt.stages.backends.interface import Backend, Heads, Site
+from xgpt.stages.backends.interface import AttentionSite, Backend, Heads
 
-Trial = Callable[[Backend], Iterator[Tensor]]
+KernelTrial = Callable[[Backend], Iterator[Tensor]]
 
 # Of a result's largest number. A wrong index or mask is off by a good part of that.
 TOLERANCES: dict[DType, float] = {"float32": 5e-4, "float16": 5e-3, "bfloat16": 3e-2}
@@ -50,7 +50,11 @@ def attention(backend: Backend, head_size: int) -> Iterator[Tensor]:
     rope = None if size % 2 else Rope(frequencies=tuple(0.7**pair for pair in range(size // 2)))
     tables, prompts, mixed = [[5, 1], [3, 6], [0, 2]], np.array([page - 3, 1, 11]), np.array([7, 1, 1])
     steps = [(0 * prompts, prompts), (prompts, mixed), (prompts + mixed, np.ones_like(mixed))]
-    for group, site in ((3, Site(1)), (1, Site(1)), (2, Site(0, 5, 1 + random(2, size) / 4))):
+    for group, site in (
+        (3, AttentionSite(1)),
+        (1, AttentionSite(1)),
+        (2, AttentionSite(0, 5, 1 + random(2, size) / 4)),
+    ):
         heads, pool = Heads(2 * group, 2, size, 2 * size**-0.5, 1e-6), backend.pool(7, 2, 2, size)
         pool.pages.fill_(torch.nan)
         for starts, counts in steps:
@@ -68,10 +72,10 @@ def attention(backend: Backend, head_size: int) -> Iterator[Tensor]:
         (plain, replace(second, ends=prompts, has_kv=False)),
     ):
         qkv = random(len(batch.slots), (2 * batch.has_queries + 4 * batch.has_kv) * size)
-        yield backend.attention(heads, pool, batch)(Site(0), qkv).flatten()
+        yield backend.attention(heads, pool, batch)(AttentionSite(0), qkv).flatten()
 
 
-def attention_of(head_size: int) -> Trial:
+def attention_of(head_size: int) -> KernelTrial:
     return partial(attention, head_size=head_size)
 
 
@@ -81,11 +85,11 @@ def _error(found: Tensor, expected: Tensor) -> float:
     return float((found - expected).abs().max() / expected.abs().max()) if expected.numel() else 0.0
 
 
-def _results(trial: Trial, backend: Backend) -> list[Tensor]:
+def _results(trial: KernelTrial, backend: Backend) -> list[Tensor]:
     return [result.float().cpu() for result in trial(backend)]
 
 
-def check(kernel: str, trial: Trial, fast: Backend, reference: Backend, *, exact: bool = False) -> Finding:
+def check(kernel: str, trial: KernelTrial, fast: Backend, reference: Backend, *, exact: bool = False) -> Finding:
     """A kernel that raises has failed too, unless the memory ran out."""
     expected, tolerance = _results(trial, reference), 0 if exact else TOLERANCES[reference.dtype]
     try:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from xgpt.core.model import Activation, ModelSpec
 from xgpt.core.tensors import CROSS, ENCODER
-from xgpt.stages.backends.interface import Attend, Backend, Block, Linear, Norm, Site
+from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, Block, Linear, Norm
 from xgpt.stages.model.weights import Held
 from xgpt.transport.collectives import Group
 
@@ -51,7 +51,7 @@ class Layer:
         if spec.head_norm:
             norms = torch.stack([load.held(f"{role}_norm.weight", load.layer) for role in ("query", "key")])
             norms = norms.to(load.backend.staging.device, torch.float32)
-        self.site = Site(slot, spec.windows[load.layer or 0] if spec.windows else 0, norms)
+        self.site = AttentionSite(slot, spec.windows[load.layer or 0] if spec.windows else 0, norms)
         self._norm_after = spec.norm_after
 
         def block(name: str, first: Linear, last: str, attention: int | None) -> Block:

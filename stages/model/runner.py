@@ -20,10 +20,20 @@ from xgpt.stages.backends.sampler import joined, read_choices, sample, sample_sh
 from xgpt.stages.model.transformer import Stack, Transformer
 from xgpt.stages.model.weights import Weights
 from xgpt.transport.collectives import Group
-from xgpt.transport.stage_messages import Compact, Done, Encoded, Export, Forward, KVParcel, Logprobs, Sampling, Span
+from xgpt.transport.stage_messages import (
+    Compact,
+    Done,
+    EncoderOutput,
+    Export,
+    Forward,
+    KVTransfer,
+    Logprobs,
+    Sampling,
+    TimeSpan,
+)
 
 
-class Stage:
+class StageRunner:
     """It never waits for its device. Messages come as functions, which do."""
 
     clock_offset_s = 0.0
@@ -92,9 +102,9 @@ class Stage:
 
         return message, x
 
-    def burst(self, step: Forward) -> Done:
+    def decode_multi_step(self, step: Forward) -> Done:
         """Unlike `forward`, it waits for each result."""
-        tokens, logprobs, spans, stops = list[int](), list[Logprobs](), list[Span](), {-1, *step.stops}
+        tokens, logprobs, spans, stops = list[int](), list[Logprobs](), list[TimeSpan](), {-1, *step.stops}
         for sampling in [step.sampling, *step.repeats]:
             step = step.model_copy(update={"sampling": sampling})
             done = self.forward(step)[0]()
@@ -122,13 +132,13 @@ class Stage:
         ]
         return joined(blocks or [x[:, :1].double()])
 
-    def parcels(self, step: Forward, x: Tensor, route: Route) -> list[Callable[[], KVParcel | Encoded]]:
+    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> list[Callable[[], KVTransfer | EncoderOutput]]:
         """This worker's share of the hand-over of the step that it has just run."""
         handover, page_tokens = step.handover, self.backend.page_tokens
         assert handover is not None
         if self.spec.encoder_layers:
             hidden = self.backend.staging.download(self.model.encoder_norm(x))
-            return [lambda: Encoded(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
+            return [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
         tables = scratch_tables(step.starts, step.counts, page_tokens)
         written = [
             (source[page], target[page], min(page_tokens, start + count - page * page_tokens))
@@ -138,21 +148,21 @@ class Stage:
         sources, targets, fills = map(list, zip(*written, strict=True))
         return self._packed(handover, sources, targets, fills, route.layers, route.kv_heads)
 
-    def export(self, order: Export) -> list[Callable[[], KVParcel | Encoded]]:
+    def export(self, order: Export) -> list[Callable[[], KVTransfer | EncoderOutput]]:
         layers, heads = (range(first, first + count) for first, count in (order.layers, order.kv_heads))
         fills = [self.backend.page_tokens] * len(order.pages)
         return self._packed(order.handover, order.pages, order.target_pages, fills, layers, heads)
 
     def _packed(
         self, handover: int, sources: list[int], targets: list[int], fills: list[int], layers: range, heads: range
-    ) -> list[Callable[[], KVParcel | Encoded]]:
+    ) -> list[Callable[[], KVTransfer | EncoderOutput]]:
         """Packed at once, since the next step overwrites the pages; sent in parts that fit a download."""
         pool, staging = self.pool, self.backend.staging
         packed = pool.pack(pool.places(sources, fills), *self._within(layers[0], heads[0]), len(layers), len(heads))
         places, most = pool.places(targets, fills), max(1, staging.most_bytes // packed[0].nbytes)
-        parcel = partial(KVParcel, handover=handover, layer=layers[0], kv_head=heads[0], order=self.backend.kv_order)
+        parcel = partial(KVTransfer, handover=handover, layer=layers[0], kv_head=heads[0], order=self.backend.kv_order)
 
-        def part(own: slice) -> Callable[[], KVParcel]:
+        def part(own: slice) -> Callable[[], KVTransfer]:
             values = staging.download(packed[own])
             return lambda: parcel(places=places[own], values=values(), is_last=own.stop >= len(places))
 
@@ -161,9 +171,9 @@ class Stage:
     def _within(self, layer: int, kv_head: int) -> tuple[int, int]:
         return layer - self.part.layers.start, kv_head - self.part.shard.kv_heads.start
 
-    def store(self, parcel: KVParcel | Encoded) -> None:
+    def store(self, parcel: KVTransfer | EncoderOutput) -> None:
         backend = self.backend
-        if isinstance(parcel, KVParcel):
+        if isinstance(parcel, KVTransfer):
             if parcel.order != backend.kv_order:
                 raise Error("only some workers have passed their self-check; XGPT_KERNELS=torch makes them alike")
             within = self._within(parcel.layer, parcel.kv_head)

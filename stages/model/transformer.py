@@ -12,7 +12,7 @@ from xgpt.core.layout import Part
 from xgpt.core.model import ModelSpec
 from xgpt.core.tensors import ENCODER, output_role
 from xgpt.stages.backends.batch import Ints
-from xgpt.stages.backends.interface import Attend, Backend, Fused, Heads, Linear, Norm, Site
+from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, Fused, Heads, Linear, Norm
 from xgpt.stages.backends.staging import Upload
 from xgpt.stages.model.layer import Layer, Loader
 from xgpt.stages.model.positions import bias_by_distance
@@ -40,7 +40,7 @@ class Stack:
         return x if kept is None else x[self.upload(kept)]
 
 
-def _padded(attend: Attend, rows: int, site: Site, x: Tensor) -> Tensor:
+def _padded(attend: Attend, rows: int, site: AttentionSite, x: Tensor) -> Tensor:
     return functional.pad(attend(site, x[:-rows]), (0, 0, 0, rows))
 
 

@@ -24,7 +24,7 @@ from xgpt.core.record import Record
 from xgpt.stages.backends.gpu.startup import explained
 from xgpt.stages.backends.interface import Sizes
 from xgpt.stages.backends.selection import open_device
-from xgpt.stages.model.runner import Stage
+from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights, random_weights
 from xgpt.stages.worker.outbox import Outbox, send_once
 from xgpt.stages.worker.profiler import Profiler
@@ -33,11 +33,11 @@ from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import (
     Compact,
     Done,
-    Encoded,
+    EncoderOutput,
     Export,
     Failed,
     Forward,
-    KVParcel,
+    KVTransfer,
     Measure,
     Ready,
     Receiver,
@@ -47,7 +47,7 @@ from xgpt.transport.stage_messages import (
 from xgpt.transport.wires import bound, receive
 
 
-def _load(setup: Setup, part: Part) -> tuple[Stage, list[Finding]]:
+def _load(setup: Setup, part: Part) -> tuple[StageRunner, list[Finding]]:
     spec = setup.spec
     if setup.checkpoint is None:
         weights = random_weights(spec, setup.dtype)
@@ -57,7 +57,7 @@ def _load(setup: Setup, part: Part) -> tuple[Stage, list[Finding]]:
     group.join(f"{setup.folder}/group-{part.worker - part.rank}", setup.device.gpu)  # before any thread is pinned
     choose = open_device(setup.device, setup.kernels)
     backend, findings = choose(setup.dtype, Sizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
-    return Stage(spec, backend, weights, part, setup.pool, group), findings
+    return StageRunner(spec, backend, weights, part, setup.pool, group), findings
 
 
 class Worker:
@@ -104,7 +104,7 @@ class Worker:
                 case Forward():
                     self._steps[message.phase].put_nowait(message)
                     await self._steps[message.phase].join()
-                case KVParcel() | Encoded():
+                case KVTransfer() | EncoderOutput():
                     self._stage.store(message)
                     await self._send(Done(step=message.handover), ["head"] if message.is_last else [])
                 case Compact():
@@ -118,7 +118,7 @@ class Worker:
         """The encoder loop, or the decoder loop."""
         while True:
             step = await steps.get()
-            await (self._send(self._stage.burst(step)) if step.repeats else self._forward(step))
+            await (self._send(self._stage.decode_multi_step(step)) if step.repeats else self._forward(step))
             steps.task_done()
 
     async def _forward(self, step: Forward) -> None:
@@ -126,7 +126,7 @@ class Worker:
         await self._outbox.post([(result, self._onward)])
         if step.handover is not None and self._routes:
             await self._outbox.post(
-                [(one, [route.target]) for route in self._routes for one in self._stage.parcels(step, x, route)]
+                [(one, [route.target]) for route in self._routes for one in self._stage.kv_transfers(step, x, route)]
             )
 
     async def _send(self, message: Record, receivers: Sequence[Receiver] = ("head",)) -> None:

@@ -11,14 +11,14 @@ from xgpt.core.record import Record
 from xgpt.stages.backends.staging import Staging
 from xgpt.transport.codec import encode
 from xgpt.transport.stage_messages import Receiver, Setup
-from xgpt.transport.wires import Keys, connected
+from xgpt.transport.wires import WorkerKeys, connected
 
 Later = Callable[[], Record]  # waits for the device
 
 _LINGER_MS = 60_000  # how long a closed socket goes on sending
 
 
-def send_once(context: zmq.SyncContext, address: str, keys: Keys | None, messages: Iterable[Record]) -> None:
+def send_once(context: zmq.SyncContext, address: str, keys: WorkerKeys | None, messages: Iterable[Record]) -> None:
     """It copies, so that a receiver that is gone holds on to no pinned buffer."""
     with connected(context, address, keys) as socket:
         socket.linger = _LINGER_MS

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xgpt.stages.backends.interface import Attend, Fused, Site
-from xgpt.stages.model.runner import Stage
-from xgpt.transport.stage_messages import Encoded, Forward, Measure, Measured
+from xgpt.stages.backends.interface import Attend, AttentionSite, Fused
+from xgpt.stages.model.runner import StageRunner
+from xgpt.transport.stage_messages import EncoderOutput, Forward, Measure, Measured
 
 _ENOUGH_S = 0.04
 _ENOUGH_CALLS = 48
@@ -20,14 +20,14 @@ _WARMING_S = 0.005
 class Profiler:
     """Takes the stage's layers in turn, so that each comes from memory as in a real step, not from cache."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: StageRunner) -> None:
         self._stage = stage
         self._next_layer = 0
         self._whole, self._attention, self._sums = (stage.backend.stopwatch() for _ in range(3))
         stage.pool.pages.fill_(0.01)  # untouched pages are all one page of zeros, which is always in cache
 
     def _timed(self, attend: Attend) -> Attend:
-        def timed(site: Site, qkv: Tensor) -> Tensor:
+        def timed(site: AttentionSite, qkv: Tensor) -> Tensor:
             with self._attention:
                 return attend(site, qkv)
 
@@ -52,7 +52,9 @@ class Profiler:
         stage, pool = self._stage, self._stage.pool
         if stage.spec.encoder_layers:
             hidden = torch.randn(sum(step.counts), stage.spec.hidden).numpy()
-            return partial(stage.store, Encoded(handover=0, counts=step.counts, tables=step.tables, hidden=hidden))
+            return partial(
+                stage.store, EncoderOutput(handover=0, counts=step.counts, tables=step.tables, hidden=hidden)
+            )
         [pages], [tokens], size = step.tables, step.counts, stage.backend.page_tokens
         places = pool.places(pages, [min(size, tokens - first) for first in range(0, tokens, size)])
         return lambda: pool.unpack(places[::-1], 0, 0, pool.pack(places, 0, 0, *pool.pages.shape[1:3]))

@@ -35,9 +35,9 @@ class Driver:
     def add(self, prompt, output):
         self.ends[self.batcher.add(prompt)] = prompt + output
 
-    def remove(self, ticket):
-        self.batcher.remove(ticket)
-        del self.ends[ticket]
+    def remove(self, sequence):
+        self.batcher.remove(sequence)
+        del self.ends[sequence]
 
     def poll(self):
         running = [len(queues.running) for queues in self.batcher.queues]
@@ -48,41 +48,41 @@ class Driver:
                 assert not beside
                 self.lanes[step.replica, "decode"].append((step.id, step, []))
                 continue
-            assert sum(step.counts) <= MAX_STEP_TOKENS + len(step.tickets) - step.prompts
-            tables = [list(ticket.pages) for ticket in step.tickets]
+            assert sum(step.counts) <= MAX_STEP_TOKENS + len(step.sequences) - step.prompts
+            tables = [list(sequence.pages) for sequence in step.sequences]
             side = step.phase if self.schedule.encoder_stages else "decode"
             self.lanes[step.replica, side].append((step.id, step, tables))
             assert (step.handover is not None) == bool(step.prompts and self.pool.scratch_pages)
             if step.handover is not None:
-                assert step.prompts == len(step.tickets)
+                assert step.prompts == len(step.sequences)
                 self.lanes[step.replica, "handover"].append((step.handover, step, tables))
         self.check_pages()
         for queues, before in zip(self.batcher.queues, running, strict=True):  # a swap may leave more than the batch
             assert len(queues.running) <= max(self.schedule.decode_batch, before)
-            assert not any(ticket.suspect for ticket in list(queues.running)[:-1])
+            assert not any(sequence.suspect for sequence in list(queues.running)[:-1])
         assert self.batcher.lobby.running + len(self.batcher.lobby.waiting) == len(self.ends)
         assert self.flight or not (self.ends and self.batcher.lobby.replicas), (
             "requests are open, but nothing is on its way"
         )
 
     def check_pages(self):
-        owners = {(ticket.replica, page): ticket for ticket in self.ends for page in ticket.pages}
-        assert len(owners) == sum(len(ticket.pages) for ticket in self.ends)
+        owners = {(sequence.replica, page): sequence for sequence in self.ends for page in sequence.pages}
+        assert len(owners) == sum(len(sequence.pages) for sequence in self.ends)
         for _, step, tables in self.flight:
-            for ticket, table in zip(getattr(step, "tickets", []), tables, strict=True):
-                assert all(owners.setdefault((step.replica, page), ticket) is ticket for page in table)
+            for sequence, table in zip(getattr(step, "sequences", []), tables, strict=True):
+                assert all(owners.setdefault((step.replica, page), sequence) is sequence for page in table)
         pools = [queues.pages for queues in self.batcher.queues]
         assert len(owners) == sum(pages.used for pages in pools)
         assert all(0 <= page < pools[replica].extent <= self.pool.pages for replica, page in owners)
 
     def compute(self, kv, step, tables):
-        for ticket, start, count, table in zip(step.tickets, step.starts, step.counts, tables, strict=True):
+        for sequence, start, count, table in zip(step.sequences, step.starts, step.counts, tables, strict=True):
             for position in range(start + count):
                 page, place = divmod(position, self.pool.page_tokens)
                 slots = kv.setdefault(table[page], {})
                 if position >= start:
-                    slots[place] = ticket, position
-                assert slots[place] == (ticket, position)
+                    slots[place] = sequence, position
+                assert slots[place] == (sequence, position)
 
     def land(self):
         flight_id, step, tables = self.chance.choice([lane for lane in self.lanes.values() if lane]).popleft()
@@ -96,16 +96,16 @@ class Driver:
         else:
             scratch = scratch_tables(step.starts, step.counts, self.pool.page_tokens)
             assert scratch[-1].stop <= self.pool.scratch_pages
-            assert not self.has_encoder or step.counts == [ticket.source for ticket in step.tickets]
+            assert not self.has_encoder or step.counts == [sequence.source for sequence in step.sequences]
             self.compute(self.kv[step.replica, "scratch"], step, scratch)
         if flight_id == step.id and not isinstance(step, Compaction):
-            chunks = [(step.tickets[place], step.starts[place] + step.counts[place]) for place in step.outputs]
-            due = [(row, ticket, end + 1) for row, (ticket, end) in enumerate(chunks) if ticket in self.ends]
+            chunks = [(step.sequences[place], step.starts[place] + step.counts[place]) for place in step.outputs]
+            due = [(row, sequence, end + 1) for row, (sequence, end) in enumerate(chunks) if sequence in self.ends]
         gained = self.batcher.complete(flight_id)
-        assert [(row, ticket, ticket.known) for row, ticket in gained] == due  # each token once, and in order
-        for _, ticket in gained:
-            if ticket.known == self.ends[ticket]:
-                self.remove(ticket)
+        assert [(row, sequence, sequence.known) for row, sequence in gained] == due  # each token once, and in order
+        for _, sequence in gained:
+            if sequence.known == self.ends[sequence]:
+                self.remove(sequence)
                 self.finished += 1
 
     def lose(self, replica):
@@ -126,7 +126,7 @@ class Driver:
             for source, target in zip(move.from_pages, move.pages, strict=True):
                 self.kv[move.replica][target] = old[move.from_replica].get(source, {})
         if moves:
-            self.remove(self.chance.choice(moves).ticket)
+            self.remove(self.chance.choice(moves).sequence)
         self.batcher.relayout(schedule, self.pool, moves)
         assert self.batcher.lobby.running == max(0, len(moves) - 1)
 

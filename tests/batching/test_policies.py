@@ -16,15 +16,15 @@ def trace(batcher, steps):
     for _ in range(steps):
         [step] = batcher.poll(0)
         batcher.complete(step.id)
-        counts = {"E": step.prompts, "D": len(step.tickets) - step.prompts, "+": step.padding}
+        counts = {"E": step.prompts, "D": len(step.sequences) - step.prompts, "+": step.padding}
         seen.append("".join(f"{letter}{count}" for letter, count in counts.items() if count))
     return " ".join(seen)
 
 
 def test_encode_phases_alternate_with_the_set_decode_iterations():
-    batcher, tickets = start([10] * 9, encode_batch=2, decode_batch=2, decode_iterations=3)
+    batcher, sequences = start([10] * 9, encode_batch=2, decode_batch=2, decode_iterations=3)
     assert trace(batcher, 2) == "E2 D2"
-    batcher.remove(tickets[0])
+    batcher.remove(sequences[0])
     assert trace(batcher, 7) == "D1 D1 E1 D2 D2 D2 D2"
 
 
@@ -57,16 +57,16 @@ def test_every_stage_has_a_step_in_both_phases():
         depths.append(len(flight))
         batcher.complete(flight.pop(0).id)
         flight += batcher.poll(0)
-        decodes.append((flight[-1].phase, len(flight[-1].tickets)))
+        decodes.append((flight[-1].phase, len(flight[-1].sequences)))
     assert set(depths) == {3}
     assert set(decodes[-10:]) == {("decode", 2)}
 
 
 def test_a_static_batch_keeps_its_size_and_lets_nobody_in_until_its_last_request_ends():
-    batcher, tickets = start([10] * 5, policy="static", decode_batch=3)
+    batcher, sequences = start([10] * 5, policy="static", decode_batch=3)
     assert trace(batcher, 2) == "E3 D3"
-    for ticket, expected in zip(tickets, ["D2+1 D2+1", "D1+2 D1+2", "E2 D2"], strict=False):
-        batcher.remove(ticket)
+    for sequence, expected in zip(sequences, ["D2+1 D2+1", "D1+2 D1+2", "E2 D2"], strict=False):
+        batcher.remove(sequence)
         assert trace(batcher, 2) == expected
 
 
@@ -85,7 +85,7 @@ def issued(batcher, landings):
     for index in range(landings):
         batcher.complete(steps[index].id)
         steps += batcher.poll(0)
-    return " ".join(f"{step.phase[0].upper()}{len(step.tickets)}" for step in steps)
+    return " ".join(f"{step.phase[0].upper()}{len(step.sequences)}" for step in steps)
 
 
 def test_static_hybrid_encodes_in_more_micro_batches_than_it_decodes_in():
@@ -95,16 +95,16 @@ def test_static_hybrid_encodes_in_more_micro_batches_than_it_decodes_in():
 
 
 def test_under_iteration_whole_prompts_join_the_decode_steps():
-    batcher, tickets = start([500] * 4, policy="iteration", encode_batch=1, decode_batch=3)
+    batcher, sequences = start([500] * 4, policy="iteration", encode_batch=1, decode_batch=3)
     assert trace(batcher, 4) == "E1 E1D1 E1D2 D3"
-    batcher.remove(tickets[0])
+    batcher.remove(sequences[0])
     assert trace(batcher, 2) == "E1D2 D3"
 
 
 def test_under_prefill_first_no_decode_step_runs_while_a_prompt_has_room():
-    batcher, tickets = start([1000] * 6, policy="prefill-first", decode_batch=5)
+    batcher, sequences = start([1000] * 6, policy="prefill-first", decode_batch=5)
     assert trace(batcher, 4) == "E2 E2 E1 D5"
-    batcher.remove(tickets[0])
+    batcher.remove(sequences[0])
     assert trace(batcher, 2) == "E1 D5"
 
 
@@ -119,18 +119,18 @@ def test_chunked_fills_each_step_to_its_budget_with_decode_rows_first():
 
 
 def test_the_two_sides_of_waa_run_freely_and_a_full_decoder_holds_the_encoder_back():
-    batcher, tickets = start([10] * 9, encoder=(4,), encode_batch=1, decode_batch=4)  # doubled while it is behind
+    batcher, sequences = start([10] * 9, encoder=(4,), encode_batch=1, decode_batch=4)  # doubled while it is behind
     [first] = batcher.poll(0)
-    assert [len(gained) for gained in (batcher.complete(first.id), first.tickets)] == [2, 2]
+    assert [len(gained) for gained in (batcher.complete(first.id), first.sequences)] == [2, 2]
     [second] = batcher.poll(0)  # the encoder does not wait for the hand-over, but the decoder does
-    assert (second.phase, len(second.tickets)) == ("encode", 2)
+    assert (second.phase, len(second.sequences)) == ("encode", 2)
     batcher.complete(first.handover)
     assert trace(batcher, 3) == "D2 D2 D2"  # while the second batch is encoded
     batcher.complete(second.handover)
     batcher.complete(second.id)
     assert trace(batcher, 2) == "D4 D4"
-    batcher.remove(tickets[0])
-    assert [(step.phase, len(step.tickets)) for step in batcher.poll(0)] == [("decode", 3), ("encode", 1)]
+    batcher.remove(sequences[0])
+    assert [(step.phase, len(step.sequences)) for step in batcher.poll(0)] == [("decode", 3), ("encode", 1)]
 
 
 def test_waa_adjusts_its_encode_batch_to_the_prompts_and_to_the_decoder():
@@ -138,7 +138,7 @@ def test_waa_adjusts_its_encode_batch_to_the_prompts_and_to_the_decoder():
         batcher, _ = start(
             [prompt] * 99, encoder=(1, 1, 2), encode_batch=2, encode_tokens=200, decode_batch=decode_batch
         )
-        return [len(step.tickets) for step in batcher.poll(0)]
+        return [len(step.sequences) for step in batcher.poll(0)]
 
     assert sizes(100, 10) == [4, 4, 2]
     assert sizes(100, 5) == [4, 1]
@@ -155,4 +155,4 @@ def test_waa_decodes_in_even_micro_batches():
 
 def test_replicas_share_even_a_few_requests():
     batcher, _ = start([10] * 5, replicas=3)
-    assert [(step.replica, len(step.tickets)) for step in batcher.poll(0)] == [(0, 2), (1, 2), (2, 1)]
+    assert [(step.replica, len(step.sequences)) for step in batcher.poll(0)] == [(0, 2), (1, 2), (2, 1)]

@@ -20,8 +20,8 @@ LINES = [
     for i in range(9)
 ]
 STUCK = """
-forward = Stage.forward
-Stage.forward = lambda self, step: time.sleep(400) if step.tokens == [6, 6, 6] else forward(self, step)
+forward = StageRunner.forward
+StageRunner.forward = lambda self, step: time.sleep(400) if step.tokens == [6, 6, 6] else forward(self, step)
 """
 
 

@@ -12,7 +12,7 @@ from tests.cuda import host
 from tests.cuda.pretend import Machine
 from tests.support import ROOT
 from xgpt.cuda.pages import WORD_BYTES, source
-from xgpt.serving.executor.fork_server import nursery
+from xgpt.serving.executor.fork_server import fork_server
 
 GPU = torch.device("cuda", 0)
 
@@ -42,8 +42,8 @@ def workers_with(environment):
     with patch.dict(os.environ, {name: value or "" for name, value in environment.items()}):
         for name in [name for name, value in environment.items() if value is None]:
             del os.environ[name]
-        nursery().close()
+        fork_server().close()
         try:
             yield
         finally:
-            nursery().close()
+            fork_server().close()

@@ -9,7 +9,7 @@ from tests.support import tiny_spec
 from xgpt.core.bounds import Bounds
 from xgpt.core.memory import Memory
 from xgpt.core.settings import Pins
-from xgpt.planning.online.lengths import Seen
+from xgpt.planning.online.lengths import RequestStats
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.workloads.reading import named_workload
 
@@ -27,10 +27,10 @@ class Roofline:
     degree: int = 1
     sum_s: float = 5e-5
 
-    def at(self, site):
+    def at(self, placement):
         return self
 
-    def parcel_s(self, tokens):
+    def kv_transfer_s(self, tokens):
         return self.overhead_s, 0.0
 
     def _dense_s(self, tokens):
@@ -84,5 +84,6 @@ def window(requests, batch):
         starts.append(heapq.heapreplace(free, free[0] + output))
     progress = (starts[-1] + 1 - start for start in starts)
     return [
-        Seen(prompt, min(n, output), 4096, n >= output) for (prompt, output), n in zip(requests, progress, strict=True)
+        RequestStats(prompt, min(n, output), 4096, n >= output)
+        for (prompt, output), n in zip(requests, progress, strict=True)
     ]

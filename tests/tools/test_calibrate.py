@@ -25,7 +25,7 @@ def test_the_fit_finds_the_constants_behind_made_up_timings(tool):
     spec = calibrate.open_preset("opt-13b").spec
 
     def predict(sheet):
-        costs = [tool("gpu_timings").SheetCosts(sheet, spec, degree) for degree in (1, 8)]
+        costs = [tool("calibration.gpu_timings").SheetCosts(sheet, spec, degree) for degree in (1, 8)]
         return [one.dense_s(2**power) for one in costs for power in range(13)]
 
     fitted = calibrate.fit(
@@ -37,7 +37,7 @@ def test_the_fit_finds_the_constants_behind_made_up_timings(tool):
 
 
 def test_the_shipped_sheet_predicts_fastertransformers_table(tool, timings):
-    sheet, batches = read_cluster("a100-80gb"), tool("gpu_timings").batches(timings)
+    sheet, batches = read_cluster("a100-80gb"), tool("calibration.gpu_timings").batches(timings)
     errors = np.abs([one.planned_s(sheet) / one.measured_s - 1 for own in batches.values() for one in own])
     assert len(errors) == 177 and np.median(errors) <= 0.06 and np.percentile(errors, 90) <= 0.15
 

@@ -12,7 +12,7 @@ sys.path.insert(0, str(ROOT / "tools"))
 
 from comparison.limit import Peaks, least_s
 from comparison.peers import Peer
-from comparison.runs import Job, Journal, Run
+from comparison.runs import BenchmarkJob, Journal, Run
 from comparison.sweep import LADDER, Sweep
 from peers import driver
 
@@ -32,7 +32,7 @@ def test_each_peer_gets_its_best_concurrency_within_a_bound():
         (Peer(name, name, (), ()), {LADDER[-1]: {"fixed_s": fixed_s, "each_s": each_s}})
         for name, (fixed_s, each_s) in speeds.items()
     ]
-    sweep = Sweep(Formulas(), Job(ROOT, "T", 32), tunings)
+    sweep = Sweep(Formulas(), BenchmarkJob(ROOT, "T", 32), tunings)
     for anchor in (8, 4):
         cell = sweep.bounded("", anchor)
         for name in ("steady", "broad"):

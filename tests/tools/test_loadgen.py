@@ -17,7 +17,7 @@ from xgpt.planning.workloads.workload import Workload
 sys.path.insert(0, str(ROOT / "tools"))
 
 import loadgen as tool
-from traffic.driver import Load, Pace, arrivals_s
+from traffic.driver import LoadRun, Pace, arrivals_s
 from traffic.targets import Reply, open_target
 
 
@@ -103,10 +103,10 @@ class Stalling:
 
 
 async def test_an_open_loop_counts_from_when_a_request_was_due_and_a_closed_one_keeps_its_count():
-    load = Load(Stalling(), named_workload("S"), 20, Pace(rate_rps=1000), Bounds())
+    load = LoadRun(Stalling(), named_workload("S"), 20, Pace(rate_rps=1000), Bounds())
     await load.run()
     assert min(trip.latency_s for trip in load.trips) > 0.15 < load.stats()["send_lag_s"]
-    await Load(target := Stalling(), named_workload("S"), 20, Pace(3), Bounds()).run()
+    await LoadRun(target := Stalling(), named_workload("S"), 20, Pace(3), Bounds()).run()
     assert target.most == 3
 
 
@@ -127,6 +127,6 @@ async def test_a_peer_that_is_short_cut_off_or_odd_is_reported(tmp_path):
         Peer(app) as peer,
         open_target(str(peer.make_url("/v3")), api_key_file=tmp_path / "key", model="theirs") as target,
     ):
-        await (load := Load(target, named_workload("fixed:3,9"), 4, Pace(1), Bounds())).run()
+        await (load := LoadRun(target, named_workload("fixed:3,9"), 4, Pace(1), Bounds())).run()
     assert ([trip.tokens for trip in load.trips], load.stats()["wrong_length"]) == ([2], 1)
     assert all(cause in error for cause, error in zip(["ended before", "shape", "full"], load.errors, strict=True))

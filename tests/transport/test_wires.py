@@ -5,12 +5,12 @@ import zmq.asyncio
 from zmq.utils.monitor import parse_monitor_message
 
 from xgpt.transport.keys import new_pair
-from xgpt.transport.wires import Keys, bound, connected, new_inbox, receive
+from xgpt.transport.wires import WorkerKeys, bound, connected, new_inbox, receive
 
 
 async def test_an_inbox_takes_neither_strangers_nor_what_was_meant_for_an_earlier_one():
     (public, secret), (address, inbox) = new_pair(), new_inbox("127.0.0.1")
-    keys = Keys(own=secret, inbox=inbox, allowed=[public])
+    keys = WorkerKeys(own=secret, inbox=inbox, allowed=[public])
     with zmq.asyncio.Context() as context, bound(context, address, keys) as (socket, address):
         earlier, stranger = f"{address.partition('#')[0]}#{new_pair()[0]}", keys.model_copy(update={"own": inbox})
         with socket.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xgpt.batching.load import StepLoad
 from xgpt.checkpoints.families import family_of
 from xgpt.core.bounds import Bounds
 from xgpt.core.layout import Layout, Stage, even_shares
 from xgpt.core.memory import ClusterMemory
 from xgpt.core.model import ModelSpec
 from xgpt.core.settings import Pins
-from xgpt.planning.costs.model import Load, Site
+from xgpt.planning.costs.model import Placement
 from xgpt.planning.costs.roofline import SheetCosts
 from xgpt.planning.costs.sheet import Sheet
 from xgpt.planning.costs.timing import Timing
@@ -89,7 +90,7 @@ def attention(path: Path, phase: str) -> Series:
         if phase == "decode" or context in (0, tokens):
             points.append((tokens or batch * context, _median_s(row, f"attn_{phase}")))
     sizes, measured_s = zip(*_thinned(points), strict=True)
-    loads = [Load(1, 0, 1, n) if phase == "decode" else Load(1, 0, 0, 0, n, n * (n + 1) / 2) for n in sizes]
+    loads = [StepLoad(1, 0, 1, n) if phase == "decode" else StepLoad(1, 0, 0, 0, n, n * (n + 1) / 2) for n in sizes]
     degree = int(rows[0]["num_tensor_parallel_workers"])
     return Series(
         "attention", None, measured_s, lambda sheet: [*map(SheetCosts(sheet, spec, degree).attention_s, loads)]
@@ -109,7 +110,7 @@ def links(folder: Path, machine: str) -> Iterator[Series]:
 
         def predict(sheet: Sheet, sums: bool, workers: int, machines: int, sizes: Sequence[float]) -> list[float]:
             one = sheet.model_copy(update={"between": sheet.between.model_copy(update={"adapters": 1})})
-            costs = SheetCosts(one, spec, workers, Site(machines, machines > 1))
+            costs = SheetCosts(one, spec, workers, Placement(machines, machines > 1))
             return [*map(costs.sum_s if sums else costs.send_s, sizes)]
 
         for (workers, machines), own in times.items():
@@ -120,7 +121,7 @@ def links(folder: Path, machine: str) -> Iterator[Series]:
             yield Series("links" if machines == 1 else "network", None, measured_s, own_s)
 
 
-class Batch:
+class PublishedBatch:
     """A row of FasterTransformer's table. It splits a batch only past 1,024 prompt tokens; the search decides how."""
 
     def __init__(self, row: Row) -> None:
@@ -162,15 +163,15 @@ class Batch:
         ).best.predicted.latency_s
 
 
-def batches(folder: Path) -> dict[str, list[Batch]]:
-    found: dict[str, list[Batch]] = defaultdict(list)
+def batches(folder: Path) -> dict[str, list[PublishedBatch]]:
+    found: dict[str, list[PublishedBatch]] = defaultdict(list)
     for row in _rows(folder / "fastertransformer_a100.csv"):
         if row["latency_ms"] != "OOM":
-            found[row["model"]].append(Batch(row))
+            found[row["model"]].append(PublishedBatch(row))
     return found
 
 
-def whole_batches(model: str, own: list[Batch]) -> Series:
+def whole_batches(model: str, own: list[PublishedBatch]) -> Series:
     return Series(
         "whole batches", model, [one.measured_s for one in own], lambda sheet: [one.estimate_s(sheet) for one in own]
     )
@@ -187,7 +188,7 @@ def paper_stages(spec: ModelSpec) -> Series:
     def predict(sheet: Sheet) -> list[float]:
         memory = ClusterMemory(spec, "float16", sheet.page_tokens, sheet.memory, None, sheet.machine_devices)
         timing = Timing(memory, Layout(stages=(Stage(layers=spec.layers, tp=4),)), {4: SheetCosts(sheet, spec, 4)})
-        [decode_s] = timing.step(Load(rows, rows, rows, rows * traffic.context))
+        [decode_s] = timing.step(StepLoad(rows, rows, rows, rows * traffic.context))
         return [SteadyState(traffic, timing, 1).encode_phase_s(requests), decode_s]
 
     return Series("the paper's stages", None, [1.68, 0.038], predict)

@@ -23,7 +23,7 @@ _QUIET = {"HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_OFFLINE": "1", "DO_NOT_TRACK"
 
 _HAS_BFLOAT16 = "bf16" in Path("/proc/cpuinfo").read_text()
 
-Settings = dict[str, Any]
+PeerSettings = dict[str, Any]
 
 
 class PeerFailed(Exception):
@@ -35,7 +35,7 @@ class Peer:
     title: str
     name: str  # of its environment and its runner
     packages: tuple[str, ...]
-    settings: tuple[Settings, ...]
+    settings: tuple[PeerSettings, ...]
     convert: Callable[["Peer", Path, Path, str], object] | None = None  # from, to, and the type of the weights
 
     @property
@@ -86,7 +86,7 @@ class Peer:
         return target
 
     @contextmanager
-    def started(self, model: Path, settings: Settings) -> Iterator["Running"]:
+    def started(self, model: Path, settings: PeerSettings) -> Iterator["Running"]:
         options = {"threads": usable_device().threads, **settings}
         options["model"] = str(self._model(model.resolve(), options.pop("weights", "")))
         command: list[Path | str] = [

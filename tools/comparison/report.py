@@ -7,7 +7,7 @@ from statistics import median
 
 from matplotlib.figure import Figure
 from measurement.commands import spread
-from measurement.frontier_plot import Point, draw
+from measurement.frontier_plot import FrontierPoint, draw
 
 from comparison.limit import Peaks, least_s
 from comparison.sweep import Cell
@@ -73,13 +73,15 @@ def plot(courses: Mapping[str, Sequence[Cell]], path: Path) -> None:
     """Each engine's best in each cell."""
     page = Figure((5.5 * len(courses), 4), layout="constrained")
     for axes, (course, cells) in zip(page.subplots(1, len(courses), squeeze=False)[0], courses.items(), strict=True):
-        curves = {"xgpt": list[Point]()}
+        curves = {"xgpt": list[FrontierPoint]()}
         for cell in cells:
             own = [run for run, _ in cell.rounds]
-            curves["xgpt"].append(Point(median(r.latency_s for r in own), median(r.throughput_rps for r in own)))
+            curves["xgpt"].append(
+                FrontierPoint(median(r.latency_s for r in own), median(r.throughput_rps for r in own))
+            )
             for title, found in cell.peers.items():
                 points = curves.setdefault(title, [])
-                points += [Point(found[1].latency_s, found[1].throughput_rps, str(found[0]))] if found else []
+                points += [FrontierPoint(found[1].latency_s, found[1].throughput_rps, str(found[0]))] if found else []
         draw(axes, {name: sorted(points) for name, points in curves.items()}, [cell.bound_s for cell in cells])
         axes.set_title(f"Task {course}")
         axes.legend(frameon=False, fontsize=8)

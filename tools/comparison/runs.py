@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import uvloop
-from traffic.driver import Load, Pace
+from traffic.driver import LoadRun, Pace
 from traffic.targets import open_target
 
 import xgpt
-from comparison.peers import Peer, Running, Settings
+from comparison.peers import Peer, PeerSettings, Running
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile
@@ -26,7 +26,7 @@ _WARMING = "fixed:32,4"
 
 
 @dataclass(frozen=True)
-class Job:
+class BenchmarkJob:
     model: Path
     task: str
     count: int
@@ -57,7 +57,7 @@ class Entry(NamedTuple):
     """A peer as it takes part."""
 
     peer: Peer
-    settings: Settings
+    settings: PeerSettings
     concurrency: int
 
 
@@ -88,7 +88,7 @@ class Paddock:
         if (name := f"{entry.peer.name} {entry.settings}") not in self._peers:
             with ExitStack() as stack:
                 running = stack.enter_context(entry.peer.started(model, entry.settings))
-                running.run(Job(model, _WARMING, 4).requests, 2)
+                running.run(BenchmarkJob(model, _WARMING, 4).requests, 2)
                 self._peers[name] = stack.pop_all(), running
         return self._peers[name][1]
 
@@ -96,7 +96,9 @@ class Paddock:
         while self._peers:
             self._peers.popitem()[1][0].close()
 
-    def peer(self, turn: str, job: Job, entry: Entry, most_s: float = math.inf, bound_s: float = math.inf) -> Run:
+    def peer(
+        self, turn: str, job: BenchmarkJob, entry: Entry, most_s: float = math.inf, bound_s: float = math.inf
+    ) -> Run:
         """It is cut off after `most_s`, or once a request has been open for `bound_s`."""
 
         def measure() -> Run:
@@ -108,19 +110,19 @@ class Paddock:
         name = f"{turn}; {job}; {entry.peer.title} {entry.settings}, {entry.concurrency} at once"
         return Run(*self.journal(name, measure))
 
-    def own(self, turn: str, job: Job, bound_s: float, *, alone: bool) -> Run:
+    def own(self, turn: str, job: BenchmarkJob, bound_s: float, *, alone: bool) -> Run:
         """A new server for each run."""
 
         def measure() -> Run:
             with _server(job, bound_s, alone) as endpoint:
-                uvloop.run(_send(endpoint, Job(job.model, _WARMING, 4), 2))
+                uvloop.run(_send(endpoint, BenchmarkJob(job.model, _WARMING, 4), 2))
                 return uvloop.run(_send(endpoint, job, 1 if alone else job.count))
 
         return Run(*self.journal(f"{turn}; {job}; xgpt, {'alone' if alone else f'{bound_s:g} s'}", measure))
 
 
 @contextmanager
-def _server(job: Job, bound_s: float, alone: bool) -> Iterator[str]:
+def _server(job: BenchmarkJob, bound_s: float, alone: bool) -> Iterator[str]:
     """It knows the bound, and the lengths that the peers were tuned on. A single stream has one worker."""
     with NamedTemporaryFile("w", suffix=".csv") as trace:
         print("input_tokens,output_tokens", *(f"{a},{b}" for a, b in job.lengths), sep="\n", file=trace, flush=True)
@@ -129,9 +131,9 @@ def _server(job: Job, bound_s: float, alone: bool) -> Iterator[str]:
             yield client.endpoint
 
 
-async def _send(endpoint: str, job: Job, concurrency: int) -> Run:
+async def _send(endpoint: str, job: BenchmarkJob, concurrency: int) -> Run:
     async with open_target(endpoint, stream=False) as target:
-        load = Load(target, named_workload(job.task, job.count), job.count, Pace(concurrency), Bounds())
+        load = LoadRun(target, named_workload(job.task, job.count), job.count, Pace(concurrency), Bounds())
         await load.run()
     if (stats := load.stats())["failed"] or stats["wrong_length"]:
         raise xgpt.Error(f"xgpt did not answer in full: {dict(load.errors)}")

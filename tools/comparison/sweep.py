@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from comparison.peers import Peer, PeerFailed, Settings
-from comparison.runs import Entry, Job, Paddock, Run
+from comparison.peers import Peer, PeerFailed, PeerSettings
+from comparison.runs import BenchmarkJob, Entry, Paddock, Run
 
 LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 BEATEN = 1.6  # a run is cut off once it has taken so many times as long as the best
@@ -15,13 +15,13 @@ SLACK = 1.05  # a bound lies so far above the latency from which it comes
 # By the most requests at once that each stands for.
 _PROBES = {1: ("fixed:96,32", 1), 12: ("fixed:96,24", 6), LADDER[-1]: ("fixed:24,12", 24)}
 
-Tuning = dict[int, Settings]
+Tuning = dict[int, PeerSettings]
 
 
 @dataclass
 class Cell:
     title: str
-    job: Job
+    job: BenchmarkJob
     bound_s: float = math.inf
     alone: bool = False
     peers: dict[str, tuple[int, Run] | None] = field(default_factory=dict)  # each one's best; None if it is far behind
@@ -29,17 +29,17 @@ class Cell:
     rounds: list[tuple[Run, Run]] = field(default_factory=list)  # xgpt's, and the leader's
 
 
-def _limit_s(job: Job, runs: Sequence[Run]) -> float:
+def _limit_s(job: BenchmarkJob, runs: Sequence[Run]) -> float:
     return BEATEN * job.count / best if (best := max((run.throughput_rps for run in runs), default=0)) else math.inf
 
 
 def tune(paddock: Paddock, model: Path, peer: Peer) -> Tuning:
     """Short probes of one request, a few and many."""
-    found: dict[int, list[tuple[Run, Settings]]] = {most: [] for most in _PROBES}
+    found: dict[int, list[tuple[Run, PeerSettings]]] = {most: [] for most in _PROBES}
     for settings in peer.settings:
         try:
             for most, (task, count) in _PROBES.items():
-                job, entry = Job(model, task, count), Entry(peer, settings, count)
+                job, entry = BenchmarkJob(model, task, count), Entry(peer, settings, count)
                 limit_s = _limit_s(job, [run for run, _ in found[most]])
                 found[most] += [(paddock.peer(f"probe {turn}", job, entry, limit_s), settings) for turn in (1, 2)]
         except PeerFailed as error:
@@ -53,7 +53,7 @@ def tune(paddock: Paddock, model: Path, peer: Peer) -> Tuning:
 class Sweep:
     """Of one job."""
 
-    def __init__(self, paddock: Paddock, job: Job, tunings: Sequence[tuple[Peer, Tuning]]) -> None:
+    def __init__(self, paddock: Paddock, job: BenchmarkJob, tunings: Sequence[tuple[Peer, Tuning]]) -> None:
         self._paddock, self._job, self._tunings = paddock, job, {peer.title: (peer, own) for peer, own in tunings}
         self.runs: dict[str, dict[int, Run]] = {title: {} for title in self._tunings}
 

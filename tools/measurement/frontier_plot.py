@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 
-class Point(NamedTuple):
+class FrontierPoint(NamedTuple):
     latency_s: float
     throughput_rps: float
     label: str = ""
 
 
-def draw(axes: Axes, curves: Mapping[str, Sequence[Point]], bounds_s: Sequence[float] = ()) -> None:
+def draw(axes: Axes, curves: Mapping[str, Sequence[FrontierPoint]], bounds_s: Sequence[float] = ()) -> None:
     for name, points in curves.items():
         axes.plot([p.latency_s for p in points], [p.throughput_rps for p in points], "o-", markersize=4, label=name)
         for point in points:

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 Finished = list[tuple[int, list[int]]]  # requests by number, each with its output
 
 
-class Engine(Protocol):
+class PeerEngine(Protocol):
     def add(self, number: int, prompt: list[int], output: int) -> None: ...
 
     def step(self) -> Finished: ...
@@ -23,7 +23,7 @@ class Engine(Protocol):
 
 
 def run(
-    engine: Engine, requests: list[tuple[list[int], int]], concurrency: int, most_s: float, bound_s: float
+    engine: PeerEngine, requests: list[tuple[list[int], int]], concurrency: int, most_s: float, bound_s: float
 ) -> dict[str, Any]:
     """A closed loop. It gives up after `most_s`, or once a request has been open for `bound_s`."""
     now_s = began_s = time.monotonic()
@@ -41,7 +41,7 @@ def run(
     return {"elapsed_s": now_s - began_s, "latencies_s": latencies_s, "outputs": sorted(outputs.items())}
 
 
-def serve(make: Callable[..., Engine]) -> None:
+def serve(make: Callable[..., PeerEngine]) -> None:
     """The one argument is JSON: the keywords of `make`."""
     with os.fdopen(os.dup(1), "w", buffering=1) as replies:
         os.dup2(2, 1)  # engines print

@@ -10,7 +10,7 @@ import numpy as np
 from xgpt.core.bounds import Bounds
 from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.layout import Stage, even_shares
-from xgpt.core.schedule import Policy, Schedule
+from xgpt.core.schedule import PolicyName, Schedule
 from xgpt.core.settings import Pins, Settings, Sla
 from xgpt.planning.search.planner import Candidate, Plan, follow, plan
 from xgpt.planning.simulation.closed_form import SteadyState
@@ -18,7 +18,7 @@ from xgpt.planning.workloads.distributions import tasks
 from xgpt.planning.workloads.moments import Traffic
 from xgpt.serving.deployment.cluster import Cluster
 
-PAPER_POLICIES: tuple[Policy, ...] = ("rra", "waa-c", "waa-m")
+PAPER_POLICIES: tuple[PolicyName, ...] = ("rra", "waa-c", "waa-m")
 
 
 class Scenario:
@@ -35,7 +35,7 @@ class Scenario:
         except (NoSchedule, InvalidRequest):  # WAA's second copy of the weights may not fit
             return None
 
-    def best_of(self, policies: tuple[Policy, ...], bound_s: float, sla: Sla = "length") -> Candidate | None:
+    def best_of(self, policies: tuple[PolicyName, ...], bound_s: float, sla: Sla = "length") -> Candidate | None:
         """The paper has no replicas."""
         plans = filter(None, (self.search(bound_s, sla, policy=policy, replicas=1) for policy in policies))
         return max((found.best for found in plans), key=lambda best: best.predicted.throughput_rps, default=None)

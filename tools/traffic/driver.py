@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from traffic.targets import Failed, Target
+from traffic.targets import LoadTarget, RequestFailed
 from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile, summarize
 from xgpt.planning.workloads.workload import Workload
@@ -28,7 +28,7 @@ class Pace:
         return f"{self.rate_rps:.3g} a second" if self.rate_rps else f"{self.concurrency} at once"
 
 
-class Trip(NamedTuple):
+class TimedRequest(NamedTuple):
     latency_s: float
     ttft_s: float  # 0 if unknown, as is the next
     tpot_s: float
@@ -52,12 +52,12 @@ def arrivals_s(workload: Workload, count: int, rate_rps: float, seed: int) -> li
     return [0.0, *np.random.default_rng(seed).exponential(1 / rate_rps, count - 1).cumsum().tolist()]
 
 
-class Load:
+class LoadRun:
     """Its figures can be read at any time."""
 
-    def __init__(self, target: Target, workload: Workload, count: int, pace: Pace, bounds: Bounds) -> None:
+    def __init__(self, target: LoadTarget, workload: Workload, count: int, pace: Pace, bounds: Bounds) -> None:
         self.count, self.pace, self.open = count, pace, 0
-        self.trips: list[Trip] = []
+        self.trips: list[TimedRequest] = []
         self.errors = Counter[str]()
         self._target, self._workload, self._bounds = target, workload, bounds
         self._began_s = self._latest_s = time.monotonic()
@@ -85,14 +85,14 @@ class Load:
         try:
             async with asyncio.timeout(timeout_s if math.isfinite(timeout_s) else None):
                 reply = await self._target.send(prompt, output)
-        except (Failed, TimeoutError) as error:
+        except (RequestFailed, TimeoutError) as error:
             self.errors[str(error).partition("; try again")[0] or f"no answer within {timeout_s:g} s"] += 1
         else:
             # In a closed loop the queue is of the load's own making, so it is left out where the server tells it.
             now_s, since_s = time.monotonic(), min(due_s, sent_s) if due_s else sent_s + (reply.queue_s or 0)
             ttft_s = reply.first_s - since_s if reply.first_s else 0
             tpot_s = (now_s - reply.first_s) / (reply.tokens - 1) if reply.first_s and reply.tokens > 1 else 0
-            self.trips.append(Trip(now_s - since_s, ttft_s, tpot_s, reply.queue_s, reply.tokens))
+            self.trips.append(TimedRequest(now_s - since_s, ttft_s, tpot_s, reply.queue_s, reply.tokens))
             self._unforced += reply.tokens != output
         self.open, self._latest_s = self.open - 1, time.monotonic()
 

@@ -22,7 +22,7 @@ _WORDS = "the of and to in is that it was for on are as with his they at be this
 _CONNECT_S = 30
 
 
-class Failed(Exception):
+class RequestFailed(Exception):
     """One request has; others may still succeed."""
 
 
@@ -32,7 +32,7 @@ class Reply(NamedTuple):
     queue_s: float | None = None  # as the server tells it
 
 
-class Target(Protocol):
+class LoadTarget(Protocol):
     vocabulary: int
     bound_s: float | None
 
@@ -65,7 +65,7 @@ class _ZeroMQ:
                     tokens, first_s = tokens + len(chunk.token_ids), first_s or time.monotonic()
             return Reply(tokens, first_s, chunk.queue_s)
         except xgpt.Error as error:
-            raise Failed(str(error)) from None
+            raise RequestFailed(str(error)) from None
 
 
 async def _refusal(response: "aiohttp.ClientResponse") -> str:
@@ -92,14 +92,14 @@ class _OpenAI:
         try:
             async with self._session.post(self._url, json=body, allow_redirects=False) as response:
                 if response.status != 200:
-                    raise Failed(await _refusal(response))
+                    raise RequestFailed(await _refusal(response))
                 if body["stream"]:
                     return await self._read_stream(response)
                 return Reply(int((await response.json(content_type=None))["usage"]["completion_tokens"]), None)
         except (ClientError, OSError) as error:
-            raise Failed(str(error) or type(error).__name__) from None
+            raise RequestFailed(str(error) or type(error).__name__) from None
         except (ValueError, LookupError, TypeError, AttributeError) as error:
-            raise Failed(f"the answer is not in OpenAI's shape ({type(error).__name__}: {error})") from None
+            raise RequestFailed(f"the answer is not in OpenAI's shape ({type(error).__name__}: {error})") from None
 
     async def _read_stream(self, response: "aiohttp.ClientResponse") -> Reply:
         """Without a usage count, each chunk counts as a token."""
@@ -108,14 +108,14 @@ class _OpenAI:
             if not line.startswith(b"data:") or (data := line[5:].strip()) == b"[DONE]":
                 continue
             if error := (event := json.loads(data)).get("error"):
-                raise Failed(ascii(error.get("message") if isinstance(error, dict) else error))
+                raise RequestFailed(ascii(error.get("message") if isinstance(error, dict) else error))
             tokens = event["usage"]["completion_tokens"] if event.get("usage") else tokens
             for choice in event.get("choices") or ():
                 delta, finished = choice.get("delta") or {}, finished or bool(choice.get("finish_reason"))
                 if delta.get("content") or not (delta.get("role") or finished) or choice.get("text"):
                     chunks, first_s = chunks + 1, first_s or time.monotonic()
         if not finished:
-            raise Failed("the stream ended before its answer did")
+            raise RequestFailed("the stream ended before its answer did")
         return Reply(chunks if tokens is None else int(tokens), first_s or time.monotonic())
 
 
@@ -145,7 +145,7 @@ async def open_target(
     model: str | None = None,
     form: Form = "tokens",
     stream: bool = True,
-) -> AsyncIterator[Target]:
+) -> AsyncIterator[LoadTarget]:
     if not (endpoint and endpoint.startswith(("http://", "https://"))):
         async with xgpt.AsyncClient(endpoint, key=key) as client:
             yield _ZeroMQ(client, await client.status(), form, stream)

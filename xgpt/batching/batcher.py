@@ -3,9 +3,9 @@
 from xgpt.batching.mixed import Chunked, Iteration, SplitIteration
 from xgpt.batching.phased import RRA, PrefillFirst
 from xgpt.batching.policy import Policy
-from xgpt.batching.queues import Lobby, Queues
+from xgpt.batching.queues import Queues, WaitingQueue
 from xgpt.batching.static import Static, StaticHybrid
-from xgpt.batching.steps import Compaction, Move, Step, Ticket
+from xgpt.batching.steps import Compaction, Move, SequenceState, Step
 from xgpt.batching.waa import WAA
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
@@ -57,7 +57,7 @@ class Batcher:
     """It never learns how long an output will be: the driver calls `remove` when one ends."""
 
     def __init__(self, schedule: Schedule, pool: Pool, *, has_encoder: bool = False) -> None:
-        self.lobby, self._has_encoder = Lobby(schedule.replicas), has_encoder
+        self.lobby, self._has_encoder = WaitingQueue(schedule.replicas), has_encoder
         self._lay_out(schedule, pool)
 
     def _lay_out(self, schedule: Schedule, pool: Pool) -> None:
@@ -69,18 +69,18 @@ class Batcher:
         name = self.schedule.policy
         return (SplitIteration if self._has_encoder and name == "iteration" else _POLICIES[name])(self.schedule, queues)
 
-    def add(self, prompt_tokens: int) -> Ticket:
+    def add(self, prompt_tokens: int) -> SequenceState:
         """For a model with an encoder, the prompt's last token is the decoder's start token.
 
         The driver must see to it that the prompt, with all output but the last token, is within `Pool.longest`.
         """
-        ticket = Ticket(prompt_tokens, prompt_tokens - 1 if self._has_encoder else 0)
-        self.lobby.waiting[ticket] = None
-        return ticket
+        sequence = SequenceState(prompt_tokens, prompt_tokens - 1 if self._has_encoder else 0)
+        self.lobby.waiting[sequence] = None
+        return sequence
 
-    def remove(self, ticket: Ticket) -> None:
+    def remove(self, sequence: SequenceState) -> None:
         """Ends or cancels a request, wherever it stands."""
-        self.queues[ticket.replica].remove(ticket)
+        self.queues[sequence.replica].remove(sequence)
 
     def poll(self, now_s: float) -> list[Step | Compaction]:
         """What to send to the workers now, in order. Call it after every change, and at times when idle."""
@@ -104,9 +104,9 @@ class Batcher:
         if self._replicas[replica].closed:
             return
         queues = self.queues[replica]
-        for ticket in reversed(list(queues.running)):
-            ticket.in_flight = 0
-            queues.requeue(ticket)
+        for sequence in reversed(list(queues.running)):
+            sequence.in_flight = 0
+            queues.requeue(sequence)
         self.queues[replica] = Queues(self.lobby, replica, self.pool)
         self._replicas[replica] = _Replica(self._policy(self.queues[replica]))
         self._replicas[replica].closed = True
@@ -120,26 +120,26 @@ class Batcher:
         """Places in a new layout for the decoding requests that fit it, without holes. It changes nothing."""
         assert not any(queues.in_flight for queues in self.queues)
         used, seated, moves = [0] * replicas, [0] * replicas, []
-        ready = (ticket for queues in self.queues for ticket in queues.ready if not ticket.suspect)
-        for ticket in sorted(ready, key=lambda ticket: ticket.started_s or 0):
+        ready = (sequence for queues in self.queues for sequence in queues.ready if not sequence.suspect)
+        for sequence in sorted(ready, key=lambda sequence: sequence.started_s or 0):
             replica = seated.index(min(seated))
-            if (end := used[replica] + len(ticket.pages)) + seated[replica] <= pool.pages:
-                moves.append(Move(ticket, ticket.replica, list(ticket.pages), replica, range(used[replica], end)))
+            if (end := used[replica] + len(sequence.pages)) + seated[replica] <= pool.pages:
+                moves.append(Move(sequence, sequence.replica, list(sequence.pages), replica, range(used[replica], end)))
                 used[replica], seated[replica] = end, seated[replica] + 1
         return moves
 
     def relayout(self, schedule: Schedule, pool: Pool, moves: list[Move]) -> None:
         """Once the moves have been made. All other running requests are recomputed."""
-        computed = {ticket: ticket.computed for queues in self.queues for ticket in queues.running}
+        computed = {sequence: sequence.computed for queues in self.queues for sequence in queues.running}
         for replica in range(len(self.queues)):
             self.close(replica)
         self._lay_out(schedule, pool)
         tables = [[self.queues[move.replica].pages.take() for _ in move.pages] for move in moves]
         for move, pages in zip(moves, tables, strict=True):
             queues = self.queues[move.replica]
-            if move.ticket in computed:
-                move.ticket.computed = computed[move.ticket]
-                queues.seat(move.ticket, pages, queues.ready)
+            if move.sequence in computed:
+                move.sequence.computed = computed[move.sequence]
+                queues.seat(move.sequence, pages, queues.ready)
             else:  # it was cancelled on its way
                 queues.pages.release(pages)
         self.reschedule(schedule)
@@ -158,16 +158,16 @@ class Batcher:
         self.queues[replica].reserve(iterations)
         self._replicas[replica].policy.skip(iterations)
 
-    def repeat(self, flight_id: int) -> list[tuple[int, Ticket]]:
+    def repeat(self, flight_id: int) -> list[tuple[int, SequenceState]]:
         """As `complete`, for an iteration of a burst that is not its last."""
         queues = next(queues for queues in self.queues if flight_id in queues.in_flight)
         step = queues.in_flight[flight_id]
         assert isinstance(step, Step)
-        gained = [(row, ticket) for row, ticket in enumerate(step.tickets) if ticket in queues.running]
-        queues.advance((ticket for _, ticket in gained), 1)
+        gained = [(row, sequence) for row, sequence in enumerate(step.sequences) if sequence in queues.running]
+        queues.advance((sequence for _, sequence in gained), 1)
         return gained
 
-    def complete(self, flight_id: int) -> list[tuple[int, Ticket]]:
+    def complete(self, flight_id: int) -> list[tuple[int, SequenceState]]:
         """Lands a step, a hand-over or a compaction. Returns the requests that gained a token, each with its row."""
         for queues in self.queues:
             if flight_id in queues.in_flight:

@@ -50,12 +50,12 @@ class Chunked(Mixed):
     def prompts(self, rows: int) -> Chunks:
         assert self.schedule.step_tokens
         queues, room = self.queues, self.schedule.step_tokens - rows
-        due = sum(ticket.known - ticket.computed for ticket in queues.encoding)
+        due = sum(sequence.known - sequence.computed for sequence in queues.encoding)
         while due < room and queues.admit(self.schedule.decode_batch):
             due += next(reversed(queues.encoding)).known
         chunks: Chunks = []
-        for ticket in queues.encoding:
-            if (size := min(ticket.known - ticket.computed, room)) > 0:
-                chunks.append((ticket, size))
+        for sequence in queues.encoding:
+            if (size := min(sequence.known - sequence.computed, room)) > 0:
+                chunks.append((sequence, size))
                 room -= size
         return chunks

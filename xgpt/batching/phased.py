@@ -31,10 +31,10 @@ class Phased(Policy):
             self.admit()
             if not queues.encoding:
                 if step := queues.issue([], queues.take_ready(self.share(len(queues.running))), now_s):
-                    self.iterations += len(step.tickets) / len(queues.running)
+                    self.iterations += len(step.sequences) / len(queues.running)
                     return step
                 self.admit()  # in case all were paused, and nothing is left to wait for
-            total = sum(ticket.known for ticket in queues.encoding)
+            total = sum(sequence.known for sequence in queues.encoding)
             self._step_tokens = total / encode_steps(total, len(queues.encoding), len(self.schedule.stages))
         if queues.encoding and self.may_encode:
             return queues.issue(queues.whole_prompts(self._step_tokens), [], now_s)

@@ -6,34 +6,34 @@ from dataclasses import dataclass, field
 from itertools import count, islice
 
 from xgpt.batching.pages import Pages
-from xgpt.batching.steps import Chunks, Compaction, Handover, Step, Ticket
+from xgpt.batching.steps import Chunks, Compaction, Handover, SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import MAX_STEP_TOKENS
 
 
 @dataclass
-class Lobby:
+class WaitingQueue:
     """What the replicas share. A request belongs to none of them until one admits it."""
 
     replicas: int  # that are at work
-    waiting: OrderedDict[Ticket, None] = field(default_factory=OrderedDict)
+    waiting: OrderedDict[SequenceState, None] = field(default_factory=OrderedDict)
     running: int = 0
     pauses: int = 0
     ids: "count[int]" = field(default_factory=count)
     now_s: float = 0.0  # of the latest poll
     # Whether a request may join those that a replica is running.
-    gate: "Callable[[Queues, Ticket, float], bool] | None" = None
+    gate: "Callable[[Queues, SequenceState, float], bool] | None" = None
 
 
 class Queues:
     """waiting -> encoding -> in flight <-> ready. The dicts are ordered sets, oldest first."""
 
-    def __init__(self, lobby: Lobby, replica: int, pool: Pool) -> None:
+    def __init__(self, lobby: WaitingQueue, replica: int, pool: Pool) -> None:
         self.pages = Pages(pool.pages)
         self.waiting = lobby.waiting
-        self.running: dict[Ticket, None] = {}  # all that are admitted and have not ended
-        self.encoding: dict[Ticket, None] = {}  # running, with prompt tokens not yet issued
-        self.ready: dict[Ticket, None] = {}  # running, and due for a decode step
+        self.running: dict[SequenceState, None] = {}  # all that are admitted and have not ended
+        self.encoding: dict[SequenceState, None] = {}  # running, with prompt tokens not yet issued
+        self.ready: dict[SequenceState, None] = {}  # running, and due for a decode step
         self.in_flight: dict[int, Step | Handover | Compaction] = {}
         self.encodes = self.decodes = 0  # steps in flight
         self._lobby, self._replica, self._pool = lobby, replica, pool
@@ -53,21 +53,21 @@ class Queues:
         lobby, running = self._lobby, len(self.running)
         if not self.waiting or running >= min(most_running, (lobby.running + len(self.waiting)) / lobby.replicas):
             return False
-        ticket = next(iter(self.waiting))
-        needed = self._pages_for(ticket.known)
+        sequence = next(iter(self.waiting))
+        needed = self._pages_for(sequence.known)
         if needed + running > self.pages.free:
             return False
         if running and next(reversed(self.running)).suspect:
             return False
-        if running and lobby.gate and not lobby.gate(self, ticket, lobby.now_s):
+        if running and lobby.gate and not lobby.gate(self, sequence, lobby.now_s):
             return False
-        self.seat(ticket, [self.pages.take() for _ in range(needed)], self.encoding)
+        self.seat(sequence, [self.pages.take() for _ in range(needed)], self.encoding)
         return True
 
-    def seat(self, ticket: Ticket, pages: list[int], queue: dict[Ticket, None]) -> None:
-        del self.waiting[ticket]
-        ticket.replica, ticket.pages = self._replica, pages
-        self.running[ticket] = queue[ticket] = None
+    def seat(self, sequence: SequenceState, pages: list[int], queue: dict[SequenceState, None]) -> None:
+        del self.waiting[sequence]
+        sequence.replica, sequence.pages = self._replica, pages
+        self.running[sequence] = queue[sequence] = None
         self._lobby.running += 1
 
     def whole_prompts(self, tokens: float = MAX_STEP_TOKENS, requests: int | None = None) -> Chunks:
@@ -77,13 +77,13 @@ class Queues:
         """
         chunks: Chunks = []
         total = pages = 0
-        for ticket in islice(self.encoding, requests):
-            size = min((ticket.source or ticket.known) - ticket.computed, MAX_STEP_TOKENS)
-            pages += self._pages_for(ticket.computed + size)
+        for sequence in islice(self.encoding, requests):
+            size = min((sequence.source or sequence.known) - sequence.computed, MAX_STEP_TOKENS)
+            pages += self._pages_for(sequence.computed + size)
             full = total + size > MAX_STEP_TOKENS or 0 < self._pool.scratch_pages < pages
             if chunks and (full or total + size / 2 > tokens):
                 break
-            chunks.append((ticket, size))
+            chunks.append((sequence, size))
             total += size
         return chunks
 
@@ -92,16 +92,16 @@ class Queues:
         chunks: Chunks = []
         page_tokens, replayed = self._pool.page_tokens, 0
         while self.ready and not chunks:
-            for ticket in list(islice(self.ready, most)):
-                if ticket.computed == len(ticket.pages) * page_tokens:
-                    self._grow(ticket)
-                if ticket in self.ready:  # unless it was paused
-                    del self.ready[ticket]
-                    size = ticket.known - ticket.computed
+            for sequence in list(islice(self.ready, most)):
+                if sequence.computed == len(sequence.pages) * page_tokens:
+                    self._grow(sequence)
+                if sequence in self.ready:  # unless it was paused
+                    del self.ready[sequence]
+                    size = sequence.known - sequence.computed
                     if size > 1:  # after a pause, the decoder of an encoder-decoder catches up
                         size = max(1, min(size, MAX_STEP_TOKENS - replayed))
                         replayed += size
-                    chunks.append((ticket, size))
+                    chunks.append((sequence, size))
         return chunks
 
     def issue(self, prompts: Chunks, rows: Chunks, now_s: float) -> Step | None:
@@ -109,27 +109,27 @@ class Queues:
         if not (prompts or rows):
             return None
         step = Step(next(self._lobby.ids), self._replica, [], [], [], [], len(prompts))
-        for place, (ticket, tokens) in enumerate(prompts + rows):
-            step.tickets.append(ticket)
-            step.starts.append(ticket.computed)
+        for place, (sequence, tokens) in enumerate(prompts + rows):
+            step.sequences.append(sequence)
+            step.starts.append(sequence.computed)
             step.counts.append(tokens)
-            ticket.computed += tokens
-            ticket.in_flight += 1
-            if ticket.computed == ticket.known:
+            sequence.computed += tokens
+            sequence.in_flight += 1
+            if sequence.computed == sequence.known:
                 step.outputs.append(place)
-        for ticket, _ in prompts:
-            if ticket.started_s is None:
-                ticket.started_s = now_s
-            if ticket.computed == (ticket.source or ticket.known):
-                del self.encoding[ticket]
+        for sequence, _ in prompts:
+            if sequence.started_s is None:
+                sequence.started_s = now_s
+            if sequence.computed == (sequence.source or sequence.known):
+                del self.encoding[sequence]
         self.in_flight[step.id] = step
         self.encodes += bool(prompts)
         self.decodes += not prompts
         if prompts and self._pool.scratch_pages:
             step.handover = next(self._lobby.ids)
-            self.in_flight[step.handover] = Handover(step.tickets)
-            for ticket in step.tickets:
-                ticket.in_flight += 1
+            self.in_flight[step.handover] = Handover(step.sequences)
+            for sequence in step.sequences:
+                sequence.in_flight += 1
         return step
 
     def skippable(self) -> int:
@@ -142,42 +142,42 @@ class Queues:
 
     def reserve(self, iterations: int) -> None:
         page_tokens = self._pool.page_tokens
-        for ticket in self.running:
-            while len(ticket.pages) * page_tokens < ticket.computed + iterations:
-                ticket.pages.append(self.pages.take())
+        for sequence in self.running:
+            while len(sequence.pages) * page_tokens < sequence.computed + iterations:
+                sequence.pages.append(self.pages.take())
 
-    def advance(self, tickets: Iterable[Ticket], iterations: int) -> None:
-        for ticket in tickets:
-            ticket.known += iterations
-            ticket.computed += iterations
+    def advance(self, sequences: Iterable[SequenceState], iterations: int) -> None:
+        for sequence in sequences:
+            sequence.known += iterations
+            sequence.computed += iterations
 
     def issue_compaction(self) -> Compaction:
         assert not self.in_flight
-        moves = self.pages.compact(ticket.pages for ticket in self.running)
+        moves = self.pages.compact(sequence.pages for sequence in self.running)
         compaction = Compaction(next(self._lobby.ids), self._replica, moves, self.pages.extent)
         self.in_flight[compaction.id] = compaction
         return compaction
 
-    def _grow(self, ticket: Ticket) -> None:
+    def _grow(self, sequence: SequenceState) -> None:
         """Finds a page for a ready request. If there is none, the youngest ready request gives up its own."""
-        if ticket in self.ready and not self.pages.free:
+        if sequence in self.ready and not self.pages.free:
             self._pause(next(other for other in reversed(self.running) if other in self.ready))
-        if ticket in self.ready:
-            ticket.pages.append(self.pages.take())
+        if sequence in self.ready:
+            sequence.pages.append(self.pages.take())
 
-    def _pause(self, ticket: Ticket) -> None:
+    def _pause(self, sequence: SequenceState) -> None:
         """It is the next to be admitted. Recomputing ends in a new token, so even then it advances."""
-        self.requeue(ticket)
+        self.requeue(sequence)
         self._lobby.pauses += 1
 
-    def requeue(self, ticket: Ticket) -> None:
+    def requeue(self, sequence: SequenceState) -> None:
         """Gives up the KV of a request that no step uses, and puts it first in the queue."""
-        self.remove(ticket)
-        ticket.computed = ticket.replica = 0
-        self.waiting[ticket] = None
-        self.waiting.move_to_end(ticket, last=False)
+        self.remove(sequence)
+        sequence.computed = sequence.replica = 0
+        self.waiting[sequence] = None
+        self.waiting.move_to_end(sequence, last=False)
 
-    def land(self, flight_id: int) -> list[tuple[int, Ticket]]:
+    def land(self, flight_id: int) -> list[tuple[int, SequenceState]]:
         """A step and its hand-over may land in either order. A request decodes on once both have."""
         landed, running = self.in_flight.pop(flight_id), self.running
         if isinstance(landed, Compaction):
@@ -187,23 +187,23 @@ class Queues:
             self.encodes -= bool(landed.prompts)
             self.decodes -= not landed.prompts
             for row, place in enumerate(landed.outputs):
-                if (ticket := landed.tickets[place]) in running:
-                    ticket.known += 1
-                    gained.append((row, ticket))
-        for ticket in landed.tickets:
-            ticket.in_flight -= 1
-            if ticket.in_flight:
+                if (sequence := landed.sequences[place]) in running:
+                    sequence.known += 1
+                    gained.append((row, sequence))
+        for sequence in landed.sequences:
+            sequence.in_flight -= 1
+            if sequence.in_flight:
                 continue
-            if ticket not in running:
-                self.pages.release(ticket.pages)
-            elif ticket not in self.encoding:
-                self.ready[ticket] = None
+            if sequence not in running:
+                self.pages.release(sequence.pages)
+            elif sequence not in self.encoding:
+                self.ready[sequence] = None
         return gained
 
-    def remove(self, ticket: Ticket) -> None:
+    def remove(self, sequence: SequenceState) -> None:
         """Pages that a step in flight uses are freed when it lands."""
-        self._lobby.running -= ticket in self.running
+        self._lobby.running -= sequence in self.running
         for queue in (self.waiting, self.running, self.encoding, self.ready):
-            queue.pop(ticket, None)
-        if not ticket.in_flight:
-            self.pages.release(ticket.pages)
+            queue.pop(sequence, None)
+        if not sequence.in_flight:
+            self.pages.release(sequence.pages)

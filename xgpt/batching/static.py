@@ -27,7 +27,7 @@ class Static(Policy):
             if not queues.encoding and (len(queues.ready) >= share or len(queues.in_flight) == queues.decodes):
                 self._closed = True
                 if step := queues.issue([], queues.take_ready(share), now_s):
-                    step.padding = max(0, self._size // self.schedule.micro_batches - len(step.tickets))
+                    step.padding = max(0, self._size // self.schedule.micro_batches - len(step.sequences))
                     return step
         self._fill()
         if queues.encoding and self.may_encode:

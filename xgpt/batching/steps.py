@@ -7,7 +7,7 @@ Phase = Literal["encode", "decode"]
 
 
 @dataclass(eq=False, slots=True)
-class Ticket:
+class SequenceState:
     """A request as the batcher sees it: tokens known, and tokens computed or on their way.
 
     Encoding, decoding and recomputing all close the gap between the two. When it is closed, a new token is due.
@@ -23,22 +23,22 @@ class Ticket:
     suspect: bool = False  # of stopping workers. While it runs, no other request joins its replica
 
 
-Chunks = list[tuple[Ticket, int]]  # requests, each with a number of its next tokens
+Chunks = list[tuple[SequenceState, int]]  # requests, each with a number of its next tokens
 
 
 @dataclass(slots=True)
 class Step:
-    """A ragged batch: ticket i brings `counts[i]` tokens from position `starts[i]` on.
+    """A ragged batch: sequence i brings `counts[i]` tokens from position `starts[i]` on.
 
     The first `prompts` are being encoded, and the others decoded.
     """
 
     id: int
     replica: int
-    tickets: list[Ticket]
+    sequences: list[SequenceState]
     starts: list[int]
     counts: list[int]
-    outputs: list[int]  # the places of the tickets that gain a token
+    outputs: list[int]  # the places of the sequences that gain a token
     prompts: int = 0
     padding: int = 0  # rows that are computed for requests which have ended
     handover: int | None = None  # the id under which the decoding workers report that they have its result
@@ -52,7 +52,7 @@ class Step:
 class Handover:
     """An encode step's KV, or its encoder's output, on its way into the requests' pages."""
 
-    tickets: list[Ticket]
+    sequences: list[SequenceState]
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +67,7 @@ class Compaction:
 class Move:
     """A running request's KV, on its way from its present pages to a new layout."""
 
-    ticket: Ticket
+    sequence: SequenceState
     from_replica: int
     from_pages: list[int]
     replica: int

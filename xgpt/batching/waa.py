@@ -16,7 +16,7 @@ class WAA(Policy):
         queues, schedule = self.queues, self.schedule
         if queues.ready and queues.decodes < schedule.micro_batches:
             flying = (step for step in queues.in_flight.values() if isinstance(step, Step) and not step.prompts)
-            decoding = len(queues.ready) + sum(len(step.tickets) for step in flying)
+            decoding = len(queues.ready) + sum(len(step.sequences) for step in flying)
             if step := queues.issue([], queues.take_ready(self.share(decoding)), now_s):
                 return step
         # Prompts differ in length, so a pipeline needs one step to spare.

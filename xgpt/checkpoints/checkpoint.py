@@ -12,7 +12,7 @@ from xgpt.checkpoints import gguf_llama
 from xgpt.checkpoints.families import family_of
 from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.stored import Stored, stored_tensors
+from xgpt.checkpoints.stored import StoredTensor, stored_tensors
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
 from xgpt.core.record import explain
@@ -42,7 +42,7 @@ class Checkpoint:
     def sources(self) -> dict[tuple[str, int | None], Source]:
         """By role and layer, after checking that all are there with the right shapes."""
         if self.gguf:
-            found = {name: Stored(self.path, shape) for name, shape in self.gguf.shapes.items()}
+            found = {name: StoredTensor(self.path, shape) for name, shape in self.gguf.shapes.items()}
         else:
             found = stored_tensors(self.path)
         return {
@@ -68,7 +68,7 @@ class Checkpoint:
         first = states()
         return check
 
-    def _source(self, found: dict[str, Stored], role: str, layer: int | None, shape: tuple[int, ...]) -> Source:
+    def _source(self, found: dict[str, StoredTensor], role: str, layer: int | None, shape: tuple[int, ...]) -> Source:
         naming, (module, kind) = self.naming, role.split(".")
         names = [f"{name.format(layer)}.{kind}" for name in naming.names[module].split("|")]
         if module == "embedding" and self.spec.tied_embeddings:  # of two tied tensors, either may have been kept

@@ -23,7 +23,7 @@ _SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _TensorInfo:
     shape: tuple[int, ...]
     kind: GGMLQuantizationType
     offset: int
@@ -97,11 +97,11 @@ class GGUFFile:
             raise InvalidRequest(f"{self.path} has GGUF version {version}; little-endian 2 and 3 are supported")
         tensors, fields = cursor.number("Q"), cursor.number("Q")
         self.metadata = {cursor.string(): cursor.value(cursor.number("I")) for _ in range(fields)}
-        self._entries: dict[str, _Entry] = {}
+        self._entries: dict[str, _TensorInfo] = {}
         for _ in range(tensors):
             name = cursor.string()
             shape = tuple(cursor.number("Q") for _ in range(cursor.number("I")))[::-1]
-            self._entries[name] = _Entry(shape, GGMLQuantizationType(cursor.number("I")), cursor.number("Q"))
+            self._entries[name] = _TensorInfo(shape, GGMLQuantizationType(cursor.number("I")), cursor.number("Q"))
         self.header_bytes: int = cursor.at + -cursor.at % self.metadata.get("general.alignment", 32)
 
     def type_name(self, name: str) -> str:

@@ -16,7 +16,7 @@ from xgpt.files.stored import file_errors, read_json
 _WEIGHTS = ("model.safetensors", "pytorch_model.bin")  # the first that is there, whole or in shards
 
 
-class Stored(NamedTuple):
+class StoredTensor(NamedTuple):
     file: Path
     shape: tuple[int, ...]
     shared: bool = False  # another name in its file stands for the same values
@@ -29,7 +29,7 @@ class Listing(Record):
     tensors: dict[str, tuple[tuple[int, ...], bool]]
 
 
-def stored_tensors(folder: Path) -> dict[str, Stored]:
+def stored_tensors(folder: Path) -> dict[str, StoredTensor]:
     files = _weight_files(folder)
     for file in files:
         with file_errors("read", file), file.open("rb") as start:
@@ -38,7 +38,7 @@ def stored_tensors(folder: Path) -> dict[str, Stored]:
     if all(file.suffix == ".safetensors" for file in files):
         return {name: stored for file in files for name, stored in _list_safetensors(file).items()}
     listings = zip(files, _list_torch_files(files), strict=True)
-    return {name: Stored(file, *entry) for file, listing in listings for name, entry in listing.tensors.items()}
+    return {name: StoredTensor(file, *entry) for file, listing in listings for name, entry in listing.tensors.items()}
 
 
 def _weight_files(folder: Path) -> list[Path]:
@@ -53,10 +53,10 @@ def _weight_files(folder: Path) -> list[Path]:
     raise InvalidRequest(f"{folder} holds no weights: neither {' nor '.join(_WEIGHTS)}, whole or with an index")
 
 
-def _list_safetensors(file: Path) -> dict[str, Stored]:
+def _list_safetensors(file: Path) -> dict[str, StoredTensor]:
     try:
         with safe_open(file, "numpy") as tensors:
-            return {name: Stored(file, tuple(tensors.get_slice(name).get_shape())) for name in tensors.keys()}  # noqa: SIM118
+            return {name: StoredTensor(file, tuple(tensors.get_slice(name).get_shape())) for name in tensors.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise InvalidRequest(f"{file} is damaged or cut short: {error}") from None
 

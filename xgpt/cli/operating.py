@@ -13,9 +13,9 @@ from xgpt.core.units import figure
 from xgpt.files.stored import read_stored
 from xgpt.serving.host.systemd import Notifier
 from xgpt.transport.client_messages import Apply, AskStatus
-from xgpt.transport.connection import Link
+from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import Endpoint, parse_endpoint
-from xgpt.transport.keys import Role, make_keys
+from xgpt.transport.keys import KeyRole, make_keys
 
 _ANSWER_S = 10
 
@@ -27,7 +27,7 @@ def _endpoint(flags: argparse.Namespace) -> Endpoint:
 
 async def _ask(endpoint: Endpoint, schedule: Schedule | None = None, version: int | None = None) -> dict[str, Any]:
     """The status, after applying the schedule if there is one."""
-    link = Link(endpoint, 0)
+    link = Connector(endpoint, 0)
     try:
         async with asyncio.timeout(None if schedule else _ANSWER_S):
             connection = await link.connect()
@@ -89,7 +89,7 @@ def scheduler(flags: argparse.Namespace) -> int:
 
 
 def keys(flags: argparse.Namespace) -> int:
-    roles: tuple[Role, ...] = ("client", "operator")
+    roles: tuple[KeyRole, ...] = ("client", "operator")
     made = make_keys(flags.folder, [(name, role) for role in roles for name in getattr(flags, role)])
     print_table(made, ("secret file", "for"))
     return 0

@@ -21,7 +21,7 @@ _REMEDY = ", or name its encoding, as in --encoding cp1252"
 _LISTS = ("messages", "stop", "stop_token_ids")  # in CSV, these cells may hold JSON
 _FRACTIONS = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
 
-Row = tuple[str, Any]  # where it stands; its fields, or an InvalidRequest
+RawLine = tuple[str, Any]  # where it stands; its fields, or an InvalidRequest
 
 
 def digest(value: object) -> int:
@@ -51,7 +51,7 @@ class PromptFile:
     def __iter__(self) -> Iterator[Line]:
         return (_check(where, fields) for where, fields in self._rows())
 
-    def _rows(self) -> Iterator[Row]:
+    def _rows(self) -> Iterator[RawLine]:
         suffix = self._file.suffix
         first = next((line.strip() for line in self._file.lines() if line.strip()), "")
         if suffix in (".csv", ".tsv") or _is_header(first):
@@ -69,13 +69,13 @@ class PromptFile:
             if line.strip()
         )
 
-    def _document(self) -> Iterator[Row]:
+    def _document(self) -> Iterator[RawLine]:
         """One JSON list of requests or prompts."""
         items = self._file.document(MAX_LINE_CHARACTERS, _REMEDY)
         for number, item in enumerate(items if isinstance(items, list) else [items], start=1):
             yield f"item {number}", {"prompt": item} if isinstance(item, str) else item
 
-    def _table(self) -> Iterator[Row]:
+    def _table(self) -> Iterator[RawLine]:
         if not (header := self._file.find_header(lambda names: "prompt" in names or "messages" in names)):
             raise InvalidRequest(f"{self._path} has no header with a column named prompt or messages")
         names = header.names

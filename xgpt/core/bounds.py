@@ -9,7 +9,7 @@ from xgpt.core.settings import Sla
 FLAGS = {"latency_s": "latency", "ttft_s": "ttft", "tpot_s": "tpot"}
 
 
-class Delays(Protocol):
+class HasDelays(Protocol):
     @property
     def latency_s(self) -> float: ...
     @property
@@ -32,7 +32,7 @@ class Bounds:
     def given(self) -> list[str]:
         return [name for name in FLAGS if math.isfinite(getattr(self, name))]
 
-    def strain(self, found: Delays) -> float:
+    def strain(self, found: HasDelays) -> float:
         """The largest share that it uses of any bound. Up to 1, it meets them all."""
         return max(found.latency_s / self.latency_s, found.ttft_s / self.ttft_s, found.tpot_s / self.tpot_s)
 

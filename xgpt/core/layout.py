@@ -13,13 +13,13 @@ from xgpt.core.record import Record
 
 MOST_WORKERS = 1024
 
-Role = Literal["encode+decode", "encode", "decode"]
-Workers = Annotated[int, Field(ge=1, le=MOST_WORKERS)]
+StageRole = Literal["encode+decode", "encode", "decode"]
+WorkerCount = Annotated[int, Field(ge=1, le=MOST_WORKERS)]
 
 
 class Stage(Record):
     layers: PositiveInt
-    tp: Workers = 1  # the tensor-parallel degree: how many workers share each layer
+    tp: WorkerCount = 1  # the tensor-parallel degree: how many workers share each layer
 
 
 def _describe(stages: Sequence[Stage]) -> str:
@@ -34,7 +34,7 @@ def _describe(stages: Sequence[Stage]) -> str:
 class Layout(Record):
     """Each replica has all these stages. Without `encoder_stages`, `stages` both encode and decode."""
 
-    replicas: Workers = 1
+    replicas: WorkerCount = 1
     encoder_stages: tuple[Stage, ...] = ()
     stages: tuple[Stage, ...] = Field(min_length=1)
 
@@ -112,7 +112,7 @@ class Part:
     worker: int
     replica: int
     stage: int  # among all stages of the replica, the encoder's first
-    role: Role
+    role: StageRole
     is_first: bool  # of its pipeline
     is_last: bool
     rank: int
@@ -129,7 +129,7 @@ def encoder_shares(spec: ModelSpec, stages: Sequence[Stage]) -> list[int]:
 
 
 def place(spec: ModelSpec, layout: Layout) -> list[Part]:
-    sides: dict[Role, tuple[Stage, ...]] = (
+    sides: dict[StageRole, tuple[Stage, ...]] = (
         {"encode": layout.encoder_stages, "decode": layout.stages}
         if layout.encoder_stages
         else {"encode+decode": layout.stages}

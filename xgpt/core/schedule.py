@@ -10,12 +10,12 @@ from xgpt.core.model import ModelSpec
 
 MAX_STEP_TOKENS = 2048  # bounds a worker's activations; a longer prompt is encoded in several steps
 
-Policy = Literal["rra", "waa-c", "waa-m", "chunked", "static", "static-hybrid", "iteration", "prefill-first"]
+PolicyName = Literal["rra", "waa-c", "waa-m", "chunked", "static", "static-hybrid", "iteration", "prefill-first"]
 Count = Annotated[int, Field(ge=1, le=8192)]
 StepTokens = Annotated[int, Field(ge=1, le=MAX_STEP_TOKENS)]
 
 # The control variables that each policy has, besides its layout, its decode batch and its micro-batches.
-CONTROLS: dict[Policy, tuple[str, ...]] = {
+CONTROLS: dict[PolicyName, tuple[str, ...]] = {
     "rra": ("encode_batch", "decode_iterations"),
     "waa-c": ("encode_batch",),
     "waa-m": ("encode_batch",),
@@ -27,15 +27,15 @@ CONTROLS: dict[Policy, tuple[str, ...]] = {
 }
 
 
-def is_waa(policy: Policy) -> bool:
+def is_waa(policy: PolicyName) -> bool:
     return policy in ("waa-c", "waa-m")
 
 
-def applies(policy: Policy, spec: ModelSpec) -> bool:
+def applies(policy: PolicyName, spec: ModelSpec) -> bool:
     return not (policy == "chunked" and spec.encoder_layers)
 
 
-def check_policy(policy: Policy, spec: ModelSpec) -> None:
+def check_policy(policy: PolicyName, spec: ModelSpec) -> None:
     if not applies(policy, spec):
         raise InvalidRequest(f"the policy {policy} cuts prompts, and this model's encoder must see each one whole")
 
@@ -45,7 +45,7 @@ class Schedule(Layout):
 
     format: Literal[1] = 1
     model: str | None = None  # the shape that it was planned for
-    policy: Policy = "rra"
+    policy: PolicyName = "rra"
     encode_batch: Count | None = None
     encode_tokens: PositiveInt | None = None  # the prompt tokens of an average encode batch
     decode_batch: Count

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from xgpt.core.layout import MOST_WORKERS, Workers
+from xgpt.core.layout import MOST_WORKERS, WorkerCount
 from xgpt.core.model import DType
 from xgpt.core.record import Record
-from xgpt.core.schedule import Count, Policy, StepTokens, is_waa
+from xgpt.core.schedule import Count, PolicyName, StepTokens, is_waa
 from xgpt.core.units import parse_bytes, parse_rate, parse_seconds
 
 Seconds = Annotated[float, BeforeValidator(parse_seconds)]
@@ -21,9 +21,9 @@ Sla = Literal["requests", "length"]
 class Pins(Record):
     """Control variables that the search must leave as they are."""
 
-    policy: Policy | None = None
-    replicas: Workers | None = None
-    stages: Workers | None = None  # of each replica, on both sides
+    policy: PolicyName | None = None
+    replicas: WorkerCount | None = None
+    stages: WorkerCount | None = None  # of each replica, on both sides
     tp: str | None = None  # DEGREE[:DEVICES], of each replica
     encode_batch: Count | None = None
     decode_batch: Count | None = None

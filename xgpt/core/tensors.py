@@ -11,7 +11,7 @@ ENCODER = "encoder_"  # begins the roles of a model's own encoder
 CROSS = "cross_"  # begins the roles of the attention over that encoder's output
 
 
-class Piece(NamedTuple):
+class TensorPiece(NamedTuple):
     """The whole tensor's shape, and the indices along each axis that one worker holds."""
 
     shape: tuple[int, ...]
@@ -22,13 +22,13 @@ class Piece(NamedTuple):
         return math.prod(map(len, self.held))
 
 
-Pieces = dict[str, Piece]
+Pieces = dict[str, TensorPiece]
 Axis = int | tuple[int, range]  # a size that is held whole, or a size and the part that is held
 
 
-def _piece(*axes: Axis) -> Piece:
+def _piece(*axes: Axis) -> TensorPiece:
     sizes, held = zip(*((axis, range(axis)) if isinstance(axis, int) else axis for axis in axes), strict=True)
-    return Piece(sizes, held)
+    return TensorPiece(sizes, held)
 
 
 def _norm(spec: ModelSpec, role: str) -> Pieces:
@@ -97,7 +97,7 @@ def whole(spec: ModelSpec) -> Part:
     return place(spec, Layout(stages=(Stage(layers=spec.layers),)))[0]
 
 
-def tensors(spec: ModelSpec, part: Part) -> Iterator[tuple[str, int | None, Piece]]:
+def tensors(spec: ModelSpec, part: Part) -> Iterator[tuple[str, int | None, TensorPiece]]:
     """Role and layer of every tensor that the worker reads."""
     yield from ((role, None, piece) for role, piece in end_pieces(spec, part).items())
     for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):

@@ -15,7 +15,7 @@ from xgpt.core.record import Record
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
-class Link(Record):
+class MeasuredLink(Record):
     """One way, with encryption."""
 
     latency_s: _Positive
@@ -44,7 +44,7 @@ class SpreadMemory(Memory):
     def _own_bytes(self, part: Part) -> int:
         return (self._of_a_gpu if self.on_gpus else self)._fixed_bytes(part)
 
-    def seats(self, replicas: int, degrees: Sequence[int]) -> list[list[range]]:
+    def stage_devices(self, replicas: int, degrees: Sequence[int]) -> list[list[range]]:
         """For each stage, its workers in each replica."""
         groups = ranges(list(degrees) * replicas)
         return [groups[stage :: len(degrees)] for stage in range(len(degrees))]
@@ -55,7 +55,7 @@ class SpreadMemory(Memory):
         return groups[-1].stop <= len(homes) and all(homes[own[0]] == homes[own[-1]] for own in groups)
 
     def stage_rooms(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
-        stages = self.seats(replicas, degrees)
+        stages = self.stage_devices(replicas, degrees)
         return [min(len(own) * min(self.rooms[own.start : own.stop]) for own in stage) for stage in stages]
 
     def pool(self, layout: Layout) -> Pool:

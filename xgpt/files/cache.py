@@ -7,7 +7,7 @@ from pathlib import Path
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
-from xgpt.files.stored import Stored, file_errors, read_stored, write_json
+from xgpt.files.stored import StoredRecord, file_errors, read_stored, write_json
 
 log = logging.getLogger(__name__)
 
@@ -18,7 +18,7 @@ def cache_path(kind: str, *key: object) -> Path:
     return Path(os.environ.get("XGPT_CACHE") or user) / f"{kind}-{digest}.json"
 
 
-def recall(kind: type[Stored], path: Path) -> Stored | None:
+def recall(kind: type[StoredRecord], path: Path) -> StoredRecord | None:
     """None if the entry is missing or damaged."""
     try:
         return read_stored(kind, path)

@@ -16,7 +16,7 @@ from xgpt.core.record import Record
 MAX_JSON_BYTES = 16 * 2**20
 _QUOTES = '; a number with a unit needs quotes, as in "10s"'
 
-Stored = TypeVar("Stored", bound=Record)
+StoredRecord = TypeVar("StoredRecord", bound=Record)
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return data
 
 
-def read_stored(kind: type[Stored], path: Path) -> Stored:
+def read_stored(kind: type[StoredRecord], path: Path) -> StoredRecord:
     """Reads a profile or a schedule."""
     return parse_stored(kind, read_json(path), path, kind.__name__.lower())
 
@@ -75,7 +75,7 @@ def check_format(data: dict[str, Any], known: int, path: Path) -> None:
         raise InvalidRequest(f"{path} has format {data['format']}, from a newer xgpt; this one reads {known}")
 
 
-def parse_stored(kind: type[Stored], data: dict[str, Any], path: Path, name: str) -> Stored:
+def parse_stored(kind: type[StoredRecord], data: dict[str, Any], path: Path, name: str) -> StoredRecord:
     check_format(data, kind.model_fields["format"].default, path)
     return kind.parse(data, f"{path} is not a {name}")
 

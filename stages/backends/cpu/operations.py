@@ -9,7 +9,7 @@ from torch import Tensor
 
 from xgpt.stages.backends.batch import Ints
 from xgpt.stages.backends.cpu.binding import BlockStruct, SiteStruct, SpentStruct
-from xgpt.stages.backends.interface import Attend, Block, Site
+from xgpt.stages.backends.interface import Attend, AttentionSite, Block
 
 
 def address(tensor: Tensor | None) -> int | None:
@@ -21,7 +21,7 @@ def _check(status: int) -> None:
         raise MemoryError("no memory for a step's activations")
 
 
-def _site(site: Site) -> SiteStruct:
+def _site(site: AttentionSite) -> SiteStruct:
     return SiteStruct(address(site.norms), site.slot, site.window)
 
 
@@ -56,7 +56,7 @@ class NativeLinear(_Operation):
 
 
 class NativeAttend(_Operation):
-    def __call__(self, site: Site, qkv: Tensor) -> Tensor:
+    def __call__(self, site: AttentionSite, qkv: Tensor) -> Tensor:
         batch = self._struct
         out = torch.empty(batch.tokens, batch.heads * batch.head_size * batch.has_queries)
         _check(self._library.attention(self.address, ctypes.byref(_site(site)), qkv.data_ptr(), out.data_ptr(), 0))

@@ -16,7 +16,7 @@ from xgpt.stages.backends.batch import Batch
 from xgpt.stages.backends.gpu.batched import Batched
 from xgpt.stages.backends.gpu.flash import Flash
 from xgpt.stages.backends.gpu.pool import GPUPool
-from xgpt.stages.backends.interface import Attend, Heads, Site
+from xgpt.stages.backends.interface import Attend, AttentionSite, Heads
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.reference import TorchBackend, TorchLinear
 from xgpt.stages.backends.staging import PlainStaging, Staging
@@ -67,7 +67,7 @@ class GPUBackend(TorchBackend):
         if batch.cos is not None and batch.sin is not None:
             turns = upload(np.stack([np.hstack([batch.cos] * 2), np.hstack([-batch.sin, batch.sin])]))[:, :, None]
 
-        def attend(site: Site, qkv: Tensor) -> Tensor:
+        def attend(site: AttentionSite, qkv: Tensor) -> Tensor:
             x = qkv.view(len(qkv), -1, heads.size)
             if site.norms is not None:
                 for part, weight in zip((x[:, :queries], x[:, queries:placed]), site.norms.unbind(), strict=True):

@@ -72,7 +72,7 @@ def checked_backend(device: torch.device, dtype: DType, sizes: Sizes) -> tuple[B
     reference, major = GPUBackend(dtype, device), torch.cuda.get_device_capability(device)[0]
     findings, right = list[Finding](), Fast()
 
-    def attempt(kernel: str, fast: Fast, trial: selfcheck.Trial, obstacle: str | None = None) -> None:
+    def attempt(kernel: str, fast: Fast, trial: selfcheck.KernelTrial, obstacle: str | None = None) -> None:
         if obstacle:
             findings.append(Finding(kernel=kernel, state="unused", detail=obstacle))
             return

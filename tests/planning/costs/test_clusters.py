@@ -7,13 +7,14 @@ from hypothesis import strategies as st
 
 from tests.support import make_layout
 from xgpt import InvalidRequest, NoSchedule
+from xgpt.batching.load import StepLoad
 from xgpt.core.layout import place
 from xgpt.core.settings import Settings
 from xgpt.core.tensors import whole
-from xgpt.planning.costs.model import Load, Site
+from xgpt.planning.costs.model import Placement
 from xgpt.planning.costs.roofline import SheetCosts
 from xgpt.planning.costs.sheet import read_cluster
-from xgpt.planning.costs.timing import sites
+from xgpt.planning.costs.timing import placements
 from xgpt.serving.deployment.cluster import Cluster
 
 
@@ -34,24 +35,29 @@ def test_a_preset_has_the_parameters_that_its_name_says(name):
 def test_a_sheet_reaches_most_of_the_makers_peaks_and_never_more(name, flops, bytes_per_s):
     sheet, spec = read_cluster(name), cluster().memory.spec
     costs, weights = SheetCosts(sheet, spec, 1), 12 * spec.hidden**2
-    assert 0.6 < 2 * weights / bytes_per_s / costs.layer_s(Load(1, 1, 1, 1)) < 1
-    assert 0.6 < 2 * weights * 2048 / flops / costs.layer_s(Load(8, 8, 0, 0, 2048, 8 * 256 * 128)) < 1
+    assert 0.6 < 2 * weights / bytes_per_s / costs.layer_s(StepLoad(1, 1, 1, 1)) < 1
+    assert 0.6 < 2 * weights * 2048 / flops / costs.layer_s(StepLoad(8, 8, 0, 0, 2048, 8 * 256 * 128)) < 1
 
 
 @given(st.sampled_from([1, 2, 4, 8]), st.integers(1, 2000), st.integers(1, 2000))
 def test_more_work_and_a_slower_link_never_take_less_time(degree, rows, context):
-    costs, load = SheetCosts(read_cluster("a40"), cluster().memory.spec, degree), Load(rows, rows, rows, rows * context)
+    costs, load = (
+        SheetCosts(read_cluster("a40"), cluster().memory.spec, degree),
+        StepLoad(rows, rows, rows, rows * context),
+    )
     assert costs.layer_s(load) < costs.layer_s(load._replace(rows=rows + 1))
     assert costs.layer_s(load) < costs.layer_s(load._replace(row_pairs=2 * rows * context))
-    assert costs.transfer_s(rows) < costs.at(Site(remote=True)).transfer_s(rows)
-    assert degree == 1 or costs.layer_s(load) < costs.at(Site(machines=2)).layer_s(load)
+    assert costs.transfer_s(rows) < costs.at(Placement(remote=True)).transfer_s(rows)
+    assert degree == 1 or costs.layer_s(load) < costs.at(Placement(machines=2)).layer_s(load)
 
 
 def test_stages_know_when_they_span_or_cross_machines():
-    assert sites(make_layout([(1, 4), (1, 4), (1, 8)]), 8) == [Site(1, False, True)] * 2 + [Site(1, True, True)]
-    assert sites(make_layout([(1, 16)]), 8) == [Site(2, True, True)]
-    assert sites(make_layout([(1, 4)]).model_copy(update={"replicas": 4}), 8) == [Site()]
-    assert sites(make_layout([(1, 3)]).model_copy(update={"replicas": 4}), 8)[0].machines == 2
+    assert placements(make_layout([(1, 4), (1, 4), (1, 8)]), 8) == [Placement(1, False, True)] * 2 + [
+        Placement(1, True, True)
+    ]
+    assert placements(make_layout([(1, 16)]), 8) == [Placement(2, True, True)]
+    assert placements(make_layout([(1, 4)]).model_copy(update={"replicas": 4}), 8) == [Placement()]
+    assert placements(make_layout([(1, 3)]).model_copy(update={"replicas": 4}), 8)[0].machines == 2
 
 
 @pytest.mark.parametrize(("model", "devices"), [("opt-13b", "a40:3"), ("t5-11b", "a40:2"), ("gpt3-175b", "a40:12")])

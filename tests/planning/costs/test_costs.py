@@ -1,8 +1,9 @@
 import pytest
 
 from tests.support import make_layout, tiny_spec
+from xgpt.batching.load import StepLoad
 from xgpt.core.memory import Memory
-from xgpt.planning.costs.model import Curve, Load, ProfiledCosts
+from xgpt.planning.costs.model import Curve, ProfiledCosts
 from xgpt.planning.costs.profile import Times
 from xgpt.planning.costs.timing import Timing
 
@@ -31,8 +32,8 @@ def timing(layout, costs, encoder_layers=0):
     return Timing(Memory(spec, "float16", 32, 0), layout, costs)
 
 
-ROWS, ROWS_S = Load(11, 11, 11, 1000), 2.0 + 0.5 + 1.1 + 10
-PROMPT, PROMPT_S = Load(1, 0, prompt_tokens=51, prompt_pairs=4000), 6 + 4
+ROWS, ROWS_S = StepLoad(11, 11, 11, 1000), 2.0 + 0.5 + 1.1 + 10
+PROMPT, PROMPT_S = StepLoad(1, 0, prompt_tokens=51, prompt_pairs=4000), 6 + 4
 
 
 def test_a_step_costs_its_layers_its_overheads_and_the_output_head():
@@ -41,7 +42,7 @@ def test_a_step_costs_its_layers_its_overheads_and_the_output_head():
 
 
 def test_prompts_rows_and_padding_share_one_pass_over_the_weights():
-    load = Load(12, 11, 11, 1000, 40, 4000, padding=10)
+    load = StepLoad(12, 11, 11, 1000, 40, 4000, padding=10)
     assert times().layer_s(load) == pytest.approx(7 + 1.1 + 10 + 4)
 
 

@@ -11,14 +11,14 @@ from tests.support import make_layout
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import place
 from xgpt.core.settings import Pins, Settings
-from xgpt.core.topology import Link, SpreadMemory
+from xgpt.core.topology import MeasuredLink, SpreadMemory
 from xgpt.planning.costs.network import Machine, network_costs
 from xgpt.planning.costs.profile import Profile, Times
-from xgpt.planning.online.server_stats import Brief
+from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.planning.search.planner import plan
 from xgpt.planning.search.shapes import shapes
 
-FAST, SLOW, GIB = Link(latency_s=5e-5, bytes_per_s=1e9), Link(latency_s=5e-5, bytes_per_s=3e4), 2**30
+FAST, SLOW, GIB = MeasuredLink(latency_s=5e-5, bytes_per_s=1e9), MeasuredLink(latency_s=5e-5, bytes_per_s=3e4), 2**30
 SPEC = problem().memory.spec
 
 
@@ -87,6 +87,6 @@ def test_a_stored_group_across_machines_is_refused():
 
 def test_the_scheduler_daemon_gets_the_machines():
     fields = {"settings": Settings(model="m"), "memory": memory(), "bounds": problem(bound_s=1).bounds, "headroom": 1}
-    brief = Brief(**fields, machines=machines((1, 2), SLOW), counts=[2])
-    assert Brief.parse(brief.model_dump(mode="json")) == brief
+    brief = PlannerConfig(**fields, machines=machines((1, 2), SLOW), counts=[2])
+    assert PlannerConfig.parse(brief.model_dump(mode="json")) == brief
     assert (list(brief.costs(2)), list(brief.costs(1))) == ([2], [1, 2])

@@ -11,7 +11,7 @@ from xgpt.core.bounds import Bounds
 from xgpt.planning.costs.speed import Corrected, Slowness, Totals
 from xgpt.planning.online.advisor import Advisor
 from xgpt.planning.online.lengths import HISTORY
-from xgpt.planning.online.server_stats import News
+from xgpt.planning.online.server_stats import ServerStats
 from xgpt.planning.search.planner import follow, plan
 from xgpt.planning.workloads.reading import named_workload
 
@@ -32,7 +32,7 @@ class Server:
             self.now_s, now = self.now_s + 10, slowness * chance.uniform(1 - self.noise, 1 + self.noise)
             self.totals = Totals(*(old + new for old, new in zip(self.totals, (3, 3 / now, 7, 7 / now), strict=True)))
             seen = window(self.requests[-HISTORY:], 16)
-            news = News(
+            news = ServerStats(
                 schedule=self.schedule,
                 version=1,
                 seen=seen,

@@ -5,12 +5,12 @@ from statistics import fmean
 import pytest
 
 from tests.planning.problems import Roofline, drawn, problem
+from xgpt.batching.load import StepLoad
 from xgpt.core.schedule import CONTROLS, is_waa
-from xgpt.planning.costs.model import Load
 from xgpt.planning.costs.speed import Corrected, Slowness, Speed
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.online.governor import Governor
-from xgpt.planning.online.lengths import Course, Lately, lately
+from xgpt.planning.online.lengths import Course, RecentTraffic, recent_traffic
 from xgpt.planning.search.planner import plan
 from xgpt.planning.simulation.replay import Replay
 
@@ -29,24 +29,26 @@ def serve(planned, task, slowness, *, governed):
         best.schedule, best.pool, Timing(asked.memory, best.schedule, costs), ((*r, 0.0) for r in requests), skips=False
     )
     governor = Governor(
-        asked.bounds, speed, lambda ticket: courses.setdefault(ticket, Course(ticket, ticket.known, 4096, 0))
+        asked.bounds, speed, lambda sequence: courses.setdefault(sequence, Course(sequence, sequence.known, 4096, 0))
     )
     governor.follow(best.schedule, best.timing)
-    _, governor.mean, governor.tail = Lately(asked.workload, 0).moments
+    _, governor.mean, governor.tail = RecentTraffic(asked.workload, 0).moments
     for _ in range(100):
-        speed.add(Load(1, 1, 1), slowness, 1)
+        speed.add(StepLoad(1, 1, 1), slowness, 1)
 
-    def gate(queues, ticket, now_s):
+    def gate(queues, sequence, now_s):
         for trip in replay.trips[len(courses) :]:
-            courses[trip.ticket] = Course(trip.ticket, requests[trip.index][0], 4096, 0)
-        return governor(queues, ticket, now_s)
+            courses[trip.sequence] = Course(trip.sequence, requests[trip.index][0], 4096, 0)
+        return governor(queues, sequence, now_s)
 
     replay.batcher.lobby.gate, latencies_s = gate if governed else None, []
     for trip in replay:
-        latencies_s += [trip.ended_s - trip.ticket.started_s] * (trip.index >= best.schedule.decode_batch)
+        latencies_s += [trip.ended_s - trip.sequence.started_s] * (trip.index >= best.schedule.decode_batch)
         if governed and trip.index % 8 == 0 and task != asked.workload.name:
-            courses_now = [(courses.get(one.ticket), one.ended_s <= replay.now_s) for one in replay.trips]
-            if found := lately([own.seen._replace(ended=ended) for own, ended in courses_now if own and own.output]):
+            courses_now = [(courses.get(one.sequence), one.ended_s <= replay.now_s) for one in replay.trips]
+            if found := recent_traffic(
+                [own.seen._replace(ended=ended) for own, ended in courses_now if own and own.output]
+            ):
                 _, governor.mean, governor.tail = found.moments
     return fmean(latency_s <= BOUND_S for latency_s in latencies_s), len(requests) / replay.now_s
 

@@ -16,7 +16,7 @@ from xgpt.core.request import Request
 from xgpt.core.settings import Settings
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.engine.engine import start_engine
-from xgpt.serving.executor.fork_server import nursery
+from xgpt.serving.executor.fork_server import fork_server
 from xgpt.serving.host import machine
 
 
@@ -77,16 +77,16 @@ def sabotaged(folder, code):
     """Workers that start meanwhile are. Those that run outlive the nursery that this kills."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONPATH", sabotage(folder, code)["PYTHONPATH"])
-        nursery().close()
+        fork_server().close()
         try:
             yield patch
         finally:
-            nursery().close()
+            fork_server().close()
 
 
 BREAKAGES = {
-    "loading": "Stage.__init__ = lambda *_: os._exit(7)",
-    "moving": "Stage.store = lambda *_: os._exit(7)",
+    "loading": "StageRunner.__init__ = lambda *_: os._exit(7)",
+    "moving": "StageRunner.store = lambda *_: os._exit(7)",
 }
 
 
@@ -103,7 +103,7 @@ async def test_a_swap_that_fails_half_way_rolls_back(llama, tmp_path, moment, ha
 
 
 async def test_a_worker_that_dies_while_it_sends_its_kv_is_replaced(llama, tmp_path):
-    with sabotaged(tmp_path, "Stage.export = lambda *_: os._exit(7)"):
+    with sabotaged(tmp_path, "StageRunner.export = lambda *_: os._exit(7)"):
         async with engine_of(llama, tmp_path, make_schedule()) as engine, halfway(llama, engine.head):
             with pytest.raises(xgpt.Unavailable, match="rolled back: a worker was lost"):
                 await engine.swaps.apply(make_schedule((2, 2)))

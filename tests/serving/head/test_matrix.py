@@ -93,24 +93,28 @@ async def test_bursts_change_no_answer(tmp_path, family, degrees):
 
 
 class Recorder:
-    """Notes every call to a batcher, and what it answered, with each ticket as its number."""
+    """Notes every call to a batcher, and what it answered, with each sequence as its number."""
 
     def __init__(self, batcher):
-        self.batcher, self.tickets, self.calls = batcher, [], []
+        self.batcher, self.sequences, self.calls = batcher, [], []
 
     def __getattr__(self, name):
         if name in ("add", "remove", "poll", "complete"):
-            return lambda argument: self.call(name, self.tickets.index(argument) if name == "remove" else argument)
+            return lambda argument: self.call(name, self.sequences.index(argument) if name == "remove" else argument)
         return getattr(self.batcher, name)
 
     def call(self, name, argument):
-        result = getattr(self.batcher, name)(self.tickets[argument] if name == "remove" else argument)
+        result = getattr(self.batcher, name)(self.sequences[argument] if name == "remove" else argument)
         if name == "add":
-            self.tickets.append(result)
+            self.sequences.append(result)
         steps = [
-            repr(replace(step, tickets=[(self.tickets.index(ticket), ticket.pages) for ticket in step.tickets]))
+            repr(
+                replace(
+                    step, sequences=[(self.sequences.index(sequence), sequence.pages) for sequence in step.sequences]
+                )
+            )
             for step in (result if name == "poll" else [])
-            if hasattr(step, "tickets")
+            if hasattr(step, "sequences")
         ]
         self.calls.append((name, argument, steps))
         return result

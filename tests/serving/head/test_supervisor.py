@@ -28,12 +28,12 @@ def test_a_hung_worker_is_replaced_while_the_other_replica_serves_on(checkpoint,
 
 
 POISON = """
-forward = Stage.forward
+forward = StageRunner.forward
 def poisoned(self, step):
     if str([77] * 5)[1:-1] in str(step.tokens) or os.path.exists(os.environ["PYTHONPATH"] + "/broken"):
         os.abort()
     return forward(self, step)
-Stage.forward = poisoned
+StageRunner.forward = poisoned
 """
 
 

@@ -21,7 +21,7 @@ from tests.support import (
 )
 from xgpt import InvalidRequest
 from xgpt.serving.http import schemas
-from xgpt.serving.http.config import Charter
+from xgpt.serving.http.config import ApiServerConfig
 
 TURN = {"role": "user", "content": "Hi"}
 ENDLESS = {"prompt": "Hi", "max_tokens": 3000, "ignore_eos": True}
@@ -140,10 +140,10 @@ NAMES = sorted({*schemas._NEUTRAL, *schemas.Request.model_fields, *schemas._Chat
 @settings(max_examples=400)
 @given(st.dictionaries(st.sampled_from(NAMES), VALUES, max_size=2), st.booleans())
 def test_any_body_is_either_refused_or_one_that_the_head_can_read(fields, is_chat):
-    charter = Charter.model_construct(names=["tiny"], spec=tiny_spec(), max_waiting=100)
+    config = ApiServerConfig.model_construct(names=["tiny"], spec=tiny_spec(), max_waiting=100)
     body = ({"messages": [TURN]} if is_chat else {"prompt": [1]}) | fields
     try:
-        ask = schemas.read_ask(json.dumps(body).encode(), charter, None, is_chat=is_chat)
+        ask = schemas.read_ask(json.dumps(body).encode(), config, None, is_chat=is_chat)
     except InvalidRequest:
         return
     assert schemas.Request.parse(ask.fields(ask.manner.n - 1)).prompt

@@ -37,21 +37,21 @@ LONG = {
 }
 # While the file is there, a new worker does not get ready.
 HELD = """
-make = Stage.__init__
+make = StageRunner.__init__
 def held(*arguments):
     while os.path.exists(os.environ["PYTHONPATH"] + "/held"):
         time.sleep(0.01)
     make(*arguments)
-Stage.__init__ = held
+StageRunner.__init__ = held
 """
 # While it is there, no request gets past its 50th token.
 STALLED = """
-forward = Stage.forward
+forward = StageRunner.forward
 def stalled(stage, step):
     while step.starts[0] > 50 and os.path.exists(os.environ["PYTHONPATH"] + "/held"):
         time.sleep(0.01)
     return forward(stage, step)
-Stage.forward = stalled
+StageRunner.forward = stalled
 """
 
 
@@ -188,7 +188,7 @@ def test_only_loopback_is_open_without_a_key(monkeypatch, flags, variable, cause
     if variable:
         monkeypatch.setenv("XGPT_API_KEY", variable)
     try:
-        with listener.open_door(Settings(model="m", **flags)) as opened_door:
+        with listener.open_http_listener(Settings(model="m", **flags)) as opened_door:
             assert (cause, bound, opened_door.keys) == (None, [("0.0.0.0", 0)], [variable] * bool(variable))
     except xgpt.InvalidRequest as error:
         assert (cause in str(error), bound) == (True, [])  # noqa: PT017

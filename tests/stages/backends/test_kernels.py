@@ -22,10 +22,10 @@ from xgpt.serving.hardware.kernels import native_kernels
 from xgpt.stages.backends.batch import make_batch
 from xgpt.stages.backends.cpu import binding
 from xgpt.stages.backends.cpu.native import NativeBackend
-from xgpt.stages.backends.interface import Heads, Site
+from xgpt.stages.backends.interface import AttentionSite, Heads
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.reference import TorchBackend
-from xgpt.stages.model.runner import Stage
+from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Forward
@@ -96,7 +96,7 @@ def test_fused_layers_equal_the_layers_one_by_one(build, tmp_path, family, dtype
     random_model(family).save_pretrained(tmp_path)
     checkpoint, backend = open_checkpoint(tmp_path), NativeBackend(library(build.library, 3), dtype)
     spec = checkpoint.spec
-    stage = Stage(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(8, 32), Group())
+    stage = StageRunner(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(8, 32), Group())
     chunks = {"starts": [0, 0, 0], "counts": [70, 1, 33], "tables": [[5, 1, 2], [0], [7, 3]]}
     stack, _, attends = stage.prepare(Forward(step=0, phase="encode", tokens=[], outputs=[], **chunks))
     x, plain = torch.randn(104 + 2, spec.hidden), replace(stack, fused=None)
@@ -131,7 +131,7 @@ def test_kv_is_rounded_as_torch_rounds_and_saturates(build, dtype):
     attend = NativeBackend(library(build.library, 1), dtype).attention(Heads(1, 1, 64, 1.0), pool, batch)
     limit = torch.finfo(getattr(torch, dtype)).max
     # A lone token attends to itself, so its output is its value as stored.
-    stored = attend(Site(0), torch.cat([torch.zeros(200, 128), values], 1))
+    stored = attend(AttentionSite(0), torch.cat([torch.zeros(200, 128), values], 1))
     assert torch.equal(stored, values.clamp(-limit, limit).to(getattr(torch, dtype)).float())
 
 
@@ -159,7 +159,9 @@ def test_attention_over_scattered_pages(build, dtype, threads, sizes, chunks, si
     heads = Heads(
         kv_heads * group, kv_heads, size, size**-0.5, 0.1, torch.randn(kv_heads * group, 301) if biased else None
     )
-    site = Site(1, 0 if sight == "across" else window, torch.rand(2, size) if normed and sight != "across" else None)
+    site = AttentionSite(
+        1, 0 if sight == "across" else window, torch.rand(2, size) if normed and sight != "across" else None
+    )
     rope = tiny_spec(head_dim=size).rope if rotary and sight != "across" else None
     tables = torch.randperm(20).view(4, 5).tolist()[: len(chunks)]
     backends = NativeBackend(library(build.library, threads), dtype), TorchBackend(dtype)

@@ -27,7 +27,7 @@ from xgpt.stages.backends.cpu.native import NativeBackend
 from xgpt.stages.backends.gpu.backend import GPUBackend
 from xgpt.stages.backends.reference import TorchBackend
 from xgpt.stages.model.positions import bias_by_distance
-from xgpt.stages.model.runner import Stage
+from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Compact, Forward, Sampling
@@ -63,7 +63,7 @@ def generate_on(path, backend, prompt, count, encoder):
     """On two stages, with the request's pages moved after every step."""
     checkpoint = open_checkpoint(path)
     spec, parts = checkpoint.spec, place(checkpoint.spec, make_layout((3, 1), encoder))
-    stages = [Stage(spec, backend, checkpoint_weights(checkpoint), part, POOL, Group()) for part in parts]
+    stages = [StageRunner(spec, backend, checkpoint_weights(checkpoint), part, POOL, Group()) for part in parts]
     report = [Sampling(row=0, temperature=0, top_p=1, top_k=0, draw=0, logprobs=0)]
     new, start, tokens, logprobs, table = prompt, 0, [], [], [6, 4, 7, 5]
     while len(tokens) < count:
@@ -75,7 +75,7 @@ def generate_on(path, backend, prompt, count, encoder):
             result, x = stage.forward(step)
             for route in routes(spec, parts, 0):
                 if route.source == stage.part.worker and not start:
-                    for parcel in stage.parcels(step, x, route):
+                    for parcel in stage.kv_transfers(step, x, route):
                         stages[route.target].store(parcel())
             step = result()
         moves = [(page, 7 - page) for page in table]
@@ -257,7 +257,7 @@ def test_a_stage_reads_only_its_own_tensors(tmp_path, family):
     for layout in (make_layout(), make_layout((1, 2, 1)), make_layout((2, 2), [opened.spec.encoder_layers or 4])):
         for part in place(opened.spec, layout):
             read.clear()
-            Stage(opened.spec, TorchBackend("float32"), weights, part, POOL, Group())
+            StageRunner(opened.spec, TorchBackend("float32"), weights, part, POOL, Group())
             assert sorted(read, key=str) == sorted((tensor[:2] for tensor in tensors(opened.spec, part)), key=str)
             assert {layer for _, layer in read} - {None} == {*part.layers, *part.encoder_layers}
 

@@ -39,7 +39,7 @@ class Family:
     naming: Naming
 
 
-class Config(Record):
+class FamilyConfig(Record):
     """The fields of a config.json that matter. Their defaults are those of transformers, which may not save them."""
 
     model_config = ConfigDict(extra="ignore")

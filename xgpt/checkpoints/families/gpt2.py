@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 from pydantic import PositiveInt
 
-from xgpt.checkpoints.families.family import Config, Family, Layers, Naming, Width, activation
+from xgpt.checkpoints.families.family import Family, FamilyConfig, Layers, Naming, Width, activation
 from xgpt.core.model import ModelSpec
 
 
-class _Config(Config):
+class _GPT2Config(FamilyConfig):
     n_layer: Layers = 12
     n_embd: Width = 768
     n_head: PositiveInt = 12
@@ -24,7 +24,7 @@ class _Config(Config):
 
 
 def _spec(config: dict[str, Any]) -> ModelSpec:
-    gpt2 = _Config.parse(config)
+    gpt2 = _GPT2Config.parse(config)
     return ModelSpec(
         layers=gpt2.n_layer,
         hidden=gpt2.n_embd,

@@ -4,12 +4,12 @@ from typing import Any, Literal
 
 from pydantic import PositiveInt
 
-from xgpt.checkpoints.families.family import Config, Family, Layers, Naming, Width, activation
+from xgpt.checkpoints.families.family import Family, FamilyConfig, Layers, Naming, Width, activation
 from xgpt.checkpoints.rope import read_rope
 from xgpt.core.model import ModelSpec
 
 
-class _Config(Config):
+class _LlamaConfig(FamilyConfig):
     num_hidden_layers: Layers
     hidden_size: Width
     num_attention_heads: PositiveInt
@@ -25,7 +25,7 @@ class _Config(Config):
     tie_word_embeddings: bool = False
 
 
-class _Windows(Config):
+class _Windows(FamilyConfig):
     num_hidden_layers: Layers
     sliding_window: PositiveInt | None = 4096
     use_sliding_window: bool = False
@@ -39,7 +39,7 @@ class _Windows(Config):
 
 
 def _llama(config: dict[str, Any], **changes: Any) -> ModelSpec:
-    llama = _Config.parse(config)
+    llama = _LlamaConfig.parse(config)
     head_size = llama.head_dim or llama.hidden_size // llama.num_attention_heads
     biased = ("qkv", "attention_out") * llama.attention_bias + ("feed_forward",) * llama.mlp_bias
     return ModelSpec(

@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 from pydantic import Field, PositiveInt
 
-from xgpt.checkpoints.families.family import Config, Family, Layers, Naming, Width, activation
+from xgpt.checkpoints.families.family import Family, FamilyConfig, Layers, Naming, Width, activation
 from xgpt.core.model import ModelSpec
 
 
-class _Config(Config):
+class _OPTConfig(FamilyConfig):
     num_hidden_layers: Layers = 12
     hidden_size: Width = 768
     num_attention_heads: PositiveInt = 12
@@ -25,7 +25,7 @@ class _Config(Config):
 
 
 def _spec(config: dict[str, Any]) -> ModelSpec:
-    opt = _Config.parse(config)
+    opt = _OPTConfig.parse(config)
     return ModelSpec(
         layers=opt.num_hidden_layers,
         hidden=opt.hidden_size,

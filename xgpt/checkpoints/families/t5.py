@@ -4,13 +4,13 @@ from typing import Any
 
 from pydantic import NonNegativeInt, PositiveInt
 
-from xgpt.checkpoints.families.family import Config, Family, Layers, Naming, Width, activation
+from xgpt.checkpoints.families.family import Family, FamilyConfig, Layers, Naming, Width, activation
 from xgpt.core.model import ModelSpec, RelativeBias
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.core.tensors import CROSS, ENCODER
 
 
-class _Config(Config):
+class _T5Config(FamilyConfig):
     num_layers: Layers = 6
     num_decoder_layers: Layers | None = None
     d_model: Width = 512
@@ -29,7 +29,7 @@ class _Config(Config):
 
 
 def _spec(config: dict[str, Any]) -> ModelSpec:
-    t5 = _Config.parse(config)
+    t5 = _T5Config.parse(config)
     kind, start = t5.feed_forward_proj, t5.decoder_start_token_id
     return ModelSpec(
         layers=t5.num_decoder_layers or t5.num_layers,

@@ -7,26 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 
+from xgpt.batching.load import StepLoad
 from xgpt.planning.costs.profile import Times
 
 
-class Load(NamedTuple):
-    """The size of a step. The closed form asks about averages, so nothing need be whole."""
-
-    requests: float
-    outputs: float  # with padding
-    rows: float = 0  # tokens being decoded
-    row_pairs: float = 0  # of a query and a key
-    prompt_tokens: float = 0
-    prompt_pairs: float = 0
-    padding: float = 0
-
-    @property
-    def tokens(self) -> float:
-        return self.rows + self.prompt_tokens + self.padding
-
-
-class Site(NamedTuple):
+class Placement(NamedTuple):
     """Where a stage lies in a cluster."""
 
     machines: int = 1  # that its own workers are on
@@ -41,9 +26,9 @@ class Site(NamedTuple):
 class Costs(Protocol):
     """Seconds, for a stage of one tensor-parallel degree."""
 
-    def at(self, site: Site) -> "Costs": ...
+    def at(self, placement: Placement) -> "Costs": ...
 
-    def layer_s(self, load: Load) -> float:
+    def layer_s(self, load: StepLoad) -> float:
         """For a model with an encoder, a load of prompts means a layer of that encoder."""
 
     def output_s(self, rows: float) -> float: ...
@@ -57,7 +42,7 @@ class Costs(Protocol):
     def handover_s(self, tokens: float) -> float:
         """One layer's part of a hand-over, on both sides, without the transfer."""
 
-    def parcel_s(self, tokens: float) -> tuple[float, float]:
+    def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
         """To hand over KV of the size of so many tokens' activations: the workers' own time, and the links'."""
 
 
@@ -95,14 +80,14 @@ class ProfiledCosts:
         self._encode = _fit_attention([(n * s, n * s * (s + 1) / 2, t) for n, s, t in times.encode_attention_s])
         self._decode = _fit_attention([(n, n * s, t) for n, s, t in times.decode_attention_s])
 
-    def at(self, site: Site) -> "ProfiledCosts":
+    def at(self, placement: Placement) -> "ProfiledCosts":
         return self
 
-    def parcel_s(self, tokens: float) -> tuple[float, float]:
+    def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
         """The workers' own cores do the copying."""
         return self.transfer_s(tokens), 0.0
 
-    def layer_s(self, load: Load) -> float:
+    def layer_s(self, load: StepLoad) -> float:
         tokens, encode, decode = load.tokens, self._encode, self._decode
         seconds = (
             (encode[0] if load.prompt_tokens else decode[0])

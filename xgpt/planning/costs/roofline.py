@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
+from xgpt.batching.load import StepLoad
 from xgpt.core.layout import shards
 from xgpt.core.model import ModelSpec
-from xgpt.planning.costs.model import Load, Site, sums_a_layer
+from xgpt.planning.costs.model import Placement, sums_a_layer
 from xgpt.planning.costs.sheet import Sheet
 
 VALUE_BYTES = 2
-_ALONE = Site()
+_ALONE = Placement()
 
 
-class _Block(NamedTuple):
+class _DenseWork(NamedTuple):
     """A layer without its attention, on one worker."""
 
     weights: float
@@ -22,30 +23,30 @@ class _Block(NamedTuple):
 class SheetCosts:
     """Of the largest shard, for which the others wait."""
 
-    def __init__(self, sheet: Sheet, spec: ModelSpec, degree: int, site: Site = _ALONE) -> None:
-        self._sheet, self._spec, self._degree, self._site, self._compute = sheet, spec, degree, site, sheet.compute
-        self._placed = {site: self}
+    def __init__(self, sheet: Sheet, spec: ModelSpec, degree: int, placement: Placement = _ALONE) -> None:
+        self._sheet, self._spec, self._degree, self._site, self._compute = sheet, spec, degree, placement, sheet.compute
+        self._placed = {placement: self}
         heads, kv_heads, inner, self._vocabulary = (
             max(map(len, own)) for own in zip(*shards(spec, degree), strict=True)
         )
         self._queries, self._keys, hidden = heads * spec.head_size, kv_heads * spec.head_size, spec.hidden
         rotated = 2 * (self._queries + self._keys) * bool(spec.rope)
-        self._encoding = self._decoding = plain = _Block(
+        self._encoding = self._decoding = plain = _DenseWork(
             hidden * (2 * self._queries + 2 * self._keys + (2 + spec.gated) * inner),
             10 * hidden + rotated + (2 + spec.gated) * inner,
             9 + bool(spec.rope),
         )
         if spec.encoder_layers:  # the decoder's cross-attention
-            self._decoding = _Block(
+            self._decoding = _DenseWork(
                 plain.weights + 2 * hidden * self._queries, plain.values + 5 * hidden, plain.kernels + 5
             )
         self._token_bytes = VALUE_BYTES * hidden
         self._sum_s, self._sum_byte_s = self._all_reduce()
 
-    def at(self, site: Site) -> "SheetCosts":
-        if site not in self._placed:
-            self._placed[site] = SheetCosts(self._sheet, self._spec, self._degree, site)
-        return self._placed[site]
+    def at(self, placement: Placement) -> "SheetCosts":
+        if placement not in self._placed:
+            self._placed[placement] = SheetCosts(self._sheet, self._spec, self._degree, placement)
+        return self._placed[placement]
 
     def _all_reduce(self) -> tuple[float, float]:
         """Seconds a call and a byte. A ring passes all but its own share twice, at the pace of its slowest link."""
@@ -69,7 +70,7 @@ class SheetCosts:
         elementwise_s = VALUE_BYTES * values * tokens / compute.elementwise_bytes_per_s
         return self._matrices_s(weights, tokens) + elementwise_s + kernels * compute.kernel_s
 
-    def attention_s(self, load: Load) -> float:
+    def attention_s(self, load: StepLoad) -> float:
         """A decode row reads its whole KV. A prompt's queries share theirs, and an encoder's see both ways."""
         compute, pairs = self._compute, load.prompt_pairs * (2 if self._spec.encoder_layers else 1)
         read_s = (load.row_pairs + load.prompt_tokens) * 2 * self._keys * VALUE_BYTES / compute.kv_bytes_per_s
@@ -78,7 +79,7 @@ class SheetCosts:
     def sum_s(self, size_bytes: float) -> float:
         return self._sum_s + size_bytes * self._sum_byte_s
 
-    def layer_s(self, load: Load) -> float:
+    def layer_s(self, load: StepLoad) -> float:
         tokens, encoding = load.tokens, load.prompt_tokens > 0
         sums_s = sums_a_layer(self._spec.encoder_layers > 0, encoding) * self.sum_s(tokens * self._token_bytes)
         return self.dense_s(tokens, encoding) + self.attention_s(load) + sums_s
@@ -105,7 +106,7 @@ class SheetCosts:
             return self._compute.kernel_s + self._matrices_s(2 * self._keys * self._spec.hidden, tokens)
         return 4 * 2 * self._keys * VALUE_BYTES * tokens / self._compute.elementwise_bytes_per_s
 
-    def parcel_s(self, tokens: float) -> tuple[float, float]:
+    def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
         """All of a machine's devices hand over at once, and so share its adapters."""
         sheet = self._sheet
         link, share = sheet.inside, 1.0

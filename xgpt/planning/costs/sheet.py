@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.layout import MOST_WORKERS, Workers
+from xgpt.core.layout import MOST_WORKERS, WorkerCount
 from xgpt.core.record import Record
 from xgpt.core.units import parse_bytes
 from xgpt.files.stored import parse_stored, read_by_hand
@@ -35,14 +35,14 @@ class Compute(Record):
     request_s: Delay  # on the host, for each request of a step
 
 
-class Link(Record):
+class LinkSpec(Record):
     send_s: Delay
     send_bytes_per_s: Rate
     sum_s: Delay  # for each further device of an all-reduce; between machines, for each further machine
     sum_bytes_per_s: Rate
 
 
-class Network(Link):
+class Network(LinkSpec):
     """Its rates are those of one adapter."""
 
     adapters: Annotated[int, Field(ge=1, le=MOST_WORKERS)]  # of a machine
@@ -51,12 +51,12 @@ class Network(Link):
 class Sheet(Record):
     format: Literal[1] = 1
     name: str = Field(min_length=1, max_length=40)
-    devices: Workers | None = None  # the cluster's size, unless the flag gives one
-    machine_devices: Workers
+    devices: WorkerCount | None = None  # the cluster's size, unless the flag gives one
+    machine_devices: WorkerCount
     memory: Annotated[int, BeforeValidator(parse_bytes)]
     page_tokens: Annotated[int, Field(ge=1, le=1024)] = PAGE_TOKENS
     compute: Compute
-    inside: Link
+    inside: LinkSpec
     between: Network
 
     @field_validator("memory")

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from xgpt.batching.load import StepLoad
 from xgpt.core.layout import Layout
-from xgpt.planning.costs.model import Costs, Load, Site
+from xgpt.planning.costs.model import Costs, Placement
 
 _MEMORY_S = 2.0  # of work, after which a step weighs 1/e in the present slowness
 _STALL = 4  # a step that takes this many times its due was interrupted, which says nothing of the next
@@ -56,7 +57,7 @@ class Speed:
         """Of the last few seconds."""
         return self._took_s / self._due_s
 
-    def add(self, load: Load, took_s: float, due_s: float, *, lasting: bool = True) -> None:
+    def add(self, load: StepLoad, took_s: float, due_s: float, *, lasting: bool = True) -> None:
         """Only `lasting` conditions enter the totals."""
         took_s = min(took_s, 0.1 + _STALL * self.slowness * due_s)
         kept = math.exp(-took_s / _MEMORY_S)
@@ -72,10 +73,10 @@ class Corrected:
     costs: Costs
     slowness: Slowness
 
-    def at(self, site: Site) -> "Corrected":
-        return Corrected(self.costs.at(site), self.slowness)
+    def at(self, placement: Placement) -> "Corrected":
+        return Corrected(self.costs.at(placement), self.slowness)
 
-    def layer_s(self, load: Load) -> float:
+    def layer_s(self, load: StepLoad) -> float:
         encode, decode = self.slowness
         return self.costs.layer_s(load) * (decode + (encode - decode) * load.prompt_tokens / (load.tokens or 1))
 
@@ -91,8 +92,8 @@ class Corrected:
     def handover_s(self, tokens: float) -> float:
         return self.costs.handover_s(tokens)
 
-    def parcel_s(self, tokens: float) -> tuple[float, float]:
-        return self.costs.parcel_s(tokens)
+    def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
+        return self.costs.kv_transfer_s(tokens)
 
 
 def prices(profiled: Mapping[int, Mapping[int, object]], layout: Layout) -> bool:

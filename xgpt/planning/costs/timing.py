@@ -4,19 +4,20 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
+from xgpt.batching.load import StepLoad
 from xgpt.core.layout import Layout, encoder_shares, ranges
 from xgpt.core.memory import Memory
 from xgpt.core.model import DTYPE_BYTES
 from xgpt.core.topology import SpreadMemory
-from xgpt.planning.costs.model import Costs, Load, Site
+from xgpt.planning.costs.model import Costs, Placement
 
 BURST_S = 0.06
 BURST_STEPS = 8
 
 
-def _seated(memory: SpreadMemory, layout: Layout) -> list[Site]:
+def _seated(memory: SpreadMemory, layout: Layout) -> list[Placement]:
     split, degrees = len(layout.encoder_stages), [stage.tp for stage in layout.all_stages]
-    homes = [[memory.homes[own[0]] for own in stage] for stage in memory.seats(layout.replicas, degrees)]
+    homes = [[memory.homes[own[0]] for own in stage] for stage in memory.stage_devices(layout.replicas, degrees)]
 
     def pairs(sources: Sequence[int], targets: Sequence[int]) -> frozenset[tuple[int, int]]:
         return frozenset(pair for a in sources for b in targets for pair in zip(homes[a], homes[b], strict=True))
@@ -26,21 +27,21 @@ def _seated(memory: SpreadMemory, layout: Layout) -> list[Site]:
         side = encoder if stage < split else decoder
         handovers = pairs([stage], decoder) if stage < split else pairs(encoder, [stage])
         hops = pairs([max(0, stage - 1)], [stage])
-        found.append(Site(hops=hops, ends=pairs(side[:1], side[-1:]), handovers=handovers))
+        found.append(Placement(hops=hops, ends=pairs(side[:1], side[-1:]), handovers=handovers))
     return found
 
 
 def placed_costs(memory: Memory, layout: Layout, costs: Mapping[int, Costs]) -> list[Costs]:
     """For each stage. `costs` is by tensor-parallel degree."""
-    found = _seated(memory, layout) if isinstance(memory, SpreadMemory) else sites(layout, memory.machine_workers)
-    return [costs[stage.tp].at(site) for stage, site in zip(layout.all_stages, found, strict=True)]
+    found = _seated(memory, layout) if isinstance(memory, SpreadMemory) else placements(layout, memory.machine_workers)
+    return [costs[stage.tp].at(placement) for stage, placement in zip(layout.all_stages, found, strict=True)]
 
 
-def sites(layout: Layout, machine_workers: int | None) -> list[Site]:
+def placements(layout: Layout, machine_workers: int | None) -> list[Placement]:
     """For each stage. Workers fill the machines in order, and the replica that lies worst stands for all."""
     stages, each = layout.all_stages, layout.workers // layout.replicas
     if not machine_workers or layout.workers <= machine_workers:
-        return [Site()] * len(stages)
+        return [Placement()] * len(stages)
     offsets = {replica * each % machine_workers for replica in range(layout.replicas)}
 
     def machines(first: int, last: int) -> int:
@@ -48,7 +49,7 @@ def sites(layout: Layout, machine_workers: int | None) -> list[Site]:
 
     held, spread = ranges(stage.tp for stage in stages), machines(0, each - 1) > 1
     return [
-        Site(machines(own[0], own[-1]), machines(before[0], own[-1]) > 1, spread)
+        Placement(machines(own[0], own[-1]), machines(before[0], own[-1]) > 1, spread)
         for before, own in pairwise([held[0], *held])
     ]
 
@@ -63,7 +64,7 @@ class _Pipeline:
         self.places = [self.kinds.index(stage) for stage in stages]
         self._costs = list(dict.fromkeys(costs))
 
-    def times(self, load: Load) -> list[float]:
+    def times(self, load: StepLoad) -> list[float]:
         layers, first = self.first
         if len(self.places) == 1:
             return [layers * first.layer_s(load) + first.turn_s(load.requests)]
@@ -94,7 +95,7 @@ class Timing:
         # One layer's KV of a token, in activations of a token.
         self._kv_size = 2 * spec.kv_heads * spec.head_size * DTYPE_BYTES[memory.dtype] / memory.activation_bytes
 
-    def step(self, load: Load) -> list[float]:
+    def step(self, load: StepLoad) -> list[float]:
         """For the stages that the step passes: under WAA, the encoder's if it holds prompts."""
         pipeline = self._encoding if load.prompt_tokens else self._decoding
         times = pipeline.times(load)
@@ -107,7 +108,7 @@ class Timing:
             times[0] -= turn_s - turn_s / min(BURST_STEPS, max(1, BURST_S / times[0]))
         return times
 
-    def burst(self, load: Load) -> int:
+    def burst(self, load: StepLoad) -> int:
         """How many such steps a worker that holds the whole model should take for one turn through the head."""
         if not self._bursts or load.prompt_tokens:
             return 1
@@ -115,7 +116,7 @@ class Timing:
 
     def _kv_side(self, pipeline: _Pipeline, tokens: float) -> list[float]:
         kinds = [
-            (layers * costs.handover_s(tokens) + costs.parcel_s(tokens * layers * self._kv_size)[0]) / 2
+            (layers * costs.handover_s(tokens) + costs.kv_transfer_s(tokens * layers * self._kv_size)[0]) / 2
             for layers, costs in pipeline.kinds
         ]
         return [kinds[place] for place in pipeline.places]
@@ -131,4 +132,4 @@ class Timing:
     def link_s(self, tokens: float) -> float:
         """How long a hand-over's KV occupies the links, while the stages go on computing."""
         kinds = self._encoding.kinds + self._decoding.kinds if self._sends_kv else []
-        return max((costs.parcel_s(tokens * layers * self._kv_size)[1] for layers, costs in kinds), default=0.0)
+        return max((costs.kv_transfer_s(tokens * layers * self._kv_size)[1] for layers, costs in kinds), default=0.0)

@@ -12,8 +12,8 @@ from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
 from xgpt.planning.costs.speed import Corrected, Slowness, Totals
-from xgpt.planning.online.lengths import TRUSTED, Lately, lately
-from xgpt.planning.online.server_stats import News
+from xgpt.planning.online.lengths import TRUSTED, RecentTraffic, recent_traffic
+from xgpt.planning.online.server_stats import ServerStats
 from xgpt.planning.search.planner import Candidate, Plan, follow, plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import Prediction
@@ -40,7 +40,7 @@ class Advice:
 class _Basis:
     """What a decision rested on."""
 
-    traffic: Lately
+    traffic: RecentTraffic
     slowness: Slowness
     schedule: Schedule
 
@@ -135,10 +135,10 @@ class Advisor:
         starts = ([known[0], *(old for old in known if totals.busy_s - old.busy_s >= s)][-1] for s in SPEED_SPANS_S)
         return Slowness(*map(max, zip(*(totals.since(start).slowness for start in starts), strict=True)))
 
-    def consider(self, news: News, now_s: float) -> Advice | None:
+    def consider(self, news: ServerStats, now_s: float) -> Advice | None:
         """None, at little cost, unless something has drifted."""
         slowness = self._slowness(news.totals)
-        if now_s < self._planned_at_s + GAP_S or not (traffic := lately(news.seen)):
+        if now_s < self._planned_at_s + GAP_S or not (traffic := recent_traffic(news.seen)):
             return None
         basis = _Basis(traffic, slowness, news.schedule)
         cause = basis.drift(self._basis) if self._basis else "first look"
@@ -167,7 +167,7 @@ class Advisor:
         workload = basis.traffic.workload.fitted(self.problem.memory.spec, longest)
         return replace(self.problem, costs=costs, workload=workload)
 
-    def _decide(self, asked: Problem, news: News, now_s: float, *, may_gain: bool) -> Advice:
+    def _decide(self, asked: Problem, news: ServerStats, now_s: float, *, may_gain: bool) -> Advice:
         problem, present, best = _attainable(asked, news.schedule)
         self._is_risky = is_risky = _strain(problem.bounds, present) > 1
         if not (is_risky or may_gain):
@@ -190,7 +190,7 @@ class Advisor:
         return Advice(None, note + ("none is safer" if is_risky else "no gain repays a swap"))
 
     def _worth_loading(
-        self, problem: Problem, best: Candidate, news: News, now_s: float, *, needed: bool
+        self, problem: Problem, best: Candidate, news: ServerStats, now_s: float, *, needed: bool
     ) -> Candidate | None:
         """The best, or else the best on the present layout. Loading costs the serving workers half their speed."""
         layout = news.schedule.layout

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xgpt.batching.steps import Ticket
+from xgpt.batching.steps import SequenceState
 from xgpt.core.stats import percentile
 from xgpt.planning.workloads.workload import SAMPLE, Lengths, Workload
 
@@ -23,7 +23,7 @@ CHANGE_SCORE = 4.3  # standard deviations by which the latest ranks must stand o
 _FEW = 300  # requests, below which the longest one says too little about the 99th percentile
 
 
-class Seen(NamedTuple):
+class RequestStats(NamedTuple):
     prompt: int
     output: int  # so far
     limit: int
@@ -34,7 +34,7 @@ class Seen(NamedTuple):
 class Course:
     """A request's lengths, without its tokens."""
 
-    ticket: Ticket
+    sequence: SequenceState
     prompt: int
     limit: int
     arrived_s: float
@@ -42,14 +42,14 @@ class Course:
 
     @property
     def output(self) -> int:
-        return self.ticket.known - self.prompt
+        return self.sequence.known - self.prompt
 
     @property
-    def seen(self) -> Seen:
-        return Seen(self.prompt - bool(self.ticket.source), self.output, self.limit, self.ended)
+    def seen(self) -> RequestStats:
+        return RequestStats(self.prompt - bool(self.sequence.source), self.output, self.limit, self.ended)
 
 
-class Lately(NamedTuple):
+class RecentTraffic(NamedTuple):
     workload: Workload
     requests: int  # that it rests on
 
@@ -60,7 +60,7 @@ class Lately(NamedTuple):
         return float(inputs.mean()), float(outputs.mean()), percentile(outputs.tolist(), 99)
 
 
-def completed(seen: Sequence[Seen]) -> Lengths:
+def completed(seen: Sequence[RequestStats]) -> Lengths:
     """Each running request takes the length of one that got further, as in the Kaplan-Meier estimate.
 
     The longest are filled in first. Past the longest ended answer, requests end at the last rate that was seen, and at
@@ -91,7 +91,7 @@ def _change(values: Lengths) -> tuple[float, int]:
     return float(scores.max()), int(scores.argmax()) + 1
 
 
-def _with_tail(outputs: Lengths, seen: Sequence[Seen]) -> Lengths:
+def _with_tail(outputs: Lengths, seen: Sequence[RequestStats]) -> Lengths:
     """Past the 80th percentile, lengths are taken to thin out exponentially, unless they pile up at a limit."""
     longest = int(outputs.max())
     if sum(one.output == one.limit == longest for one in seen) > 1:
@@ -103,7 +103,7 @@ def _with_tail(outputs: Lengths, seen: Sequence[Seen]) -> Lengths:
     return extended
 
 
-def lately(seen: Sequence[Seen]) -> Lately | None:
+def recent_traffic(seen: Sequence[RequestStats]) -> RecentTraffic | None:
     """From requests in the order of their start, those since the traffic last changed. None if too few have ended."""
     while sum(one.ended for one in seen) >= LEAST_ENDED:
         prompts, outputs = np.array([one.prompt for one in seen]), completed(seen)
@@ -114,5 +114,5 @@ def lately(seen: Sequence[Seen]) -> Lately | None:
         if len(seen) < _FEW:
             picks = np.random.default_rng(0).permutation(SAMPLE) % len(seen)
             prompts, outputs = prompts[picks], _with_tail(outputs[picks], seen)
-        return Lately(Workload("recent traffic", prompts, outputs), len(seen))
+        return RecentTraffic(Workload("recent traffic", prompts, outputs), len(seen))
     return None

@@ -12,10 +12,10 @@ from xgpt.planning.costs.model import Costs, profiled_costs
 from xgpt.planning.costs.network import Machine, network_costs
 from xgpt.planning.costs.profile import Split
 from xgpt.planning.costs.speed import Totals
-from xgpt.planning.online.lengths import Seen
+from xgpt.planning.online.lengths import RequestStats
 
 
-class Brief(Record):
+class PlannerConfig(Record):
     """All that a plan needs, so that the daemon reads neither checkpoint nor profile."""
 
     settings: Settings
@@ -35,10 +35,10 @@ class Brief(Record):
         return {workers: costs for workers, costs in every.items() if workers in (running, *self.counts)}
 
 
-class News(Record):
+class ServerStats(Record):
     schedule: Schedule
     version: int
-    seen: list[Seen]
+    seen: list[RequestStats]
     totals: Totals
     waiting: int
     longest: int  # the most tokens that a request may hold

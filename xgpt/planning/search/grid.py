@@ -9,7 +9,7 @@ import numpy as np
 
 from xgpt.batching.intake import CATCH_UP
 from xgpt.core.memory import Pool
-from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, Policy, Schedule, is_waa
+from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, PolicyName, Schedule, is_waa
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.branch_and_bound import THROUGHPUT_TOLERANCE, Box, Point
 from xgpt.planning.search.problem import Problem
@@ -42,7 +42,7 @@ class Setting:
 class Grid:
     """Rows are decode batches. Columns are the policy's other variable, if it has one."""
 
-    def __init__(self, problem: Problem, policy: Policy, setting: Setting, batches: Sequence[int]) -> None:
+    def __init__(self, problem: Problem, policy: PolicyName, setting: Setting, batches: Sequence[int]) -> None:
         self.problem, self.policy, self.setting, self.batches = problem, policy, setting, batches
         self.layout, self.columns = setting.timing.layout, self._columns()
         self.box: Box = (range(len(batches)), range(len(self.columns)))
@@ -115,7 +115,7 @@ class Grid:
 class RRAGrid(Grid):
     """Columns are decode iterations, and the encode batch follows from both."""
 
-    def __init__(self, problem: Problem, policy: Policy, setting: Setting, batches: Sequence[int]) -> None:
+    def __init__(self, problem: Problem, policy: PolicyName, setting: Setting, batches: Sequence[int]) -> None:
         super().__init__(problem, policy, setting, batches)
         pins, traffic = problem.pins, problem.traffic
         self._cycles = np.array([traffic.cycles(iterations) for iterations in self.columns])

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Pool
-from xgpt.core.schedule import Policy, Schedule
+from xgpt.core.schedule import PolicyName, Schedule
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.branch_and_bound import Point
-from xgpt.planning.search.candidates import Leader, first_equal_column, leaders
+from xgpt.planning.search.candidates import GridCandidate, best_candidates, first_equal_column
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.refusal import hear_quickest, refusal
 from xgpt.planning.search.shapes import policies
 from xgpt.planning.search.space import grids
-from xgpt.planning.search.verifier import Judge, Verdict
+from xgpt.planning.search.verifier import Verdict, Verifier
 from xgpt.planning.simulation.simulator import Prediction, simulate
 
 FIRST = 4  # finalists that are enough to tell whether any will pass
@@ -36,14 +36,14 @@ class Candidate:
 class Plan:
     problem: Problem
     best: Candidate
-    by_policy: dict[Policy, Candidate | None] = field(default_factory=dict)  # each one's best within the bounds
+    by_policy: dict[PolicyName, Candidate | None] = field(default_factory=dict)  # each one's best within the bounds
     choices: list[Grid] = field(default_factory=list)
     found_at: tuple[Grid, Point] | None = None
     evaluated: int = 0  # points priced in closed form
     seconds: float = 0.0
 
 
-def _finalists(found: list[Leader]) -> list[Leader]:
+def _finalists(found: list[GridCandidate]) -> list[GridCandidate]:
     """Each policy's best, and then the best of further arrangements of the workers."""
     firsts = {leader.grid.policy: leader for leader in reversed(found)}
     chosen = [leader for leader in found if leader is firsts[leader.grid.policy]]
@@ -55,12 +55,12 @@ def _finalists(found: list[Leader]) -> list[Leader]:
     return chosen
 
 
-def _able(problem: Problem, choices: list[Grid], *, exhaustive: bool = False) -> list[Leader]:
-    found = leaders(choices, problem.aim, exhaustive=exhaustive)
+def _able(problem: Problem, choices: list[Grid], *, exhaustive: bool = False) -> list[GridCandidate]:
+    found = best_candidates(choices, problem.aim, exhaustive=exhaustive)
     return [leader for leader in found if leader.throughput_rps >= UNDERRATED * (problem.aim.rate_rps or 0)]
 
 
-def _hear_until_one_passes(judge: Judge, problem: Problem, found: list[Leader]) -> None:
+def _hear_until_one_passes(judge: Verifier, problem: Problem, found: list[GridCandidate]) -> None:
     """The closed form knows nothing of the queue. So if the first fail, the nearest gets other columns and layouts."""
     for leader in _finalists(found)[:FIRST]:
         judge.settle(leader.grid, first_equal_column(leader, problem.aim))
@@ -76,8 +76,8 @@ def _hear_until_one_passes(judge: Judge, problem: Problem, found: list[Leader]) 
                 judge.settle(grid, min(nearest.point[1], grid.box[1][-1]))
 
 
-def _hear_finalists(judge: Judge, problem: Problem, found: list[Leader]) -> None:
-    heard: set[Policy] = set()
+def _hear_finalists(judge: Verifier, problem: Problem, found: list[GridCandidate]) -> None:
+    heard: set[PolicyName] = set()
     needed = CONTENDING if problem.aim.given else CLOSE  # the closed form knows throughput better than delays
     for leader in _finalists(found):
         best_rps = min(judge.best_rps(), found[0].throughput_rps)
@@ -88,7 +88,7 @@ def _hear_finalists(judge: Judge, problem: Problem, found: list[Leader]) -> None
         judge.climb(verdict)
 
 
-def _worth_climbing(judge: Judge, problem: Problem, found: list[Leader]) -> list[Verdict]:
+def _worth_climbing(judge: Verifier, problem: Problem, found: list[GridCandidate]) -> list[Verdict]:
     """The two best policies. Where the closed form was far too hopeful of one, another column may do much better."""
     best_rps = judge.best_rps()
     bests = sorted(filter(None, map(judge.best, policies(problem.memory.spec, problem.pins))), key=_slowness)
@@ -111,14 +111,14 @@ def _candidate(verdict: Verdict) -> Candidate:
 
 def passing_schedule(problem: Problem) -> Schedule | None:
     """The first finalist that passes. Where there is one, `plan` succeeds too."""
-    judge = Judge(problem)
+    judge = Verifier(problem)
     _hear_until_one_passes(judge, problem, _able(problem, list(grids(problem))))
     return best.schedule if (best := judge.best()) else None
 
 
 def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
     began = time.perf_counter()
-    judge, choices = Judge(problem), list(grids(problem))
+    judge, choices = Verifier(problem), list(grids(problem))
     if not choices:
         raise InvalidRequest(
             f"no layout has room for the workload's longest request, {problem.workload.longest} tokens"

@@ -11,10 +11,10 @@ from itertools import islice
 
 from xgpt.core.bounds import FLAGS, Bounds
 from xgpt.core.errors import NoSchedule
-from xgpt.planning.search.candidates import leaders
+from xgpt.planning.search.candidates import best_candidates
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.search.verifier import Judge, Verdict, worthwhile
+from xgpt.planning.search.verifier import Verdict, Verifier, worthwhile
 
 MOST_HEARD = 12  # for each bound
 _SPARE = 1.25  # the throughput that a batch needs beyond the rate, if its queue is to stay short
@@ -41,10 +41,10 @@ def _carrying(grid: Grid, column: int, rate_rps: float) -> int | None:
     return bisect_left(rows, True, key=lambda row: grid.price((row, column)).throughput_rps >= rate_rps)
 
 
-def hear_quickest(judge: Judge, problem: Problem, choices: list[Grid]) -> list[Verdict]:
+def hear_quickest(judge: Verifier, problem: Problem, choices: list[Grid]) -> list[Verdict]:
     rate_rps, heard = problem.aim.rate_rps or 0, []
     if rate_rps:
-        fastest = islice(leaders(choices, Bounds()), 2)
+        fastest = islice(best_candidates(choices, Bounds()), 2)
         heard += [judge.hear(grid, (worthwhile(grid, point[1]), point[1])) for _, grid, point in fastest]
     for name in problem.aim.given:
         kinds: set[object] = set()

@@ -9,7 +9,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout, Stage
 from xgpt.core.memory import Memory
 from xgpt.core.model import ModelSpec
-from xgpt.core.schedule import CONTROLS, Policy, applies, is_waa
+from xgpt.core.schedule import CONTROLS, PolicyName, applies, is_waa
 from xgpt.core.settings import Pins
 from xgpt.core.tensors import whole
 
@@ -56,7 +56,7 @@ def pinned_controls(pins: Pins) -> list[str]:
     return sorted({name for names in CONTROLS.values() for name in names if getattr(pins, name)})
 
 
-def policies(spec: ModelSpec, pins: Pins) -> list[Policy]:
+def policies(spec: ModelSpec, pins: Pins) -> list[PolicyName]:
     """Pinning a variable leaves the policies that have it."""
     if pins.policy:
         return [pins.policy]

@@ -6,12 +6,13 @@ from contextlib import suppress
 from functools import cache, partial
 from itertools import groupby, product, takewhile
 
+from xgpt.batching.load import StepLoad
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout, Stage, place
 from xgpt.core.memory import Pool
-from xgpt.core.schedule import Policy, is_waa
+from xgpt.core.schedule import PolicyName, is_waa
 from xgpt.core.topology import SpreadMemory
-from xgpt.planning.costs.model import Costs, Load
+from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import placed_costs
 from xgpt.planning.search.grid import Grid, RRAGrid, Setting, ladder
 from xgpt.planning.search.problem import Problem
@@ -21,23 +22,23 @@ from xgpt.planning.simulation.closed_form import SteadyState
 MOST_RUNNING = 1024  # unless a larger decode batch is pinned
 _BATCH_GROWTH = 1.06
 
-Settings = Callable[[], list[Setting]]
+SettingSource = Callable[[], list[Setting]]
 
 
-def balance(layers: int, stages: Sequence[Costs], load: Load, head_share: float) -> tuple[int, ...]:
+def balance(layers: int, stages: Sequence[Costs], load: StepLoad, head_share: float) -> tuple[int, ...]:
     """The layer counts that make the slowest stage fastest. The last one bears this share of the output head."""
     head_s = head_share * stages[-1].output_s(load.outputs) if head_share and load.outputs else 0
     layer_s = {costs: costs.layer_s(load) for costs in set(stages)}
     return share_layers(layers, [layer_s[costs] for costs in stages], head_s)
 
 
-def _prompt(problem: Problem) -> Load:
+def _prompt(problem: Problem) -> StepLoad:
     traffic = problem.traffic
-    return Load(1, not problem.memory.spec.encoder_layers, 0, 0, traffic.prompt, traffic.prompt_pairs)
+    return StepLoad(1, not problem.memory.spec.encoder_layers, 0, 0, traffic.prompt, traffic.prompt_pairs)
 
 
-def _rows(problem: Problem, rows: float) -> Load:
-    return Load(rows, rows, rows, rows * problem.traffic.context)
+def _rows(problem: Problem, rows: float) -> StepLoad:
+    return StepLoad(rows, rows, rows, rows * problem.traffic.context)
 
 
 def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> Iterator[tuple[Layout, Pool]]:
@@ -83,7 +84,7 @@ def _batches(problem: Problem, setting: Setting) -> list[int]:
     return sorted({*ladder(most, _BATCH_GROWTH), *(batch for batch in even if batch <= most)})
 
 
-def encoder_share(problem: Problem, policy: Policy, costs: Costs, batch: float, workers: int) -> float:
+def encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: float, workers: int) -> float:
     """The share of the workers that should encode (ExeGPT, section 4.1): by compute time, or by memory."""
     memory, spec, traffic = problem.memory, problem.memory.spec, problem.traffic
     encoder_layers = spec.encoder_layers or spec.layers
@@ -107,7 +108,7 @@ def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[Setting]:
 
 
 def _waa_grids(
-    problem: Problem, policy: Policy, splits: dict[int, Settings], workers: int, costs: Costs
+    problem: Problem, policy: PolicyName, splits: dict[int, SettingSource], workers: int, costs: Costs
 ) -> Iterator[Grid]:
     """The right split depends on the decode batch, so each gets the batches for which it is the nearest that fits.
 
@@ -142,7 +143,7 @@ def _replica_grids(problem: Problem, alike: list[Shape], costs: Mapping[int, Cos
     sides: dict[tuple[int, int], list[Shape]] = defaultdict(list)  # by degree, and by the workers that encode
     for shape in alike:
         sides[max(shape.encoder + shape.decoder), sum(shape.encoder)].append(shape)
-    lazy: dict[int, dict[int, Settings]] = defaultdict(dict)
+    lazy: dict[int, dict[int, SettingSource]] = defaultdict(dict)
     for (degree, encoding), own in sides.items():
         lazy[degree][encoding] = cache(partial(settings, own))
     workers = sum(alike[0].encoder + alike[0].decoder)

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Any
 
 from xgpt.planning.search.planner import Plan
-from xgpt.planning.simulation.replay import Replay, Span, Work
+from xgpt.planning.simulation.replay import BusySpan, Replay, Work
 from xgpt.planning.simulation.simulator import experiment
 
 MOST_SPANS = 100_000
@@ -16,14 +16,14 @@ class _Full(Exception):
     """The timeline has all the spans that it may hold."""
 
 
-def _run(plan: Plan, *, skips: bool, most: int) -> tuple[Replay, list[Span]]:
+def _run(plan: Plan, *, skips: bool, most: int) -> tuple[Replay, list[BusySpan]]:
     """A whole job, or of endless traffic two batches and a round of the workload."""
-    best, workload, spans = plan.best, plan.problem.workload, list[Span]()
+    best, workload, spans = plan.best, plan.problem.workload, list[BusySpan]()
     schedule, arrivals = experiment(
         best.schedule, workload, plan.problem.bounds.rate_rps, lambda: best.predicted.capacity_rps
     )
 
-    def watch(span: Span) -> None:
+    def watch(span: BusySpan) -> None:
         spans.append(span)
         if len(spans) == most:
             raise _Full
@@ -35,7 +35,7 @@ def _run(plan: Plan, *, skips: bool, most: int) -> tuple[Replay, list[Span]]:
     return replay, spans
 
 
-def spans(plan: Plan) -> list[Span]:
+def spans(plan: Plan) -> list[BusySpan]:
     return _run(plan, skips=False, most=MOST_SPANS)[1]
 
 

@@ -7,7 +7,7 @@ from statistics import geometric_mean
 
 import numpy as np
 
-from xgpt.core.schedule import Policy, Schedule, is_waa
+from xgpt.core.schedule import PolicyName, Schedule, is_waa
 from xgpt.planning.search.branch_and_bound import Point
 from xgpt.planning.search.grid import Grid, Setting
 from xgpt.planning.search.problem import Problem
@@ -77,7 +77,7 @@ class Verdict:
     trial: _Trial
 
 
-class Judge:
+class Verifier:
     """Simulates each schedule once, and remembers it."""
 
     def __init__(self, problem: Problem) -> None:
@@ -91,11 +91,11 @@ class Judge:
         trial = self._trials.setdefault(twin, _Trial(self._problem, schedule, grid.setting))
         return self.verdicts.setdefault(schedule, Verdict(grid, point, schedule, trial))
 
-    def best(self, policy: Policy | None = None) -> Verdict | None:
+    def best(self, policy: PolicyName | None = None) -> Verdict | None:
         own = (one for one in self.verdicts.values() if policy in (None, one.grid.policy) and one.trial.passes)
         return max(own, key=lambda one: one.trial.throughput_rps, default=None)
 
-    def best_rps(self, policy: Policy | None = None) -> float:
+    def best_rps(self, policy: PolicyName | None = None) -> float:
         return best.trial.throughput_rps if (best := self.best(policy)) else 0.0
 
     def settle(self, grid: Grid, column: int) -> None:

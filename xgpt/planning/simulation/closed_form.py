@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
+from xgpt.batching.load import StepLoad
 from xgpt.batching.phased import encode_steps
 from xgpt.core.schedule import MAX_STEP_TOKENS
-from xgpt.planning.costs.model import Load
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.workloads.moments import Traffic
 
@@ -36,7 +36,7 @@ class SteadyState:
         """The least time to the first token of a prompt of 99th-percentile length."""
         tokens = self._traffic.tail_prompt
         steps = math.ceil(tokens / MAX_STEP_TOKENS)
-        load = Load(1, not self._timing.has_encoder, 0, 0, tokens / steps, tokens * (tokens + 1) / 2 / steps)
+        load = StepLoad(1, not self._timing.has_encoder, 0, 0, tokens / steps, tokens * (tokens + 1) / 2 / steps)
         times = self._timing.step(load)
         return sum(times) + (steps - 1) * max(times)
 
@@ -52,9 +52,9 @@ class SteadyState:
         """From the mean prompts that enter in an iteration, those that a short answer meets with bad luck."""
         return prompts + 1.5 * math.sqrt(prompts / self._traffic.few_decodes)
 
-    def _prompts(self, requests: float) -> Load:
+    def _prompts(self, requests: float) -> StepLoad:
         traffic, outputs = self._traffic, 0 if self._timing.has_encoder else requests
-        return Load(requests, outputs, 0, 0, requests * traffic.prompt, requests * traffic.prompt_pairs)
+        return StepLoad(requests, outputs, 0, 0, requests * traffic.prompt, requests * traffic.prompt_pairs)
 
     def _phase_s(self, requests: float, steps: float) -> float:
         """Prompts in several steps that follow each other down the pipeline."""
@@ -70,10 +70,10 @@ class SteadyState:
         """The share of an encode phase that falls to one request."""
         return self.encode_phase_s(requests) / requests
 
-    def _rows(self, rows: float, live: float = 1.0) -> Load:
+    def _rows(self, rows: float, live: float = 1.0) -> StepLoad:
         """All but the share `live` of them are padding."""
         own = rows * live
-        return Load(own, rows, own, own * self._traffic.context, padding=rows - own)
+        return StepLoad(own, rows, own, own * self._traffic.context, padding=rows - own)
 
     def _price_iteration(self, rows: float, live: float = 1.0) -> float:
         """One token for every row."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from xgpt.batching.batcher import Batcher
-from xgpt.batching.steps import Step, Ticket
+from xgpt.batching.load import StepLoad, load_of
+from xgpt.batching.steps import SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
-from xgpt.planning.costs.model import Load
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.workloads.arrivals import Arrival
 
@@ -20,18 +20,18 @@ _LEAST_SKIP = 3  # iterations; pricing fewer at once saves nothing
 
 
 @dataclass(slots=True)
-class Trip:
+class SimulatedRequest:
     """One request's way through."""
 
     index: int
     output: int
-    ticket: Ticket
+    sequence: SequenceState
     arrived_s: float
     first_s: float | None = None
     ended_s: float = math.inf
 
 
-class Span(NamedTuple):
+class BusySpan(NamedTuple):
     """One stage at work. A span of skipped iterations has their busy time, without the gaps between them."""
 
     replica: int
@@ -39,24 +39,10 @@ class Span(NamedTuple):
     start_s: float
     busy_s: float
     work: Work
-    load: Load
+    load: StepLoad
 
 
-def load_of(step: Step, ahead: float = 0) -> Load:
-    """`ahead` prices its rows at a context that is so many tokens longer."""
-    prompts, starts, counts = step.prompts, step.starts, step.counts
-    outputs = len(step.outputs) + step.padding
-    if not prompts:
-        rows = sum(counts)
-        return Load(len(counts), outputs, rows, sum(starts) + rows * (1 + ahead), 0, 0, step.padding)
-    chunks = zip(starts[:prompts], counts[:prompts], strict=True)
-    prompt_pairs, rows = sum(count * (start + (count + 1) / 2) for start, count in chunks), sum(counts[prompts:])
-    return Load(
-        len(counts), outputs, rows, sum(starts[prompts:]) + rows, sum(counts[:prompts]), prompt_pairs, step.padding
-    )
-
-
-def _work(load: Load) -> Work:
+def _work(load: StepLoad) -> Work:
     return "decode" if not load.prompt_tokens else "mixed" if load.rows else "encode"
 
 
@@ -74,17 +60,17 @@ class Replay:
         arrivals: Iterator[Arrival],
         *,
         skips: bool = True,
-        watch: Callable[[Span], object] | None = None,
+        watch: Callable[[BusySpan], object] | None = None,
     ) -> None:
-        self.trips: list[Trip] = []  # of all that have arrived, in order
+        self.trips: list[SimulatedRequest] = []  # of all that have arrived, in order
         self.now_s = 0.0
         self.batcher = Batcher(schedule, pool, has_encoder=timing.has_encoder)
         self._timing, self._skips, self._watch = timing, skips, watch
         self._arrivals, self._next = arrivals, next(arrivals, None)
         self._enough = schedule.replicas * schedule.decode_batch  # waiting; the batcher could not tell more from these
         self._decoder = len(schedule.encoder_stages)
-        self._open: dict[Ticket, Trip] = {}
-        self._due: dict[Ticket, int] = {}  # the tokens known at its first output, and after that at its last
+        self._open: dict[SequenceState, SimulatedRequest] = {}
+        self._due: dict[SequenceState, int] = {}  # the tokens known at its first output, and after that at its last
         self._landings: list[tuple[float, int, Step | None]] = []  # a heap, by time and id
         # When each stage of each replica falls free. Stages work in order, so a step's times are known as it is issued.
         self._free_s = [[0.0] * len(schedule.all_stages) for _ in range(schedule.replicas)]
@@ -95,9 +81,9 @@ class Replay:
         waiting = self.batcher.lobby.waiting
         while self._next and self._next[2] <= self.now_s and len(waiting) <= self._enough:
             prompt, output, at_s = self._next
-            ticket = self.batcher.add(prompt + self._timing.has_encoder)
-            self.trips.append(Trip(len(self.trips), output, ticket, at_s))
-            self._open[ticket], self._due[ticket] = self.trips[-1], ticket.known + 1
+            sequence = self.batcher.add(prompt + self._timing.has_encoder)
+            self.trips.append(SimulatedRequest(len(self.trips), output, sequence, at_s))
+            self._open[sequence], self._due[sequence] = self.trips[-1], sequence.known + 1
             self._next = next(self._arrivals, None)
 
     def _run(self, step: Step) -> None:
@@ -108,7 +94,7 @@ class Replay:
         heapq.heappush(self._landings, (at_s, step.id, step))
         if self._watch:
             for stage, busy_s in enumerate(times, first):
-                self._watch(Span(step.replica, stage, free[stage] - busy_s, busy_s, _work(load), load))
+                self._watch(BusySpan(step.replica, stage, free[stage] - busy_s, busy_s, _work(load), load))
 
     def _hand_over(self, step: Step, handover: int) -> None:
         replica, free, tokens = step.replica, self._free_s[step.replica], sum(step.counts)
@@ -116,7 +102,7 @@ class Replay:
         for stage, busy_s in enumerate(self._timing.handover(tokens), self._decoder):
             free[stage] = max(self.now_s, free[stage]) + busy_s
             if self._watch:
-                self._watch(Span(replica, stage, free[stage] - busy_s, busy_s, "hand-over", load_of(step)))
+                self._watch(BusySpan(replica, stage, free[stage] - busy_s, busy_s, "hand-over", load_of(step)))
         heapq.heappush(self._landings, (max(sent_s, *free[self._decoder :]), handover, None))
 
     def _skip(self, replica: int, until_s: float) -> None:
@@ -126,7 +112,7 @@ class Replay:
         # A replica that runs out of pages pauses a request, which this one may then have to take.
         if len(all_ := self.batcher.queues) > 1 and any(one.pages.free < one.pages.used for one in all_):
             return
-        rounds = min([due[ticket] - ticket.known for ticket in queues.running]) - 1
+        rounds = min([due[sequence] - sequence.known for sequence in queues.running]) - 1
         if rounds < _LEAST_SKIP or (rounds := min(rounds, self.batcher.skippable(replica))) < _LEAST_SKIP:
             return
         steps = [step for step in queues.in_flight.values() if isinstance(step, Step)]
@@ -145,7 +131,7 @@ class Replay:
         free, shift_s = self._free_s[replica], rounds * round_s
         for stage, busy_s in enumerate(stages, self._decoder):
             if self._watch:
-                self._watch(Span(replica, stage, free[stage], rounds * busy_s, "decode", load_of(steps[0])))
+                self._watch(BusySpan(replica, stage, free[stage], rounds * busy_s, "decode", load_of(steps[0])))
             free[stage] += shift_s
         self._landings = [
             (at_s + shift_s * (flight_id in queues.in_flight), flight_id, step)
@@ -165,12 +151,12 @@ class Replay:
                 heapq.heappush(self._landings, (self.now_s, step.id, None))
         if self._skips and landed and repeated and not landed.prompts and len(steps) == 1:
             step = steps[0]
-            if isinstance(step, Step) and not step.prompts and step.tickets == landed.tickets:
+            if isinstance(step, Step) and not step.prompts and step.sequences == landed.sequences:
                 self._repeats[step.replica] = repeated
                 if repeated >= len(self.batcher.queues[step.replica].in_flight):
                     self._skip(step.replica, until_s)
 
-    def __iter__(self) -> Iterator[Trip]:
+    def __iter__(self) -> Iterator[SimulatedRequest]:
         batcher, due, landed = self.batcher, self._due, None
         while True:
             self._take_arrivals()
@@ -185,13 +171,15 @@ class Replay:
             self.now_s, flight_id, landed = heapq.heappop(self._landings)
             if landed and landed.handover is not None:
                 self._hand_over(landed, landed.handover)
-            for ticket in [ticket for _, ticket in batcher.complete(flight_id) if ticket.known == due[ticket]]:
-                trip = self._open[ticket]
+            for sequence in [
+                sequence for _, sequence in batcher.complete(flight_id) if sequence.known == due[sequence]
+            ]:
+                trip = self._open[sequence]
                 if trip.first_s is None:
                     trip.first_s = self.now_s
-                    due[ticket] += trip.output - 1
-                if ticket.known == due[ticket]:
-                    batcher.remove(ticket)
-                    del due[ticket], self._open[ticket]
+                    due[sequence] += trip.output - 1
+                if sequence.known == due[sequence]:
+                    batcher.remove(sequence)
+                    del due[sequence], self._open[sequence]
                     trip.ended_s = self.now_s
                     yield trip

@@ -13,7 +13,7 @@ from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.planning.costs.timing import Timing
-from xgpt.planning.simulation.replay import Replay, Trip
+from xgpt.planning.simulation.replay import Replay, SimulatedRequest
 from xgpt.planning.workloads.arrivals import STRETCH, Arrival, poisson, traced
 from xgpt.planning.workloads.workload import Workload
 
@@ -39,12 +39,12 @@ class Delays(NamedTuple):
     tpot_s: float
 
 
-def _started_s(trip: Trip) -> float:
-    assert trip.ticket.started_s is not None
-    return trip.ticket.started_s
+def _started_s(trip: SimulatedRequest) -> float:
+    assert trip.sequence.started_s is not None
+    return trip.sequence.started_s
 
 
-def _delays(trips: Sequence[Trip], sla: Sla, *, queueing: bool) -> Delays:
+def _delays(trips: Sequence[SimulatedRequest], sla: Sla, *, queueing: bool) -> Delays:
     begins = [trip.arrived_s if queueing else _started_s(trip) for trip in trips]
     wholes = [trip.ended_s - begin_s for trip, begin_s in zip(trips, begins, strict=True)]
     firsts = [(trip.first_s or 0) - begin_s for trip, begin_s in zip(trips, begins, strict=True)]
@@ -91,9 +91,9 @@ def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload
     trips, ended, needed = replay.trips, 0, warm + each * -(-warm // each) + batch
     for trip in replay:
         ended += trip.index < judged
-        if ended == judged and len(trips) >= needed and trips[needed - 1].ticket.started_s is not None:
+        if ended == judged and len(trips) >= needed and trips[needed - 1].sequence.started_s is not None:
             break
-    starts = [trip.ticket.started_s for trip in trips if trip.ticket.started_s is not None]
+    starts = [trip.sequence.started_s for trip in trips if trip.sequence.started_s is not None]
     # Requests start in bunches, up to a whole batch; the mean of a batch's starts does not depend on where it is cut.
     count = (len(starts) - warm - batch) // each * each
     elapsed_s = fmean(starts[warm + count : warm + count + batch]) - fmean(starts[warm : warm + batch])

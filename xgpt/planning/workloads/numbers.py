@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xgpt.planning.workloads.columns import UNITS_S, Flags, leaf
-from xgpt.planning.workloads.table import Table
+from xgpt.planning.workloads.table import TraceTable
 from xgpt.planning.workloads.workload import Lengths
 
 MOST_TOKENS = 10**8
@@ -38,7 +38,7 @@ def count(cell: Any, decimal_commas: bool) -> int:
     raise ValueError(f"is not a whole number from 0 to {MOST_TOKENS}")
 
 
-def counts(table: Table, role: str) -> Lengths:
+def counts(table: TraceTable, role: str) -> Lengths:
     cells = table.cells[role]
     with suppress(ValueError, OverflowError):  # the quick way, for a file of plain digits
         if set(map(type, cells)) <= {int, str}:
@@ -55,7 +55,7 @@ def counts(table: Table, role: str) -> Lengths:
     return np.array([read[repr(cell)] for cell in cells], np.int64)
 
 
-def _as_iso(table: Table, rows: list[int]) -> list[Any]:
+def _as_iso(table: TraceTable, rows: list[int]) -> list[Any]:
     """Dates as spreadsheets write them. Only the whole column can tell whether day or month comes first."""
     cells = table.cells["time"]
     if not _LOCAL_DATE.match(str(cells[rows[0]])):
@@ -79,7 +79,7 @@ def _date_s(cell: Any) -> float:
     return (moment - _EPOCHS[moment.tzinfo is not None]).total_seconds()
 
 
-def _unit_s(table: Table, flags: Flags, typical: float) -> float:
+def _unit_s(table: TraceTable, flags: Flags, typical: float) -> float:
     if unit := flags.time_unit or "".join(re.findall(r"(?:(?<=[_(])|\b)([mun]?s)\)?$", table.names["time"].lower())):
         return UNITS_S[unit]
     if typical > 1e9:  # since 1970, in the unit that makes it a date of this era
@@ -88,7 +88,7 @@ def _unit_s(table: Table, flags: Flags, typical: float) -> float:
     return 1e-3 if is_mooncake or leaf(table.names["time"]).endswith("ms") else 1.0
 
 
-def times_s(table: Table, rows: list[int], flags: Flags) -> NDArray[np.float64]:
+def times_s(table: TraceTable, rows: list[int], flags: Flags) -> NDArray[np.float64]:
     """Numbers or dates, as the first row has it."""
     cells, found = _as_iso(table, rows), []
     are_dates = bool(re.match(r"\s*\d{4}-\d\d-\d\d", str(cells[rows[0]])))

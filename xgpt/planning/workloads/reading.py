@@ -12,7 +12,7 @@ from xgpt.files.stored import parse_stored, read_by_hand
 from xgpt.files.text import TextFile, from_json, open_text
 from xgpt.planning.workloads.columns import Flags
 from xgpt.planning.workloads.distributions import Distributions, tasks
-from xgpt.planning.workloads.texts import Measure
+from xgpt.planning.workloads.texts import TokenCounter
 from xgpt.planning.workloads.trace import read_trace
 from xgpt.planning.workloads.workload import SAMPLE, Workload
 
@@ -47,7 +47,7 @@ def _distributions(file: TextFile) -> Distributions | None:
 
 
 def read_workload(
-    name: str, flags: Flags = _NO_FLAGS, measure: Measure | None = None, count: int = SAMPLE, seed: int = 0
+    name: str, flags: Flags = _NO_FLAGS, measure: TokenCounter | None = None, count: int = SAMPLE, seed: int = 0
 ) -> Workload:
     """`count` and `seed` are for a distribution. A trace is read whole."""
     if not (path := workload_file(name)):

@@ -16,11 +16,11 @@ MOST_DOCUMENT_CHARACTERS = 2**30
 _DEPTH = 4  # of fields inside fields, as in response.body.usage.prompt_tokens
 _FOOTERS = ("total", "totals", "grand_total", "sum", "average", "mean")
 
-Keys = tuple[str, ...]
+KeyPath = tuple[str, ...]
 
 
 @dataclass
-class Table:
+class TraceTable:
     path: Path
     unit: str  # what `numbers` count: lines or items
     decimal_commas: bool = False
@@ -47,7 +47,7 @@ class Table:
             raise InvalidRequest(f"{self.path} has more than {MOST_ROWS} {self.unit}s; give a part of it")
 
 
-def _delimited(file: TextFile, flags: Flags) -> Table:
+def _delimited(file: TextFile, flags: Flags) -> TraceTable:
     header = (
         file.find_header(lambda names: has_lengths(names, flags))
         # The others serve only to say what is missing.
@@ -56,7 +56,7 @@ def _delimited(file: TextFile, flags: Flags) -> Table:
     )
     if not header:
         raise InvalidRequest(f"{file.path} is not a trace: it holds no table with a header, and no JSON")
-    table, width = Table(file.path, "line", header.delimiter == ";"), len(header.names)
+    table, width = TraceTable(file.path, "line", header.delimiter == ";"), len(header.names)
     chosen = table.choose(header.line, header.names, flags)
     takers, first = [(table.cells[role].append, place) for role, place in chosen.items()], chosen["input"]
     least, title = 1 + max(chosen.values()), len(header.names[first])
@@ -73,7 +73,7 @@ def _delimited(file: TextFile, flags: Flags) -> Table:
     return table
 
 
-def _fields(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
+def _fields(record: dict[str, Any], above: KeyPath = ()) -> Iterator[KeyPath]:
     for key, value in record.items():
         if isinstance(value, dict) and len(above) < _DEPTH:
             yield from _fields(value, (*above, key))
@@ -81,7 +81,7 @@ def _fields(record: dict[str, Any], above: Keys = ()) -> Iterator[Keys]:
             yield (*above, key)
 
 
-def _value(record: Any, keys: Keys) -> Any:
+def _value(record: Any, keys: KeyPath) -> Any:
     try:
         for key in keys:
             record = record[key]
@@ -90,9 +90,9 @@ def _value(record: Any, keys: Keys) -> Any:
     return record if keys else None
 
 
-def _records(table: Table, records: Iterable[tuple[int, Any]], flags: Flags) -> Table:
+def _records(table: TraceTable, records: Iterable[tuple[int, Any]], flags: Flags) -> TraceTable:
     """Fields are chosen anew for a record that lacks those of the one before. One that has none is a failed request."""
-    paths: dict[str, Keys] = {}
+    paths: dict[str, KeyPath] = {}
     first: tuple[int, list[str]] | None = None
     for number, record in records:
         if not isinstance(record, dict):
@@ -126,7 +126,7 @@ def _items(document: Any) -> list[Any]:
     return [document]
 
 
-def read_table(file: TextFile, flags: Flags) -> Table:
+def read_table(file: TextFile, flags: Flags) -> TraceTable:
     """The content decides how it is read, not the name."""
     start = file.start(2**22).lstrip()
     is_document = bool(re.match(r'\{|\[\s*([{\["\]]|\d+\s*,)', start))
@@ -135,7 +135,7 @@ def read_table(file: TextFile, flags: Flags) -> Table:
     if titles is not None and (titles == 0 and len(top) > 1 if is_document else titles > 0):
         lines = ((number, line) for number, line in enumerate(file.lines(), start=1) if line.strip())
         records = ((number, from_json(line)) for number, line in islice(lines, titles, None))
-        return _records(Table(file.path, "line"), records, flags)
+        return _records(TraceTable(file.path, "line"), records, flags)
     if not is_document:
         return _delimited(file, flags)
-    return _records(Table(file.path, "item"), enumerate(_items(file.document(MOST_DOCUMENT_CHARACTERS)), 1), flags)
+    return _records(TraceTable(file.path, "item"), enumerate(_items(file.document(MOST_DOCUMENT_CHARACTERS)), 1), flags)

@@ -6,10 +6,10 @@ from typing import Any
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import encoding_fault, from_json
 from xgpt.planning.workloads.columns import leaf
-from xgpt.planning.workloads.table import Table
+from xgpt.planning.workloads.table import TraceTable
 
 Turns = list[dict[str, str]]  # each with a role and a content
-Measure = Callable[[str | Turns, bool], int]  # the tokens of a prompt, or else of an answer
+TokenCounter = Callable[[str | Turns, bool], int]  # the tokens of a prompt, or else of an answer
 
 _ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant"}  # ShareGPT's
 
@@ -27,7 +27,7 @@ def _turns(cell: Any) -> Turns:
     return found
 
 
-def _tokens(cell: Any, measure: Measure, *, is_prompt: bool) -> int:
+def _tokens(cell: Any, measure: TokenCounter, *, is_prompt: bool) -> int:
     if isinstance(cell, list):
         if all(isinstance(token, int) for token in cell):
             return len(cell)
@@ -38,7 +38,7 @@ def _tokens(cell: Any, measure: Measure, *, is_prompt: bool) -> int:
     return measure(cell if isinstance(cell, list) else text, is_prompt) if text.strip() else 0
 
 
-def measured(table: Table, row: int, role: str, measure: Measure) -> int:
+def measured(table: TraceTable, row: int, role: str, measure: TokenCounter) -> int:
     """Without a column of answers, a conversation's last answer is the output, and all before it the input."""
     cell = table.cells.get(role, table.cells["input"])[row]
     try:

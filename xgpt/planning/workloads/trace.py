@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TextFile
+from xgpt.planning.workloads import numbers
 from xgpt.planning.workloads.columns import Flags, holds_counts, leaf
-from xgpt.planning.workloads.reading import numbers
-from xgpt.planning.workloads.table import Table, read_table
-from xgpt.planning.workloads.texts import Measure, measured
+from xgpt.planning.workloads.table import TraceTable, read_table
+from xgpt.planning.workloads.texts import TokenCounter, measured
 from xgpt.planning.workloads.workload import Lengths, Workload
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ _ENOUGH_TIMES = 20  # to tell whether they look like arrivals
 MOST_TEXTS = 10_000  # rows that are tokenized
 
 
-def _is_text(table: Table, role: str) -> bool:
+def _is_text(table: TraceTable, role: str) -> bool:
     """A column with a name like `output` may hold either. Its first cells tell."""
     if role not in table.cells:
         return True
@@ -35,7 +35,7 @@ def _no_tokenizer(text: object, is_prompt: bool) -> int:
     raise InvalidRequest("this is text, and there is no tokenizer to measure it with; give token counts")
 
 
-def _lengths(table: Table, measure: Measure) -> tuple[Lengths, Lengths, Lengths]:
+def _lengths(table: TraceTable, measure: TokenCounter) -> tuple[Lengths, Lengths, Lengths]:
     """The rows that were measured, and their input and output lengths."""
     texts, rows = [role for role in ("input", "output") if _is_text(table, role)], np.arange(len(table.numbers))
     if "input" in texts and "output" not in texts and not holds_counts(table.names["output"]):
@@ -56,7 +56,7 @@ def _lengths(table: Table, measure: Measure) -> tuple[Lengths, Lengths, Lengths]
     return rows, inputs, outputs
 
 
-def _check_single_requests(table: Table) -> None:
+def _check_single_requests(table: TraceTable) -> None:
     if "sums" in table.cells and (sums := numbers.counts(table, "sums")).max() > 1:
         row = int(np.argmax(sums > 1))
         cause = (
@@ -65,7 +65,7 @@ def _check_single_requests(table: Table) -> None:
         raise table.fault(table.numbers[row], cause)
 
 
-def _check_arrivals(table: Table, rows: Lengths, times_s: NDArray[np.float64], flags: Flags) -> None:
+def _check_arrivals(table: TraceTable, rows: Lengths, times_s: NDArray[np.float64], flags: Flags) -> None:
     name, order = table.names["time"], np.argsort(times_s, kind="stable")
     is_vague = not flags.time and re.fullmatch("time[mun]?s?", leaf(name))
     if is_vague and abs(np.corrcoef(order, np.arange(len(order)))[0, 1]) < 0.5:
@@ -77,7 +77,7 @@ def _check_arrivals(table: Table, rows: Lengths, times_s: NDArray[np.float64], f
         raise table.fault(table.numbers[rows[odd]], f"this {name} lies far from nearly all others")
 
 
-def _times_s(table: Table, rows: Lengths, flags: Flags) -> NDArray[np.float64] | None:
+def _times_s(table: TraceTable, rows: Lengths, flags: Flags) -> NDArray[np.float64] | None:
     """Times that cannot be read stop only a plan that needs them."""
     try:
         found = numbers.times_s(table, rows.tolist(), flags) if "time" in table.cells else None
@@ -91,7 +91,7 @@ def _times_s(table: Table, rows: Lengths, flags: Flags) -> NDArray[np.float64] |
     return found - found.min() if found is not None and found.max() > found.min() else None
 
 
-def read_trace(file: TextFile, flags: Flags, measure: Measure | None) -> Workload:
+def read_trace(file: TextFile, flags: Flags, measure: TokenCounter | None) -> Workload:
     table = read_table(file, flags)
     if not table.numbers:
         raise InvalidRequest(f"{file.path} holds no requests")

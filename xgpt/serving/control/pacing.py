@@ -5,7 +5,7 @@ import asyncio
 from xgpt.planning.costs.speed import nearest_costs, prices
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.online.governor import Governor
-from xgpt.planning.online.lengths import TRUSTED, Lately, lately
+from xgpt.planning.online.lengths import TRUSTED, RecentTraffic, recent_traffic
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.head.head import Head
@@ -16,8 +16,10 @@ _TICK_S = 1.0
 class Pacing:
     def __init__(self, head: Head, deployment: Deployment, workload: Workload) -> None:
         self._head, self._deployment = head, deployment
-        self.governor = Governor(deployment.bounds, head.clock.speed, lambda ticket: head.generations[ticket].course)
-        _, self.governor.mean, self.governor.tail = Lately(workload, 0).moments
+        self.governor = Governor(
+            deployment.bounds, head.clock.speed, lambda sequence: head.generations[sequence].course
+        )
+        _, self.governor.mean, self.governor.tail = RecentTraffic(workload, 0).moments
         self.follow()
 
     def follow(self) -> None:
@@ -33,6 +35,10 @@ class Pacing:
         head, governor = self._head, self.governor
         while True:
             await asyncio.sleep(_TICK_S)
-            if head.batcher.lobby.gate and head.generations and (found := lately([c.seen for c in head.history])):
+            if (
+                head.batcher.lobby.gate
+                and head.generations
+                and (found := recent_traffic([c.seen for c in head.history]))
+            ):
                 _, mean, tail = found.moments
                 governor.mean, governor.tail = mean, tail if found.requests >= TRUSTED else max(tail, governor.tail)

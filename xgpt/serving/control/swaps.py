@@ -58,7 +58,7 @@ class Swaps:
         is_in_place = (
             schedule.layout == head.schedule.layout
             and self._deployment.runtime.devices(schedule.workers) == head.workers.devices
-            and all(crew.is_ready for crew in head.workers.crews)
+            and all(group.is_ready for group in head.workers.groups)
         )
         await self._swap(schedule, None, is_in_place=is_in_place, may_move=not is_forced)
         self.forecast, self.regroupings = None, self.regroupings + 1
@@ -121,8 +121,8 @@ class Swaps:
         return len(moves)
 
     async def _guard(self, moves: list[Move]) -> None:
-        crews = {self._head.workers.crews[move.from_replica] for move in moves}
-        while not any(crew.stopped for crew in crews):
+        groups = {self._head.workers.groups[move.from_replica] for move in moves}
+        while not any(group.stopped for group in groups):
             await asyncio.sleep(_POLL_S)
         raise Unavailable("a worker was lost while its KV was moving")
 
@@ -130,9 +130,9 @@ class Swaps:
         """If the new workers fail, the supervisor replaces the old ones."""
         began = time.monotonic()
         async with self._supervisor.loading():
-            for crew in self._head.workers.crews:
-                if not crew.stopped:
-                    self._supervisor.dismiss(crew)
+            for group in self._head.workers.groups:
+                if not group.stopped:
+                    self._supervisor.dismiss(group)
             await new.start()
         self._head.relayout(new, schedule, [])
         self.pause_s = time.monotonic() - began

@@ -8,13 +8,13 @@ from functools import partial
 from xgpt.core.errors import Error, Overloaded, Unavailable
 from xgpt.planning.costs.speed import prices
 from xgpt.planning.online.advisor import Advice, Advisor
-from xgpt.planning.online.server_stats import Brief, News
+from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.systemd import Notifier
 from xgpt.serving.host.tasks import first_of, in_daemon_thread
 from xgpt.transport.client_messages import Apply, Forecast, Observe
-from xgpt.transport.connection import Connection, Link
+from xgpt.transport.connection import Connection, Connector
 from xgpt.transport.endpoints import Endpoint
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 POLL_S = 1.0
 
 
-def _problem(brief: Brief, news: News) -> Problem:
+def _problem(brief: PlannerConfig, news: ServerStats) -> Problem:
     costs, pins = brief.costs(news.schedule.workers), brief.settings.pins
     return Problem(brief.memory, costs, named_workload("fixed:1,1"), pins, brief.bounds, brief.headroom)
 
@@ -31,8 +31,8 @@ class Scheduler:
     """It keeps nothing that matters: the server holds the schedule, its number and the history."""
 
     def __init__(self, endpoint: Endpoint, notifier: Notifier) -> None:
-        self._link, self._notifier = Link(endpoint, 0), notifier
-        self._last: tuple[Brief, News] | None = None
+        self._link, self._notifier = Connector(endpoint, 0), notifier
+        self._last: tuple[PlannerConfig, ServerStats] | None = None
         self._turns = self._fed_turns = 0
 
     async def run(self) -> None:
@@ -61,7 +61,7 @@ class Scheduler:
             try:
                 connection = await self._link.connect()
                 news = await self._news(connection)  # first, so that a regrouping after the brief shows
-                brief = Brief.parse(await connection.ask(Observe, topic="brief"), "the server's brief")
+                brief = PlannerConfig.parse(await connection.ask(Observe, topic="brief"), "the server's brief")
                 said = None
                 await self._follow(connection, brief, news)
             except (Unavailable, Overloaded) as error:
@@ -69,10 +69,10 @@ class Scheduler:
                     self._say(said := f"{error}; waiting for it")
                 await self._rest()
 
-    async def _news(self, connection: Connection) -> News:
-        return News.parse(await connection.ask(Observe, topic="news"), "the server's news")
+    async def _news(self, connection: Connection) -> ServerStats:
+        return ServerStats.parse(await connection.ask(Observe, topic="news"), "the server's news")
 
-    async def _follow(self, connection: Connection, brief: Brief, news: News) -> None:
+    async def _follow(self, connection: Connection, brief: PlannerConfig, news: ServerStats) -> None:
         """Returns when it needs a new brief."""
         advisor, regroupings = Advisor(_problem(brief, news)), news.regroupings
         self._say(f"following {self._link.endpoint}, on schedule {news.version}: {news.schedule}")

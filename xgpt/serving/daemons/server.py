@@ -30,7 +30,7 @@ from xgpt.transport.client_messages import (
     ToServer,
 )
 from xgpt.transport.codec import Decoder, encode
-from xgpt.transport.keys import Role
+from xgpt.transport.keys import KeyRole
 from xgpt.transport.listener import Listener
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ _TEND_S = 0.25
 
 
 @dataclass(eq=False)
-class _Client:
+class _ClientState:
     identity: bytes
     open: dict[int, asyncio.Task[None] | Generation] = field(default_factory=dict)  # a task while it is tokenized
     news: dict[int, Generation] = field(default_factory=dict)  # with output that is not yet a message
@@ -52,7 +52,7 @@ class Server:
     def __init__(self, engine: Engine, listener: Listener, metrics: Callable[[], str] = str) -> None:
         self._metrics = metrics
         self._engine, self._listener, self._router = engine, listener, listener.router
-        self._clients: dict[bytes, _Client] = {}  # those with anything open or unsent
+        self._clients: dict[bytes, _ClientState] = {}  # those with anything open or unsent
         self._orders: set[asyncio.Task[None]] = set()  # they run to their end, even if their sender leaves
 
     async def run(self) -> None:
@@ -77,7 +77,7 @@ class Server:
             except InvalidRequest as error:
                 log.debug("dropped a %s", error)
             else:
-                client = self._clients.setdefault(identity.bytes, _Client(identity.bytes))
+                client = self._clients.setdefault(identity.bytes, _ClientState(identity.bytes))
                 self._handle(client, message, self._listener.role(frames[0]))
             await asyncio.sleep(0)  # a flood of messages must not hold up the steps
 
@@ -91,7 +91,7 @@ class Server:
                 else:
                     self._flush(client, *([] if client.unsent else [Ping()]))
 
-    def _handle(self, client: _Client, message: ToServer, role: Role | None) -> None:
+    def _handle(self, client: _ClientState, message: ToServer, role: KeyRole | None) -> None:
         match message:
             case Cancel():
                 self._close(client, message.id)
@@ -124,13 +124,15 @@ class Server:
                 await engine.swaps.apply(Schedule.parse(order.schedule, "the schedule"), order.version, order.forecast)
                 fields = engine.status()
             else:
-                fields = (await engine.brief() if order.topic == "brief" else engine.news()).model_dump(mode="json")
+                fields = (await engine.planner_config() if order.topic == "brief" else engine.stats()).model_dump(
+                    mode="json"
+                )
             reply.append(Answer(id=order.id, fields=fields))
         except Exception as error:
             reply.append(_refusal(order.id, error))
-        self._flush(self._clients.setdefault(identity, _Client(identity)), *reply)
+        self._flush(self._clients.setdefault(identity, _ClientState(identity)), *reply)
 
-    async def _start(self, client: _Client, message: Generate) -> None:
+    async def _start(self, client: _ClientState, message: Generate) -> None:
         try:
             check_size(message.request.get("prompt"), self._engine.head.workers.spec)
             generation = await self._engine.admission.submit(Request.parse(message.request), message.extras)
@@ -147,7 +149,7 @@ class Server:
         generation.notify = notify
         client.open[message.id] = generation
 
-    def _close(self, client: _Client, request_id: int) -> None:
+    def _close(self, client: _ClientState, request_id: int) -> None:
         client.news.pop(request_id, None)
         match client.open.pop(request_id, None):
             case Generation() as generation:
@@ -155,10 +157,10 @@ class Server:
             case asyncio.Task() as task:
                 task.cancel()
 
-    def _refuse(self, client: _Client, request_id: int, error: Exception) -> None:
+    def _refuse(self, client: _ClientState, request_id: int, error: Exception) -> None:
         self._flush(client, _refusal(request_id, error))
 
-    def _flush(self, client: _Client, *messages: ToClient) -> None:
+    def _flush(self, client: _ClientState, *messages: ToClient) -> None:
         """Sends what the connection takes. Output that it does not take stays in its request, and merges there."""
         client.unsent.extend(messages)
         while client.unsent or client.news:
@@ -176,7 +178,7 @@ class Server:
                 return
             client.unsent.popleft()
 
-    def _next_output(self, client: _Client) -> ToClient:
+    def _next_output(self, client: _ClientState) -> ToClient:
         request_id = next(iter(client.news))
         generation = client.news.pop(request_id)
         if generation.ended:

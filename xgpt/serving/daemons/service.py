@@ -24,8 +24,8 @@ from xgpt.serving.engine.metrics import Metrics
 from xgpt.serving.engine.opening import open_deployment
 from xgpt.serving.host.systemd import Notifier
 from xgpt.serving.host.tasks import first_of
-from xgpt.serving.http.api_server import Front
-from xgpt.serving.http.listener import Door, open_door
+from xgpt.serving.http.api_server import ApiServer
+from xgpt.serving.http.listener import HttpListener, open_http_listener
 from xgpt.transport.client_messages import Forecast
 from xgpt.transport.endpoints import Local, parse_endpoint
 from xgpt.transport.listener import Listener, listen
@@ -87,12 +87,12 @@ async def _drain(engine: Engine, servers: list[Server], limit_s: float, notifier
 
 
 @contextmanager
-def _front(door: Door, deployment: Deployment) -> Iterator[tuple[Front, Listener]]:
+def _front(door: HttpListener, deployment: Deployment) -> Iterator[tuple[ApiServer, Listener]]:
     """It has a socket of its own, which closes first: that tells it to fail the requests that are left."""
     with ExitStack() as cleanup:
         folder = private_folder()
         cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        front = Front(door, deployment, str(endpoint := Local(folder / "head")))
+        front = ApiServer(door, deployment, str(endpoint := Local(folder / "head")))
         cleanup.callback(front.stop)
         yield front, cleanup.enter_context(listen(endpoint))
 
@@ -101,7 +101,7 @@ async def _answer(
     deployment: Deployment,
     start: _Start,
     listener: Listener,
-    door: Door | None,
+    door: HttpListener | None,
     notifier: Notifier,
     on_ready: Callable[[list[str]], object],
 ) -> None:
@@ -110,7 +110,7 @@ async def _answer(
             engine.swaps.forecast, engine.url = start.forecast, door.url if door else None
             servers, duties = [Server(engine, listener)], [engine.run(), engine.admission.run()]
             if front:
-                metrics = Metrics(engine, deployment.bounds, front.charter.names[0])
+                metrics = Metrics(engine, deployment.bounds, front.config.names[0])
                 servers.append(Server(engine, inner, metrics.text))
                 duties += [front.run(), metrics.run()]
             gc.freeze()  # all that start-up left behind would lengthen every collection
@@ -118,7 +118,7 @@ async def _answer(
             async def watchdog() -> None:
                 if front and door:
                     await front.ready.wait()
-                    log.info("OpenAI's API is at %s/v1, for the model %s", door.url, front.charter.names[0])
+                    log.info("OpenAI's API is at %s/v1, for the model %s", door.url, front.config.names[0])
                 notifier.status(f"serving on {listener.address}")
                 notifier.ready()
                 on_ready([listener.address, *([door.url] if door else [])])  # only now is SIGTERM a drain
@@ -137,7 +137,7 @@ def serve(settings: Settings, on_ready: Callable[[list[str]], object], notifier:
     """Returns after a drain. Requests that come before it is ready wait. `on_ready` gets its endpoint and its URL."""
     endpoint = parse_endpoint(settings.endpoint, settings.key)
     # It listens first, so that a second server is refused before it loads anything.
-    with notifier.starting(), listen(endpoint, settings.group) as listener, open_door(settings) as door:
+    with notifier.starting(), listen(endpoint, settings.group) as listener, open_http_listener(settings) as door:
         notifier.status("planning")
         deployment = open_deployment(settings, weights=True)
         start = _first_schedule(deployment)

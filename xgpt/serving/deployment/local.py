@@ -13,7 +13,7 @@ from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs, profiled_costs
 from xgpt.planning.costs.profile import Profile
-from xgpt.planning.online.server_stats import Brief
+from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.planning.workloads.reading import workload_file
 from xgpt.serving.deployment.choices import choices_for, choices_of
 from xgpt.serving.deployment.target import Target
@@ -77,9 +77,9 @@ class Deployment(Target):
         """All that --devices allows and that needs no measuring."""
         return profiled_costs(self._known_splits())
 
-    def brief(self) -> Brief:
+    def planner_config(self) -> PlannerConfig:
         splits = self._known_splits()
-        return Brief(
+        return PlannerConfig(
             settings=self.settings, memory=self.memory, bounds=self.bounds, headroom=self.headroom, splits=splits
         )
 

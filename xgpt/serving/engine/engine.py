@@ -12,7 +12,7 @@ from typing import Any
 from xgpt.core.errors import Error, Unavailable
 from xgpt.core.schedule import Schedule
 from xgpt.planning.costs.speed import prices
-from xgpt.planning.online.server_stats import Brief, News
+from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.control.pacing import Pacing
 from xgpt.serving.control.swaps import Swaps
@@ -73,7 +73,7 @@ class Engine:
         deployment, head, workers = self._deployment, self.head, self.head.workers
         lobby, runtime, bound_s = head.batcher.lobby, deployment.runtime, deployment.settings.latency
         pools = [queues.pages for queues in head.batcher.queues]
-        processes = [(pid, crew.is_ready) for crew in workers.crews for pid in crew.pids]
+        processes = [(pid, group.is_ready) for group in workers.groups for pid in group.pids]
         return {
             "model": {
                 "name": deployment.checkpoint.path.name,
@@ -99,17 +99,17 @@ class Engine:
             "workers": [
                 {"pid": pid, "role": part.role, "device": device.name}
                 | {"replica": part.replica, "stage": part.stage, "ready": is_ready}
-                | {"fallbacks": workers.crews[part.replica].fallbacks.get(part.worker, [])}
+                | {"fallbacks": workers.groups[part.replica].fallbacks.get(part.worker, [])}
                 for (pid, is_ready), device, part in zip(processes, workers.devices, workers.parts, strict=True)
             ],
         }
 
-    async def brief(self) -> Brief:
+    async def planner_config(self) -> PlannerConfig:
         async with self._profiling:
             if not prices(self._deployment.known_costs(), self.head.schedule):
                 await self._profile()
         self._pacing.follow()  # the cache may have grown
-        return self._deployment.brief()
+        return self._deployment.planner_config()
 
     async def _profile(self) -> None:
         """Beside the traffic, so it is too rough for the cache."""
@@ -135,9 +135,9 @@ class Engine:
             self._profiled_s = time.monotonic()
             raise Unavailable(f"the server could not profile its layout: {str(error) or 'it took too long'}") from None
 
-    def news(self) -> News:
+    def stats(self) -> ServerStats:
         head = self.head
-        return News(
+        return ServerStats(
             schedule=head.schedule,
             version=self.swaps.version,
             seen=[course.seen for course in head.history],

@@ -92,7 +92,7 @@ class Metrics(Collector):
         if one.error or not one.finish_reason:
             return
         arrived_s, seen = one.course.arrived_s, one.course.seen
-        started_s = one.ticket.started_s or arrived_s
+        started_s = one.sequence.started_s or arrived_s
         values = {
             "e2e_request_latency_seconds": one.latest_s - arrived_s,
             "request_queue_time_seconds": started_s - arrived_s,

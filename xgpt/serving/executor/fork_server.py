@@ -24,7 +24,7 @@ WORKER_ENVIRONMENT = {
 _ANSWER_S = 10
 
 
-class Nursery:
+class ForkServer:
     """Its death harms no worker; the next one to start gets a new nursery."""
 
     def __init__(self) -> None:
@@ -67,10 +67,10 @@ class Nursery:
         atexit.unregister(self.close)
 
 
-_shared = cache(Nursery)
+_shared = cache(ForkServer)
 
 
-def nursery() -> Nursery:
+def fork_server() -> ForkServer:
     """One serves the whole process."""
     if _shared().process.poll() is not None:
         _shared().close()
@@ -81,7 +81,7 @@ def nursery() -> Nursery:
 class Process:
     """A worker. The nursery reaps it only when asked, so until then its pid stays its own."""
 
-    def __init__(self, parent: Nursery) -> None:
+    def __init__(self, parent: ForkServer) -> None:
         self._parent, self._status = parent, list[int | None]()
         (reading, writing), (self.output, printing) = os.pipe(), os.pipe()
         self.input = open(writing, "wb", buffering=0)  # noqa: SIM115  (until `close`)

@@ -1,4 +1,4 @@
-"""What starts a crew's processes, and the launcher that does it on this machine."""
+"""What starts a group's processes, and the launcher that does it on this machine."""
 
 import asyncio
 import os
@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 
 import zmq.asyncio
 
-from xgpt.serving.executor.fork_server import Nursery, Process, nursery
+from xgpt.serving.executor.fork_server import ForkServer, Process, fork_server
 from xgpt.transport.sockets import private_folder
 from xgpt.transport.stage_messages import Setup
-from xgpt.transport.wires import Keys, bound
+from xgpt.transport.wires import WorkerKeys, bound
 
 # Takes a worker, what became of it, and whether the cause lay outside it.
 OnEnd = Callable[[int, str, bool], object]
@@ -31,7 +31,7 @@ class Handle(Protocol):
 
 class Launch(NamedTuple):
     setup: Setup  # any one's, for its addresses
-    keys: Keys | None  # the head's
+    keys: WorkerKeys | None  # the head's
     results: zmq.asyncio.Socket
     processes: Sequence[Handle]
 
@@ -50,7 +50,7 @@ def ending(pid: int, status: int | None) -> tuple[str, bool]:
     return f"(pid {pid}) {how}", -status in (signal.SIGKILL, signal.SIGTERM)
 
 
-def start_worker(setup: Setup, parent: Nursery, on_end: OnEnd, cleanup: ExitStack) -> Process:
+def start_worker(setup: Setup, parent: ForkServer, on_end: OnEnd, cleanup: ExitStack) -> Process:
     process, loop = Process(parent), asyncio.get_running_loop()
     cleanup.callback(process.close)
 
@@ -69,7 +69,7 @@ def start_worker(setup: Setup, parent: Nursery, on_end: OnEnd, cleanup: ExitStac
     return process
 
 
-def crew_folder(cleanup: ExitStack) -> str:
+def group_folder(cleanup: ExitStack) -> str:
     folder = private_folder()
     cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
     return str(folder)
@@ -79,8 +79,8 @@ class LocalLauncher:
     async def launch(
         self, setups: Sequence[Setup], context: zmq.asyncio.Context, on_end: OnEnd, cleanup: ExitStack
     ) -> Launch:
-        await (parent := nursery()).ready()
-        folder = crew_folder(cleanup)
+        await (parent := fork_server()).ready()
+        folder = group_folder(cleanup)
         setups = [setup.model_copy(update={"folder": folder}) for setup in setups]
         results, _ = cleanup.enter_context(bound(context, setups[0].address("head"), None))
         return Launch(setups[0], None, results, [start_worker(setup, parent, on_end, cleanup) for setup in setups])

@@ -19,19 +19,19 @@ from xgpt.transport.wires import connected, receive
 log = logging.getLogger(__name__)
 
 
-class Lost(Unavailable):
-    """A crew can no longer work. `killed` means that a signal from outside ended a worker."""
+class WorkerLost(Unavailable):
+    """A group can no longer work. `killed` means that a signal from outside ended a worker."""
 
-    def __init__(self, crew: "Crew", message: str, *, killed: bool = False) -> None:
+    def __init__(self, group: "WorkerGroup", message: str, *, killed: bool = False) -> None:
         super().__init__(message)
-        self.crew, self.killed = crew, killed
+        self.group, self.killed = group, killed
 
 
-Report = Done | Measured | Lost
+Report = Done | Measured | WorkerLost
 
 
-class Crew:
-    """Its sockets are its own, so nothing that an earlier crew sent can reach it."""
+class WorkerGroup:
+    """Its sockets are its own, so nothing that an earlier group sent can reach it."""
 
     def __init__(self, parts: Sequence[Part], setups: Sequence[Setup], report: Callable[[Report], object]) -> None:
         self.replica, self.stopped = parts[0].replica, False
@@ -91,12 +91,12 @@ class Crew:
 
     def _fail(self, error: Error) -> None:
         if self.is_ready:
-            self._report(error if isinstance(error, Lost) else Lost(self, str(error)))
+            self._report(error if isinstance(error, WorkerLost) else WorkerLost(self, str(error)))
         self._failure.append(error)
         self._settled.set()
 
     def _on_end(self, worker: int, how: str, killed: bool) -> None:
-        self._fail(Lost(self, f"{self._name(worker)} {how}", killed=killed))
+        self._fail(WorkerLost(self, f"{self._name(worker)} {how}", killed=killed))
 
     async def _read(self, results: zmq.asyncio.Socket) -> None:
         decode = Decoder[FromWorker](FromWorker)

@@ -11,7 +11,7 @@ from xgpt.core.layout import Layout, Part, place
 from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.serving.executor.launcher import Launcher, LocalLauncher
-from xgpt.serving.executor.worker_group import Crew, Lost, Report
+from xgpt.serving.executor.worker_group import Report, WorkerGroup, WorkerLost
 from xgpt.transport.codec import encode
 from xgpt.transport.stage_messages import Done, Measured, Setup, ToWorker
 
@@ -50,7 +50,7 @@ class Workers:
         self.runtime, self.layout, self.pool, self.spec = runtime, layout, pool, runtime.spec
         self.parts = place(self.spec, layout)
         self.devices = runtime.devices(split or layout.workers)[: layout.workers]
-        self.crews: list[Crew] = []
+        self.groups: list[WorkerGroup] = []
         self._reports = asyncio.Queue[Report]()
 
     def _setup(self, part: Part) -> Setup:
@@ -66,54 +66,54 @@ class Workers:
             kernels=runtime.kernels,
         )
 
-    async def _launch(self, replica: int) -> Crew:
+    async def _launch(self, replica: int) -> WorkerGroup:
         parts = [part for part in self.parts if part.replica == replica]
-        crew = Crew(parts, [self._setup(part) for part in parts], self._reports.put_nowait)
-        await crew.launch(self.runtime.launcher)
-        return crew
+        group = WorkerGroup(parts, [self._setup(part) for part in parts], self._reports.put_nowait)
+        await group.launch(self.runtime.launcher)
+        return group
 
     async def start(self) -> None:
         """Returns once every worker has loaded its weights. However it ends, the caller must `stop` them."""
         for replica in range(self.layout.replicas):
-            self.crews.append(await self._launch(replica))
-        for crew in self.crews:
-            await crew.loaded()
+            self.groups.append(await self._launch(replica))
+        for group in self.groups:
+            await group.loaded()
 
     async def replace(self, replica: int) -> None:
-        self.crews[replica].stop()
-        self.crews[replica] = await self._launch(replica)
-        await self.crews[replica].loaded()
+        self.groups[replica].stop()
+        self.groups[replica] = await self._launch(replica)
+        await self.groups[replica].loaded()
 
     def stop(self) -> None:
-        for crew in self.crews:
-            crew.kill()
-        for crew in self.crews:
-            crew.stop()
+        for group in self.groups:
+            group.kill()
+        for group in self.groups:
+            group.stop()
 
     async def retire(self) -> None:
         """As `stop`, but other work goes on while the system frees their memory."""
         try:
-            for crew in self.crews:
-                crew.kill()
+            for group in self.groups:
+                group.kill()
             for _ in range(1000):
-                if not all(crew.is_gone for crew in self.crews):
+                if not all(group.is_gone for group in self.groups):
                     await asyncio.sleep(0.01)
         finally:
             self.stop()
 
     def address(self, worker: int) -> str:
-        return self.crews[self.parts[worker].replica].address(worker)
+        return self.groups[self.parts[worker].replica].address(worker)
 
     def send(self, message: ToWorker, workers: Iterable[int]) -> None:
         frames = encode(message)
         for worker in workers:
-            if not (crew := self.crews[self.parts[worker].replica]).stopped:
-                crew.send(worker, frames)
+            if not (group := self.groups[self.parts[worker].replica]).stopped:
+                group.send(worker, frames)
 
     async def receive(self) -> Done | Measured:
-        """Raises `Lost` once for each crew in which a worker fails or dies."""
+        """Raises `WorkerLost` once for each group in which a worker fails or dies."""
         report = await self._reports.get()
-        if isinstance(report, Lost):
+        if isinstance(report, WorkerLost):
             raise report
         return report
 

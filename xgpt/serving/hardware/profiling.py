@@ -45,11 +45,11 @@ _GPU_OUTPUT_ROWS = [192]
 _GPU_HANDOVER_TOKENS = [2048]
 _GPU_TURN_POINTS = [(128, 1, 3), (1, 1024, 1)]
 
-Key = TypeVar("Key")
+PointKey = TypeVar("PointKey")
 Sample = Callable[[], Coroutine[Any, Any, None]]
 
 
-def without_drift(samples: Mapping[Key, Sequence[float]]) -> dict[Key, float]:
+def without_drift(samples: Mapping[PointKey, Sequence[float]]) -> dict[PointKey, float]:
     """Each point's least time, scaled by one factor for all to the level of their medians.
 
     If the machine's speed changes part-way, plain medians are slow for some sizes and fast for others, and the search

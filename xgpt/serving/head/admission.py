@@ -63,9 +63,9 @@ class Admission:
     def _overdue(self, now_s: float) -> list[Generation]:
         """A request that has once started is never turned away."""
         found = []
-        for ticket in self._head.batcher.lobby.waiting:
-            if ticket.started_s is None and not ticket.suspect:
-                generation = self._head.generations[ticket]
+        for sequence in self._head.batcher.lobby.waiting:
+            if sequence.started_s is None and not sequence.suspect:
+                generation = self._head.generations[sequence]
                 if now_s - generation.course.arrived_s <= self._max_wait_s:
                     break
                 found.append(generation)

@@ -4,12 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from xgpt.batching.load import StepLoad, load_of
 from xgpt.batching.steps import Step
 from xgpt.core.model import ModelSpec
-from xgpt.planning.costs.model import Load
 from xgpt.planning.costs.speed import Speed
 from xgpt.planning.costs.timing import Timing
-from xgpt.planning.simulation.replay import load_of
 from xgpt.transport.stage_messages import Done
 
 _SLOW_FLOPS = 1e10
@@ -20,7 +19,7 @@ class _Flight(NamedTuple):
     replica: int
     first_stage: int
     issued_s: float
-    load: Load
+    load: StepLoad
     due_s: float
 
 
@@ -41,7 +40,7 @@ class StepClock:
             self._flights = {step: flight._replace(due_s=0) for step, flight in self._flights.items()}
         self._timing, self.is_exact = timing, is_exact
 
-    def _price_s(self, load: Load) -> float:
+    def _price_s(self, load: StepLoad) -> float:
         """Without a profile, that of a slow machine."""
         if self._timing:
             return sum(self._timing.step(load))

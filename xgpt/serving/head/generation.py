@@ -5,7 +5,7 @@ import secrets
 from collections import Counter
 from collections.abc import Callable, Set
 
-from xgpt.batching.steps import Ticket
+from xgpt.batching.steps import SequenceState
 from xgpt.core.errors import Error
 from xgpt.core.request import Completion, FinishReason, Request, Score
 from xgpt.planning.online.lengths import Course
@@ -25,12 +25,12 @@ class Generation:
         limit: int,
         end_tokens: Set[int],
         detokenizer: Detokenizer | None,
-        ticket: Ticket,
+        sequence: SequenceState,
         arrived_s: float,
         scores_prompt: bool = False,
     ) -> None:
-        self.ticket = ticket
-        self.course = Course(ticket, len(prompt), limit, arrived_s)
+        self.sequence = sequence
+        self.course = Course(sequence, len(prompt), limit, arrived_s)
         self.tokens = list(prompt)
         self.finish_reason: FinishReason | None = None
         self.error: Error | None = None
@@ -123,7 +123,7 @@ class Generation:
         if self.error:
             raise self.error
         arrived_s, wanted = self.course.arrived_s, self._request.logprobs
-        started_s = self.ticket.started_s or arrived_s
+        started_s = self.sequence.started_s or arrived_s
         chunk = Completion(
             text="".join(self._text),
             token_ids=self.tokens[self._first :],

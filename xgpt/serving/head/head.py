@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Set
 
 from xgpt.batching.batcher import Batcher
-from xgpt.batching.steps import Compaction, Move, Step, Ticket
+from xgpt.batching.steps import Compaction, Move, SequenceState, Step
 from xgpt.core.errors import Error, InvalidRequest
 from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
@@ -36,7 +36,7 @@ class Head:
         self._spec = spec = workers.spec
         self.batcher = Batcher(schedule, pool, has_encoder=spec.encoder_layers > 0)
         self.clock = StepClock(spec)
-        self.generations: dict[Ticket, Generation] = {}  # all that are open
+        self.generations: dict[SequenceState, Generation] = {}  # all that are open
         self.history = deque[Course](maxlen=HISTORY)  # in the order of their first tokens
         self.started = self.landed = 0  # requests and steps, so far
         self.longest = pool.longest  # the most tokens that a new request may hold
@@ -85,17 +85,17 @@ class Head:
         detokenizer = Detokenizer(vocabulary.decode, before, request.stop) if vocabulary else None
         if (scores := extras.scores_prompt) and self._spec.encoder_layers:
             raise InvalidRequest("echo: a model with an encoder gives no logprobs for its prompt")
-        ticket = self.batcher.add(len(prompt))
-        generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, ticket, arrived_s, scores)
-        self.generations[ticket] = generation
+        sequence = self.batcher.add(len(prompt))
+        generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, sequence, arrived_s, scores)
+        self.generations[sequence] = generation
         asyncio.get_running_loop().call_soon(self._issue)  # after any others that arrive with it
         return generation
 
     def cancel(self, generation: Generation) -> None:
         """Harmless if it has ended."""
-        if self.generations.pop(generation.ticket, None):
+        if self.generations.pop(generation.sequence, None):
             generation.course.ended = True
-            self.batcher.remove(generation.ticket)
+            self.batcher.remove(generation.sequence)
             self.on_end(generation)
 
     def fail(self, generation: Generation, error: Error) -> None:
@@ -157,7 +157,7 @@ class Head:
             assert isinstance(done, Done)
             if (due := self._parcels_due.pop(done.step, 0)) > 1:
                 self._parcels_due[done.step] = due - 1
-            elif any(done.step in queues.in_flight for queues in self.batcher.queues):  # unless its crew was lost
+            elif any(done.step in queues.in_flight for queues in self.batcher.queues):  # unless its group was lost
                 self._land(done)
 
     def _land(self, done: Done) -> None:
@@ -167,9 +167,9 @@ class Head:
         changed, rows = dict[Generation, None](), len(done.tokens) // done.iterations
         for iteration in range(done.iterations):
             is_last, advanced = iteration == done.iterations - 1, []
-            for row, ticket in (self.batcher.complete if is_last else self.batcher.repeat)(done.step):
-                generation, row = self.generations[ticket], iteration * rows + row
-                if ticket.known == generation.course.prompt + 1:
+            for row, sequence in (self.batcher.complete if is_last else self.batcher.repeat)(done.step):
+                generation, row = self.generations[sequence], iteration * rows + row
+                if sequence.known == generation.course.prompt + 1:
                     self.history.append(generation.course)
                     self.started += 1
                 generation.add(done.tokens[row], logprobs.get(row), now_s)
@@ -199,7 +199,7 @@ class Head:
                 self._parcels_due[step.handover] = self._parcels
 
     def _forward(self, step: Step) -> Forward:
-        generations = [self.generations[ticket] for ticket in step.tickets]
+        generations = [self.generations[sequence] for sequence in step.sequences]
         chunks = zip(generations, step.starts, step.counts, strict=True)
         special = [(row, generations[at]) for row, at in enumerate(step.outputs) if not generations[at].is_plain]
         iterations = range(self._burst(step, generations))
@@ -210,12 +210,12 @@ class Head:
             phase=step.phase,
             starts=step.starts,
             counts=step.counts,
-            tables=[ticket.pages for ticket in step.tickets],
+            tables=[sequence.pages for sequence in step.sequences],
             tokens=[token for generation, start, count in chunks for token in generation.tokens[start : start + count]],
             outputs=step.outputs,
             scored=scored,
             sampling=sampling,
-            sources=[ticket.source for ticket in step.tickets] if self._spec.encoder_layers else [],
+            sources=[sequence.source for sequence in step.sequences] if self._spec.encoder_layers else [],
             padding=step.padding,
             handover=step.handover,
             repeats=repeats,

@@ -12,7 +12,7 @@ from zmq import ZMQError
 from xgpt.batching.steps import Compaction
 from xgpt.core.errors import Error, Unavailable
 from xgpt.core.request import Request
-from xgpt.serving.executor.worker_group import Crew, Lost
+from xgpt.serving.executor.worker_group import WorkerGroup, WorkerLost
 from xgpt.serving.executor.workers import Workers
 from xgpt.serving.head.generation import Generation
 from xgpt.serving.head.head import Head
@@ -21,7 +21,7 @@ from xgpt.serving.host.tasks import first_of
 
 log = logging.getLogger(__name__)
 
-RETRIES_S = (0, 0.25, 0.5, 1, 2)  # the wait before each try at starting a crew
+RETRIES_S = (0, 0.25, 0.5, 1, 2)  # the wait before each try at starting a group
 SLOW_STEPS = 5  # how many times their expected time steps may take, on top of --hang
 _TICK_S = 0.25
 _SETTLING_S = 10
@@ -36,7 +36,7 @@ class Supervisor:
         self.changing = asyncio.Lock()  # held while workers are replaced or swapped
         self.before_restart: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0)  # it may change the layout
         self._check_files = check_files
-        self._suspects, self._lost = Suspects(), asyncio.Queue[Crew]()
+        self._suspects, self._lost = Suspects(), asyncio.Queue[WorkerGroup]()
         self._probe: Generation | None = None
         self._needs_probe = False
         self._idle_crashes, self._ready_s = 0, time.monotonic()
@@ -50,19 +50,21 @@ class Supervisor:
         while True:
             try:
                 await self.head.run()
-            except Lost as lost:
+            except WorkerLost as lost:
                 self._lose(lost)
 
     def _in_flight(self, replica: int) -> list[Generation]:
         flights = self.head.batcher.queues[replica].in_flight.values()
-        tickets = dict.fromkeys(t for flight in flights if not isinstance(flight, Compaction) for t in flight.tickets)
-        return [self.head.generations[ticket] for ticket in tickets if ticket in self.head.generations]
+        sequences = dict.fromkeys(
+            t for flight in flights if not isinstance(flight, Compaction) for t in flight.sequences
+        )
+        return [self.head.generations[sequence] for sequence in sequences if sequence in self.head.generations]
 
-    def _lose(self, lost: Lost) -> None:
-        crew, head = lost.crew, self.head
-        if crew.stopped:
+    def _lose(self, lost: WorkerLost) -> None:
+        group, head = lost.group, self.head
+        if group.stopped:
             return
-        accused = self._in_flight(crew.replica)
+        accused = self._in_flight(group.replica)
         is_stillborn = not (accused or lost.killed) and time.monotonic() < self._ready_s + _SETTLING_S
         self._idle_crashes = self._idle_crashes + 1 if is_stillborn else 0
         if self._idle_crashes == len(RETRIES_S):
@@ -71,19 +73,19 @@ class Supervisor:
         if self._probe in guilty:
             raise Unavailable(f"the workers fail on even the least request: {lost}")
         log.warning(
-            "%s; replacing it, and recomputing %d requests", lost, len(head.batcher.queues[crew.replica].running)
+            "%s; replacing it, and recomputing %d requests", lost, len(head.batcher.queues[group.replica].running)
         )
-        self.dismiss(crew)
+        self.dismiss(group)
         for generation in guilty:
             log.warning("gave up a request of %d tokens, which stops a worker each time", len(generation.tokens))
             head.fail(generation, Error(f"this request stopped a worker again and again; the last time, {lost}"))
             self._needs_probe = True
 
-    def dismiss(self, crew: Crew) -> None:
+    def dismiss(self, group: WorkerGroup) -> None:
         """It will be replaced, unless another layout comes first."""
-        self.head.close(crew.replica)
-        crew.stop()
-        self._lost.put_nowait(crew)
+        self.head.close(group.replica)
+        group.stop()
+        self._lost.put_nowait(group)
 
     async def _watch(self) -> None:
         """Counts its own ticks, so that no worker is blamed for a time in which this process stood still too."""
@@ -96,7 +98,7 @@ class Supervisor:
             for flight, replica in oldest.items():
                 if waited_s[flight] > self.hang_s and waited_s[flight] > self._patience_s(replica):
                     message = f"a worker of replica {replica} hangs: a step has taken {waited_s[flight]:.0f} s"
-                    self._lose(Lost(head.workers.crews[replica], message))
+                    self._lose(WorkerLost(head.workers.groups[replica], message))
 
     def _patience_s(self, replica: int) -> float:
         """A step that was only slow gets longer the next time."""
@@ -129,10 +131,10 @@ class Supervisor:
 
     async def _replace(self) -> None:
         while True:
-            crew = await self._lost.get()
+            group = await self._lost.get()
             async with self.changing:
-                if crew in self.head.workers.crews:
-                    await self._restart(self.head.workers, crew.replica)
+                if group in self.head.workers.groups:
+                    await self._restart(self.head.workers, group.replica)
 
     async def _restart(self, workers: Workers, replica: int) -> None:
         for tried, wait_s in enumerate(RETRIES_S, 1):
@@ -159,4 +161,4 @@ class Supervisor:
         self._needs_probe = False
         self._probe = await self.head.submit(Request(prompt=[0], ignore_eos=True, max_tokens=2))
         self._suspects.accuse([self._probe], SUSPECT)
-        self.head.batcher.lobby.waiting.move_to_end(self._probe.ticket, last=False)
+        self.head.batcher.lobby.waiting.move_to_end(self._probe.sequence, last=False)

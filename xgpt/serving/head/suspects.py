@@ -12,14 +12,14 @@ CLEARING_TOKENS = 8  # so many new tokens wipe out its strikes
 
 
 @dataclass
-class _Record:
+class _Strikes:
     strikes: int
     tokens: int  # at the first of them
 
 
 class Suspects:
     def __init__(self) -> None:
-        self._records: dict[Generation, _Record] = {}
+        self._records: dict[Generation, _Strikes] = {}
 
     def strikes(self, generation: Generation) -> int:
         return record.strikes if (record := self._records.get(generation)) else 0
@@ -27,7 +27,7 @@ class Suspects:
     def review(self, *, pardon: bool = False) -> None:
         for generation, record in list(self._records.items()):
             if pardon or generation.course.ended or len(generation.tokens) >= record.tokens + CLEARING_TOKENS:
-                generation.ticket.suspect = False
+                generation.sequence.suspect = False
                 del self._records[generation]
 
     def accuse(self, generations: Iterable[Generation], strikes: int) -> list[Generation]:
@@ -35,9 +35,9 @@ class Suspects:
         self.review()
         guilty = []
         for generation in generations:
-            record = self._records.setdefault(generation, _Record(0, len(generation.tokens)))
+            record = self._records.setdefault(generation, _Strikes(0, len(generation.tokens)))
             record.strikes += strikes
             guilty += [generation] * (record.strikes >= GUILTY)
-            generation.ticket.suspect = record.strikes >= SUSPECT
+            generation.sequence.suspect = record.strikes >= SUSPECT
         self.review(pardon=bool(guilty))
         return guilty

@@ -11,8 +11,8 @@ from contextlib import suppress
 from xgpt.core.errors import Unavailable
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.host.tasks import in_daemon_thread
-from xgpt.serving.http.config import Charter
-from xgpt.serving.http.listener import Door
+from xgpt.serving.http.config import ApiServerConfig
+from xgpt.serving.http.listener import HttpListener
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +21,14 @@ _SETTLED_S = 10
 _STOP_S = 8
 
 
-class Front:
+class ApiServer:
     """The port stays open here, so that a front's death turns no new connection away."""
 
-    def __init__(self, door: Door, deployment: Deployment, head: str) -> None:
+    def __init__(self, door: HttpListener, deployment: Deployment, head: str) -> None:
         settings, vocabulary = deployment.settings, deployment.vocabulary
         given = settings.served_model_name
         names = [given] if given else [settings.model, settings.model.rstrip("/"), deployment.checkpoint.path.name]
-        self.charter = Charter(
+        self.config = ApiServerConfig(
             descriptor=door.socket.fileno(),
             head=head,
             names=[name.encode(errors="replace").decode() for name in names],
@@ -40,7 +40,7 @@ class Front:
             bound_s=settings.latency if math.isfinite(settings.latency) else None,
         )
         self.ready = asyncio.Event()
-        self._line = self.charter.model_dump_json().encode() + b"\n"
+        self._line = self.config.model_dump_json().encode() + b"\n"
         self._process = self._launch()
 
     def _launch(self) -> subprocess.Popen[bytes]:
@@ -50,7 +50,7 @@ class Front:
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            pass_fds=[self.charter.descriptor],
+            pass_fds=[self.config.descriptor],
             start_new_session=True,
         )
 

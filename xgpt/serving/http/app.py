@@ -20,14 +20,14 @@ from starlette.types import Receive, Scope, Send
 
 from xgpt.core.errors import Error, Unavailable
 from xgpt.serving.host.tasks import first_of
-from xgpt.serving.http.config import Charter
+from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.http.errors import error_body, error_response
-from xgpt.serving.http.relay import Piece, Relay, relay
-from xgpt.serving.http.responses import Answers, Speller
-from xgpt.serving.http.schemas import Ask, check_model, read_ask
+from xgpt.serving.http.relay import ChoiceDelta, Relay, relay
+from xgpt.serving.http.responses import ResponseBuilder, Speller
+from xgpt.serving.http.schemas import ApiRequest, check_model, parse_request
 from xgpt.serving.tokenization.prompts import Vocabulary
 from xgpt.transport.client_messages import MAX_MESSAGE_BYTES, AskMetrics, AskStatus, ToServer
-from xgpt.transport.connection import Link
+from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import parse_endpoint
 
 _ANSWER_S = 5  # after which the head counts as stuck
@@ -38,7 +38,7 @@ _EVENTS = [(b"content-type", b"text/event-stream"), (b"cache-control", b"no-cach
 class _Question:
     """However many callers there are, the head is asked at most ten times a second."""
 
-    def __init__(self, link: Link, kind: Callable[..., ToServer]) -> None:
+    def __init__(self, link: Connector, kind: Callable[..., ToServer]) -> None:
         self._link, self._kind, self._asked_s = link, kind, -math.inf
         self._open: asyncio.Task[dict[str, Any] | Error] | None = None
 
@@ -73,7 +73,7 @@ async def _departure(receive: Receive) -> None:
 class _Generated(Response):
     """Its status waits for the first token, so that a refusal by the head can still be one."""
 
-    def __init__(self, ask: Ask, answers: Answers, link: Link) -> None:
+    def __init__(self, ask: ApiRequest, answers: ResponseBuilder, link: Connector) -> None:
         self._ask, self._answers, self._link = ask, answers, link
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -92,7 +92,7 @@ class _Generated(Response):
         body = await asyncio.to_thread(lambda: json.dumps(self._answers.whole(pieces)))
         return Response(body, media_type="application/json")
 
-    async def _stream(self, running: Relay, pieces: list[Piece], send: Send) -> None:
+    async def _stream(self, running: Relay, pieces: list[ChoiceDelta], send: Send) -> None:
         await send({"type": "http.response.start", "status": 200, "headers": _EVENTS})
         answers = self._answers
         try:
@@ -121,10 +121,10 @@ async def _body(request: Request) -> bytes:
 
 
 class Api:
-    def __init__(self, charter: Charter) -> None:
-        self._charter, self._created = charter, int(time.time())
-        self._vocabulary = Vocabulary(charter.tokenizer) if charter.tokenizer else None
-        self._speller, self._link = Speller(self._vocabulary), Link(parse_endpoint(charter.head), 0)
+    def __init__(self, config: ApiServerConfig) -> None:
+        self._config, self._created = config, int(time.time())
+        self._vocabulary = Vocabulary(config.tokenizer) if config.tokenizer else None
+        self._speller, self._link = Speller(self._vocabulary), Connector(parse_endpoint(config.head), 0)
         self._ask_status, self._ask_metrics = _Question(self._link, AskStatus), _Question(self._link, AskMetrics)
         routes = [
             Route("/v1/completions", partial(self._generate, is_chat=False), methods=["POST"]),
@@ -144,10 +144,10 @@ class Api:
             await (error_response(refusal) if refusal else self._app)(scope, receive, send)
 
     def _refusal(self, headers: Headers) -> HTTPException | None:
-        if "origin" in headers and not self._charter.admits_pages:
+        if "origin" in headers and not self._config.admits_pages:
             return HTTPException(403, "a web page may use this server only if it has an API key")
         scheme, _, shown = headers.get("authorization", "").partition(" ")
-        matches = [hmac.compare_digest(shown.strip().encode(), key.encode()) for key in self._charter.keys]
+        matches = [hmac.compare_digest(shown.strip().encode(), key.encode()) for key in self._config.keys]
         if matches and not (scheme.lower() == "bearer" and any(matches)):
             cause = "the API key is wrong" if shown else "send an API key, as in `Authorization: Bearer KEY`"
             return HTTPException(401, cause, {"WWW-Authenticate": "Bearer"})
@@ -160,16 +160,18 @@ class Api:
         return Response(status_code=400)
 
     async def _generate(self, request: Request, *, is_chat: bool) -> Response:
-        ask = await asyncio.to_thread(read_ask, await _body(request), self._charter, self._vocabulary, is_chat=is_chat)
-        return _Generated(ask, Answers(ask, self._charter.names[0], self._speller), self._link)
+        ask = await asyncio.to_thread(
+            parse_request, await _body(request), self._config, self._vocabulary, is_chat=is_chat
+        )
+        return _Generated(ask, ResponseBuilder(ask, self._config.names[0], self._speller), self._link)
 
     async def _models(self, request: Request) -> Response:
-        charter, name = self._charter, request.path_params.get("name")
-        check_model(name, charter)
-        model = {"id": charter.names[0], "object": "model", "created": self._created, "owned_by": "xgpt"} | {
-            "max_model_len": charter.spec.context,
-            "vocabulary": charter.spec.vocabulary,
-            "latency_bound_s": charter.bound_s,
+        config, name = self._config, request.path_params.get("name")
+        check_model(name, config)
+        model = {"id": config.names[0], "object": "model", "created": self._created, "owned_by": "xgpt"} | {
+            "max_model_len": config.spec.context,
+            "vocabulary": config.spec.vocabulary,
+            "latency_bound_s": config.bound_s,
         }
         return JSONResponse(model if name else {"object": "list", "data": [model]})
 

@@ -5,7 +5,7 @@ from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
 
 
-class Charter(Record):
+class ApiServerConfig(Record):
     descriptor: int  # of the listening socket
     head: str  # the address of the front's own socket to it
     names: list[str]  # of the model; answers give the first

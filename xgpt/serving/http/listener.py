@@ -19,7 +19,7 @@ MAX_KEY_FILE_CHARACTERS = 2**16
 
 
 @dataclass(frozen=True)
-class Door:
+class HttpListener:
     socket: socket.socket
     keys: list[str]
 
@@ -57,7 +57,7 @@ def _host_and_port(address: str) -> tuple[str, int]:
 
 
 @contextmanager
-def open_door(settings: Settings) -> Iterator[Door | None]:
+def open_http_listener(settings: Settings) -> Iterator[HttpListener | None]:
     """Connections wait in the port's backlog until a front takes them."""
     if settings.http is None:
         yield None
@@ -75,4 +75,4 @@ def open_door(settings: Settings) -> Iterator[Door | None]:
             )
         listening = socket.create_server(address, family=family, backlog=BACKLOG)
     with listening:
-        yield Door(listening, keys)
+        yield HttpListener(listening, keys)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 from xgpt.core.errors import Error
 from xgpt.core.request import FinishReason, Score
-from xgpt.serving.http.schemas import Ask
+from xgpt.serving.http.schemas import ApiRequest
 from xgpt.transport.client_messages import Answer, Generate, Output
 from xgpt.transport.connection import Connection
 
 
 @dataclass
-class Piece:
+class ChoiceDelta:
     """One choice's output since the last piece. A slow reader gets fewer, larger ones."""
 
     choice: int
@@ -34,11 +34,11 @@ class Piece:
 
 
 class Relay:
-    def __init__(self, ask: Ask, connection: Connection, calls: ExitStack) -> None:
+    def __init__(self, ask: ApiRequest, connection: Connection, calls: ExitStack) -> None:
         self.open = len(ask.prompts) * ask.manner.n  # choices whose last piece has not been taken
         self._ask, self._connection, self._calls = ask, connection, calls
         self._choices: dict[int, int] = {}  # by call
-        self._pieces: dict[int, Piece] = {}
+        self._pieces: dict[int, ChoiceDelta] = {}
         self._error: Error | None = None
         self._news = asyncio.Event()
 
@@ -54,12 +54,12 @@ class Relay:
     def _deliver(self, reply: Output | Answer | Error) -> None:
         if isinstance(reply, Output):
             choice = self._choices[reply.id]
-            self._pieces.setdefault(choice, Piece(choice)).add(reply)
+            self._pieces.setdefault(choice, ChoiceDelta(choice)).add(reply)
         elif isinstance(reply, Error):
             self._error = self._error or reply
         self._news.set()
 
-    async def take(self) -> list[Piece]:
+    async def take(self) -> list[ChoiceDelta]:
         """Waits for at least one. Raises the first error of any choice."""
         await self._news.wait()
         self._news.clear()
@@ -71,7 +71,7 @@ class Relay:
 
 
 @contextmanager
-def relay(ask: Ask, connection: Connection) -> Iterator[Relay]:
+def relay(ask: ApiRequest, connection: Connection) -> Iterator[Relay]:
     """Leaving it cancels the choices that are still open."""
     with ExitStack() as calls:
         yield Relay(ask, connection, calls)

@@ -8,8 +8,8 @@ from functools import cache
 from typing import Any
 
 from xgpt.core.request import Score
-from xgpt.serving.http.relay import Piece
-from xgpt.serving.http.schemas import Ask, Prompt
+from xgpt.serving.http.relay import ChoiceDelta
+from xgpt.serving.http.schemas import ApiRequest, TokenizedPrompt
 from xgpt.serving.tokenization.detokenizer import Detokenizer
 from xgpt.serving.tokenization.prompts import Vocabulary
 
@@ -56,8 +56,8 @@ class _Offsets:
         return offsets
 
 
-class Answers:
-    def __init__(self, ask: Ask, model: str, speller: Speller) -> None:
+class ResponseBuilder:
+    def __init__(self, ask: ApiRequest, model: str, speller: Speller) -> None:
         self._ask, self._speller = ask, speller
         kind = "chat.completion" + ".chunk" * ask.manner.stream if ask.is_chat else "text_completion"
         name = f"{'chatcmpl' if ask.is_chat else 'cmpl'}-{uuid.uuid4().hex}"
@@ -66,11 +66,11 @@ class Answers:
         self._begun: set[int] = set()
         self._offsets: dict[int, _Offsets] = {}
 
-    def whole(self, pieces: Sequence[Piece]) -> Json:
+    def whole(self, pieces: Sequence[ChoiceDelta]) -> Json:
         choices = [self._choice(piece) for piece in sorted(pieces, key=lambda piece: piece.choice)]
         return self._cover | {"choices": choices, "usage": self._usage()}
 
-    def chunk(self, piece: Piece) -> Json:
+    def chunk(self, piece: ChoiceDelta) -> Json:
         chunk, options = self._cover | {"choices": [self._choice(piece)]}, self._ask.manner.stream_options
         if options.include_usage:
             chunk["usage"] = self._usage() if options.continuous_usage_stats else None
@@ -84,7 +84,7 @@ class Answers:
         prompt, output = self._prompt_tokens, self._output_tokens
         return {"prompt_tokens": prompt, "completion_tokens": output, "total_tokens": prompt + output}
 
-    def _choice(self, piece: Piece) -> Json:
+    def _choice(self, piece: ChoiceDelta) -> Json:
         ask, is_first = self._ask, piece.choice not in self._begun
         if ask.echo_only:
             piece = replace(piece, texts=[], tokens=[], scores=[], finish_reason="length")
@@ -95,7 +95,7 @@ class Answers:
             own["token_ids"] = piece.tokens
         return {"index": piece.choice, **own, "finish_reason": piece.finish_reason}
 
-    def _message(self, piece: Piece, is_first: bool) -> Json:
+    def _message(self, piece: ChoiceDelta, is_first: bool) -> Json:
         message, entry = {"role": "assistant"} if is_first else {}, self._speller.entry
         logprobs = None
         if self._ask.options.logprobs is not None:
@@ -107,9 +107,9 @@ class Answers:
         message["content"] = "".join(piece.texts)
         return {"delta" if self._ask.manner.stream else "message": message, "logprobs": logprobs}
 
-    def _text(self, piece: Piece, is_first: bool) -> Json:
+    def _text(self, piece: ChoiceDelta, is_first: bool) -> Json:
         ask, speller = self._ask, self._speller
-        prompt, shown = ask.prompts[piece.choice // ask.manner.n], Prompt([], "")
+        prompt, shown = ask.prompts[piece.choice // ask.manner.n], TokenizedPrompt([], "")
         if ask.echo and is_first:
             shown = prompt
         echoed = speller.decode(shown.tokens) if shown.text is None else shown.text

@@ -10,7 +10,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 from xgpt.core.request import MAX_LOGPROBS, Extras, Request
 from xgpt.files.text import from_json
-from xgpt.serving.http.config import Charter
+from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.tokenization.prompts import Vocabulary, check_size, prompt_tokens
 
 MAX_N = 128
@@ -61,7 +61,7 @@ class _StreamOptions(Record):
     include_obfuscation: StrictBool | None = None  # padding, which a client ignores
 
 
-class Manner(Record):
+class ResponseOptions(Record):
     """How a body wants to be answered."""
 
     model: str | None = None
@@ -71,11 +71,11 @@ class Manner(Record):
     return_token_ids: StrictBool = False
 
 
-class _Completions(Manner):
+class _Completions(ResponseOptions):
     echo: StrictBool = False
 
 
-class _Chat(Manner):
+class _Chat(ResponseOptions):
     logprobs: StrictBool = False
     top_logprobs: StrictInt = Field(0, ge=0, le=MAX_LOGPROBS)
     max_completion_tokens: StrictInt | None = Field(None, ge=1, lt=2**63)
@@ -83,16 +83,16 @@ class _Chat(Manner):
 
 
 @dataclass(frozen=True)
-class Prompt:
+class TokenizedPrompt:
     tokens: list[int]
     text: str | None  # as it was given
 
 
 @dataclass(frozen=True)
-class Ask:
+class ApiRequest:
     is_chat: bool
-    manner: Manner
-    prompts: list[Prompt]
+    manner: ResponseOptions
+    prompts: list[TokenizedPrompt]
     options: Request  # of every prompt
     extras: Extras
     echo: bool
@@ -108,9 +108,9 @@ class Ask:
         return options | {"prompt": self.prompts[prompt].tokens, "seed": seed}
 
 
-def check_model(name: str | None, charter: Charter) -> None:
-    if name and name not in charter.names:
-        raise UnknownModel(f"model: this server has {charter.names[0]!r}, not {reprlib.repr(name)}")
+def check_model(name: str | None, config: ApiServerConfig) -> None:
+    if name and name not in config.names:
+        raise UnknownModel(f"model: this server has {config.names[0]!r}, not {reprlib.repr(name)}")
 
 
 def _fields(body: bytes) -> dict[str, Any]:
@@ -149,12 +149,12 @@ def _turns(messages: object) -> object:
     return [m | {"role": "system"} if isinstance(m, dict) and m.get("role") == "developer" else m for m in messages]
 
 
-def read_ask(body: bytes, charter: Charter, vocabulary: Vocabulary | None, *, is_chat: bool) -> Ask:
+def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary | None, *, is_chat: bool) -> ApiRequest:
     """Raises `InvalidRequest`. It tokenizes last, once every limit has been checked."""
-    fields, spec = _fields(body), charter.spec
+    fields, spec = _fields(body), config.spec
     kind = _Chat if is_chat else _Completions
     manner = kind.parse({name: fields.pop(name) for name in kind.model_fields if name in fields})
-    check_model(manner.model, charter)
+    check_model(manner.model, config)
     given = {"temperature": 1.0} | {name: fields.pop(name) for name in _SHARED if name in fields}
     echo = echo_only = False
     if isinstance(manner, _Chat):
@@ -171,8 +171,8 @@ def read_ask(body: bytes, charter: Charter, vocabulary: Vocabulary | None, *, is
         if len(prompts) * manner.n > MAX_CHOICES:
             raise InvalidRequest(f"prompt: {len(prompts)} prompts times an n of {manner.n} is more than {MAX_CHOICES}")
         inputs = [{"prompt": prompt} for prompt in prompts]
-    if (choices := len(inputs) * manner.n) > charter.max_waiting:
-        raise InvalidRequest(f"{choices} choices can never fit this server's queue of {charter.max_waiting}")
+    if (choices := len(inputs) * manner.n) > config.max_waiting:
+        raise InvalidRequest(f"{choices} choices can never fit this server's queue of {config.max_waiting}")
     options = Request.parse(given | {"prompt": ""})
     _refuse_unsupported(fields, options, manner.n, is_chat=is_chat)
     for one in inputs:
@@ -185,7 +185,9 @@ def read_ask(body: bytes, charter: Charter, vocabulary: Vocabulary | None, *, is
         except InvalidRequest as error:
             raise InvalidRequest(f"prompt {place}: " * (len(inputs) > 1) + str(error)) from None
         text = request.prompt if isinstance(request.prompt, str) else None
-        found.append(Prompt(tokens[:-1] if spec.encoder_layers else tokens, text))  # the head adds the start token
+        found.append(
+            TokenizedPrompt(tokens[:-1] if spec.encoder_layers else tokens, text)
+        )  # the head adds the start token
     scores = echo and options.logprobs is not None
     extras = Extras(scores_prompt=scores, default_max_tokens=spec.context if is_chat else 16)
-    return Ask(is_chat, manner, found, options, extras, echo, echo_only)
+    return ApiRequest(is_chat, manner, found, options, extras, echo, echo_only)

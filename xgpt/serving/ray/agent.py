@@ -18,15 +18,15 @@ from xgpt.core.errors import Error, InvalidRequest, name_of
 from xgpt.core.model import DType
 from xgpt.core.record import Record
 from xgpt.core.settings import Settings
-from xgpt.serving.executor.fork_server import nursery
-from xgpt.serving.executor.launcher import crew_folder, start_worker
+from xgpt.serving.executor.fork_server import fork_server
+from xgpt.serving.executor.launcher import group_folder, start_worker
 from xgpt.serving.hardware.detection import describe, size_up
 from xgpt.serving.hardware.profiles import Profiles
 from xgpt.serving.ray import identity
 from xgpt.transport.echo import open_echo, time_link
 from xgpt.transport.keys import new_pair
 from xgpt.transport.stage_messages import Setup
-from xgpt.transport.wires import Keys, new_inbox
+from xgpt.transport.wires import WorkerKeys, new_inbox
 
 
 class Findings(Record):
@@ -43,7 +43,7 @@ class Findings(Record):
 
 
 @dataclass
-class _Crew:
+class _HostedGroup:
     cleanup: ExitStack = field(default_factory=ExitStack)
     secrets: dict[int, str] = field(default_factory=dict)  # of the inboxes, by worker
     ends: dict[int, tuple[str, bool]] = field(default_factory=dict)
@@ -51,7 +51,7 @@ class _Crew:
 
 class Agent:
     def __init__(self, host: str) -> None:
-        self._host, self._crews = host, dict[int, _Crew]()
+        self._host, self._groups = host, dict[int, _HostedGroup]()
         self._public, self._secret = new_pair()
 
     async def ask(self, name: str, arguments: str) -> str:
@@ -100,11 +100,11 @@ class Agent:
     async def _on_time_link(self, address: str) -> Record:
         return await asyncio.to_thread(time_link, address, self._secret)
 
-    async def _on_reserve(self, crew: int, workers: list[int], stopped: list[int]) -> list[str]:
+    async def _on_reserve(self, group: int, workers: list[int], stopped: list[int]) -> list[str]:
         """Each port is held by a socket that does not listen, beside which its worker may bind."""
         await self._on_beat(stopped)
         self._check_files()
-        own, addresses = self._crews.setdefault(crew, _Crew()), []
+        own, addresses = self._groups.setdefault(group, _HostedGroup()), []
         for worker in workers:
             holder = own.cleanup.enter_context(socket.socket(socket.AF_INET6 if ":" in self._host else socket.AF_INET))
             holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -113,24 +113,24 @@ class Agent:
             addresses.append(address)
         return addresses
 
-    async def _on_start(self, crew: int, setups: list[Any], allowed: list[str]) -> list[int]:
-        await (parent := nursery()).ready()
-        if not (own := self._crews.get(crew)):
+    async def _on_start(self, group: int, setups: list[Any], allowed: list[str]) -> list[int]:
+        await (parent := fork_server()).ready()
+        if not (own := self._groups.get(group)):
             return []
-        here = {"folder": crew_folder(own.cleanup), "kernels": self._runtime.kernels}
+        here = {"folder": group_folder(own.cleanup), "kernels": self._runtime.kernels}
         here["checkpoint"], pids = str(self._checkpoint.path), []
 
         def on_end(worker: int, how: str, killed: bool) -> None:
             own.ends[worker] = how, killed
 
         for setup in map(Setup.parse, setups):
-            keys = Keys(own=self._secret, inbox=own.secrets[setup.worker], allowed=allowed)
+            keys = WorkerKeys(own=self._secret, inbox=own.secrets[setup.worker], allowed=allowed)
             pids.append(start_worker(setup.model_copy(update=here | {"keys": keys}), parent, on_end, own.cleanup).pid)
         return pids
 
     async def _on_beat(self, stopped: list[int]) -> Any:
-        """Stops these crews. Returns its clock, and the workers of the others that have ended."""
-        for crew in self._crews.keys() & stopped:
-            self._crews.pop(crew).cleanup.close()
-        ends = [(crew, worker, *end) for crew, own in self._crews.items() for worker, end in own.ends.items()]
+        """Stops these groups. Returns its clock, and the workers of the others that have ended."""
+        for group in self._groups.keys() & stopped:
+            self._groups.pop(group).cleanup.close()
+        ends = [(group, worker, *end) for group, own in self._groups.items() for worker, end in own.ends.items()]
         return time.monotonic(), ends

@@ -13,7 +13,7 @@ from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.network import NetworkProfile, network_costs
 from xgpt.planning.online.advisor import nearest_plan
-from xgpt.planning.online.server_stats import Brief
+from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.planning.search.shapes import shapes
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import Choices, choices_of, no_layout
@@ -35,7 +35,7 @@ class RayDeployment(Deployment):
         workers = self.settings.workers or (self.schedule.workers if self.schedule else pins.least_workers)
         degrees = {stage.tp for stage in self.schedule.all_stages} if self.schedule else {pins.degree or 1}
         self.roster = Roster(self.settings, self.checkpoint, workers, degrees, weights=weights)
-        self.seat(self.roster.live(), strict=True)
+        self.use_machines(self.roster.live(), strict=True)
         if stored:
             self._adopt(stored)
 
@@ -50,7 +50,7 @@ class RayDeployment(Deployment):
                 raise InvalidRequest(f"{path} has no times for {len(member.devices)} workers on {machine.host}")
             member.profile, member.head_s, member.links = machine.profile, machine.head_s, dict(machine.links)
 
-    def seat(self, members: Sequence[Member], *, strict: bool = False) -> None:
+    def use_machines(self, members: Sequence[Member], *, strict: bool = False) -> None:
         """Unless `strict`, it gives up a stored schedule and pins that these machines cannot follow."""
         if not members:
             raise InvalidRequest("no machine is left")
@@ -105,9 +105,9 @@ class RayDeployment(Deployment):
     def costs(self) -> Mapping[int, Mapping[int, Costs]]:
         return {workers: costs for workers, costs in self.known_costs().items() if workers in self.choices.degrees}
 
-    def brief(self) -> Brief:
+    def planner_config(self) -> PlannerConfig:
         given = {"settings": self.settings, "memory": self.memory, "bounds": self.bounds, "headroom": self.headroom}
-        return Brief.model_validate(given | {"machines": self.network().machines, "counts": self._counts()})
+        return PlannerConfig.model_validate(given | {"machines": self.network().machines, "counts": self._counts()})
 
     def basis(self, workers: int) -> str:
         machines = "; ".join(f"{member.node.host}, {member.found.description}" for member in self.members)

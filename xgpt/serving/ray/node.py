@@ -93,8 +93,8 @@ class Node:
 
     def __init__(self, offer: Offer, patience_s: float) -> None:
         self.host, self.lost = offer.host, ""  # and why
-        self.ends: dict[tuple[int, int], tuple[str, bool]] = {}  # by crew and worker
-        self.stopped = deque[int](maxlen=256)  # the latest crews that are to be, which every beat repeats
+        self.ends: dict[tuple[int, int], tuple[str, bool]] = {}  # by group and worker
+        self.stopped = deque[int](maxlen=256)  # the latest groups that are to be, which every beat repeats
         self._patience_s, self._clocks = patience_s, deque[tuple[float, float]](maxlen=64)
         bundle = {"CPU": float(offer.processors), "GPU": float(offer.gpus)}
         self._group = ray.util.placement_group([bundle], bundle_label_selector=[{"ray.io/node-id": offer.id}])
@@ -140,7 +140,7 @@ class Node:
         clock_s, ends = self.ask("beat", self._patience_s, stopped=list(self.stopped))
         took_s = time.monotonic() - began_s
         self._clocks.append((took_s, clock_s - began_s - took_s / 2))
-        self.ends = {(crew, worker): (how, killed) for crew, worker, how, killed in ends}
+        self.ends = {(group, worker): (how, killed) for group, worker, how, killed in ends}
 
     def _watch(self) -> None:
         while not self.lost:

@@ -6,7 +6,7 @@ from copy import copy
 from functools import partial
 
 from xgpt.core.errors import Error, Unavailable
-from xgpt.planning.online.lengths import TRUSTED, lately
+from xgpt.planning.online.lengths import TRUSTED, recent_traffic
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.control.swaps import Swaps
 from xgpt.serving.head.supervisor import RETRIES_S, Supervisor
@@ -63,13 +63,13 @@ class Regrouping:
                 await asyncio.sleep(wait_s)
 
     async def _move(self, members: list[Member]) -> None:
-        deployment, seen = self._deployment, lately([course.seen for course in self._supervisor.head.history])
+        deployment, seen = self._deployment, recent_traffic([course.seen for course in self._supervisor.head.history])
         workload = seen.workload if seen and seen.requests >= TRUSTED else self._workload
-        (trial := copy(deployment)).seat(members)
+        (trial := copy(deployment)).use_machines(members)
         schedule, before = await in_daemon_thread(partial(trial.schedule_for, workload)), deployment.members
-        deployment.seat(members)
+        deployment.use_machines(members)
         try:
             await self._swaps.regroup(schedule, is_forced=any(member.node.lost for member in before))
         except Error:
-            deployment.seat(before)
+            deployment.use_machines(before)
             raise

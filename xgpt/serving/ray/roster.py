@@ -13,7 +13,7 @@ from xgpt.checkpoints.checkpoint import Checkpoint
 from xgpt.core.device import Device
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
 from xgpt.core.settings import Settings
-from xgpt.core.topology import Link
+from xgpt.core.topology import MeasuredLink
 from xgpt.planning.costs.network import Machine
 from xgpt.planning.costs.profile import Profile
 from xgpt.planning.search.shapes import MOST_DEGREE
@@ -37,7 +37,7 @@ class Member:
     devices: list[Device]  # one for each of its seats
     profile: Profile | None = None
     head_s: float = 0.0
-    links: dict[str, Link] = field(default_factory=dict)
+    links: dict[str, MeasuredLink] = field(default_factory=dict)
 
     @property
     def machine(self) -> Machine:
@@ -120,7 +120,7 @@ class Roster:
                 target.head_s = time_link(target.node.ask("echo", caller=self.public), self.secret).latency_s
             for source in everyone if target in new else new:
                 address = target.node.ask("echo", caller=source.found.key)
-                source.links[target.node.host] = Link.parse(source.node.ask("time_link", address=address))
+                source.links[target.node.host] = MeasuredLink.parse(source.node.ask("time_link", address=address))
 
     def recruit(self) -> None:
         """Takes in the machines that have come or returned. One that fails is tried again, ever more rarely."""

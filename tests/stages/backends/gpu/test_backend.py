@@ -21,9 +21,9 @@ from xgpt.stages.backends.gpu import backend as gpu_backend
 from xgpt.stages.backends.gpu.backend import GPUBackend
 from xgpt.stages.backends.gpu.batched import Batched
 from xgpt.stages.backends.gpu.startup import checked_backend
-from xgpt.stages.backends.interface import Heads, Site, Sizes
+from xgpt.stages.backends.interface import AttentionSite, Heads, Sizes
 from xgpt.stages.backends.reference import TorchBackend
-from xgpt.stages.model.runner import Stage
+from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights, random_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Forward, Sampling
@@ -52,7 +52,9 @@ def test_attention_equals_the_reference_on_the_host(kind, sizes, chunks, sight, 
     def results(backend):
         device, generator = backend.staging.device, torch.Generator().manual_seed(1)
         heads = Heads(kv_heads * group, kv_heads, size, size**-0.5, 0.1, bias.to(device) if biased else None)
-        site = Site(1, window * (sight != "across"), norms.to(device) if normed and sight != "across" else None)
+        site = AttentionSite(
+            1, window * (sight != "across"), norms.to(device) if normed and sight != "across" else None
+        )
         (pool := backend.pool(8, 2, kv_heads, size)).pages.fill_(torch.nan)
         for starts, counts, change in zip((0 * first, first), (first, second), changes, strict=True):
             batch = replace(make_batch(starts, counts, tables, 256, rope), **change)
@@ -69,7 +71,7 @@ def test_attention_equals_the_reference_on_the_host(kind, sizes, chunks, sight, 
 
 
 def stages_of(spec, weights, backend, layout):
-    return [Stage(spec, backend, weights, part, Pool(70, 256, 70), Group()) for part in place(spec, layout)]
+    return [StageRunner(spec, backend, weights, part, Pool(70, 256, 70), Group()) for part in place(spec, layout)]
 
 
 @pytest.mark.parametrize(("family", "dtype"), [("qwen3", "bfloat16"), ("qwen2", "float32"), ("t5", "float16")])
@@ -109,7 +111,7 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
             machine.waits.clear()
             x = stages[0].forward(encode)[1]
             for route in routes(spec, place(spec, layout), 0):
-                for parcel in stages[0].parcels(encode, x, route):
+                for parcel in stages[0].kv_transfers(encode, x, route):
                     stages[route.target].store(parcel())
             passing = stages[1].forward(decode)[0]
             assert machine.waits == []
@@ -139,7 +141,7 @@ def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
         backend.staging.most_bytes = 100 * 4 * 2 * 2 * 12 * 2
         encoder, decoder = stages_of(spec, random_weights(spec, "float16"), backend, layout)
         [route], seen = routes(spec, place(spec, layout), 0), []
-        for later in encoder.parcels(step, encoder.forward(step)[1], route):
+        for later in encoder.kv_transfers(step, encoder.forward(step)[1], route):
             decoder.store(parcel := later())
             seen.append((len(parcel.values), parcel.is_last))
         assert torch.equal(decoder.pool.pages[[9, 2, 4]], encoder.pool.pages[:3]) and decoder.pool.pages[4].any()

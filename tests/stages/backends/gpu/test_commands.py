@@ -12,7 +12,7 @@ from xgpt.core.device import GPU
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import GPUMemory, Memory
 from xgpt.core.settings import Settings
-from xgpt.planning.online.server_stats import Brief
+from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.hardware import gpus
 from xgpt.transport.stage_messages import Survey
@@ -108,5 +108,5 @@ def test_gpus_that_cannot_do_it_are_refused(deploy, survey, settings, cause):
 @pytest.mark.parametrize("kind", [Memory, GPUMemory])
 def test_the_scheduler_daemon_gets_the_servers_kind_of_memory(kind):
     memory = kind(tiny_spec(), "float16", 256, GIB, **{"free_bytes": 1} if kind is GPUMemory else {})
-    brief = Brief(settings=Settings(model="m"), memory=memory, splits={}, bounds=Bounds(1.0), headroom=1)
-    assert Brief.parse(brief.model_dump(mode="json")).memory == memory
+    brief = PlannerConfig(settings=Settings(model="m"), memory=memory, splits={}, bounds=Bounds(1.0), headroom=1)
+    assert PlannerConfig.parse(brief.model_dump(mode="json")).memory == memory
