@@ -70,15 +70,12 @@ async def drive(head, work):
     """Until the work is done and every step has landed."""
 
     async def finish():
-        result, landed = await work, asyncio.Event()
-        head.on_done = lambda done: landed.set()
-        while any(queues.in_flight for queues in head.batcher.queues):
-            await landed.wait()
-            landed.clear()
+        result = await work
+        await head.drained()
         return result
 
     result = await first_of(finish(), head.run())
-    assert not any(queues.pages.used for queues in head.batcher.queues)
+    assert not head.stats().kv_pages_used
     return result
 
 
@@ -93,7 +90,7 @@ async def answers(head, requests):
 async def check_scores(head, model, prompts, tolerance=2e-3):
     """The log-probabilities of the prompts' own tokens."""
     running = [await head.submit(exactly(prompt, 2), Extras(scores_prompt=True)) for prompt in prompts]
-    while head.generations:
+    while head.open_requests:
         await asyncio.sleep(0.001)
     for prompt, generation in zip(prompts, running, strict=True):
         with torch.no_grad():
@@ -109,15 +106,15 @@ async def check_case(folder, family, degrees, gpus=()):
     # Without log-probabilities, the workers of a stage exchange only their best tokens.
     plain = Request(prompt=requests[2].prompt, max_tokens=8, ignore_eos=True)
     async with workers_of(model, folder, degrees, PAGES - bool(gpus), gpus) as workers:
-        pauses = []
+        preemptions = []
         for head in heads_of(workers):
             results = await drive(head, answers(head, requests))
             for request, result in zip(requests, results, strict=True):
                 assert len(result.token_ids) == request.max_tokens, head.schedule
                 assert_matches(model, request.prompt, result.token_ids, result.logprobs, 1e-3 if gpus else 2e-4)
-            pauses.append(head.batcher.lobby.pauses)
-            if not model.config.is_encoder_decoder and len(pauses) < 3:
+            preemptions.append(head.stats().preemptions)
+            if not model.config.is_encoder_decoder and len(preemptions) < 3:
                 await drive(head, check_scores(head, model, [request.prompt for request in requests[2:7]]))
         assert (await drive(head, head.generate(plain))).token_ids == results[2].token_ids[:8]
     assert len(set(results[0].token_ids)) > 3, "the model is too dull to show a fault"
-    assert any(pauses) or "x" in degrees
+    assert any(preemptions) or "x" in degrees

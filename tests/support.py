@@ -9,6 +9,7 @@ import textwrap
 import time
 import urllib.request
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import gguf
@@ -149,6 +150,21 @@ def make_schedule(layers=(4,), encoder=(), **changes):
         dict(make_layout(layers, encoder)) | {"encode_batch": 4, "decode_batch": 16, "decode_iterations": 3} | changes
     )
     return Schedule(**{"policy": "waa-c" if encoder else "rra", "micro_batches": len(values["stages"])} | values)
+
+
+@dataclass
+class FixedTiming:
+    """Prices every step alike, as a single stage."""
+
+    step_s: float
+    allows_multi_step: bool = True
+    has_encoder: bool = False
+
+    def step(self, load):
+        return [self.step_s]
+
+    def handover(self, tokens):
+        return [0.0]
 
 
 def write_schedule(folder, layers=(4,), **changes):

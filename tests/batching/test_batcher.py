@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import make_schedule
-from xgpt.batching.batcher import SPARSE_S, Batcher
+from xgpt.batching.batcher import Batcher
+from xgpt.batching.replica import SPARSE_S
 from xgpt.batching.steps import Compaction
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, is_waa
@@ -60,8 +61,8 @@ class Driver:
         for queues, before in zip(self.batcher.queues, running, strict=True):  # a swap may leave more than the batch
             assert len(queues.running) <= max(self.schedule.decode_batch, before)
             assert not any(sequence.suspect for sequence in list(queues.running)[:-1])
-        assert self.batcher.lobby.running + len(self.batcher.lobby.waiting) == len(self.ends)
-        assert self.flight or not (self.ends and self.batcher.lobby.replicas), (
+        assert self.batcher.running + len(self.batcher.waiting) == len(self.ends)
+        assert self.flight or not (self.ends and self.batcher.open_replicas), (
             "requests are open, but nothing is on its way"
         )
 
@@ -96,7 +97,7 @@ class Driver:
         else:
             scratch = scratch_tables(step.starts, step.counts, self.pool.page_tokens)
             assert scratch[-1].stop <= self.pool.scratch_pages
-            assert not self.has_encoder or step.counts == [sequence.source for sequence in step.sequences]
+            assert not self.has_encoder or step.counts == [sequence.encoder_tokens for sequence in step.sequences]
             self.compute(self.kv[step.replica, "scratch"], step, scratch)
         if flight_id == step.id and not isinstance(step, Compaction):
             chunks = [(step.sequences[place], step.starts[place] + step.counts[place]) for place in step.outputs]
@@ -128,7 +129,7 @@ class Driver:
         if moves:
             self.remove(self.chance.choice(moves).sequence)
         self.batcher.relayout(schedule, self.pool, moves)
-        assert self.batcher.lobby.running == max(0, len(moves) - 1)
+        assert self.batcher.running == max(0, len(moves) - 1)
 
     def advance(self):
         self.poll()
@@ -188,11 +189,11 @@ def test_invariants_hold_under_random_arrivals_cancels_and_small_pools(policy, h
 @pytest.mark.parametrize("has_encoder", [False, True])
 @settings(max_examples=120)
 @given(st.data(), st.integers(0, 2**32))
-def test_invariants_hold_through_swaps_lost_replicas_and_a_gate(has_encoder, data, seed):
+def test_invariants_hold_through_swaps_lost_replicas_and_held_back_requests(has_encoder, data, seed):
     policies = [policy for policy in POLICIES if not (has_encoder and policy == "chunked")]
     chance, any_schedule = random.Random(seed), st.sampled_from(policies).flatmap(schedules)
     driver = Driver(data.draw(any_schedule), 40, PAGE, has_encoder, seed)
-    driver.batcher.lobby.gate = lambda *_: chance.random() < 0.8
+    driver.batcher._shared.may_admit = lambda *_: chance.random() < 0.8
     for _ in range(6):
         for _ in range(chance.randint(0, 12)):
             driver.add(chance.randint(2, 20), chance.randint(1, 20))
@@ -225,7 +226,7 @@ def test_no_request_starves_in_an_endless_stream_of_short_ones(policy, has_encod
         driver.add(prompt, output)
     first = set(driver.ends)
     for _ in range(6000):
-        while len(driver.batcher.lobby.waiting) < 5:
+        while len(driver.batcher.waiting) < 5:
             driver.add(3, 2)
         driver.advance()
         if first.isdisjoint(driver.ends):
@@ -239,16 +240,16 @@ def test_a_decoder_catches_up_on_more_tokens_than_a_step_holds():
     driver.add(5, 2300)
     driver.compute = lambda *arguments: None  # for speed
     driver.drain()
-    assert (driver.finished, driver.batcher.lobby.pauses) == (2, 1)
+    assert (driver.finished, driver.batcher.preemptions) == (2, 1)
 
 
-def test_when_pages_run_out_requests_pause_and_all_finish():
+def test_when_pages_run_out_requests_are_preempted_and_all_finish():
     driver = Driver(make_schedule(), pages=12)
     for _ in range(6):
         driver.add(2, 40)
     driver.drain()
     assert driver.finished == 6
-    assert driver.batcher.lobby.pauses > 0
+    assert driver.batcher.preemptions > 0
 
 
 @pytest.mark.parametrize("policy", POLICIES)

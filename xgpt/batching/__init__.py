@@ -1,1 +1,1 @@
-"""Forms steps from requests. No socket, tensor or clock: time is an argument."""
+"""Decides which requests each step holds. Nothing here has a socket, a tensor or a clock: time is an argument."""

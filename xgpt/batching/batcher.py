@@ -1,135 +1,223 @@
-"""The batcher that both the head and the simulator drive."""
+"""The batcher, which the head drives with real workers and the simulator with a cost model."""
 
-from xgpt.batching.mixed import Chunked, Iteration, SplitIteration
-from xgpt.batching.phased import RRA, PrefillFirst
-from xgpt.batching.policy import Policy
-from xgpt.batching.queues import Queues, WaitingQueue
-from xgpt.batching.static import Static, StaticHybrid
+import math
+from collections.abc import Collection
+
+from xgpt.batching.backoff import Backoff
+from xgpt.batching.load import StepTiming
+from xgpt.batching.multistep import wanted_iterations
+from xgpt.batching.queues import Queues, SharedState
+from xgpt.batching.replica import Replica
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
-from xgpt.batching.waa import WAA
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
 
-SPARE_PAGES = 8  # holes that are never worth a compaction
-SPARSE_S = 2.0  # how long the pool must stay half empty before it shrinks; a lull is no reason
-
-_POLICIES: dict[str, type[Policy]] = {
-    "rra": RRA,
-    "waa-c": WAA,
-    "waa-m": WAA,
-    "chunked": Chunked,
-    "static": Static,
-    "static-hybrid": StaticHybrid,
-    "iteration": Iteration,
-    "prefill-first": PrefillFirst,
-}
-
-
-class _Replica:
-    def __init__(self, policy: Policy) -> None:
-        self.queues, self.policy = policy.queues, policy
-        self._sparse_since_s: float | None = None
-        self._compaction: int | None = None
-        self.closed = False
-
-    def next(self, now_s: float) -> Step | Compaction | None:
-        if self.closed or self._compaction in self.queues.in_flight:
-            return None
-        if not self._should_compact(now_s):
-            return self.policy.next_step(now_s)
-        if self.queues.in_flight:  # their pages must not move
-            return None
-        compaction = self.queues.issue_compaction()
-        self._compaction = compaction.id
-        return compaction
-
-    def _should_compact(self, now_s: float) -> bool:
-        pages = self.queues.pages
-        if pages.extent <= 2 * pages.used + SPARE_PAGES:
-            self._sparse_since_s = None
-            return False
-        if self._sparse_since_s is None:
-            self._sparse_since_s = now_s
-        return now_s - self._sparse_since_s >= SPARSE_S
-
 
 class Batcher:
-    """It never learns how long an output will be: the driver calls `remove` when one ends."""
+    """Makes every decision on which work a step holds, and accounts for the KV pages.
+
+    A driver calls `add` for each request, runs what `poll` returns, and reports each result with `complete`. The
+    batcher never learns how long an answer will be: the driver calls `remove` when one ends.
+    """
 
     def __init__(self, schedule: Schedule, pool: Pool, *, has_encoder: bool = False) -> None:
-        self.lobby, self._has_encoder = WaitingQueue(schedule.replicas), has_encoder
+        self._shared = SharedState(schedule.replicas)
+        self._has_encoder = has_encoder
+        self._timing: StepTiming | None = None
+        self._backoff: Backoff | None = None
         self._lay_out(schedule, pool)
 
     def _lay_out(self, schedule: Schedule, pool: Pool) -> None:
-        self.schedule, self.pool, self.lobby.replicas = schedule, pool, schedule.replicas
-        self.queues = [Queues(self.lobby, replica, pool) for replica in range(schedule.replicas)]
-        self._replicas = [_Replica(self._policy(queues)) for queues in self.queues]
+        self.schedule = schedule
+        self.pool = pool
+        self.queues = [Queues(self._shared, replica, pool) for replica in range(schedule.replicas)]
+        self._replicas = [Replica(schedule, queues, has_encoder=self._has_encoder) for queues in self.queues]
+        self._shared.open_replicas = schedule.replicas
 
-    def _policy(self, queues: Queues) -> Policy:
-        name = self.schedule.policy
-        return (SplitIteration if self._has_encoder and name == "iteration" else _POLICIES[name])(self.schedule, queues)
+    def set_timing(self, timing: StepTiming, backoff: Backoff | None = None) -> None:
+        """Gives the prices of the present layout's steps. Multi-step decoding and back-off are off without them."""
+        self._timing = timing
+        self._backoff = backoff
+        self._shared.may_admit = backoff.may_admit if backoff else None
+        if backoff:
+            backoff.follow(self.schedule, timing)
 
-    def add(self, prompt_tokens: int) -> SequenceState:
-        """For a model with an encoder, the prompt's last token is the decoder's start token.
+    @property
+    def waiting(self) -> Collection[SequenceState]:
+        """The waiting queue, in the order of admission."""
+        return self._shared.waiting
+
+    @property
+    def running(self) -> int:
+        return self._shared.running
+
+    @property
+    def preemptions(self) -> int:
+        return self._shared.preemptions
+
+    @property
+    def open_replicas(self) -> int:
+        return self._shared.open_replicas
+
+    # Requests
+
+    def add(
+        self,
+        prompt_tokens: int,
+        *,
+        max_output_tokens: float = math.inf,
+        arrived_s: float = 0.0,
+        single_step: bool = False,
+    ) -> SequenceState:
+        """Puts a request last in the waiting queue.
 
         The driver must see to it that the prompt, with all output but the last token, is within `Pool.longest`.
+        For a model with an encoder, the prompt's last token is the decoder's start token.
         """
-        sequence = SequenceState(prompt_tokens, prompt_tokens - 1 if self._has_encoder else 0)
-        self.lobby.waiting[sequence] = None
+        sequence = SequenceState(
+            prompt_tokens=prompt_tokens,
+            known=prompt_tokens,
+            encoder_tokens=prompt_tokens - 1 if self._has_encoder else 0,
+            max_output_tokens=max_output_tokens,
+            arrived_s=arrived_s,
+            single_step=single_step,
+        )
+        self._shared.waiting[sequence] = None
         return sequence
+
+    def prioritize(self, sequence: SequenceState) -> None:
+        """Makes a waiting request the next to be admitted."""
+        self._shared.waiting.move_to_end(sequence, last=False)
 
     def remove(self, sequence: SequenceState) -> None:
         """Ends or cancels a request, wherever it stands."""
+        sequence.ended = True
         self.queues[sequence.replica].remove(sequence)
 
+    # Steps
+
     def poll(self, now_s: float) -> list[Step | Compaction]:
-        """What to send to the workers now, in order. Call it after every change, and at times when idle."""
-        steps: list[Step | Compaction] = []
-        pauses, self.lobby.now_s = None, now_s
-        while pauses != self.lobby.pauses:  # what one replica pauses, another may take
-            pauses = self.lobby.pauses
+        """Returns the work to send to the workers now, in order.
+
+        Call it after every change, and now and then when idle, since a compaction falls due with time.
+        """
+        shared = self._shared
+        shared.now_s = now_s
+        issued: list[Step | Compaction] = []
+        preemptions = None
+        while preemptions != shared.preemptions:  # a request that one replica preempts, another may admit
+            preemptions = shared.preemptions
             for replica in self._replicas:
-                while step := replica.next(now_s):
-                    steps.append(step)
-        return steps
+                while work := replica.next_work(now_s):
+                    issued.append(work)
+        if self._timing and self._timing.allows_multi_step:
+            for work in issued:
+                if isinstance(work, Step) and not work.prompts:
+                    self._make_multi_step(work, self._timing)
+        return issued
+
+    def _make_multi_step(self, step: Step, timing: StepTiming) -> None:
+        """Lets a decode step run several iterations, if it is all that its replica has in flight."""
+        replica = self._replicas[step.replica]
+        if len(replica.queues.in_flight) > 1:
+            return
+        repeatable = replica.repeatable_iterations()
+        if repeatable > 0:
+            step.iterations = min(wanted_iterations(step, timing), 1 + repeatable)
+        if step.iterations > 1:
+            replica.reserve(step.iterations - 1)
+
+    def repeat(self, step_id: int, iterations: int = 1) -> list[tuple[int, SequenceState]]:
+        """Reports iterations of a multi-step decode that were not its last. Returns the same as `complete`."""
+        queues = self._replica_of(step_id).queues
+        step = queues.in_flight[step_id]
+        assert isinstance(step, Step)
+        step.repeated += iterations
+        gained = [(row, sequence) for row, sequence in enumerate(step.sequences) if sequence in queues.running]
+        queues.advance((sequence for _, sequence in gained), iterations)
+        return gained
+
+    def complete(self, flight_id: int) -> list[tuple[int, SequenceState]]:
+        """Reports that a step, a hand-over or a compaction is done.
+
+        Returns the requests that gained a token, each after its row in the step's output.
+        """
+        replica = self._replica_of(flight_id)
+        work = replica.queues.in_flight[flight_id]
+        if isinstance(work, Step) and work.repeated + 1 < work.iterations:  # the worker stopped at a stop token
+            replica.policy.count_iterations(work.repeated + 1 - work.iterations)
+        return replica.queues.land(flight_id)
+
+    def is_in_flight(self, flight_id: int) -> bool:
+        return any(flight_id in queues.in_flight for queues in self.queues)
+
+    def _replica_of(self, flight_id: int) -> Replica:
+        for replica in self._replicas:
+            if flight_id in replica.queues.in_flight:
+                return replica
+        raise KeyError(flight_id)
+
+    def repeatable_iterations(self, replica: int) -> int:
+        """Returns how many more times a replica's steps in flight would just repeat, if no request arrived or ended."""
+        return self._replicas[replica].repeatable_iterations()
+
+    def skip(self, replica: int, iterations: int) -> None:
+        """Advances a replica as if its steps in flight had repeated. The simulator saves time with this."""
+        self._replicas[replica].reserve(iterations)
+        self.queues[replica].advance(self.queues[replica].running, iterations)
+
+    # Changes of schedule and of workers
 
     def reschedule(self, schedule: Schedule) -> None:
-        """For the same layout. Running requests go on, even if they are more than its decode batch."""
+        """Changes to a schedule with the same layout. Running requests go on, even past the new decode batch."""
         self.schedule = schedule
         for replica in self._replicas:
-            replica.policy = self._policy(replica.queues)
+            replica.reschedule(schedule)
+        if self._backoff and self._timing:
+            self._backoff.follow(schedule, self._timing)
 
     def close(self, replica: int) -> None:
-        """Its workers are gone. Its steps will never land, and its requests wait to be recomputed."""
-        if self._replicas[replica].closed:
+        """Takes a replica whose workers are gone out of service.
+
+        Its work in flight will never land. Its requests return to the waiting queue, to be recomputed.
+        """
+        if self._replicas[replica].is_closed:
             return
         queues = self.queues[replica]
         for sequence in reversed(list(queues.running)):
             sequence.in_flight = 0
             queues.requeue(sequence)
-        self.queues[replica] = Queues(self.lobby, replica, self.pool)
-        self._replicas[replica] = _Replica(self._policy(self.queues[replica]))
-        self._replicas[replica].closed = True
-        self.lobby.replicas -= 1
+        self.queues[replica] = Queues(self._shared, replica, self.pool)
+        self._replicas[replica] = Replica(self.schedule, self.queues[replica], has_encoder=self._has_encoder)
+        self._replicas[replica].is_closed = True
+        self._shared.open_replicas -= 1
 
     def reopen(self, replica: int) -> None:
-        self.lobby.replicas += self._replicas[replica].closed
-        self._replicas[replica].closed = False
+        if self._replicas[replica].is_closed:
+            self._replicas[replica].is_closed = False
+            self._shared.open_replicas += 1
 
     def plan_moves(self, replicas: int, pool: Pool) -> list[Move]:
-        """Places in a new layout for the decoding requests that fit it, without holes. It changes nothing."""
+        """Returns pages in a new layout for the decoding requests that fit there, oldest first and without holes.
+
+        No work may be in flight. The batcher itself does not change until `relayout`.
+        """
         assert not any(queues.in_flight for queues in self.queues)
-        used, seated, moves = [0] * replicas, [0] * replicas, []
+        used_pages = [0] * replicas
+        requests = [0] * replicas
+        moves = []
         ready = (sequence for queues in self.queues for sequence in queues.ready if not sequence.suspect)
         for sequence in sorted(ready, key=lambda sequence: sequence.started_s or 0):
-            replica = seated.index(min(seated))
-            if (end := used[replica] + len(sequence.pages)) + seated[replica] <= pool.pages:
-                moves.append(Move(sequence, sequence.replica, list(sequence.pages), replica, range(used[replica], end)))
-                used[replica], seated[replica] = end, seated[replica] + 1
+            replica = requests.index(min(requests))
+            pages = range(used_pages[replica], used_pages[replica] + len(sequence.pages))
+            if pages.stop + requests[replica] <= pool.pages:  # as in admission, the others keep a page to grow into
+                moves.append(Move(sequence, sequence.replica, list(sequence.pages), replica, pages))
+                used_pages[replica] = pages.stop
+                requests[replica] += 1
         return moves
 
     def relayout(self, schedule: Schedule, pool: Pool, moves: list[Move]) -> None:
-        """Once the moves have been made. All other running requests are recomputed."""
+        """Changes to a new layout, once the workers have made the moves. Other running requests are recomputed."""
         computed = {sequence: sequence.computed for queues in self.queues for sequence in queues.running}
         for replica in range(len(self.queues)):
             self.close(replica)
@@ -139,37 +227,7 @@ class Batcher:
             queues = self.queues[move.replica]
             if move.sequence in computed:
                 move.sequence.computed = computed[move.sequence]
-                queues.seat(move.sequence, pages, queues.ready)
-            else:  # it was cancelled on its way
+                queues.start_running(move.sequence, pages, queues.ready)
+            else:  # it was cancelled while its KV moved
                 queues.pages.release(pages)
         self.reschedule(schedule)
-
-    def skippable(self, replica: int) -> int:
-        """How often a replica's steps in flight would just repeat, if no request arrived or ended."""
-        return int(min(self.queues[replica].skippable(), self._replicas[replica].policy.skippable()))
-
-    def skip(self, replica: int, iterations: int) -> None:
-        """For the simulator: those steps stand for so many more of their like."""
-        self.reserve(replica, iterations)
-        self.queues[replica].advance(self.queues[replica].running, iterations)
-
-    def reserve(self, replica: int, iterations: int) -> None:
-        """For a burst: the workers may repeat those steps so often. The driver reports each time that they did."""
-        self.queues[replica].reserve(iterations)
-        self._replicas[replica].policy.skip(iterations)
-
-    def repeat(self, flight_id: int) -> list[tuple[int, SequenceState]]:
-        """As `complete`, for an iteration of a burst that is not its last."""
-        queues = next(queues for queues in self.queues if flight_id in queues.in_flight)
-        step = queues.in_flight[flight_id]
-        assert isinstance(step, Step)
-        gained = [(row, sequence) for row, sequence in enumerate(step.sequences) if sequence in queues.running]
-        queues.advance((sequence for _, sequence in gained), 1)
-        return gained
-
-    def complete(self, flight_id: int) -> list[tuple[int, SequenceState]]:
-        """Lands a step, a hand-over or a compaction. Returns the requests that gained a token, each with its row."""
-        for queues in self.queues:
-            if flight_id in queues.in_flight:
-                return queues.land(flight_id)
-        raise KeyError(flight_id)

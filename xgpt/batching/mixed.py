@@ -1,4 +1,4 @@
-"""Policies whose prompts share steps with decoding."""
+"""The policies that put prompts and decode rows into the same step: iteration-level batching and chunked prefill."""
 
 from abc import abstractmethod
 
@@ -7,20 +7,24 @@ from xgpt.batching.steps import Chunks, Step
 
 
 class Mixed(Policy):
+    """Forms each step from the ready requests and some prompt tokens. Subclasses decide which tokens."""
+
     @abstractmethod
     def prompts(self, rows: int) -> Chunks:
-        """Admits and returns the prompt tokens that join this many decode rows."""
+        """Admits requests, and returns the prompt tokens that join a step of `rows` decode rows."""
 
     def next_step(self, now_s: float) -> Step | None:
-        queues = self.queues
-        if len(queues.in_flight) >= self.schedule.micro_batches:
+        if len(self.queues.in_flight) >= self.schedule.micro_batches:
             return None
-        rows = queues.take_ready(self.share(len(queues.running)))
-        return queues.issue(self.prompts(len(rows)), rows, now_s)
+        rows = self._decode_rows()
+        return self.queues.issue(self.prompts(len(rows)), rows, now_s)
+
+    def _decode_rows(self) -> Chunks:
+        return self.queues.take_ready(self.micro_batch_size(len(self.queues.running)))
 
 
 class Iteration(Mixed):
-    """ORCA: up to `encode_batch` whole prompts join each decode step."""
+    """The policy of ORCA: up to `encode_batch` whole prompts join each decode step."""
 
     def prompts(self, rows: int) -> Chunks:
         assert self.schedule.encode_batch
@@ -30,32 +34,41 @@ class Iteration(Mixed):
 
 
 class SplitIteration(Iteration):
-    """ORCA on an encoder-decoder. A prompt shares no weights with a decode row, so an iteration is two steps."""
+    """ORCA's policy for an encoder-decoder model, in which an iteration is an encode step and then a decode step.
 
-    _encoded = False
+    There a prompt shares no weights with a decode row, so one step for both would save nothing.
+    """
+
+    _is_decode_due = False
 
     def next_step(self, now_s: float) -> Step | None:
         queues = self.queues
         if len(queues.in_flight) >= self.schedule.micro_batches:
             return None
-        prompts = [] if self._encoded else self.prompts(0)
-        rows = [] if prompts else queues.take_ready(self.share(len(queues.running)))
-        self._encoded = not rows
-        return queues.issue(prompts or ([] if rows else self.prompts(0)), rows, now_s)
+        if not self._is_decode_due and (prompts := self.prompts(0)):
+            self._is_decode_due = True
+            return queues.issue(prompts, [], now_s)
+        if rows := self._decode_rows():
+            self._is_decode_due = False
+            return queues.issue([], rows, now_s)
+        self._is_decode_due = True
+        return queues.issue(self.prompts(0), [], now_s)
 
 
 class Chunked(Mixed):
-    """Sarathi-Serve and today's vLLM: decode rows first, then pieces of prompts up to `step_tokens` in all."""
+    """The policy of Sarathi-Serve and today's vLLM: decode rows first, then chunks of prompts up to `step_tokens`."""
 
     def prompts(self, rows: int) -> Chunks:
         assert self.schedule.step_tokens
-        queues, room = self.queues, self.schedule.step_tokens - rows
-        due = sum(sequence.known - sequence.computed for sequence in queues.encoding)
-        while due < room and queues.admit(self.schedule.decode_batch):
-            due += next(reversed(queues.encoding)).known
+        queues = self.queues
+        budget = self.schedule.step_tokens - rows
+        admitted_tokens = sum(sequence.known - sequence.computed for sequence in queues.encoding)
+        while admitted_tokens < budget and queues.admit(self.schedule.decode_batch):
+            admitted_tokens += next(reversed(queues.encoding)).known
         chunks: Chunks = []
         for sequence in queues.encoding:
-            if (size := min(sequence.known - sequence.computed, room)) > 0:
+            size = min(sequence.known - sequence.computed, budget)
+            if size > 0:
                 chunks.append((sequence, size))
-                room -= size
+                budget -= size
         return chunks

@@ -1,4 +1,4 @@
-"""Which KV pages are in use. The pages themselves lie in the workers."""
+"""Accounts for the pages of one replica's KV pool. The pages themselves lie in the workers."""
 
 import heapq
 from collections.abc import Iterable
@@ -9,7 +9,7 @@ class Pages:
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
-        self.extent = 0  # no page from here on has been touched
+        self.extent = 0  # no page from this one on has been touched
         self._holes: list[int] = []  # a heap of the free pages below `extent`
 
     @property
@@ -21,6 +21,7 @@ class Pages:
         return self.capacity - self.used
 
     def take(self) -> int:
+        """Returns a free page, which is in use from now on. The caller has checked that there is one."""
         if self._holes:
             return heapq.heappop(self._holes)
         assert self.extent < self.capacity
@@ -28,17 +29,22 @@ class Pages:
         return self.extent - 1
 
     def release(self, table: list[int]) -> None:
-        """Frees the table's pages, and empties it."""
+        """Frees the pages of a page table, and empties the table."""
         while table:
             heapq.heappush(self._holes, table.pop())
 
     def compact(self, tables: Iterable[list[int]]) -> list[tuple[int, int]]:
-        """Fills the holes with the highest pages, rewriting `tables`, which must hold all pages in use."""
-        used, moves = self.used, []
+        """Moves the highest pages into the holes, and returns each move as (source, target).
+
+        The page tables are rewritten. Together they must hold every page that is in use.
+        """
+        used = self.used
+        moves = []
         for table in tables:
-            for place, page in enumerate(table):
+            for index, page in enumerate(table):
                 if page >= used:
-                    table[place] = heapq.heappop(self._holes)
-                    moves.append((page, table[place]))
-        self.extent, self._holes = used, []
+                    table[index] = heapq.heappop(self._holes)
+                    moves.append((page, table[index]))
+        self.extent = used
+        self._holes = []
         return moves

@@ -1,4 +1,4 @@
-"""What every policy is: a rule for one replica's next step."""
+"""The base of every batching policy."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,26 +9,27 @@ from xgpt.core.schedule import Schedule
 
 
 class Policy(ABC):
+    """A rule that forms one replica's next step from its queues."""
+
     def __init__(self, schedule: Schedule, queues: Queues) -> None:
-        self.schedule, self.queues = schedule, queues
+        self.schedule = schedule
+        self.queues = queues
 
     @abstractmethod
     def next_step(self, now_s: float) -> Step | None:
-        """It is asked until it gives None, and again after every change."""
+        """Issues the next step, if one is due. The batcher calls this after every change, until it returns None."""
 
-    def skippable(self) -> float:
-        """For how many decode iterations it decides nothing new, if no request arrives or ends."""
+    def iterations_until_decision(self) -> float:
+        """Returns for how many more decode iterations the steps would just repeat, if no request arrived or ended."""
         return math.inf
 
-    def skip(self, iterations: int) -> None:  # noqa: B027  (only RRA counts them)
-        """So many have passed without its being asked."""
+    def count_iterations(self, iterations: int) -> None:  # noqa: B027  (only RRA counts them)
+        """Records decode iterations that run without a call to `next_step`. A negative number takes some back."""
 
-    def share(self, requests: int) -> int:
-        """The size of one micro-batch."""
-        return -(-requests // self.schedule.micro_batches)
+    def micro_batch_size(self, requests: int) -> int:
+        return math.ceil(requests / self.schedule.micro_batches)
 
     @property
     def may_encode(self) -> bool:
-        """Encode steps do not wait for each other's results, so they fill every stage."""
-        steps = self.queues.encodes + self.queues.decodes
-        return steps < max(self.schedule.micro_batches, len(self.schedule.stages))
+        """Whether the pipeline has room for an encode step. These need no earlier result, so they fill every stage."""
+        return self.queues.steps_in_flight < max(self.schedule.micro_batches, len(self.schedule.stages))

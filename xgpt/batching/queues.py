@@ -1,9 +1,11 @@
-"""Where each request of one replica stands, and the moves between those places that every policy shares."""
+"""The queues of one replica, and the moves between them that every policy shares."""
 
+import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import count, islice
+from typing import Protocol
 
 from xgpt.batching.pages import Pages
 from xgpt.batching.steps import Chunks, Compaction, Handover, SequenceState, Step
@@ -11,47 +13,66 @@ from xgpt.core.memory import Pool
 from xgpt.core.schedule import MAX_STEP_TOKENS
 
 
-@dataclass
-class WaitingQueue:
-    """What the replicas share. A request belongs to none of them until one admits it."""
+class AdmissionCheck(Protocol):
+    def __call__(self, queues: "Queues", sequence: SequenceState, now_s: float, /) -> bool:
+        """Returns whether a waiting request may join those that a replica is running."""
 
-    replicas: int  # that are at work
+
+@dataclass
+class SharedState:
+    """The waiting queue and the counters that all replicas share. A request has no replica until one admits it."""
+
+    open_replicas: int
     waiting: OrderedDict[SequenceState, None] = field(default_factory=OrderedDict)
-    running: int = 0
-    pauses: int = 0
-    ids: "count[int]" = field(default_factory=count)
-    now_s: float = 0.0  # of the latest poll
-    # Whether a request may join those that a replica is running.
-    gate: "Callable[[Queues, SequenceState, float], bool] | None" = None
+    running: int = 0  # requests, in all replicas
+    preemptions: int = 0
+    ids: "count[int]" = field(default_factory=count)  # for steps, hand-overs and compactions
+    now_s: float = 0.0  # the time of the latest poll
+    may_admit: AdmissionCheck | None = None
 
 
 class Queues:
-    """waiting -> encoding -> in flight <-> ready. The dicts are ordered sets, oldest first."""
+    """Tracks where each request of one replica stands: waiting -> encoding -> in flight <-> ready.
 
-    def __init__(self, lobby: WaitingQueue, replica: int, pool: Pool) -> None:
+    Work is *in flight* from when it is issued to the workers until its result *lands*. The dicts of sequences are
+    ordered sets, oldest first.
+    """
+
+    def __init__(self, shared: SharedState, replica: int, pool: Pool) -> None:
         self.pages = Pages(pool.pages)
-        self.waiting = lobby.waiting
-        self.running: dict[SequenceState, None] = {}  # all that are admitted and have not ended
-        self.encoding: dict[SequenceState, None] = {}  # running, with prompt tokens not yet issued
+        self.waiting = shared.waiting
+        self.running: dict[SequenceState, None] = {}  # admitted, and not yet ended
+        self.encoding: dict[SequenceState, None] = {}  # running, with prompt tokens that are not yet issued
         self.ready: dict[SequenceState, None] = {}  # running, and due for a decode step
         self.in_flight: dict[int, Step | Handover | Compaction] = {}
-        self.encodes = self.decodes = 0  # steps in flight
-        self._lobby, self._replica, self._pool = lobby, replica, pool
+        self.encodes_in_flight = 0
+        self.decodes_in_flight = 0
+        self._shared = shared
+        self._replica = replica
+        self._pool = pool
+
+    @property
+    def steps_in_flight(self) -> int:
+        return self.encodes_in_flight + self.decodes_in_flight
 
     def _pages_for(self, tokens: int) -> int:
-        return -(-tokens // self._pool.page_tokens)
+        return math.ceil(tokens / self._pool.page_tokens)
 
-    def next_prompt(self) -> int:
-        """The tokens of the first waiting request."""
+    def next_prompt_tokens(self) -> int:
+        """Returns how many tokens the first waiting request has to encode."""
         return next(iter(self.waiting)).known
 
-    def admit(self, most_running: int) -> bool:
-        """Gives the first waiting request its pages, if that leaves one for each running request to grow by.
+    def admit(self, max_running: int) -> bool:
+        """Admits the first waiting request if there is room for it, and returns whether it did.
 
-        No replica takes more than its share of the open requests.
+        The request gets the pages for its prompt, provided that one free page remains for each running request to
+        grow into. No replica takes more than an even share of the open requests.
         """
-        lobby, running = self._lobby, len(self.running)
-        if not self.waiting or running >= min(most_running, (lobby.running + len(self.waiting)) / lobby.replicas):
+        shared = self._shared
+        running = len(self.running)
+        if not self.waiting or running >= max_running:
+            return False
+        if running >= (shared.running + len(self.waiting)) / shared.open_replicas:
             return False
         sequence = next(iter(self.waiting))
         needed = self._pages_for(sequence.known)
@@ -59,150 +80,185 @@ class Queues:
             return False
         if running and next(reversed(self.running)).suspect:
             return False
-        if running and lobby.gate and not lobby.gate(self, sequence, lobby.now_s):
+        if running and shared.may_admit and not shared.may_admit(self, sequence, shared.now_s):
             return False
-        self.seat(sequence, [self.pages.take() for _ in range(needed)], self.encoding)
+        self.start_running(sequence, [self.pages.take() for _ in range(needed)], self.encoding)
         return True
 
-    def seat(self, sequence: SequenceState, pages: list[int], queue: dict[SequenceState, None]) -> None:
+    def start_running(self, sequence: SequenceState, pages: list[int], queue: dict[SequenceState, None]) -> None:
+        """Moves a waiting request, with these pages, to `encoding` or `ready`."""
         del self.waiting[sequence]
-        sequence.replica, sequence.pages = self._replica, pages
-        self.running[sequence] = queue[sequence] = None
-        self._lobby.running += 1
+        sequence.replica = self._replica
+        sequence.pages = pages
+        self.running[sequence] = None
+        queue[sequence] = None
+        self._shared.running += 1
 
-    def whole_prompts(self, tokens: float = MAX_STEP_TOKENS, requests: int | None = None) -> Chunks:
-        """The next admitted prompts, as near as they come to `tokens`. Only one too long for any step is cut.
+    def whole_prompts(self, target_tokens: float = MAX_STEP_TOKENS, max_requests: int | None = None) -> Chunks:
+        """Returns the next admitted prompts for one step, with a total as near to `target_tokens` as they allow.
 
-        A cut prompt fills its steps, and its rest comes first in the next one; so it keeps its scratch pages.
+        Only a prompt that is too long for any step is cut. It then fills its steps alone, and its rest comes first in
+        the next step, so it keeps its scratch pages.
         """
         chunks: Chunks = []
-        total = pages = 0
-        for sequence in islice(self.encoding, requests):
-            size = min((sequence.source or sequence.known) - sequence.computed, MAX_STEP_TOKENS)
+        tokens = 0
+        pages = 0
+        for sequence in islice(self.encoding, max_requests):
+            size = min((sequence.encoder_tokens or sequence.known) - sequence.computed, MAX_STEP_TOKENS)
             pages += self._pages_for(sequence.computed + size)
-            full = total + size > MAX_STEP_TOKENS or 0 < self._pool.scratch_pages < pages
-            if chunks and (full or total + size / 2 > tokens):
+            is_full = tokens + size > MAX_STEP_TOKENS or 0 < self._pool.scratch_pages < pages
+            if chunks and (is_full or tokens + size / 2 > target_tokens):
                 break
             chunks.append((sequence, size))
-            total += size
+            tokens += size
         return chunks
 
-    def take_ready(self, most: int) -> Chunks:
-        """The first ready requests, each with a page for its next token. Empty if all had to be paused."""
+    def take_ready(self, max_rows: int) -> Chunks:
+        """Takes the oldest ready requests for a decode step, and gives each a page for its next token if it needs one.
+
+        That may preempt requests. The result is empty if all were preempted.
+        """
         chunks: Chunks = []
-        page_tokens, replayed = self._pool.page_tokens, 0
+        page_tokens = self._pool.page_tokens
+        recomputed = 0
         while self.ready and not chunks:
-            for sequence in list(islice(self.ready, most)):
+            for sequence in list(islice(self.ready, max_rows)):
                 if sequence.computed == len(sequence.pages) * page_tokens:
                     self._grow(sequence)
-                if sequence in self.ready:  # unless it was paused
-                    del self.ready[sequence]
-                    size = sequence.known - sequence.computed
-                    if size > 1:  # after a pause, the decoder of an encoder-decoder catches up
-                        size = max(1, min(size, MAX_STEP_TOKENS - replayed))
-                        replayed += size
-                    chunks.append((sequence, size))
+                if sequence not in self.ready:  # it has just been preempted
+                    continue
+                del self.ready[sequence]
+                size = sequence.known - sequence.computed
+                if size > 1:  # after a preemption, the decoder of an encoder-decoder model recomputes the output
+                    size = max(1, min(size, MAX_STEP_TOKENS - recomputed))
+                    recomputed += size
+                chunks.append((sequence, size))
         return chunks
 
     def issue(self, prompts: Chunks, rows: Chunks, now_s: float) -> Step | None:
-        """A step of admitted prompts and of rows from `take_ready`. None if there are neither."""
+        """Puts a step of admitted prompts and of rows from `take_ready` in flight. Returns None if both are empty."""
         if not (prompts or rows):
             return None
-        step = Step(next(self._lobby.ids), self._replica, [], [], [], [], len(prompts))
-        for place, (sequence, tokens) in enumerate(prompts + rows):
+        step = Step(next(self._shared.ids), self._replica, [], [], [], [], len(prompts))
+        for index, (sequence, tokens) in enumerate(prompts + rows):
             step.sequences.append(sequence)
             step.starts.append(sequence.computed)
             step.counts.append(tokens)
             sequence.computed += tokens
             sequence.in_flight += 1
             if sequence.computed == sequence.known:
-                step.outputs.append(place)
+                step.outputs.append(index)
+        self.in_flight[step.id] = step
+        if not prompts:
+            self.decodes_in_flight += 1
+            return step
+        self.encodes_in_flight += 1
         for sequence, _ in prompts:
             if sequence.started_s is None:
                 sequence.started_s = now_s
-            if sequence.computed == (sequence.source or sequence.known):
+            if sequence.computed == (sequence.encoder_tokens or sequence.known):
                 del self.encoding[sequence]
-        self.in_flight[step.id] = step
-        self.encodes += bool(prompts)
-        self.decodes += not prompts
-        if prompts and self._pool.scratch_pages:
-            step.handover = next(self._lobby.ids)
-            self.in_flight[step.handover] = Handover(step.sequences)
-            for sequence in step.sequences:
-                sequence.in_flight += 1
+        if self._pool.scratch_pages:
+            self._issue_handover(step)
         return step
 
-    def skippable(self) -> int:
-        """How many further tokens the pages hold for every running request, if all are in decode steps; else 0."""
-        steps = [step for step in self.in_flight.values() if isinstance(step, Step) and not step.prompts]
-        rows, outputs = sum(sum(step.counts) for step in steps), sum(len(step.outputs) for step in steps)
-        if len(steps) < len(self.in_flight) or not rows == outputs == len(self.running):
+    def _issue_handover(self, step: Step) -> None:
+        step.handover = next(self._shared.ids)
+        self.in_flight[step.handover] = Handover(step.sequences)
+        for sequence in step.sequences:
+            sequence.in_flight += 1
+
+    def issue_compaction(self) -> Compaction:
+        assert not self.in_flight
+        moves = self.pages.compact(sequence.pages for sequence in self.running)
+        compaction = Compaction(next(self._shared.ids), self._replica, moves, self.pages.extent)
+        self.in_flight[compaction.id] = compaction
+        return compaction
+
+    def room_to_repeat(self) -> int:
+        """Returns how many more tokens the free pages can surely hold for every running request.
+
+        It is 0 unless the work in flight is plain decode steps that hold all running requests, since only those can
+        be repeated.
+        """
+        rows = 0
+        outputs = 0
+        for work in self.in_flight.values():
+            if not isinstance(work, Step) or work.prompts:
+                return 0
+            rows += sum(work.counts)
+            outputs += len(work.outputs)
+        if not rows == outputs == len(self.running):
             return 0
         return self.pages.free // len(self.running) * self._pool.page_tokens
 
     def reserve(self, iterations: int) -> None:
+        """Gives every running request the pages for `iterations` more tokens."""
         page_tokens = self._pool.page_tokens
         for sequence in self.running:
             while len(sequence.pages) * page_tokens < sequence.computed + iterations:
                 sequence.pages.append(self.pages.take())
 
     def advance(self, sequences: Iterable[SequenceState], iterations: int) -> None:
+        """Records that the sequences have each gained `iterations` tokens, while their step stays in flight."""
         for sequence in sequences:
             sequence.known += iterations
             sequence.computed += iterations
 
-    def issue_compaction(self) -> Compaction:
-        assert not self.in_flight
-        moves = self.pages.compact(sequence.pages for sequence in self.running)
-        compaction = Compaction(next(self._lobby.ids), self._replica, moves, self.pages.extent)
-        self.in_flight[compaction.id] = compaction
-        return compaction
-
     def _grow(self, sequence: SequenceState) -> None:
-        """Finds a page for a ready request. If there is none, the youngest ready request gives up its own."""
+        """Gives a ready request one more page. If none is free, the youngest ready request is preempted for it."""
         if sequence in self.ready and not self.pages.free:
-            self._pause(next(other for other in reversed(self.running) if other in self.ready))
+            self._preempt(next(other for other in reversed(self.running) if other in self.ready))
         if sequence in self.ready:
             sequence.pages.append(self.pages.take())
 
-    def _pause(self, sequence: SequenceState) -> None:
-        """It is the next to be admitted. Recomputing ends in a new token, so even then it advances."""
+    def _preempt(self, sequence: SequenceState) -> None:
+        """Takes a request's pages away. It cannot starve: it is admitted next, and recomputing gives it a new token."""
         self.requeue(sequence)
-        self._lobby.pauses += 1
+        self._shared.preemptions += 1
 
     def requeue(self, sequence: SequenceState) -> None:
-        """Gives up the KV of a request that no step uses, and puts it first in the queue."""
+        """Drops the KV of a request that no step uses, and puts the request first in the waiting queue."""
         self.remove(sequence)
-        sequence.computed = sequence.replica = 0
+        sequence.computed = 0
+        sequence.replica = 0
         self.waiting[sequence] = None
         self.waiting.move_to_end(sequence, last=False)
 
     def land(self, flight_id: int) -> list[tuple[int, SequenceState]]:
-        """A step and its hand-over may land in either order. A request decodes on once both have."""
-        landed, running = self.in_flight.pop(flight_id), self.running
+        """Takes finished work out of flight, and returns the requests that gained a token, each after its output row.
+
+        A step and its hand-over may land in either order. Their requests are ready once both have.
+        """
+        landed = self.in_flight.pop(flight_id)
         if isinstance(landed, Compaction):
             return []
+        running = self.running
         gained = []
         if isinstance(landed, Step):
-            self.encodes -= bool(landed.prompts)
-            self.decodes -= not landed.prompts
-            for row, place in enumerate(landed.outputs):
-                if (sequence := landed.sequences[place]) in running:
+            if landed.prompts:
+                self.encodes_in_flight -= 1
+            else:
+                self.decodes_in_flight -= 1
+            for row, index in enumerate(landed.outputs):
+                sequence = landed.sequences[index]
+                if sequence in running:
                     sequence.known += 1
                     gained.append((row, sequence))
         for sequence in landed.sequences:
             sequence.in_flight -= 1
             if sequence.in_flight:
                 continue
-            if sequence not in running:
+            if sequence not in running:  # it was removed while in flight
                 self.pages.release(sequence.pages)
             elif sequence not in self.encoding:
                 self.ready[sequence] = None
         return gained
 
     def remove(self, sequence: SequenceState) -> None:
-        """Pages that a step in flight uses are freed when it lands."""
-        self._lobby.running -= sequence in self.running
+        """Takes a request out of every queue. Pages that work in flight uses are freed when that work lands."""
+        if sequence in self.running:
+            self._shared.running -= 1
         for queue in (self.waiting, self.running, self.encoding, self.ready):
             queue.pop(sequence, None)
         if not sequence.in_flight:

@@ -1,5 +1,6 @@
-"""What the batcher tracks, and what it hands to its driver."""
+"""The records of the batcher: the state of a request, and the work that it hands to its driver."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -8,29 +9,40 @@ Phase = Literal["encode", "decode"]
 
 @dataclass(eq=False, slots=True)
 class SequenceState:
-    """A request as the batcher sees it: tokens known, and tokens computed or on their way.
+    """A request as the batcher sees it: a count of known tokens, and a count of tokens whose KV is computed.
 
-    Encoding, decoding and recomputing all close the gap between the two. When it is closed, a new token is due.
+    Encoding, decoding and recomputing after a preemption all close the gap between the two counts. The step that
+    closes it gives the request a new token.
     """
 
-    known: int
-    source: int = 0  # its first tokens, which a model's own encoder reads; their KV is for cross-attention
-    computed: int = 0
+    prompt_tokens: int
+    known: int  # tokens of the prompt and of the output so far
+    encoder_tokens: int = 0  # the first tokens, which a model's own encoder reads; their KV is for cross-attention
+    max_output_tokens: float = math.inf
+    arrived_s: float = 0.0
+    single_step: bool = False  # sampling a token needs the head to have seen the one before, as penalties do
+
+    computed: int = 0  # tokens whose KV is in the pages, or in a step in flight
     pages: list[int] = field(default_factory=list)
     replica: int = 0
-    in_flight: int = 0  # steps and hand-overs that use its pages
-    started_s: float | None = None  # when its encoding first began
-    suspect: bool = False  # of stopping workers. While it runs, no other request joins its replica
+    in_flight: int = 0  # the number of steps and hand-overs that use the pages
+    started_s: float | None = None  # when encoding first began
+    ended: bool = False
+    suspect: bool = False  # the request may have crashed a worker; while it runs, its replica admits no other
+
+    @property
+    def output_tokens(self) -> int:
+        return self.known - self.prompt_tokens
 
 
-Chunks = list[tuple[SequenceState, int]]  # requests, each with a number of its next tokens
+Chunks = list[tuple[SequenceState, int]]  # sequences, each with the number of its next tokens that a step computes
 
 
 @dataclass(slots=True)
 class Step:
-    """A ragged batch: sequence i brings `counts[i]` tokens from position `starts[i]` on.
+    """One forward pass over a ragged batch: sequence i brings `counts[i]` tokens from position `starts[i]` on.
 
-    The first `prompts` are being encoded, and the others decoded.
+    The first `prompts` sequences are being encoded, and the others decoded.
     """
 
     id: int
@@ -38,10 +50,12 @@ class Step:
     sequences: list[SequenceState]
     starts: list[int]
     counts: list[int]
-    outputs: list[int]  # the places of the sequences that gain a token
+    outputs: list[int]  # the indices of the sequences that gain a token
     prompts: int = 0
-    padding: int = 0  # rows that are computed for requests which have ended
-    handover: int | None = None  # the id under which the decoding workers report that they have its result
+    padding: int = 0  # rows that a static batch still computes for requests which have ended
+    handover: int | None = None  # the id under which the decoding workers report that they have this step's KV
+    iterations: int = 1  # in multi-step decoding, the most times that the worker may run the step
+    repeated: int = 0  # how many of those iterations the driver has reported with `Batcher.repeat`
 
     @property
     def phase(self) -> Phase:
@@ -57,15 +71,17 @@ class Handover:
 
 @dataclass(frozen=True, slots=True)
 class Compaction:
+    """An order to move KV pages into the holes of the pool, so that the workers can free its end."""
+
     id: int
     replica: int
     moves: list[tuple[int, int]]  # (source page, target page)
-    extent: int  # afterwards, no page from here on is in use
+    extent: int  # afterwards, no page from this one on is in use
 
 
 @dataclass(frozen=True, slots=True)
 class Move:
-    """A running request's KV, on its way from its present pages to a new layout."""
+    """Where a running request's KV lies now, and where it will lie in a new layout."""
 
     sequence: SequenceState
     from_replica: int

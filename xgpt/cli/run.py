@@ -43,38 +43,49 @@ from xgpt.serving.tokenization.prompts import output_limit, prompt_tokens
 log = logging.getLogger(__name__)
 
 _SAMPLE = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
-_MOST_UNWRITTEN = 16384  # results that wait for an earlier line
-_MOST_LOGGED = 10  # bad lines; the output names them all
+_MOST_UNWRITTEN = 16384  # this many results may wait for an earlier line
+_MOST_LOGGED = 10  # only this many bad lines are logged; the output names them all
 
 
 def _lengths(line: Line, deployment: Deployment) -> tuple[int, int, bool] | None:
-    """Prompt tokens, the most output tokens, and whether the output may end sooner. None for a bad line."""
-    request, spec, vocabulary = line.request, deployment.checkpoint.spec, deployment.vocabulary
+    """Returns a line's prompt tokens, its limit on output, and whether it may end sooner. A bad line gives None."""
+    request = line.request
+    spec = deployment.checkpoint.spec
+    vocabulary = deployment.vocabulary
     if isinstance(request, Request):
         with suppress(InvalidRequest):
             prompt = len(prompt_tokens(request, vocabulary, spec))
             open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
             limit = output_limit(request, prompt, spec.context, deployment.longest)
-            return prompt - bool(spec.encoder_layers), limit, open_ended  # without a start token
+            if spec.encoder_layers:
+                prompt -= 1  # a workload does not count the decoder's start token
+            return prompt, limit, open_ended
     return None
 
 
 def _survey(lines: Iterable[Line], deployment: Deployment) -> Workload:
-    """Of the good lines."""
-    generator, count = random.Random(0), 0
+    """Returns the workload of the good lines, or of a sample of them."""
+    generator = random.Random(0)
+    count = 0
     sample: list[tuple[int, int, bool] | None] = []
     for count, line in enumerate(lines, start=1):
         # Reservoir sampling: only the lines that enter the sample are tokenized.
-        if (place := len(sample) if count <= _SAMPLE else generator.randrange(count)) < _SAMPLE:
-            sample[place : place + 1] = [_lengths(line, deployment)]
-    # If every line is bad, the least of jobs lets the run go on and say why.
+        if count <= _SAMPLE:
+            sample.append(_lengths(line, deployment))
+        elif (index := generator.randrange(count)) < _SAMPLE:
+            sample[index] = _lengths(line, deployment)
+    # If every line is bad, a job of one token lets the run go on and say why.
     inputs, outputs, open_ended = np.array([lengths for lengths in sample if lengths] or [(1, 1, False)]).T
     return Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
 
 
 def _digests(prompts: PromptFile, results: Results, receipt: Receipt | None, model: str) -> Sequence[int]:
-    """Of every line. Those that have their results must be the ones that were run; later ones may have changed."""
-    digests, done = array("L"), len(results.ids)
+    """Returns the digest of every line.
+
+    When resuming, it checks that the lines which have results are the ones that were run. Later lines may have changed.
+    """
+    digests = array("L")
+    done = len(results.ids)
     if receipt and receipt.model != model:
         raise InvalidRequest(f"cannot resume: {results.path} was begun with the model {receipt.model}, not {model}")
     for index, line in enumerate(prompts):
@@ -94,23 +105,25 @@ class _Job:
     """Keeps the head fed, and writes the results in order as they come."""
 
     def __init__(self, lines: Iterable[Line], output: Results, progress: Callable[[int], object]) -> None:
-        self._lines, self._output, self._progress = lines, output, progress
+        self._lines = lines
+        self._output = output
+        self._progress = progress
         self.written = len(output.ids)
         self._results = asyncio.Queue[tuple[object, asyncio.Task[dict[str, Any]]] | None](_MOST_UNWRITTEN)
         self.latencies_s = array("d")
-        self.output_tokens = self.failed = 0
+        self.output_tokens = 0
+        self.failed = 0
         self.elapsed_s = 0.0
 
     async def run(self, deployment: Deployment, plan: Plan) -> None:
         async with start_engine(deployment, plan.best.schedule, plan.problem.workload) as engine:
-            began = time.monotonic()
+            began_s = time.monotonic()
             await first_of(self._write(), self._feed(engine.head), engine.run())
-            self.elapsed_s = time.monotonic() - began
+            self.elapsed_s = time.monotonic() - began_s
 
     async def _feed(self, head: Head) -> None:
-        room = asyncio.Semaphore(
-            2 * head.schedule.replicas * head.schedule.decode_batch + 16
-        )  # the batcher never runs dry
+        """Submits the lines, with enough of them open at once that the waiting queue never runs dry."""
+        room = asyncio.Semaphore(2 * head.schedule.replicas * head.schedule.decode_batch + 16)
 
         async def answer(line: Line) -> dict[str, Any]:
             try:
@@ -132,7 +145,8 @@ class _Job:
 
     async def _write(self) -> None:
         while entry := await self._results.get():
-            own_id, result = entry[0], await entry[1]
+            line_id, task = entry
+            result = await task
             if "error" in result:
                 self.failed += 1
                 if self.failed <= _MOST_LOGGED:
@@ -140,7 +154,7 @@ class _Job:
             else:
                 self.latencies_s.append(result["latency_s"])
                 self.output_tokens += len(result["token_ids"])
-            fields = {"index": self.written} | ({} if own_id is None else {"id": own_id}) | result
+            fields = {"index": self.written} | ({} if line_id is None else {"id": line_id}) | result
             # A slow reader must hold up neither the steps nor Ctrl-C.
             await in_daemon_thread(partial(self._output.write, fields))
             self.written += 1
@@ -148,6 +162,7 @@ class _Job:
 
 
 def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: float) -> None:
+    """Prints the measured figures beside the predicted ones."""
     predicted = plan.best.predicted
     rows = [
         ("requests/s", figure(predicted.throughput_rps), figure(stats["throughput_rps"])),
@@ -163,6 +178,7 @@ def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: floa
 
 
 def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
+    """Refuses outputs that would overwrite an input or each other."""
     source = Path("/dev/stdin") if str(flags.input) == "-" else flags.input
     receipt = receipt_path(flags.output) if flags.output and flags.output.name else None
     inputs = [source, *inputs_of(flags, settings)]
@@ -182,12 +198,15 @@ def _plan(deployment: Deployment, lines: Iterable[Line]) -> Plan:
 
 
 def run(flags: argparse.Namespace) -> int:
+    """Runs the command, and returns its exit status: 1 if any line failed."""
     settings = settings_from(flags)
     _check_files(flags, settings)
     with open_prompts(flags.input, flags.encoding) as prompts, open_results(flags.output) as results:
-        receipt, deployment = results.recover() if flags.resume else None, open_deployment(settings, weights=True)
+        receipt = results.recover() if flags.resume else None
+        deployment = open_deployment(settings, weights=True)
         model = deployment.checkpoint.path.name
-        digests, done = _digests(prompts, results, receipt, model), len(results.ids)
+        digests = _digests(prompts, results, receipt, model)
+        done = len(results.ids)
         if not digests:
             raise InvalidRequest(f"{flags.input} holds no prompts")
         if done:

@@ -25,6 +25,7 @@ POOL = Pool(10_000, 32)
 
 class OneSecond:
     has_encoder = False
+    allows_multi_step = False
 
     def __init__(self, stages=1, link_s=0.0):
         self.step = lambda load: [1.0] * stages
@@ -65,7 +66,7 @@ def test_the_decode_batch_follows_littles_law_and_not_the_papers_formula():
     workload = named_workload("T")
     lengths = cycle(zip([1] * 400, workload.outputs.tolist(), [0.0] * 400, strict=True))
     schedule = make_schedule(encode_batch=8, decode_batch=100, decode_iterations=7)
-    ends = [trip.ended_s for trip in islice(Replay(schedule, POOL, OneSecond(), lengths), 2400)]
+    ends = [request.ended_s for request in islice(Replay(schedule, POOL, OneSecond(), lengths), 2400)]
     ended_a_cycle = 2000 / ((ends[-1] - ends[399]) / 8)
     assert 100 / ended_a_cycle == pytest.approx(Traffic(workload).cycles(7), rel=0.02)
     assert 100 / ended_a_cycle > 1.3 / np.mean(1 / np.ceil(workload.outputs / 7))
@@ -89,10 +90,10 @@ def test_the_decode_batch_follows_littles_law_and_not_the_papers_formula():
 )
 def test_the_closed_form_is_near_the_event_simulator(task, policy, stages, batch, other):
     pins = {"policy": policy, "replicas": 1, "stages": stages, "decode_batch": batch, "micro_batches": stages} | other
-    posed = replace(problem(task, costs={stages: Roofline()}, **pins), workload=named_workload(task))
-    grid = next(grids(posed))
+    asked = replace(problem(task, costs={stages: Roofline()}, **pins), workload=named_workload(task))
+    grid = next(grids(asked))
     estimate = grid.price((0, 0))
-    simulated = simulate(grid.schedule((0, 0)), grid.setting.pool, grid.setting.timing, posed.workload)
+    simulated = simulate(grid.schedule((0, 0)), grid.setting.pool, grid.setting.timing, asked.workload)
     # Where WAA's two sides are about equally fast, each sometimes waits for the other.
     assert estimate.throughput_rps == pytest.approx(simulated.throughput_rps, rel=0.2 if "waa" in policy else 0.1)
     # The simulator includes the start, whose requests see a whole batch being encoded.
@@ -140,17 +141,17 @@ def test_a_traces_bursts_cost_more_than_poisson_arrivals_at_its_mean_rate():
     st.integers(1, 9), st.integers(1, 2), st.integers(1, 2), st.sampled_from([0, 0.5, 3]), st.sampled_from([14, 999])
 )
 def test_skipping_repeated_steps_changes_next_to_nothing(policy, batch, stages, replicas, gap_s, pages):
-    posed = problem("T", costs={1: Roofline()})
+    asked = problem("T", costs={1: Roofline()})
     layers, encoder = (30 // stages,) * stages, (30,) * is_waa(policy)
     controls = {"decode_batch": batch, "decode_iterations": 11, "step_tokens": 64, "replicas": replicas}
     schedule = make_schedule(layers, encoder, policy=policy, **controls)
-    pool, timing = Pool(pages, 32, 128 * is_waa(policy)), Timing(posed.memory, schedule, posed.costs[1])
-    arrivals = [(1 + a // 2, b, gap_s * index) for index, (a, b) in enumerate(posed.workload.sample[:16])]
+    pool, timing = Pool(pages, 32, 128 * is_waa(policy)), Timing(asked.memory, schedule, asked.costs[1])
+    arrivals = [(1 + a // 2, b, gap_s * index) for index, (a, b) in enumerate(asked.workload.sample[:16])]
     quick, slow = (Replay(schedule, pool, timing, iter(arrivals), skips=skips) for skips in (True, False))
-    means_s = [np.mean([trip.ended_s - trip.arrived_s for trip in replay]) for replay in (quick, slow)]
+    means_s = [np.mean([request.ended_s - request.arrived_s for request in replay]) for replay in (quick, slow)]
     is_simple = stages == replicas == 1 and not encoder and pages > 14  # otherwise near ties may fall the other way
     assert means_s[0] == pytest.approx(means_s[1], rel=0.002 if is_simple else 0.05)
-    assert next(quick.batcher.lobby.ids) <= next(slow.batcher.lobby.ids) / (3 if batch == 1 and is_simple else 0.9)
+    assert next(quick.batcher._shared.ids) <= next(slow.batcher._shared.ids) / (3 if batch == 1 and is_simple else 0.9)
 
 
 @pytest.mark.parametrize(("load", "wait"), [(0.3, 0.567), (0.5, 1.67), (0.7, 4.54), (0.9, 19.9)])
@@ -176,8 +177,8 @@ def test_replicas_share_a_burst(replicas):
 
 
 def test_a_step_that_recomputes_is_not_repeated_by_a_skip():
-    posed, schedule = problem("T", encoder_layers=30), make_schedule((30,), decode_batch=3)
-    subject = (schedule, Pool(12, 32, 128), Timing(posed.memory, schedule, posed.costs[1]))
+    asked, schedule = problem("T", encoder_layers=30), make_schedule((30,), decode_batch=3)
+    subject = (schedule, Pool(12, 32, 128), Timing(asked.memory, schedule, asked.costs[1]))
     quick, slow = (Replay(*subject, iter([(20, 200, 0.0)] * 4), skips=skips) for skips in (True, False))
-    assert [trip.ended_s for trip in quick] == pytest.approx([trip.ended_s for trip in slow], rel=0.002)
-    assert slow.batcher.lobby.pauses
+    assert [request.ended_s for request in quick] == pytest.approx([request.ended_s for request in slow], rel=0.002)
+    assert slow.batcher.preemptions

@@ -1,14 +1,12 @@
 """Real workers on the CPU, in float32."""
 
-from dataclasses import replace
 from unittest.mock import Mock
 
 import pytest
 
 from tests.families import random_model
 from tests.matrix import CASES, LENGTHS, answers, check_case, check_scores, drive, exactly, heads_of, workers_of
-from tests.support import assert_matches, random_prompt, slow
-from xgpt.batching.batcher import Batcher
+from tests.support import FixedTiming, assert_matches, random_prompt, slow
 from xgpt.core.request import Request
 
 
@@ -27,10 +25,10 @@ async def test_a_request_may_be_cancelled_after_any_message(tmp_path, family, de
         generation = await head.submit(exactly(random_prompt(70), 3))
 
         async def counted():
-            """Each parcel of a hand-over is reported in a message of its own."""
+            """Each KV transfer of a hand-over is reported in a message of its own."""
             if not left[0]:
                 head.cancel(generation)
-                generation.notify = lambda: pytest.fail("a late result was delivered")
+                generation.updated.subscribe(lambda: pytest.fail("a late result was delivered"))
             left[0] -= 1
             return await receive()
 
@@ -71,7 +69,7 @@ async def test_a_seed_gives_the_same_tokens_when_the_vocabulary_is_split(tmp_pat
 
 
 @pytest.mark.parametrize(("family", "degrees"), [("llama", "2x1"), ("t5", "1")])
-async def test_bursts_change_no_answer(tmp_path, family, degrees):
+async def test_multi_step_decoding_changes_no_answer(tmp_path, family, degrees):
     options = [{}, {"logprobs": 2}, {"temperature": 1, "seed": 5}, {"frequency_penalty": 1}, {}, {}]
     requests = [
         Request(prompt=random_prompt(prompt), max_tokens=45 - 5 * place, ignore_eos=True, **own)
@@ -87,48 +85,7 @@ async def test_bursts_change_no_answer(tmp_path, family, degrees):
         requests[0] = requests[0].model_copy(update={"stop_token_ids": [stop]})
         expected = await outcomes(next(heads_of(workers)))
         for head in heads_of(workers):
-            head.clock.burst, head.clock.landed = lambda step: 1 if step.prompts else 7, Mock()
+            head.set_timing(FixedTiming(0.009))  # seven iterations at a time
+            head.step_landed.subscribe(landed := Mock())
             assert await outcomes(head) == expected, head.schedule
-            assert max(call.args[0].iterations for call in head.clock.landed.mock_calls) > 2
-
-
-class Recorder:
-    """Notes every call to a batcher, and what it answered, with each sequence as its number."""
-
-    def __init__(self, batcher):
-        self.batcher, self.sequences, self.calls = batcher, [], []
-
-    def __getattr__(self, name):
-        if name in ("add", "remove", "poll", "complete"):
-            return lambda argument: self.call(name, self.sequences.index(argument) if name == "remove" else argument)
-        return getattr(self.batcher, name)
-
-    def call(self, name, argument):
-        result = getattr(self.batcher, name)(self.sequences[argument] if name == "remove" else argument)
-        if name == "add":
-            self.sequences.append(result)
-        steps = [
-            repr(
-                replace(
-                    step, sequences=[(self.sequences.index(sequence), sequence.pages) for sequence in step.sequences]
-                )
-            )
-            for step in (result if name == "poll" else [])
-            if hasattr(step, "sequences")
-        ]
-        self.calls.append((name, argument, steps))
-        return result
-
-
-@pytest.mark.parametrize("degrees", ["2x11", "1|11"])
-async def test_the_inputs_of_a_real_run_give_the_same_steps_in_memory(tmp_path, degrees):
-    requests = [exactly(random_prompt(prompt), output) for prompt, output in LENGTHS * 2]
-    async with workers_of(random_model("llama"), tmp_path, degrees) as workers:
-        for head in heads_of(workers):
-            head.batcher = real = Recorder(head.batcher)
-            await drive(head, answers(head, requests))
-            again = Recorder(Batcher(head.schedule, head.pool))
-            for name, argument, _ in real.calls:
-                again.call(name, argument)
-            assert again.calls == real.calls
-            assert sum(len(steps) for *_, steps in real.calls) > 40
+            assert max(call.args[0].iterations for call in landed.mock_calls) > 2

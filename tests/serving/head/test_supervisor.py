@@ -1,79 +1,97 @@
-"""Workers that die or hang, and a head that dies."""
+"""Workers that die or hang, in memory. tests/serving/executor has what only real processes can show."""
 
-import os
-import shutil
-import signal
-from concurrent.futures import ThreadPoolExecutor
+import asyncio
+import time
 
 import pytest
 
 import xgpt
-from tests.support import command, pids_of, sabotage, serving, tokens_of, wait_for, wait_until_idle, write_schedule
-
-LONG = {"max_tokens": 1500, "ignore_eos": True, "temperature": 1, "seed": 1}
-
-
-def test_a_hung_worker_is_replaced_while_the_other_replica_serves_on(checkpoint, tmp_path):
-    with xgpt.start(checkpoint, schedule=write_schedule(tmp_path, replicas=2), hang=2) as client:
-        expected, pids = client.generate("Hi", **LONG), pids_of(client)
-        chunks = client.stream("Hi", **LONG)
-        first = next(chunks)
-        os.kill(pids[0], signal.SIGSTOP)
-        assert client.generate("Hi", max_tokens=2, ignore_eos=True).finish_reason == "length"
-        chunks = [first, *chunks]
-        assert (tokens_of(chunks), "".join(chunk.text for chunk in chunks)) == (expected.token_ids, expected.text)
-        assert len(client.generate_many(["Hi"] * 4, max_tokens=2)) == 4
-        wait_for(lambda: client.status()["restarts"])
-        assert (pids_of(client)[0] != pids[0], pids_of(client)[1]) == (True, pids[1])
+from tests.serving.memory import MemoryMachine, answer_to, halfway, in_virtual_time, memory_engine, request_for, until
+from tests.support import make_schedule
+from xgpt.core.schedule import CONTROLS, is_waa
+from xgpt.serving.head.supervisor import RETRIES_S
+from xgpt.transport.stage_messages import Forward
 
 
-POISON = """
-forward = StageRunner.forward
-def poisoned(self, step):
-    if str([77] * 5)[1:-1] in str(step.tokens) or os.path.exists(os.environ["PYTHONPATH"] + "/broken"):
-        os.abort()
-    return forward(self, step)
-StageRunner.forward = poisoned
-"""
+def pids_of(engine):
+    return [worker["pid"] for worker in engine.status()["workers"]]
 
 
-def test_a_request_that_kills_workers_fails_alone_and_workers_that_run_nothing_end_the_server(checkpoint, tmp_path):
-    schedule = write_schedule(tmp_path, policy="iteration")
-    with serving(checkpoint, "--schedule", schedule, **sabotage(tmp_path, POISON)) as (server, client):
-        expected = client.generate([1, 2], **LONG).token_ids
-        streams = [client.stream([1, 2], **LONG) for _ in range(3)]
-        firsts = list(map(next, streams))
-        with pytest.raises(xgpt.Error, match="stopped a worker again and again") as caught:
-            client.generate([77] * 5)
-        assert type(caught.value) is xgpt.Error
-        assert [tokens_of([first, *rest]) for first, rest in zip(firsts, streams, strict=True)] == [expected] * 3
-        wait_until_idle(client)
-        wait_for(lambda: client.status()["restarts"] == 3)
-        (tmp_path / "broken").touch()
+@pytest.mark.parametrize("policy", CONTROLS)
+@in_virtual_time
+async def test_a_dead_worker_is_replaced_and_every_answer_goes_on(checkpoint, policy):
+    machine = MemoryMachine()
+    schedule = make_schedule((2, 2), (4,) * is_waa(policy), policy=policy, step_tokens=48)
+    async with memory_engine(checkpoint, schedule, machine) as (engine, _), halfway(engine.head):
+        machine.groups[0].die(killed=True)
+        await until(lambda: engine.status()["restarts"] == 1)
+        assert [group.stopped for group in machine.groups] == [True, False]
+
+
+@in_virtual_time
+async def test_a_hung_worker_is_replaced_while_the_other_replica_serves_on(checkpoint):
+    machine = MemoryMachine()
+    async with memory_engine(checkpoint, make_schedule(replicas=2), machine, hang=2) as (engine, _):
+        pids = pids_of(engine)
+        async with halfway(engine.head, [2]):
+            machine.groups[0].is_awake.clear()
+            hung_s = time.monotonic()
+            assert (await engine.head.generate(request_for([1], 2))).finish_reason == "length"
+            assert time.monotonic() < hung_s + 1
+            await until(lambda: machine.groups[0].stopped)
+            assert 2 < time.monotonic() - hung_s < 3
+        answers = await asyncio.gather(*(engine.head.generate(request_for([1], 2)) for _ in range(4)))
+        assert [answer.token_ids for answer in answers] == [answer_to([1], 2)] * 4
+        await until(lambda: engine.status()["restarts"])
+        assert (pids_of(engine)[0] != pids[0], pids_of(engine)[1]) == (True, pids[1])
+
+
+@in_virtual_time
+async def test_a_request_that_kills_workers_fails_alone_and_workers_that_run_nothing_end_the_server(checkpoint):
+    machine = MemoryMachine()
+    machine.crashes_on = lambda event: isinstance(event, Forward) and bytes([77] * 5) in bytes(event.tokens)
+    async with memory_engine(checkpoint, make_schedule(policy="iteration"), machine) as (engine, running):
+        async with halfway(engine.head):
+            with pytest.raises(xgpt.Error, match="stopped a worker again and again") as caught:
+                await engine.head.generate(request_for([77] * 5, 9))
+            assert type(caught.value) is xgpt.Error
+        assert engine.status()["restarts"] == 3
+        machine.crashes_on = lambda event: isinstance(event, Forward)
         with pytest.raises(xgpt.Error):
-            client.generate([1])
-        errors = server.communicate()[1]
-    assert (server.returncode, "even the least request" in errors, "Traceback" in errors) == (1, True, False)
+            await engine.head.generate(request_for([1], 9))
+        with pytest.raises(xgpt.Unavailable, match="even the smallest request"):
+            await running
 
 
-def test_if_recovery_is_impossible_every_client_is_told_and_the_server_fails(checkpoint, tmp_path):
-    model = shutil.copytree(checkpoint, tmp_path / "model")
-    with serving(model, "--schedule", write_schedule(tmp_path, decode_batch=1)) as (server, client):
-        os.kill(pid := pids_of(client)[0], signal.SIGSTOP)
-        with ThreadPoolExecutor() as pool:
-            calls = [pool.submit(client.generate, "Hi") for _ in range(3)]
-            wait_for(lambda: client.status()["waiting"] == 2)
-            (model / "model.safetensors").unlink()
-            os.kill(pid, signal.SIGKILL)
-        for call in calls:
+@in_virtual_time
+async def test_kills_from_outside_fail_no_request_that_advances_between_them(checkpoint):
+    machine = MemoryMachine()
+    async with memory_engine(checkpoint, make_schedule(), machine) as (engine, _), halfway(engine.head) as generations:
+        for _ in range(8):
+            machine.groups[-1].die(killed=True)
+            goal = generations[0].output_tokens + 10
+            await until(lambda goal=goal: generations[0].output_tokens >= goal)
+        assert engine.status()["restarts"] == 8
+
+
+@in_virtual_time
+async def test_if_no_new_worker_starts_every_request_is_told(checkpoint):
+    machine = MemoryMachine()
+    async with memory_engine(checkpoint, make_schedule(decode_batch=1), machine) as (engine, running):
+        calls = [asyncio.create_task(engine.head.generate(request_for([1], 50))) for _ in range(3)]
+        await until(machine.steps)
+        machine.crashes_on = lambda event: event == "load"
+        machine.groups[0].die(killed=True)
+        for call in (*calls, running):
             with pytest.raises(xgpt.Unavailable, match="could not be replaced"):
-                call.result()
-        errors = server.communicate()[1]
-    assert (server.returncode, "Traceback" in errors) == (1, False)
+                await call
+        assert len(machine.groups) == 1 + len(RETRIES_S)
 
 
-def test_workers_that_fail_as_soon_as_they_are_ready_end_an_idle_server(checkpoint, tmp_path):
-    code = "from xgpt.stages.worker.loops import Worker\nWorker._receive = None"
-    with command("serve", checkpoint, "--schedule", write_schedule(tmp_path), **sabotage(tmp_path, code)) as server:
-        errors = server.communicate()[1]
-    assert (server.returncode, "xgpt: error: " in errors) == (1, True)
+@in_virtual_time
+async def test_workers_that_fail_as_soon_as_they_are_ready_end_an_idle_server(checkpoint):
+    machine = MemoryMachine()
+    machine.crashes_on = lambda event: event == "idle"
+    async with memory_engine(checkpoint, make_schedule(), machine) as (_, running):
+        with pytest.raises(xgpt.Unavailable, match="keep failing as soon as they have started"):
+            await running

@@ -1,4 +1,4 @@
-"""How much slower than its profile the machine runs, and a cost model that is corrected by that."""
+"""Tracks how much slower than its profile the machine runs, and corrects a cost model by that factor."""
 
 import math
 from collections.abc import Mapping
@@ -9,23 +9,25 @@ from xgpt.batching.load import StepLoad
 from xgpt.core.layout import Layout
 from xgpt.planning.costs.model import Costs, Placement
 
-_MEMORY_S = 2.0  # of work, after which a step weighs 1/e in the present slowness
-_STALL = 4  # a step that takes this many times its due was interrupted, which says nothing of the next
-_PRIOR_S = 0.5  # of work at the common slowness, which a kind of step that is seldom seen falls back on
+_MEMORY_S = 2.0  # after this much further work, a step weighs 1/e in the present slowness
+_STALL = 4  # a step that takes this many times longer than expected was interrupted, which says nothing of the next
+_PRIOR_S = 0.5  # each phase starts with this much work at the common slowness, in case it is seldom seen
 
 
 class Slowness(NamedTuple):
+    """How many times longer than predicted the steps of each phase take."""
+
     encode: float = 1.0
     decode: float = 1.0
 
 
 class Totals(NamedTuple):
-    """Seconds of steps, as measured and as predicted. A mixed step is shared out by its tokens."""
+    """Seconds of steps, as measured and as predicted. A mixed step is divided between the phases by its tokens."""
 
     encode_s: float = 0.0
-    encode_due_s: float = 0.0
+    encode_predicted_s: float = 0.0
     decode_s: float = 0.0
-    decode_due_s: float = 0.0
+    decode_predicted_s: float = 0.0
 
     @property
     def busy_s(self) -> float:
@@ -36,40 +38,50 @@ class Totals(NamedTuple):
 
     @property
     def slowness(self) -> Slowness:
-        prior_s = _PRIOR_S * (self.busy_s + 1e-3) / (self.encode_due_s + self.decode_due_s + 1e-3)
+        prior_s = _PRIOR_S * (self.busy_s + 1e-3) / (self.encode_predicted_s + self.decode_predicted_s + 1e-3)
         return Slowness(
-            (self.encode_s + prior_s) / (self.encode_due_s + _PRIOR_S),
-            (self.decode_s + prior_s) / (self.decode_due_s + _PRIOR_S),
+            (self.encode_s + prior_s) / (self.encode_predicted_s + _PRIOR_S),
+            (self.decode_s + prior_s) / (self.decode_predicted_s + _PRIOR_S),
         )
 
 
 class Speed:
+    """Compares measured with predicted step times: over the last seconds for back-off, and in totals for the daemon."""
+
     def __init__(self) -> None:
         self.totals = Totals()
         self.forget()
 
     def forget(self) -> None:
-        """The prices have changed."""
-        self._took_s = self._due_s = 0.1 * _MEMORY_S
+        """Resets the present slowness to 1. Call it when the prices have changed."""
+        self._recent_s = 0.1 * _MEMORY_S
+        self._recent_predicted_s = self._recent_s
 
     @property
     def slowness(self) -> float:
-        """Of the last few seconds."""
-        return self._took_s / self._due_s
+        """How many times longer than predicted the steps of the last few seconds took."""
+        return self._recent_s / self._recent_predicted_s
 
-    def add(self, load: StepLoad, took_s: float, due_s: float, *, lasting: bool = True) -> None:
-        """Only `lasting` conditions enter the totals."""
-        took_s = min(took_s, 0.1 + _STALL * self.slowness * due_s)
+    def add(self, load: StepLoad, took_s: float, predicted_s: float, *, lasting: bool = True) -> None:
+        """Records one step. It enters the totals only if it ran under `lasting` conditions."""
+        took_s = min(took_s, 0.1 + _STALL * self.slowness * predicted_s)
         kept = math.exp(-took_s / _MEMORY_S)
-        self._took_s, self._due_s = kept * self._took_s + took_s, kept * self._due_s + due_s
+        self._recent_s = kept * self._recent_s + took_s
+        self._recent_predicted_s = kept * self._recent_predicted_s + predicted_s
         if lasting:
-            share, old = load.prompt_tokens / load.tokens, self.totals
-            encode = old.encode_s + share * took_s, old.encode_due_s + share * due_s
-            self.totals = Totals(*encode, old.decode_s + (1 - share) * took_s, old.decode_due_s + (1 - share) * due_s)
+            encode_share = load.prompt_tokens / load.tokens
+            self.totals = Totals(
+                self.totals.encode_s + encode_share * took_s,
+                self.totals.encode_predicted_s + encode_share * predicted_s,
+                self.totals.decode_s + (1 - encode_share) * took_s,
+                self.totals.decode_predicted_s + (1 - encode_share) * predicted_s,
+            )
 
 
 @dataclass(frozen=True)
 class Corrected:
+    """A cost model that is scaled by the measured slowness. The costs of hand-overs stay as they are."""
+
     costs: Costs
     slowness: Slowness
 
@@ -97,10 +109,14 @@ class Corrected:
 
 
 def prices(profiled: Mapping[int, Mapping[int, object]], layout: Layout) -> bool:
+    """Returns whether a profile, keyed by workers and then by degree, has times for every stage of the layout."""
     return all(stage.tp in profiled.get(layout.workers, ()) for stage in layout.all_stages)
 
 
 def nearest_costs(costs: Mapping[int, Mapping[int, Costs]], layout: Layout) -> dict[int, Costs]:
-    """By degree. What was never profiled borrows the costs of its like, which the slowness then corrects."""
+    """Returns the costs for a layout's stages, keyed by tensor-parallel degree.
+
+    What was never profiled borrows the costs of the nearest number of workers and degree. The slowness corrects them.
+    """
     split = costs[min(costs, key=lambda workers: abs(workers - layout.workers))]
     return {stage.tp: split[min(split, key=lambda degree: abs(degree - stage.tp))] for stage in layout.all_stages}

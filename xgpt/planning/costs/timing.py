@@ -1,9 +1,10 @@
-"""How long a step keeps each stage of a layout busy."""
+"""Prices a step on a layout: how long it keeps each stage busy."""
 
 import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
+from xgpt.batching import multistep
 from xgpt.batching.load import StepLoad
 from xgpt.core.layout import Layout, encoder_shares, ranges
 from xgpt.core.memory import Memory
@@ -11,125 +12,156 @@ from xgpt.core.model import DTYPE_BYTES
 from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs, Placement
 
-BURST_S = 0.06
-BURST_STEPS = 8
-
-
-def _seated(memory: SpreadMemory, layout: Layout) -> list[Placement]:
-    split, degrees = len(layout.encoder_stages), [stage.tp for stage in layout.all_stages]
-    homes = [[memory.homes[own[0]] for own in stage] for stage in memory.stage_devices(layout.replicas, degrees)]
-
-    def pairs(sources: Sequence[int], targets: Sequence[int]) -> frozenset[tuple[int, int]]:
-        return frozenset(pair for a in sources for b in targets for pair in zip(homes[a], homes[b], strict=True))
-
-    encoder, decoder, found = range(split), range(split, len(degrees)), []
-    for stage in range(len(degrees)):
-        side = encoder if stage < split else decoder
-        handovers = pairs([stage], decoder) if stage < split else pairs(encoder, [stage])
-        hops = pairs([max(0, stage - 1)], [stage])
-        found.append(Placement(hops=hops, ends=pairs(side[:1], side[-1:]), handovers=handovers))
-    return found
-
 
 def placed_costs(memory: Memory, layout: Layout, costs: Mapping[int, Costs]) -> list[Costs]:
-    """For each stage. `costs` is by tensor-parallel degree."""
-    found = _seated(memory, layout) if isinstance(memory, SpreadMemory) else placements(layout, memory.machine_workers)
-    return [costs[stage.tp].at(placement) for stage, placement in zip(layout.all_stages, found, strict=True)]
+    """Returns each stage's costs where it lies among the machines. `costs` is keyed by tensor-parallel degree."""
+    if isinstance(memory, SpreadMemory):
+        stage_placements = _placements_on_network(memory, layout)
+    else:
+        stage_placements = placements(layout, memory.machine_workers)
+    return [costs[stage.tp].at(placement) for stage, placement in zip(layout.all_stages, stage_placements, strict=True)]
+
+
+def _placements_on_network(memory: SpreadMemory, layout: Layout) -> list[Placement]:
+    """Returns, for each stage, the pairs of machines that its messages pass between, over all replicas."""
+    degrees = [stage.tp for stage in layout.all_stages]
+    machines = [  # by stage and replica
+        [memory.homes[devices[0]] for devices in stage] for stage in memory.stage_devices(layout.replicas, degrees)
+    ]
+
+    def links(sources: Sequence[int], targets: Sequence[int]) -> frozenset[tuple[int, int]]:
+        return frozenset(
+            pair
+            for source in sources
+            for target in targets
+            for pair in zip(machines[source], machines[target], strict=True)
+        )
+
+    encoder = range(len(layout.encoder_stages))
+    decoder = range(len(encoder), len(degrees))
+    stage_placements = []
+    for stage in range(len(degrees)):
+        pipeline = encoder if stage in encoder else decoder
+        handovers = links([stage], decoder) if stage in encoder else links(encoder, [stage])
+        hops = links([max(0, stage - 1)], [stage])
+        stage_placements.append(Placement(hops=hops, ends=links(pipeline[:1], pipeline[-1:]), handovers=handovers))
+    return stage_placements
 
 
 def placements(layout: Layout, machine_workers: int | None) -> list[Placement]:
-    """For each stage. Workers fill the machines in order, and the replica that lies worst stands for all."""
-    stages, each = layout.all_stages, layout.workers // layout.replicas
+    """Returns each stage's placement in a cluster of equal machines.
+
+    Workers fill the machines in order. The replica that crosses the most machines stands for all.
+    """
+    stages = layout.all_stages
     if not machine_workers or layout.workers <= machine_workers:
         return [Placement()] * len(stages)
-    offsets = {replica * each % machine_workers for replica in range(layout.replicas)}
+    replica_workers = layout.workers // layout.replicas
+    offsets = {replica * replica_workers % machine_workers for replica in range(layout.replicas)}
 
     def machines(first: int, last: int) -> int:
-        return max((at + last) // machine_workers - (at + first) // machine_workers + 1 for at in offsets)
+        """Returns how many machines a replica's workers from `first` to `last` may span."""
+        return max((offset + last) // machine_workers - (offset + first) // machine_workers + 1 for offset in offsets)
 
-    held, spread = ranges(stage.tp for stage in stages), machines(0, each - 1) > 1
+    stage_workers = ranges(stage.tp for stage in stages)
+    is_spread = machines(0, replica_workers - 1) > 1
     return [
-        Placement(machines(own[0], own[-1]), machines(before[0], own[-1]) > 1, spread)
-        for before, own in pairwise([held[0], *held])
+        Placement(machines(workers[0], workers[-1]), machines(previous[0], workers[-1]) > 1, is_spread)
+        for previous, workers in pairwise([stage_workers[0], *stage_workers])
     ]
 
 
 class _Pipeline:
-    """Most stages are alike, so a step is priced once for each kind."""
+    """The stages that a step passes. Most are alike, so a step is priced once for each kind of stage."""
 
     def __init__(self, layers: Sequence[int], costs: Sequence[Costs]) -> None:
         stages = list(zip(layers, costs, strict=True))
-        self.first, self.last = stages[0], costs[-1]
-        self.kinds = list(dict.fromkeys(stages))
-        self.places = [self.kinds.index(stage) for stage in stages]
-        self._costs = list(dict.fromkeys(costs))
+        self.kinds = list(dict.fromkeys(stages))  # each is a number of layers, and their costs
+        self.last_costs = costs[-1]
+        self.stage_kinds = [self.kinds.index(stage) for stage in stages]
+        self._distinct_costs = list(dict.fromkeys(costs))
+
+    def by_stage(self, by_kind: Sequence[float]) -> list[float]:
+        return [by_kind[kind] for kind in self.stage_kinds]
 
     def times(self, load: StepLoad) -> list[float]:
-        layers, first = self.first
-        if len(self.places) == 1:
-            return [layers * first.layer_s(load) + first.turn_s(load.requests)]
+        """Returns each stage's time for its layers and its input: the head's round trip, or the stage before."""
+        first_layers, first_costs = self.kinds[0]
+        if len(self.stage_kinds) == 1:
+            return [first_layers * first_costs.layer_s(load) + first_costs.turn_s(load.requests)]
         tokens = load.tokens
-        prices = {costs: (costs.layer_s(load), costs.transfer_s(tokens)) for costs in self._costs}
-        kinds = [count * prices[costs][0] + prices[costs][1] for count, costs in self.kinds]
-        times = [kinds[place] for place in self.places]
-        times[0] = layers * prices[first][0] + first.turn_s(load.requests)
+        layer_s = {costs: costs.layer_s(load) for costs in self._distinct_costs}
+        transfer_s = {costs: costs.transfer_s(tokens) for costs in self._distinct_costs}
+        times = self.by_stage([layers * layer_s[costs] + transfer_s[costs] for layers, costs in self.kinds])
+        times[0] = first_layers * layer_s[first_costs] + first_costs.turn_s(load.requests)
         return times
 
 
 class Timing:
-    """The head's time and that of activations on their way count as a stage's busy time."""
+    """Prices the steps and hand-overs of one layout.
+
+    The head's own time, and that of activations on their way, count as a stage's busy time. `ttft_s` is the bound on
+    the first token, which decides whether multi-step decoding is allowed.
+    """
 
     def __init__(self, memory: Memory, layout: Layout, costs: Mapping[int, Costs], ttft_s: float = math.inf) -> None:
-        """A tight `ttft_s` forbids bursts, since arrivals wait for them."""
-        is_alone = layout.workers == layout.replicas and not memory.has_gpus
-        self._bursts = is_alone and ttft_s >= 40 * BURST_S
-        spec, self.layout, split = memory.spec, layout, len(layout.encoder_stages)
+        spec = memory.spec
+        self.layout = layout
         self.has_encoder = spec.encoder_layers > 0
-        own = placed_costs(memory, layout, costs)
-        self._decoding = self._encoding = _Pipeline([stage.layers for stage in layout.stages], own[split:])
-        if split:
-            self._encoding = _Pipeline([stage.layers for stage in layout.encoder_stages], own[:split])
+        self.allows_multi_step = multistep.is_possible(layout, has_gpus=memory.has_gpus, ttft_s=ttft_s)
+        stage_costs = placed_costs(memory, layout, costs)
+        encoders = len(layout.encoder_stages)
+        self._decoding = _Pipeline([stage.layers for stage in layout.stages], stage_costs[encoders:])
+        if encoders:
+            self._encoding = _Pipeline([stage.layers for stage in layout.encoder_stages], stage_costs[:encoders])
         elif self.has_encoder:
-            self._encoding = _Pipeline(encoder_shares(spec, layout.stages), own)
-        self._sends_kv = split > 0 and not self.has_encoder
-        # One layer's KV of a token, in activations of a token.
+            self._encoding = _Pipeline(encoder_shares(spec, layout.stages), stage_costs)
+        else:
+            self._encoding = self._decoding
+        self._sends_kv = encoders > 0 and not self.has_encoder
+        # The size of one token's KV in one layer, in units of one token's activations.
         self._kv_size = 2 * spec.kv_heads * spec.head_size * DTYPE_BYTES[memory.dtype] / memory.activation_bytes
 
     def step(self, load: StepLoad) -> list[float]:
-        """For the stages that the step passes: under WAA, the encoder's if it holds prompts."""
+        """Returns the seconds for each stage that the step passes. Under WAA, prompts pass only the encoder's stages.
+
+        With multi-step decoding it is the time of one iteration, with that iteration's share of the head's round trip.
+        """
         pipeline = self._encoding if load.prompt_tokens else self._decoding
         times = pipeline.times(load)
         if self._sends_kv and load.prompt_tokens:
-            times = [own + side for own, side in zip(times, self._kv_side(pipeline, load.prompt_tokens), strict=True)]
+            sending = self._half_handover(pipeline, load.prompt_tokens)
+            times = [compute_s + send_s for compute_s, send_s in zip(times, sending, strict=True)]
         if load.outputs:
-            times[-1] += pipeline.last.output_s(load.outputs)
-        if self._bursts and not load.prompt_tokens:
-            turn_s = pipeline.last.turn_s(load.requests)
-            times[0] -= turn_s - turn_s / min(BURST_STEPS, max(1, BURST_S / times[0]))
+            times[-1] += pipeline.last_costs.output_s(load.outputs)
+        if self.allows_multi_step and not load.prompt_tokens:
+            turn_s = pipeline.last_costs.turn_s(load.requests)
+            times[0] -= turn_s - turn_s / multistep.mean_iterations(times[0])
         return times
 
-    def burst(self, load: StepLoad) -> int:
-        """How many such steps a worker that holds the whole model should take for one turn through the head."""
-        if not self._bursts or load.prompt_tokens:
-            return 1
-        return min(BURST_STEPS, math.ceil(BURST_S / self.step(load)[0]))
-
-    def _kv_side(self, pipeline: _Pipeline, tokens: float) -> list[float]:
-        kinds = [
-            (layers * costs.handover_s(tokens) + costs.kv_transfer_s(tokens * layers * self._kv_size)[0]) / 2
-            for layers, costs in pipeline.kinds
-        ]
-        return [kinds[place] for place in pipeline.places]
+    def _half_handover(self, pipeline: _Pipeline, tokens: float) -> list[float]:
+        """Returns each stage's time for sending or receiving KV. The two sides pay half of the work each."""
+        return pipeline.by_stage(
+            [
+                (layers * costs.handover_s(tokens) + costs.kv_transfer_s(tokens * layers * self._kv_size)[0]) / 2
+                for layers, costs in pipeline.kinds
+            ]
+        )
 
     def handover(self, tokens: float) -> list[float]:
-        """For each decoding stage."""
+        """Returns the seconds that each decoding stage spends on taking over `tokens` encoded tokens."""
         pipeline = self._decoding
         if self.has_encoder:
-            kinds = [layers * costs.handover_s(tokens) + costs.transfer_s(tokens) for layers, costs in pipeline.kinds]
-            return [kinds[place] for place in pipeline.places]
-        return self._kv_side(pipeline, tokens) if self._sends_kv else [0.0] * len(pipeline.places)
+            return pipeline.by_stage(
+                [layers * costs.handover_s(tokens) + costs.transfer_s(tokens) for layers, costs in pipeline.kinds]
+            )
+        if self._sends_kv:
+            return self._half_handover(pipeline, tokens)
+        return [0.0] * len(pipeline.stage_kinds)
 
     def link_s(self, tokens: float) -> float:
-        """How long a hand-over's KV occupies the links, while the stages go on computing."""
-        kinds = self._encoding.kinds + self._decoding.kinds if self._sends_kv else []
-        return max((costs.kv_transfer_s(tokens * layers * self._kv_size)[1] for layers, costs in kinds), default=0.0)
+        """Returns how long a hand-over's KV occupies the links, while the stages go on computing."""
+        if not self._sends_kv:
+            return 0.0
+        kinds = self._encoding.kinds + self._decoding.kinds
+        return max(costs.kv_transfer_s(tokens * layers * self._kv_size)[1] for layers, costs in kinds)

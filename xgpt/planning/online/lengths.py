@@ -1,4 +1,4 @@
-"""What today's traffic is like, from the requests that a server has lately started.
+"""Estimates the lengths of today's traffic from the requests that a server has lately started.
 
 Short requests finish first, so those that have ended are too short a sample. Here every started request counts, and
 one that still runs stands for an answer of at least its present length.
@@ -7,112 +7,139 @@ one that still runs stands for an answer of at least its present length.
 import math
 from bisect import bisect_right, insort
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from xgpt.batching.backoff import Backoff
 from xgpt.batching.steps import SequenceState
 from xgpt.core.stats import percentile
 from xgpt.planning.workloads.workload import SAMPLE, Lengths, Workload
 
-HISTORY = 2000  # the latest requests that are kept
-LEAST_ENDED = 12  # for any estimate
-TRUSTED = 32  # requests; fewer are a reason for caution, but not for daring more
+HISTORY = 2000  # how many of the latest requests a server keeps
+LEAST_ENDED = 12  # no estimate is made from fewer ended requests
+TRUSTED = 32  # an estimate from fewer requests may make a plan more cautious, but not bolder
 CHANGE_SCORE = 4.3  # standard deviations by which the latest ranks must stand out; chance does so about once in 1,000
-_FEW = 300  # requests, below which the longest one says too little about the 99th percentile
+_FEW = 300  # among fewer requests, the longest says too little about the 99th percentile
 
 
 class RequestStats(NamedTuple):
+    """A request's lengths in tokens, without its text."""
+
     prompt: int
     output: int  # so far
     limit: int
     ended: bool
 
 
-@dataclass(slots=True)
-class Course:
-    """A request's lengths, without its tokens."""
+def request_stats(sequence: SequenceState) -> RequestStats:
+    prompt = sequence.encoder_tokens or sequence.prompt_tokens  # the decoder's start token does not count
+    return RequestStats(prompt, sequence.output_tokens, int(sequence.max_output_tokens), sequence.ended)
 
-    sequence: SequenceState
-    prompt: int
-    limit: int
-    arrived_s: float
-    ended: bool = False
 
-    @property
-    def output(self) -> int:
-        return self.sequence.known - self.prompt
+class LengthSummary(NamedTuple):
+    mean_prompt: float
+    mean_output: float
+    tail_output: float  # the 99th percentile
 
-    @property
-    def seen(self) -> RequestStats:
-        return RequestStats(self.prompt - bool(self.sequence.source), self.output, self.limit, self.ended)
+
+def length_summary(workload: Workload) -> LengthSummary:
+    outputs = workload.outputs
+    return LengthSummary(float(workload.inputs.mean()), float(outputs.mean()), percentile(outputs.tolist(), 99))
 
 
 class RecentTraffic(NamedTuple):
     workload: Workload
-    requests: int  # that it rests on
+    requests: int  # how many the estimate rests on
 
     @property
-    def moments(self) -> tuple[float, float, float]:
-        """The mean prompt, the mean output and the 99th-percentile output."""
-        inputs, outputs = self.workload.inputs, self.workload.outputs
-        return float(inputs.mean()), float(outputs.mean()), percentile(outputs.tolist(), 99)
+    def moments(self) -> LengthSummary:
+        return length_summary(self.workload)
 
 
-def completed(seen: Sequence[RequestStats]) -> Lengths:
-    """Each running request takes the length of one that got further, as in the Kaplan-Meier estimate.
+def completed(requests: Sequence[RequestStats]) -> Lengths:
+    """Returns a final output length for each request, with a guess for those that still run.
 
-    The longest are filled in first. Past the longest ended answer, requests end at the last rate that was seen, and at
-    twice their present length at the latest.
+    As in the Kaplan-Meier estimate, a running request takes the length of one that got further. The longest are filled
+    in first. Past the longest ended answer, requests end at the last rate that was seen, and at twice their present
+    length at the latest.
     """
-    outputs = np.array([one.output for one in seen])
-    known = sorted(one.output for one in seen if one.ended)
-    start, longest = known[-LEAST_ENDED], known[-1]
-    more = np.maximum(outputs - start, 0).sum() / max(1, len(known) - bisect_right(known, start))
-    running = sorted((place for place, one in enumerate(seen) if not one.ended), key=lambda place: -seen[place].output)
-    for place in running:
-        one, share = seen[place], place * (5**0.5 - 1) / 2 % 1
-        if one.output < longest:
-            length = known[-1 - int(share * (len(known) - bisect_right(known, one.output)))]
+    outputs = np.array([request.output for request in requests])
+    final = sorted(request.output for request in requests if request.ended)
+    tail_start = final[-LEAST_ENDED]
+    longest_ended = final[-1]
+    ended_in_tail = len(final) - bisect_right(final, tail_start)
+    tokens_per_end = np.maximum(outputs - tail_start, 0).sum() / max(1, ended_in_tail)
+    running = [index for index, request in enumerate(requests) if not request.ended]
+    for index in sorted(running, key=lambda index: -requests[index].output):
+        request = requests[index]
+        quantile = index * (5**0.5 - 1) / 2 % 1  # multiples of the golden ratio spread more evenly than random draws
+        if request.output < longest_ended:
+            got_further = len(final) - bisect_right(final, request.output)
+            length = final[-1 - int(quantile * got_further)]
         else:
-            length = min(one.limit, 2 * one.output, one.output + 1 + int(-more * math.log1p(-share)))
-        outputs[place] = length
-        insort(known, length)
+            tokens_left = 1 + int(-tokens_per_end * math.log1p(-quantile))
+            length = min(request.limit, 2 * request.output, request.output + tokens_left)
+        outputs[index] = length
+        insort(final, length)
     return outputs
 
 
-def _change(values: Lengths) -> tuple[float, int]:
-    """The place at which the ranks before and after differ most, after the score of that difference."""
-    ordered, count = np.sort(values), len(values)
+def _change_point(values: Lengths) -> tuple[float, int]:
+    """Finds the index at which the ranks before and after differ most. Returns the score, and that index."""
+    ordered = np.sort(values)
+    count = len(values)
     ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / (2 * count) - 0.5
     before = np.arange(1, count)
     scores = np.abs(ranks.cumsum()[:-1]) / np.sqrt(before * (count - before) / count / 12)
     return float(scores.max()), int(scores.argmax()) + 1
 
 
-def _with_tail(outputs: Lengths, seen: Sequence[RequestStats]) -> Lengths:
-    """Past the 80th percentile, lengths are taken to thin out exponentially, unless they pile up at a limit."""
+def _with_tail(outputs: Lengths, requests: Sequence[RequestStats]) -> Lengths:
+    """Lengthens the longest 2% of a small sample to the 99th percentile of an exponential tail.
+
+    The tail is fitted to the longest fifth. Outputs that pile up at their limit have no tail, and stay as they are.
+    """
     longest = int(outputs.max())
-    if sum(one.output == one.limit == longest for one in seen) > 1:
+    if sum(request.output == request.limit == longest for request in requests) > 1:
         return outputs
-    top = np.argsort(outputs, kind="stable")[-len(outputs) // 5 :]
-    start, extended = outputs[top[0]], outputs.copy()
-    last = top[-len(outputs) // 50 :]
-    extended[last] = np.maximum(outputs[last], round(start + (outputs[top].mean() - start) * math.log(20)))
+    top_fifth = np.argsort(outputs, kind="stable")[-len(outputs) // 5 :]
+    tail_start = outputs[top_fifth[0]]
+    tail_output = round(tail_start + (outputs[top_fifth].mean() - tail_start) * math.log(20))
+    longest_few = top_fifth[-len(outputs) // 50 :]
+    extended = outputs.copy()
+    extended[longest_few] = np.maximum(outputs[longest_few], tail_output)
     return extended
 
 
-def recent_traffic(seen: Sequence[RequestStats]) -> RecentTraffic | None:
-    """From requests in the order of their start, those since the traffic last changed. None if too few have ended."""
-    while sum(one.ended for one in seen) >= LEAST_ENDED:
-        prompts, outputs = np.array([one.prompt for one in seen]), completed(seen)
-        score, place = max(_change(prompts), _change(outputs))
+def recent_traffic(requests: Sequence[RequestStats]) -> RecentTraffic | None:
+    """Returns the workload since the traffic last changed, or None if too few of its requests have ended.
+
+    `requests` are in the order in which they started.
+    """
+    while sum(request.ended for request in requests) >= LEAST_ENDED:
+        prompts = np.array([request.prompt for request in requests])
+        outputs = completed(requests)
+        score, index = max(_change_point(prompts), _change_point(outputs))
         if score > CHANGE_SCORE:
-            seen = seen[place:]
+            requests = requests[index:]
             continue
-        if len(seen) < _FEW:
-            picks = np.random.default_rng(0).permutation(SAMPLE) % len(seen)
-            prompts, outputs = prompts[picks], _with_tail(outputs[picks], seen)
-        return RecentTraffic(Workload("recent traffic", prompts, outputs), len(seen))
+        if len(requests) < _FEW:
+            picks = np.random.default_rng(0).permutation(SAMPLE) % len(requests)
+            prompts = prompts[picks]
+            outputs = _with_tail(outputs[picks], requests)
+        return RecentTraffic(Workload("recent traffic", prompts, outputs), len(requests))
     return None
+
+
+def learn_lengths(backoff: Backoff, requests: Sequence[RequestStats]) -> None:
+    """Tells the back-off what answers to expect. A small sample may raise the expected tail, but not lower it."""
+    traffic = recent_traffic(requests)
+    if not traffic:
+        return
+    lengths = traffic.moments
+    backoff.mean_output = lengths.mean_output
+    if traffic.requests >= TRUSTED:
+        backoff.tail_output = lengths.tail_output
+    else:
+        backoff.tail_output = max(lengths.tail_output, backoff.tail_output)

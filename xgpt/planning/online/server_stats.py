@@ -1,4 +1,4 @@
-"""What a server tells the scheduler daemon."""
+"""The two answers that a server gives the scheduler daemon: what to plan for, and what has happened lately."""
 
 from collections.abc import Mapping
 
@@ -16,31 +16,33 @@ from xgpt.planning.online.lengths import RequestStats
 
 
 class PlannerConfig(Record):
-    """All that a plan needs, so that the daemon reads neither checkpoint nor profile."""
+    """Holds all that planning needs, so that the daemon reads neither checkpoint nor profile."""
 
     settings: Settings
     memory: Memory | GPUMemory | SpreadMemory
     bounds: Bounds
     headroom: float
-    splits: dict[int, Split] = {}
-    # Or else, of several machines:
+    splits: dict[int, Split] = {}  # the profile of a single machine, by number of workers
+    # For several machines, in place of `splits`:
     machines: list[Machine] = []
-    counts: list[int] = []  # of workers that a plan may use
+    counts: list[int] = []  # the numbers of workers that a plan may use
 
     def costs(self, running: int) -> Mapping[int, Mapping[int, Costs]]:
-        """`running` is the present number of workers."""
+        """Returns the costs by number of workers and by degree. `running` is the present number of workers."""
         if not isinstance(self.memory, SpreadMemory):
             return profiled_costs(self.splits)
-        every = network_costs(self.machines, self.memory)
-        return {workers: costs for workers, costs in every.items() if workers in (running, *self.counts)}
+        all_costs = network_costs(self.machines, self.memory)
+        return {workers: costs for workers, costs in all_costs.items() if workers in (running, *self.counts)}
 
 
 class ServerStats(Record):
+    """A server's state and its recent traffic."""
+
     schedule: Schedule
     version: int
-    seen: list[RequestStats]
+    seen: list[RequestStats]  # the latest requests, in the order in which they started
     totals: Totals
     waiting: int
     longest: int  # the most tokens that a request may hold
     load_s: float  # how long the workers last took to start
-    regroupings: int = 0  # each makes the brief stale
+    regroupings: int = 0  # changes of machines; after one, the daemon must fetch the planner config again

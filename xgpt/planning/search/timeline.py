@@ -1,4 +1,4 @@
-"""What each stage does and when, in the simulation behind a plan."""
+"""Records what each stage does and when, in the simulation behind a plan."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -16,57 +16,61 @@ class _Full(Exception):
     """The timeline has all the spans that it may hold."""
 
 
-def _run(plan: Plan, *, skips: bool, most: int) -> tuple[Replay, list[BusySpan]]:
-    """A whole job, or of endless traffic two batches and a round of the workload."""
-    best, workload, spans = plan.best, plan.problem.workload, list[BusySpan]()
+def _run(plan: Plan, *, skips: bool, max_spans: int) -> tuple[Replay, list[BusySpan]]:
+    """Simulates a whole job, or of endless traffic two batches and one pass over the workload."""
+    best = plan.best
+    workload = plan.problem.workload
     schedule, arrivals = experiment(
         best.schedule, workload, plan.problem.bounds.rate_rps, lambda: best.predicted.capacity_rps
     )
+    recorded: list[BusySpan] = []
 
     def watch(span: BusySpan) -> None:
-        spans.append(span)
-        if len(spans) == most:
+        recorded.append(span)
+        if len(recorded) == max_spans:
             raise _Full
 
     replay = Replay(schedule, best.pool, best.timing, arrivals, skips=skips, watch=watch)
     with suppress(_Full):
         for _ in islice(replay, 2 * min(schedule.decode_batch, best.pool.pages) + len(workload.sample)):
             pass
-    return replay, spans
+    return replay, recorded
 
 
 def spans(plan: Plan) -> list[BusySpan]:
-    return _run(plan, skips=False, most=MOST_SPANS)[1]
+    """Returns a span for each step in each stage, up to `MOST_SPANS`."""
+    return _run(plan, skips=False, max_spans=MOST_SPANS)[1]
 
 
 def busy_shares(plan: Plan) -> list[dict[Work, float]]:
-    """For each stage, the share of the time that it spends on each kind of work, in the mean over the replicas."""
-    replay, found = _run(plan, skips=True, most=4 * MOST_SPANS)
-    totals: list[dict[Work, float]] = [defaultdict(float) for _ in plan.best.schedule.all_stages]
-    whole_s = max(span.start_s + span.busy_s for span in found) * len(replay.batcher.queues)
-    for span in found:
-        totals[span.stage][span.work] += span.busy_s / whole_s
-    return totals
+    """Returns, for each stage, the share of the time that it spends on each kind of work, as a mean over replicas."""
+    replay, recorded = _run(plan, skips=True, max_spans=4 * MOST_SPANS)
+    shares: list[dict[Work, float]] = [defaultdict(float) for _ in plan.best.schedule.all_stages]
+    total_s = max(span.start_s + span.busy_s for span in recorded) * replay.batcher.schedule.replicas
+    for span in recorded:
+        shares[span.stage][span.work] += span.busy_s / total_s
+    return shares
 
 
 def trace_events(plan: Plan) -> dict[str, Any]:
-    """Chrome's trace format, which Perfetto opens: a process for each replica, and a thread for each stage."""
-    found, schedule = spans(plan), plan.best.schedule
+    """Returns the timeline in Chrome's trace format, for Perfetto. A replica is a process, and a stage is a thread."""
+    recorded = spans(plan)
+    schedule = plan.best.schedule
     events: list[dict[str, Any]] = []
-    for replica in sorted({span.replica for span in found}):
+    for replica in sorted({span.replica for span in recorded}):
         events.append({"ph": "M", "name": "process_name", "pid": replica + 1, "args": {"name": f"replica {replica}"}})
         for stage in range(len(schedule.all_stages)):
             where = {"pid": replica + 1, "tid": _thread(replica, stage)}
             events.append({"ph": "M", "name": "thread_name", **where, "args": {"name": f"stage {stage}"}})
-    for replica, stage, start_s, busy_s, work, load in found:
-        # Whole microseconds, so that rounding cannot make neighbours overlap.
-        start, end = (round(1e6 * at_s + 1e-3) for at_s in (start_s, start_s + busy_s))
+    for replica, stage, start_s, busy_s, work, load in recorded:
+        # Both ends are rounded to whole microseconds, so that neighbours cannot overlap.
+        start_us, end_us = (round(1e6 * time_s + 1e-3) for time_s in (start_s, start_s + busy_s))
         sizes = {"requests": load.requests, "prompt_tokens": load.prompt_tokens, "decode_rows": load.rows}
         where = {"pid": replica + 1, "tid": _thread(replica, stage)}
-        events.append({"ph": "X", "name": work, **where, "ts": start, "dur": end - start, "args": sizes})
+        events.append({"ph": "X", "name": work, **where, "ts": start_us, "dur": end_us - start_us, "args": sizes})
     return {"traceEvents": events, "displayTimeUnit": "ms", "otherData": {"simulated": str(schedule)}}
 
 
 def _thread(replica: int, stage: int) -> int:
-    """Unique among all threads and processes."""
+    """Returns a thread id that no other thread or process of the trace has."""
     return 10_000 * (replica + 1) + stage

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.load import StepLoad, load_of
 from xgpt.batching.steps import SequenceState, Step
@@ -16,23 +17,24 @@ from xgpt.planning.workloads.arrivals import Arrival
 
 Work = Literal["encode", "decode", "mixed", "hand-over"]
 
-_LEAST_SKIP = 3  # iterations; pricing fewer at once saves nothing
+_MIN_SKIP = 3  # iterations; pricing fewer at once saves nothing
+_NO_LIMIT = 2**31  # the max_tokens of every request, so that the batcher cannot tell when an answer will end
 
 
 @dataclass(slots=True)
 class SimulatedRequest:
-    """One request's way through."""
+    """The length of one request's answer, and the times at which things happened to it."""
 
     index: int
-    output: int
+    output_tokens: int
     sequence: SequenceState
     arrived_s: float
-    first_s: float | None = None
+    first_token_s: float | None = None
     ended_s: float = math.inf
 
 
 class BusySpan(NamedTuple):
-    """One stage at work. A span of skipped iterations has their busy time, without the gaps between them."""
+    """A time in which one stage works. A span of several iterations has their busy time, without the gaps."""
 
     replica: int
     stage: int
@@ -42,14 +44,17 @@ class BusySpan(NamedTuple):
     load: StepLoad
 
 
-def _work(load: StepLoad) -> Work:
-    return "decode" if not load.prompt_tokens else "mixed" if load.rows else "encode"
+def _kind_of(load: StepLoad) -> Work:
+    if not load.prompt_tokens:
+        return "decode"
+    return "mixed" if load.rows else "encode"
 
 
 class Replay:
-    """Iterating over it runs the requests, and yields each as it ends.
+    """Simulates a stream of requests. Iterating over it runs them, and yields each as it ends.
 
-    While a replica only decodes the same rows again and again, it `skips` to the next event that could change that.
+    While a replica decodes the same rows again and again, the simulation `skips` ahead to the next event that could
+    change that. A `backoff` may change its mind at any step, so it turns skipping off. `watch` sees every busy span.
     """
 
     def __init__(
@@ -60,126 +65,190 @@ class Replay:
         arrivals: Iterator[Arrival],
         *,
         skips: bool = True,
+        backoff: Backoff | None = None,
         watch: Callable[[BusySpan], object] | None = None,
     ) -> None:
-        self.trips: list[SimulatedRequest] = []  # of all that have arrived, in order
+        self.requests: list[SimulatedRequest] = []  # all that have arrived, in order
         self.now_s = 0.0
         self.batcher = Batcher(schedule, pool, has_encoder=timing.has_encoder)
-        self._timing, self._skips, self._watch = timing, skips, watch
-        self._arrivals, self._next = arrivals, next(arrivals, None)
-        self._enough = schedule.replicas * schedule.decode_batch  # waiting; the batcher could not tell more from these
-        self._decoder = len(schedule.encoder_stages)
+        self.batcher.set_timing(timing, backoff)
+        self._timing = timing
+        self._skips = skips and not backoff
+        self._watch = watch
+        self._arrivals = arrivals
+        self._next_arrival = next(arrivals, None)
+        self._waiting = self.batcher.waiting
+        self._max_waiting = schedule.replicas * schedule.decode_batch  # a longer queue would change no decision
+        self._first_decoder = len(schedule.encoder_stages)
         self._open: dict[SequenceState, SimulatedRequest] = {}
-        self._due: dict[SequenceState, int] = {}  # the tokens known at its first output, and after that at its last
-        self._landings: list[tuple[float, int, Step | None]] = []  # a heap, by time and id
+        # How many tokens a request knows at its next event: its first token, and after that its last.
+        self._next_event: dict[SequenceState, int] = {}
+        self._landings: list[tuple[float, int, Step | None]] = []  # a heap of (time, flight id, step)
         # When each stage of each replica falls free. Stages work in order, so a step's times are known as it is issued.
-        self._free_s = [[0.0] * len(schedule.all_stages) for _ in range(schedule.replicas)]
-        self._link_free_s = [0.0] * schedule.replicas
-        self._repeats = [0] * schedule.replicas  # steps in a row that were followed by their like
+        self._free_at_s = [[0.0] * len(schedule.all_stages) for _ in range(schedule.replicas)]
+        self._link_free_at_s = [0.0] * schedule.replicas
+        self._same_steps = [0] * schedule.replicas  # decode steps in a row that were followed by the same rows again
+
+    def __iter__(self) -> Iterator[SimulatedRequest]:
+        landed: Step | None = None
+        while True:
+            self._take_arrivals()
+            arrival_s = math.inf
+            if self._next_arrival and self._next_arrival[2] > self.now_s:
+                arrival_s = self._next_arrival[2]
+            self._issue(landed, arrival_s)
+            landing_s = self._landings[0][0] if self._landings else math.inf
+            if arrival_s < landing_s:
+                self.now_s = arrival_s
+                landed = None
+            elif self._landings:
+                self.now_s, flight_id, landed = heapq.heappop(self._landings)
+                if landed and landed.handover is not None:
+                    self._hand_over(landed, landed.handover)
+                yield from self._land(flight_id)
+            else:
+                assert not self._open, "a request does not fit the pool"
+                return
 
     def _take_arrivals(self) -> None:
-        waiting = self.batcher.lobby.waiting
-        while self._next and self._next[2] <= self.now_s and len(waiting) <= self._enough:
-            prompt, output, at_s = self._next
-            sequence = self.batcher.add(prompt + self._timing.has_encoder)
-            self.trips.append(SimulatedRequest(len(self.trips), output, sequence, at_s))
-            self._open[sequence], self._due[sequence] = self.trips[-1], sequence.known + 1
-            self._next = next(self._arrivals, None)
+        while self._next_arrival and len(self._waiting) <= self._max_waiting:
+            prompt_tokens, output_tokens, arrived_s = self._next_arrival
+            if arrived_s > self.now_s:
+                return
+            if self._timing.has_encoder:
+                prompt_tokens += 1  # the decoder's start token
+            sequence = self.batcher.add(prompt_tokens, max_output_tokens=_NO_LIMIT, arrived_s=arrived_s)
+            request = SimulatedRequest(len(self.requests), output_tokens, sequence, arrived_s)
+            self.requests.append(request)
+            self._open[sequence] = request
+            self._next_event[sequence] = prompt_tokens + 1
+            self._next_arrival = next(self._arrivals, None)
+
+    def _land(self, flight_id: int) -> Iterator[SimulatedRequest]:
+        """Reports finished work to the batcher, and yields the requests that end with it."""
+        next_event = self._next_event
+        gained = self.batcher.complete(flight_id)
+        for sequence in [sequence for _, sequence in gained if sequence.known >= next_event[sequence]]:
+            request = self._open[sequence]
+            if request.first_token_s is None:
+                request.first_token_s = self.now_s
+                next_event[sequence] = sequence.prompt_tokens + request.output_tokens
+            if sequence.known == next_event[sequence]:
+                self.batcher.remove(sequence)
+                del next_event[sequence], self._open[sequence]
+                request.ended_s = self.now_s
+                yield request
+
+    def _issue(self, landed: Step | None, arrival_s: float) -> None:
+        """Starts the batcher's next work. Once a whole round of decode steps has repeated, it tries to skip ahead."""
+        issued = self.batcher.poll(self.now_s)
+        for work in issued:
+            if isinstance(work, Step):
+                self._run(work)
+            else:  # a compaction is taken to cost no time
+                heapq.heappush(self._landings, (self.now_s, work.id, None))
+        if not (self._skips and landed):
+            return
+        step = issued[0] if len(issued) == 1 else None
+        if not isinstance(step, Step) or step.prompts or landed.prompts or step.sequences != landed.sequences:
+            self._same_steps[landed.replica] = 0
+            return
+        self._same_steps[step.replica] += 1
+        if self._same_steps[step.replica] >= len(self.batcher.queues[step.replica].in_flight):
+            self._same_steps[step.replica] = 0
+            self._skip(step, arrival_s)
 
     def _run(self, step: Step) -> None:
-        at_s, free, load = self.now_s, self._free_s[step.replica], load_of(step)
-        first, times = 0 if step.prompts else self._decoder, self._timing.step(load)
-        for stage, busy_s in enumerate(times, first):
-            at_s = free[stage] = (at_s if at_s > free[stage] else free[stage]) + busy_s
-        heapq.heappush(self._landings, (at_s, step.id, step))
-        if self._watch:
-            for stage, busy_s in enumerate(times, first):
-                self._watch(BusySpan(step.replica, stage, free[stage] - busy_s, busy_s, _work(load), load))
-
-    def _hand_over(self, step: Step, handover: int) -> None:
-        replica, free, tokens = step.replica, self._free_s[step.replica], sum(step.counts)
-        sent_s = self._link_free_s[replica] = max(self.now_s, self._link_free_s[replica]) + self._timing.link_s(tokens)
-        for stage, busy_s in enumerate(self._timing.handover(tokens), self._decoder):
-            free[stage] = max(self.now_s, free[stage]) + busy_s
+        """Passes a step through its stages, and schedules its landing."""
+        if step.iterations == 1:
+            load = load_of(step)
+            stages_s = self._timing.step(load)
+        else:
+            iterations = self._run_repeats(step)
+            load = load_of(step, (iterations - 1) / 2)
+            stages_s = [iterations * busy_s for busy_s in self._timing.step(load)]
+        free_at_s = self._free_at_s[step.replica]
+        first_stage = 0 if step.prompts else self._first_decoder
+        time_s = self.now_s
+        for stage, busy_s in enumerate(stages_s, first_stage):
+            if free_at_s[stage] > time_s:
+                time_s = free_at_s[stage]
             if self._watch:
-                self._watch(BusySpan(replica, stage, free[stage] - busy_s, busy_s, "hand-over", load_of(step)))
-        heapq.heappush(self._landings, (max(sent_s, *free[self._decoder :]), handover, None))
+                self._watch(BusySpan(step.replica, stage, time_s, busy_s, _kind_of(load), load))
+            time_s += busy_s
+            free_at_s[stage] = time_s
+        heapq.heappush(self._landings, (time_s, step.id, step))
 
-    def _skip(self, replica: int, until_s: float) -> None:
-        """A round of the same steps takes the longest one's trip, or else the time that all need in one stage."""
-        queues, due = self.batcher.queues[replica], self._due
-        self._repeats[replica] = 0
-        # A replica that runs out of pages pauses a request, which this one may then have to take.
-        if len(all_ := self.batcher.queues) > 1 and any(one.pages.free < one.pages.used for one in all_):
+    def _run_repeats(self, step: Step) -> int:
+        """Returns how many iterations a multi-step decode runs, and reports all but the last to the batcher.
+
+        Like a worker that meets a stop token, it stops when the first answer ends.
+        """
+        iterations = step.iterations
+        for sequence in step.sequences:
+            tokens_left = sequence.prompt_tokens + self._open[sequence].output_tokens - sequence.known
+            if tokens_left < iterations:
+                iterations = tokens_left
+        self.batcher.repeat(step.id, iterations - 1)
+        return iterations
+
+    def _hand_over(self, step: Step, handover_id: int) -> None:
+        """Sends an encode step's KV to the decoding stages. It lands once the link and all of them are through."""
+        replica = step.replica
+        free_at_s = self._free_at_s[replica]
+        tokens = sum(step.counts)
+        sent_s = max(self.now_s, self._link_free_at_s[replica]) + self._timing.link_s(tokens)
+        self._link_free_at_s[replica] = sent_s
+        for stage, busy_s in enumerate(self._timing.handover(tokens), self._first_decoder):
+            start_s = max(self.now_s, free_at_s[stage])
+            free_at_s[stage] = start_s + busy_s
+            if self._watch:
+                self._watch(BusySpan(replica, stage, start_s, busy_s, "hand-over", load_of(step)))
+        heapq.heappush(self._landings, (max(sent_s, *free_at_s[self._first_decoder :]), handover_id, None))
+
+    def _skip(self, latest: Step, arrival_s: float) -> None:
+        """Runs many iterations of a replica's steps in flight at once, up to the next arrival or end of an answer."""
+        replica = latest.replica
+        all_queues = self.batcher.queues
+        queues = all_queues[replica]
+        # A replica that runs out of pages preempts a request, which this one may then have to admit.
+        if len(all_queues) > 1 and any(other.pages.free < other.pages.used for other in all_queues):
             return
-        rounds = min([due[sequence] - sequence.known for sequence in queues.running]) - 1
-        if rounds < _LEAST_SKIP or (rounds := min(rounds, self.batcher.skippable(replica))) < _LEAST_SKIP:
+        iterations = min([self._next_event[sequence] - sequence.known for sequence in queues.running]) - 1
+        if iterations < _MIN_SKIP:
+            return
+        iterations = min(iterations, self.batcher.repeatable_iterations(replica))
+        iterations -= iterations % latest.iterations  # a multi-step decode is skipped whole
+        if iterations < _MIN_SKIP:
             return
         steps = [step for step in queues.in_flight.values() if isinstance(step, Step)]
-
-        def price(rounds: int) -> tuple[float, list[float]]:
-            times = [self._timing.step(load_of(step, (rounds + 1) / 2)) for step in steps]
-            stages = [sum(stage) for stage in zip(*times, strict=True)]
-            return max(*map(sum, times), *stages), stages
-
-        round_s, stages = price(rounds)
-        if (room := (until_s - self.now_s) / round_s) < rounds:
-            if (rounds := int(room)) < _LEAST_SKIP:
+        iteration_s, stages_s = self._mean_iteration(steps, iterations)
+        until_arrival = (arrival_s - self.now_s) / iteration_s
+        if until_arrival < iterations:
+            iterations = int(until_arrival) // latest.iterations * latest.iterations
+            if iterations < _MIN_SKIP:
                 return
-            round_s, stages = price(rounds)
-        self.batcher.skip(replica, rounds)
-        free, shift_s = self._free_s[replica], rounds * round_s
-        for stage, busy_s in enumerate(stages, self._decoder):
+            iteration_s, stages_s = self._mean_iteration(steps, iterations)
+
+        self.batcher.skip(replica, iterations)
+        skipped_s = iterations * iteration_s
+        free_at_s = self._free_at_s[replica]
+        for stage, busy_s in enumerate(stages_s, self._first_decoder):
             if self._watch:
-                self._watch(BusySpan(replica, stage, free[stage], rounds * busy_s, "decode", load_of(steps[0])))
-            free[stage] += shift_s
+                span = BusySpan(replica, stage, free_at_s[stage], iterations * busy_s, "decode", load_of(steps[0]))
+                self._watch(span)
+            free_at_s[stage] += skipped_s
         self._landings = [
-            (at_s + shift_s * (flight_id in queues.in_flight), flight_id, step)
-            for at_s, flight_id, step in self._landings
+            (time_s + skipped_s if flight_id in queues.in_flight else time_s, flight_id, step)
+            for time_s, flight_id, step in self._landings
         ]
         heapq.heapify(self._landings)
 
-    def _issue(self, landed: Step | None, until_s: float) -> None:
-        repeated = landed and self._repeats[landed.replica] + 1
-        if landed:
-            self._repeats[landed.replica] = 0
-        steps = self.batcher.poll(self.now_s)
-        for step in steps:
-            if isinstance(step, Step):
-                self._run(step)
-            else:
-                heapq.heappush(self._landings, (self.now_s, step.id, None))
-        if self._skips and landed and repeated and not landed.prompts and len(steps) == 1:
-            step = steps[0]
-            if isinstance(step, Step) and not step.prompts and step.sequences == landed.sequences:
-                self._repeats[step.replica] = repeated
-                if repeated >= len(self.batcher.queues[step.replica].in_flight):
-                    self._skip(step.replica, until_s)
+    def _mean_iteration(self, steps: list[Step], iterations: int) -> tuple[float, list[float]]:
+        """Returns the mean time of the steps' next iterations, and each stage's busy time in one of them.
 
-    def __iter__(self) -> Iterator[SimulatedRequest]:
-        batcher, due, landed = self.batcher, self._due, None
-        while True:
-            self._take_arrivals()
-            upcoming_s = self._next[2] if self._next and self._next[2] > self.now_s else math.inf
-            self._issue(landed, upcoming_s)
-            if upcoming_s < (self._landings[0][0] if self._landings else math.inf):
-                self.now_s, landed = upcoming_s, None
-                continue
-            if not self._landings:
-                assert not self._open, "a request does not fit the pool"
-                return
-            self.now_s, flight_id, landed = heapq.heappop(self._landings)
-            if landed and landed.handover is not None:
-                self._hand_over(landed, landed.handover)
-            for sequence in [
-                sequence for _, sequence in batcher.complete(flight_id) if sequence.known == due[sequence]
-            ]:
-                trip = self._open[sequence]
-                if trip.first_s is None:
-                    trip.first_s = self.now_s
-                    due[sequence] += trip.output - 1
-                if sequence.known == due[sequence]:
-                    batcher.remove(sequence)
-                    del due[sequence], self._open[sequence]
-                    trip.ended_s = self.now_s
-                    yield trip
+        An iteration lasts as long as its slowest step's way through the pipeline, or its busiest stage's work.
+        """
+        steps_s = [self._timing.step(load_of(step, step.repeated + (iterations + 1) / 2)) for step in steps]
+        stages_s = [sum(stage) for stage in zip(*steps_s, strict=True)]
+        return max(*map(sum, steps_s), *stages_s), stages_s

@@ -17,45 +17,54 @@ from xgpt.planning.simulation.replay import Replay, SimulatedRequest
 from xgpt.planning.workloads.arrivals import STRETCH, Arrival, poisson, traced
 from xgpt.planning.workloads.workload import Workload
 
-MOST_SHARING = 4  # replicas that are simulated behind one queue; more would share it a little better
+MOST_SHARING = 4  # at most this many replicas are simulated behind one queue; more would share it a little better
 _NO_BOUNDS = Bounds()
 
 
 @dataclass(frozen=True)
 class Prediction:
+    """The simulated performance of a schedule."""
+
     throughput_rps: float
-    latency_s: float  # the 99th percentile, as the kind of SLA has it
+    latency_s: float  # the 99th percentile, as the kind of SLA defines it
     latency_p50_s: float
     output_tokens_per_s: float
     ttft_s: float  # the 99th percentile
     tpot_s: float  # the 99th percentile
-    capacity_rps: float  # with a full queue
+    capacity_rps: float  # the throughput with a full queue
 
 
 class Delays(NamedTuple):
+    """The times of a `Prediction`, without its rates."""
+
     latency_s: float
     latency_p50_s: float
     ttft_s: float
     tpot_s: float
 
 
-def _started_s(trip: SimulatedRequest) -> float:
-    assert trip.sequence.started_s is not None
-    return trip.sequence.started_s
-
-
-def _delays(trips: Sequence[SimulatedRequest], sla: Sla, *, queueing: bool) -> Delays:
-    begins = [trip.arrived_s if queueing else _started_s(trip) for trip in trips]
-    wholes = [trip.ended_s - begin_s for trip, begin_s in zip(trips, begins, strict=True)]
-    firsts = [(trip.first_s or 0) - begin_s for trip, begin_s in zip(trips, begins, strict=True)]
-    paces = [(trip.ended_s - (trip.first_s or 0)) / max(1, trip.output - 1) for trip in trips]
-    latency_s = percentile(wholes, 99)
-    if sla == "length":  # the slowest of those that reach that length, at their mean pace
-        length, timed = percentile([trip.output for trip in trips], 99), zip(trips, firsts, paces, strict=True)
-        latency_s = max(first_s + (length - 1) * pace_s for trip, first_s, pace_s in timed if trip.output >= length)
-    return Delays(
-        latency_s, percentile(wholes, 50), percentile(firsts, 99), percentile([p for p in paces if p] or [0], 99)
-    )
+def _delays(requests: Sequence[SimulatedRequest], sla: Sla, *, queueing: bool) -> Delays:
+    """Summarizes ended requests. With `queueing`, times count from arrival, and else from the start of encoding."""
+    latencies_s = []
+    ttfts_s = []
+    tpots_s = []
+    for request in requests:
+        began_s = request.arrived_s if queueing else request.sequence.started_s
+        assert began_s is not None and request.first_token_s is not None
+        latencies_s.append(request.ended_s - began_s)
+        ttfts_s.append(request.first_token_s - began_s)
+        tpots_s.append((request.ended_s - request.first_token_s) / max(1, request.output_tokens - 1))
+    if sla == "length":  # the time in which the slowest request reaches the 99th-percentile length, at its mean pace
+        length = percentile([request.output_tokens for request in requests], 99)
+        latency_s = max(
+            ttft_s + (length - 1) * tpot_s
+            for request, ttft_s, tpot_s in zip(requests, ttfts_s, tpots_s, strict=True)
+            if request.output_tokens >= length
+        )
+    else:
+        latency_s = percentile(latencies_s, 99)
+    tpots_s = [tpot_s for tpot_s in tpots_s if tpot_s]  # an answer of one token has none
+    return Delays(latency_s, percentile(latencies_s, 50), percentile(ttfts_s, 99), percentile(tpots_s or [0], 99))
 
 
 def experiment(
@@ -64,40 +73,57 @@ def experiment(
     rate_rps: float | None = None,
     capacity: Callable[[], float] = lambda: math.inf,
 ) -> tuple[Schedule, Iterator[Arrival]]:
-    """The replicas that are simulated, and their requests. With a full queue, no replica affects another."""
-    replicas = min(schedule.replicas, MOST_SHARING if rate_rps else 1 if workload.endless else schedule.replicas)
-    waiting, share = [(*lengths, 0.0) for lengths in workload.sample], replicas / schedule.replicas
-    arrivals: Iterator[Arrival] = cycle(waiting) if workload.endless else iter(waiting)
+    """Returns the schedule with as many replicas as need to be simulated, and the arrivals for those replicas.
+
+    `capacity` returns the schedule's throughput with a full queue. Only a trace with arrival times needs it.
+    """
+    arrivals: Iterator[Arrival]
     if rate_rps:
-        arrivals = (
-            traced(workload, rate_rps, capacity(), share) if workload.rate_rps else poisson(workload, rate_rps * share)
-        )
+        replicas = min(schedule.replicas, MOST_SHARING)
+        share = replicas / schedule.replicas
+        if workload.rate_rps:
+            arrivals = traced(workload, rate_rps, capacity(), share)
+        else:
+            arrivals = poisson(workload, rate_rps * share)
+    else:
+        replicas = 1 if workload.endless else schedule.replicas  # with a full queue, no replica affects another
+        waiting = [(prompt, output, 0.0) for prompt, output in workload.sample]
+        arrivals = cycle(waiting) if workload.endless else iter(waiting)
     return schedule.model_copy(update={"replicas": replicas}), arrivals
 
 
 def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> tuple[float, Delays]:
-    """Throughput and delays. A job runs from an idle start to its last token; endless traffic keeps the queue full.
+    """Returns the throughput and the delays when requests are always waiting.
 
-    Its delays include the start, which every burst repeats. Its throughput is that of whole rounds of the workload,
-    after the batch has filled and mixed.
+    A job runs from an idle start to its last token. For endless traffic, the delays include the idle start, since every
+    burst of traffic repeats it. The throughput is that of whole passes over the workload, once the batch has filled and
+    its requests are of mixed ages.
     """
     simulated, arrivals = experiment(schedule, workload)
-    replay, batch, each = Replay(simulated, pool, timing, arrivals), schedule.decode_batch, len(workload.sample)
+    replay = Replay(simulated, pool, timing, arrivals)
     if not workload.endless:
-        trips = list(replay)
-        return len(trips) / replay.now_s, _delays(trips, sla, queueing=False)
-    batch = min(batch, pool.pages)
-    judged, warm = batch + each * -(-batch // each), 3 * batch // 2
-    trips, ended, needed = replay.trips, 0, warm + each * -(-warm // each) + batch
-    for trip in replay:
-        ended += trip.index < judged
-        if ended == judged and len(trips) >= needed and trips[needed - 1].sequence.started_s is not None:
+        ended = list(replay)
+        return len(ended) / replay.now_s, _delays(ended, sla, queueing=False)
+
+    batch = min(schedule.decode_batch, pool.pages)
+    one_pass = len(workload.sample)
+    timed = batch + one_pass * math.ceil(batch / one_pass)  # the first requests, whose delays count
+    warm_up = 3 * batch // 2
+    must_start = warm_up + one_pass * math.ceil(warm_up / one_pass) + batch
+    requests = replay.requests
+    timed_left = timed
+    for request in replay:
+        if request.index < timed:
+            timed_left -= 1
+        if not timed_left and len(requests) >= must_start and requests[must_start - 1].sequence.started_s is not None:
             break
-    starts = [trip.sequence.started_s for trip in trips if trip.sequence.started_s is not None]
+
+    starts_s = [request.sequence.started_s for request in requests if request.sequence.started_s is not None]
+    counted = (len(starts_s) - warm_up - batch) // one_pass * one_pass
     # Requests start in bunches, up to a whole batch; the mean of a batch's starts does not depend on where it is cut.
-    count = (len(starts) - warm - batch) // each * each
-    elapsed_s = fmean(starts[warm + count : warm + count + batch]) - fmean(starts[warm : warm + batch])
-    return schedule.replicas * count / elapsed_s, _delays(trips[:judged], sla, queueing=False)
+    from_s = fmean(starts_s[warm_up : warm_up + batch])
+    to_s = fmean(starts_s[warm_up + counted : warm_up + counted + batch])
+    return schedule.replicas * counted / (to_s - from_s), _delays(requests[:timed], sla, queueing=False)
 
 
 def at_rate(
@@ -109,31 +135,41 @@ def at_rate(
     rate_rps: float,
     capacity: Callable[[], float],
 ) -> Delays:
-    """Of a trace's whole stretch, or of enough arrivals to fill the batch several times over while more keep coming."""
+    """Returns the delays, queueing included, when requests arrive at a rate.
+
+    A trace runs to the end of its stretch. Of Poisson arrivals, enough are timed to fill the batch several times over,
+    while more keep coming.
+    """
     simulated, arrivals = experiment(schedule, workload, rate_rps, capacity)
-    replay, judged, done = Replay(simulated, pool, timing, arrivals), STRETCH, 0
-    trips, lobby = replay.trips, replay.batcher.lobby
+    replay = Replay(simulated, pool, timing, arrivals)
     if workload.rate_rps:
         return _delays(list(replay), sla, queueing=True)
+    requests = replay.requests
+    timed = STRETCH
+    first_open = 0  # every request before this one has ended
     for _ in replay:
-        judged = max(judged, 4 * lobby.running)
-        while done < len(trips) and trips[done].ended_s <= replay.now_s:
-            done += 1
-        if done >= judged:
+        timed = max(timed, 4 * replay.batcher.running)
+        while first_open < len(requests) and requests[first_open].ended_s <= replay.now_s:
+            first_open += 1
+        if first_open >= timed:
             break
-    return _delays(trips[:judged], sla, queueing=True)
+    return _delays(requests[:timed], sla, queueing=True)
 
 
 def predict(workload: Workload, capacity_rps: float, delays: Delays, rate_rps: float | None) -> Prediction:
+    """Joins the results of the experiments into one prediction."""
     throughput_rps = min(capacity_rps, rate_rps or capacity_rps)
-    tokens = throughput_rps * float(workload.outputs.mean())
-    return Prediction(throughput_rps, output_tokens_per_s=tokens, capacity_rps=capacity_rps, **delays._asdict())
+    tokens_per_s = throughput_rps * float(workload.outputs.mean())
+    return Prediction(throughput_rps, output_tokens_per_s=tokens_per_s, capacity_rps=capacity_rps, **delays._asdict())
 
 
 def simulate(
     schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds = _NO_BOUNDS
 ) -> Prediction:
-    """Of the bounds, only the kind of SLA and the rate matter."""
+    """Predicts a schedule's performance. Of the bounds, only the kind of SLA and the rate matter.
+
+    Back-off is left out: a plan has to meet its bounds without it.
+    """
     capacity_rps, delays = saturated(schedule, pool, timing, workload, bounds.sla)
     if bounds.rate_rps:
         delays = at_rate(schedule, pool, timing, workload, bounds.sla, bounds.rate_rps, lambda: capacity_rps)

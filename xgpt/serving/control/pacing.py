@@ -1,11 +1,11 @@
-"""Ties the cost model to a running head: it prices the steps, and keeps the governor informed."""
+"""Keeps a running head's step prices and expected answer lengths up to date."""
 
 import asyncio
 
+from xgpt.batching.backoff import Backoff
 from xgpt.planning.costs.speed import nearest_costs, prices
 from xgpt.planning.costs.timing import Timing
-from xgpt.planning.online.governor import Governor
-from xgpt.planning.online.lengths import TRUSTED, RecentTraffic, recent_traffic
+from xgpt.planning.online.lengths import learn_lengths, length_summary
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.head.head import Head
@@ -14,31 +14,32 @@ _TICK_S = 1.0
 
 
 class Pacing:
-    def __init__(self, head: Head, deployment: Deployment, workload: Workload) -> None:
-        self._head, self._deployment = head, deployment
-        self.governor = Governor(
-            deployment.bounds, head.clock.speed, lambda sequence: head.generations[sequence].course
-        )
-        _, self.governor.mean, self.governor.tail = RecentTraffic(workload, 0).moments
-        self.follow()
+    """Gives the batcher what it needs for multi-step decoding and back-off. Both stay off while there is no profile."""
 
-    def follow(self) -> None:
-        """Call it when the schedule or the costs have changed."""
-        head, bounds = self._head, self._deployment.bounds
-        if costs := self._deployment.known_costs():
-            timing = Timing(self._deployment.memory, head.schedule, nearest_costs(costs, head.schedule), bounds.ttft_s)
-            head.clock.follow(timing, is_exact=prices(costs, head.schedule))
-            self.governor.follow(head.schedule, timing)
-            head.batcher.lobby.gate = self.governor if bounds.given else None
+    def __init__(self, head: Head, deployment: Deployment, workload: Workload) -> None:
+        self._head = head
+        self._deployment = deployment
+        lengths = length_summary(workload)
+        self.backoff = Backoff(
+            deployment.bounds, lengths.mean_output, lengths.tail_output, lambda: head.clock.speed.slowness
+        )
+        self._backs_off = False
+        self.update_prices()
+
+    def update_prices(self) -> None:
+        """Prices the head's layout anew. Call it when the schedule or the costs have changed."""
+        costs = self._deployment.known_costs()
+        if not costs:
+            return
+        schedule = self._head.schedule
+        bounds = self._deployment.bounds
+        timing = Timing(self._deployment.memory, schedule, nearest_costs(costs, schedule), bounds.ttft_s)
+        self._backs_off = bool(bounds.given)
+        self._head.set_timing(timing, self.backoff if self._backs_off else None, is_exact=prices(costs, schedule))
 
     async def run(self) -> None:
-        head, governor = self._head, self.governor
+        """Tells the back-off the lengths of recent answers, until cancelled."""
         while True:
             await asyncio.sleep(_TICK_S)
-            if (
-                head.batcher.lobby.gate
-                and head.generations
-                and (found := recent_traffic([c.seen for c in head.history]))
-            ):
-                _, mean, tail = found.moments
-                governor.mean, governor.tail = mean, tail if found.requests >= TRUSTED else max(tail, governor.tail)
+            if self._backs_off and self._head.open_requests:
+                learn_lengths(self.backoff, self._head.recent_requests())

@@ -1,4 +1,4 @@
-"""The head's ZeroMQ front: many clients, none of which can slow another."""
+"""Serves clients over ZeroMQ, in such a way that no client can slow another."""
 
 import asyncio
 import logging
@@ -16,6 +16,7 @@ from xgpt.serving.head.generation import Generation
 from xgpt.serving.host.tasks import first_of
 from xgpt.serving.tokenization.prompts import check_size
 from xgpt.transport.client_messages import (
+    PLANNER_CONFIG,
     Answer,
     Apply,
     AskMetrics,
@@ -35,33 +36,39 @@ from xgpt.transport.listener import Listener
 
 log = logging.getLogger(__name__)
 
-MAX_UNREAD = 16384  # replies that wait for one client
-MAX_ORDERS = 16  # of operators, open at once
-_TEND_S = 0.25
+MAX_UNREAD = 16384  # replies that may wait for one client
+MAX_OPERATIONS = 16  # swaps and queries of operators that may be open at once
+_CHECK_S = 0.25
 
 
 @dataclass(eq=False)
 class _ClientState:
+    """One client's open requests, by their ids, and the replies that its connection has not yet taken."""
+
     identity: bytes
     open: dict[int, asyncio.Task[None] | Generation] = field(default_factory=dict)  # a task while it is tokenized
-    news: dict[int, Generation] = field(default_factory=dict)  # with output that is not yet a message
+    outputs: dict[int, Generation] = field(default_factory=dict)  # requests with output that is not yet a message
     unsent: deque[ToClient] = field(default_factory=deque)
 
 
 class Server:
+    """Answers the messages that come in on one listener. `metrics` returns the text for `AskMetrics`."""
+
     def __init__(self, engine: Engine, listener: Listener, metrics: Callable[[], str] = str) -> None:
         self._metrics = metrics
-        self._engine, self._listener, self._router = engine, listener, listener.router
+        self._engine = engine
+        self._listener = listener
+        self._router = listener.router
         self._clients: dict[bytes, _ClientState] = {}  # those with anything open or unsent
-        self._orders: set[asyncio.Task[None]] = set()  # they run to their end, even if their sender leaves
+        self._operations: set[asyncio.Task[None]] = set()  # they run to their end, even if their sender leaves
 
     async def run(self) -> None:
         try:
-            await first_of(self._receive(), self._tend())
+            await first_of(self._receive(), self._check_clients())
         finally:
-            for order in self._orders:
-                order.cancel()
-            await asyncio.gather(*self._orders, return_exceptions=True)
+            for operation in self._operations:
+                operation.cancel()
+            await asyncio.gather(*self._operations, return_exceptions=True)
 
     async def quiet(self) -> None:
         """Returns once every reply has been sent."""
@@ -81,22 +88,24 @@ class Server:
                 self._handle(client, message, self._listener.role(frames[0]))
             await asyncio.sleep(0)  # a flood of messages must not hold up the steps
 
-    async def _tend(self) -> None:
-        """Tries full connections again, and finds the clients that have left."""
+    async def _check_clients(self) -> None:
+        """Retries connections that were full, and pings the others to find the clients that have left."""
         while True:
-            await asyncio.sleep(_TEND_S)
+            await asyncio.sleep(_CHECK_S)
             for client in list(self._clients.values()):
-                if not (client.open or client.unsent):
-                    del self._clients[client.identity]
+                if client.unsent:
+                    self._flush(client)
+                elif client.open:
+                    self._flush(client, Ping())
                 else:
-                    self._flush(client, *([] if client.unsent else [Ping()]))
+                    del self._clients[client.identity]
 
     def _handle(self, client: _ClientState, message: ToServer, role: KeyRole | None) -> None:
         match message:
             case Cancel():
                 self._close(client, message.id)
             case _ if len(client.unsent) >= MAX_UNREAD:
-                pass  # it reads nothing, not even refusals
+                pass  # the client reads nothing, so a refusal would only take more memory
             case _ if role is None:
                 self._refuse(client, message.id, InvalidRequest("the server no longer allows this key"))
             case AskStatus():
@@ -105,52 +114,57 @@ class Server:
                 self._flush(client, Answer(id=message.id, fields={"text": self._metrics()}))
             case Apply() | Observe() if role != "operator":
                 self._refuse(client, message.id, InvalidRequest("only an operator may change or plan schedules"))
-            case Apply() | Observe() if len(self._orders) >= MAX_ORDERS:
-                self._refuse(client, message.id, Overloaded(f"{MAX_ORDERS} swaps are waiting; try again later"))
+            case Apply() | Observe() if len(self._operations) >= MAX_OPERATIONS:
+                self._refuse(client, message.id, Overloaded(f"{MAX_OPERATIONS} swaps are waiting; try again later"))
             case Apply() | Observe():
-                self._orders.add(order := asyncio.create_task(self._obey(client.identity, message)))
-                order.add_done_callback(self._orders.discard)
+                operation = asyncio.create_task(self._operate(client.identity, message))
+                self._operations.add(operation)
+                operation.add_done_callback(self._operations.discard)
             case Generate() if message.id in client.open:
                 self._refuse(client, message.id, InvalidRequest(f"request {message.id} is already open"))
-            case Generate() if len(client.news) >= MAX_UNREAD:
+            case Generate() if len(client.outputs) >= MAX_UNREAD:
                 self._refuse(client, message.id, Overloaded(f"this client has {MAX_UNREAD} answers yet to read"))
             case Generate():
                 client.open[message.id] = asyncio.create_task(self._start(client, message))
 
-    async def _obey(self, identity: bytes, order: Apply | Observe) -> None:
-        engine, reply = self._engine, list[ToClient]()
+    async def _operate(self, identity: bytes, message: Apply | Observe) -> None:
+        """Carries out an operator's message, and replies."""
+        engine = self._engine
+        reply: ToClient
         try:
-            if isinstance(order, Apply):
-                await engine.swaps.apply(Schedule.parse(order.schedule, "the schedule"), order.version, order.forecast)
+            if isinstance(message, Apply):
+                schedule = Schedule.parse(message.schedule, "the schedule")
+                await engine.swaps.apply(schedule, message.version, message.forecast)
                 fields = engine.status()
+            elif message.topic == PLANNER_CONFIG:
+                fields = (await engine.planner_config()).model_dump(mode="json")
             else:
-                fields = (await engine.planner_config() if order.topic == "brief" else engine.stats()).model_dump(
-                    mode="json"
-                )
-            reply.append(Answer(id=order.id, fields=fields))
+                fields = engine.stats().model_dump(mode="json")
+            reply = Answer(id=message.id, fields=fields)
         except Exception as error:
-            reply.append(_refusal(order.id, error))
-        self._flush(self._clients.setdefault(identity, _ClientState(identity)), *reply)
+            reply = _refusal(message.id, error)
+        self._flush(self._clients.setdefault(identity, _ClientState(identity)), reply)
 
     async def _start(self, client: _ClientState, message: Generate) -> None:
+        """Submits a request, and arranges for its output to be sent."""
         try:
-            check_size(message.request.get("prompt"), self._engine.head.workers.spec)
+            check_size(message.request.get("prompt"), self._engine.head.spec)
             generation = await self._engine.admission.submit(Request.parse(message.request), message.extras)
         except Exception as error:  # whatever went wrong, the client must hear of it
             del client.open[message.id]
             self._refuse(client, message.id, error)
             return
 
-        def notify() -> None:
+        def on_update() -> None:
             if (message.stream or generation.ended) and message.id in client.open:
-                client.news[message.id] = generation
+                client.outputs[message.id] = generation
                 self._flush(client)
 
-        generation.notify = notify
+        generation.updated.subscribe(on_update)
         client.open[message.id] = generation
 
     def _close(self, client: _ClientState, request_id: int) -> None:
-        client.news.pop(request_id, None)
+        client.outputs.pop(request_id, None)
         match client.open.pop(request_id, None):
             case Generation() as generation:
                 self._engine.head.cancel(generation)
@@ -161,9 +175,12 @@ class Server:
         self._flush(client, _refusal(request_id, error))
 
     def _flush(self, client: _ClientState, *messages: ToClient) -> None:
-        """Sends what the connection takes. Output that it does not take stays in its request, and merges there."""
+        """Sends these messages and new output, as far as the connection takes them without waiting.
+
+        Output that it does not take stays in its request, where later output is merged with it.
+        """
         client.unsent.extend(messages)
-        while client.unsent or client.news:
+        while client.unsent or client.outputs:
             if not client.unsent:
                 client.unsent.append(self._next_output(client))
             try:
@@ -171,7 +188,7 @@ class Server:
                 asyncio.ensure_future(sent).result()  # with DONTWAIT it is already done
             except zmq.Again:
                 return
-            except zmq.ZMQError:  # it has left
+            except zmq.ZMQError:  # the client has left
                 for request_id in list(client.open):
                     self._close(client, request_id)
                 client.unsent.clear()
@@ -179,8 +196,8 @@ class Server:
             client.unsent.popleft()
 
     def _next_output(self, client: _ClientState) -> ToClient:
-        request_id = next(iter(client.news))
-        generation = client.news.pop(request_id)
+        request_id = next(iter(client.outputs))
+        generation = client.outputs.pop(request_id)
         if generation.ended:
             del client.open[request_id]
         if generation.error:

@@ -33,113 +33,130 @@ from xgpt.transport.sockets import private_folder
 
 log = logging.getLogger(__name__)
 
-# For unknown traffic: the first of these for which a schedule meets the bounds. The longest answers come first.
+# Unknown traffic is planned as the first of these workloads that can meet the bounds. The longest answers come first.
 CAUTIOUS = ("T", "C1", "S", "fixed:16,16")
-_LINGER_MS = 5000  # for the last replies
+_LINGER_MS = 5000  # how long a closing socket keeps trying to send its last replies
 
 
-class _Start(NamedTuple):
+class _FirstPlan(NamedTuple):
     schedule: Schedule
     workload: Workload
     forecast: Forecast | None = None
 
 
-def _start_of(found: Plan) -> _Start:
-    predicted = found.best.predicted
+def _from_plan(plan: Plan) -> _FirstPlan:
+    predicted = plan.best.predicted
     forecast = Forecast(capacity_rps=predicted.capacity_rps, latency_s=predicted.latency_s)
-    return _Start(found.best.schedule, found.problem.workload, forecast)
+    return _FirstPlan(plan.best.schedule, plan.problem.workload, forecast)
 
 
-def _first_schedule(deployment: Deployment) -> _Start:
+def _first_plan(deployment: Deployment) -> _FirstPlan:
+    """Returns the schedule to start with: the given one, or the best for the given or a cautious workload."""
     if deployment.schedule:
         if deployment.bounds.given or deployment.settings.ray:
-            deployment.costs()  # the governor needs them, and so does the plan after a machine's loss
-        return _Start(deployment.schedule, deployment.workload)
+            deployment.costs()  # profile now: back-off needs the costs, and so does a plan after a machine's loss
+        return _FirstPlan(deployment.schedule, deployment.workload)
     if deployment.settings.workload:
-        return _start_of(deployment.plan())
+        return _from_plan(deployment.plan())
     for name in CAUTIOUS:
         try:
-            found = deployment.plan(deployment.fitted(named_workload(name), deployment.longest))
+            plan = deployment.plan(deployment.fitted(named_workload(name), deployment.longest))
             break
         except NoSchedule as error:
             if name == CAUTIOUS[-1]:
                 raise NoSchedule(f"{error}, for the workload {name}") from None
     log.info("planned for the workload %s; --workload describes your own, and `xgpt scheduler` learns it", name)
-    return _start_of(found)
+    return _from_plan(plan)
 
 
 async def _drain(engine: Engine, servers: list[Server], limit_s: float, notifier: Notifier) -> None:
-    """After SIGTERM, until every request is answered, the time is up, or a second one comes."""
-    loop, signals = asyncio.get_running_loop(), asyncio.Queue[None]()
-    loop.add_signal_handler(signal.SIGTERM, signals.put_nowait, None)
+    """Waits for SIGTERM. Then it returns once every request is answered, the time is up, or a second SIGTERM comes."""
+    signals = asyncio.Queue[None]()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, signals.put_nowait, None)
     await signals.get()
     engine.admission.draining = True
     notifier.stopping(limit_s)
-    log.info("draining %d requests; Ctrl-C or a second SIGTERM stops at once", len(engine.head.generations))
+    log.info("draining %d requests; Ctrl-C or a second SIGTERM stops at once", len(engine.head.open_requests))
 
     async def quiet() -> None:
         await asyncio.gather(*(server.quiet() for server in servers))
 
     await first_of(quiet(), signals.get(), asyncio.sleep(min(limit_s, 1e9)))
-    if left := len(engine.head.generations):
+    if left := len(engine.head.open_requests):
         log.warning("%d open requests were cut off", left)
         engine.fail_all(Unavailable("the server has shut down"))
 
 
 @contextmanager
-def _front(door: HttpListener, deployment: Deployment) -> Iterator[tuple[ApiServer, Listener]]:
-    """It has a socket of its own, which closes first: that tells it to fail the requests that are left."""
+def _api_server(http: HttpListener, deployment: Deployment) -> Iterator[tuple[ApiServer, Listener]]:
+    """Yields the API server, and a private listener on which it reaches the head.
+
+    That listener closes first, which tells the API server to fail the requests that are left.
+    """
     with ExitStack() as cleanup:
         folder = private_folder()
         cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-        front = ApiServer(door, deployment, str(endpoint := Local(folder / "head")))
-        cleanup.callback(front.stop)
-        yield front, cleanup.enter_context(listen(endpoint))
+        endpoint = Local(folder / "head")
+        api = ApiServer(http, deployment, str(endpoint))
+        cleanup.callback(api.stop)
+        yield api, cleanup.enter_context(listen(endpoint))
 
 
 async def _answer(
     deployment: Deployment,
-    start: _Start,
+    first: _FirstPlan,
     listener: Listener,
-    door: HttpListener | None,
+    http: HttpListener | None,
     notifier: Notifier,
     on_ready: Callable[[list[str]], object],
 ) -> None:
-    with _front(door, deployment) if door else nullcontext((None, listener)) as (front, inner):
-        async with start_engine(deployment, start.schedule, start.workload) as engine:
-            engine.swaps.forecast, engine.url = start.forecast, door.url if door else None
-            servers, duties = [Server(engine, listener)], [engine.run(), engine.admission.run()]
-            if front:
-                metrics = Metrics(engine, deployment.bounds, front.config.names[0])
-                servers.append(Server(engine, inner, metrics.text))
-                duties += [front.run(), metrics.run()]
-            gc.freeze()  # all that start-up left behind would lengthen every collection
+    """Starts the workers and the API server, and answers clients until a drain has ended."""
+    with _api_server(http, deployment) if http else nullcontext((None, listener)) as (api, api_listener):
+        async with start_engine(deployment, first.schedule, first.workload) as engine:
+            engine.swaps.forecast = first.forecast
+            servers = [Server(engine, listener)]
+            duties = [engine.run(), engine.admission.run()]
+            addresses = [listener.address]
+            if api and http:
+                engine.url = http.url
+                addresses.append(http.url)
+                metrics = Metrics(engine, deployment.bounds, api.config.names[0])
+                servers.append(Server(engine, api_listener, metrics.text))
+                duties += [api.run(), metrics.run()]
+            gc.freeze()  # the objects that start-up left behind would lengthen every garbage collection
 
-            async def watchdog() -> None:
-                if front and door:
-                    await front.ready.wait()
-                    log.info("OpenAI's API is at %s/v1, for the model %s", door.url, front.config.names[0])
+            async def announce_and_feed_watchdog() -> None:
+                if api:
+                    await api.ready.wait()
+                    log.info("OpenAI's API is at %s/v1, for the model %s", engine.url, api.config.names[0])
                 notifier.status(f"serving on {listener.address}")
                 notifier.ready()
-                on_ready([listener.address, *([door.url] if door else [])])  # only now is SIGTERM a drain
-                await notifier.feed_watchdog(engine.has_advanced)
+                on_ready(addresses)  # by now `_drain` handles SIGTERM
+                await notifier.feed_watchdog(engine.is_healthy)
+
+            def deliver_last_replies() -> None:
+                listener.router.linger = _LINGER_MS
+                api_listener.router.linger = _LINGER_MS
 
             drain = _drain(engine, servers, deployment.settings.drain, notifier)
             try:
-                await first_of(drain, *duties, *(server.run() for server in servers), watchdog())
+                await first_of(drain, *duties, *(server.run() for server in servers), announce_and_feed_watchdog())
             except Unavailable:
-                listener.router.linger = inner.router.linger = _LINGER_MS
+                deliver_last_replies()
                 raise
-            listener.router.linger = inner.router.linger = _LINGER_MS
+            deliver_last_replies()
 
 
 def serve(settings: Settings, on_ready: Callable[[list[str]], object], notifier: Notifier) -> None:
-    """Returns after a drain. Requests that come before it is ready wait. `on_ready` gets its endpoint and its URL."""
+    """Runs a server, and returns after a drain. Requests that come before it is ready wait.
+
+    `on_ready` is called with the server's endpoint, followed by its URL if it has one.
+    """
     endpoint = parse_endpoint(settings.endpoint, settings.key)
     # It listens first, so that a second server is refused before it loads anything.
-    with notifier.starting(), listen(endpoint, settings.group) as listener, open_http_listener(settings) as door:
+    with notifier.starting(), listen(endpoint, settings.group) as listener, open_http_listener(settings) as http:
         notifier.status("planning")
         deployment = open_deployment(settings, weights=True)
-        start = _first_schedule(deployment)
+        first = _first_plan(deployment)
         notifier.status("loading the model")
-        uvloop.run(_answer(deployment, start, listener, door, notifier, on_ready))
+        uvloop.run(_answer(deployment, first, listener, http, notifier, on_ready))

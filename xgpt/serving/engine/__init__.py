@@ -1,1 +1,1 @@
-"""Joins the head with all that looks after it, and reports its status and metrics."""
+"""Joins the head with the parts that look after it, and reports its status and metrics."""

@@ -1,4 +1,4 @@
-"""A running model: the head with all that looks after it, and what it can say of itself."""
+"""A running model: the head, the parts that look after it, and its status."""
 
 import asyncio
 import logging
@@ -33,18 +33,25 @@ _PROFILE_S = 300  # the limit for profiling beside the traffic, and the wait aft
 
 
 class Engine:
+    """Holds the head and the parts around it: the supervisor, swaps, pacing and admission."""
+
     def __init__(self, deployment: Deployment, head: Head, workload: Workload, load_s: float) -> None:
-        self.head, self._deployment = head, deployment
-        settings, self._workload, self._pacing = deployment.settings, workload, Pacing(head, deployment, workload)
-        self._supervisor = Supervisor(head, settings.hang, load_s, deployment.check_files)
-        self.swaps = Swaps(self._supervisor, deployment, self._pacing.follow)
+        settings = deployment.settings
+        self.head = head
+        self.url: str | None = None  # of the API server, if there is one
         self.admission = Admission(head, settings.max_waiting, settings.max_wait)
-        self._profiling, self._profiled_s = asyncio.Lock(), -math.inf  # when it last failed
-        self._landed = -1
-        self.url: str | None = None  # of its HTTP front
+        self._deployment = deployment
+        self._workload = workload
+        self._pacing = Pacing(head, deployment, workload)
+        self._supervisor = Supervisor(head, settings.hang, load_s, deployment.check_files)
+        self.swaps = Swaps(self._supervisor, deployment)
+        self.swaps.swapped.subscribe(self._pacing.update_prices)
+        self._profiling = asyncio.Lock()
+        self._profile_failed_s = -math.inf
+        self._landings_seen = -1
 
     async def run(self) -> None:
-        """Steps until cancelled. Raises `Unavailable` if it cannot go on, once every open request has been told."""
+        """Steps until cancelled. If it cannot go on, it fails every open request and raises `Unavailable`."""
         try:
             await first_of(self._supervisor.run(), self._pacing.run(), self._follow_machines())
         except Unavailable as error:
@@ -61,19 +68,25 @@ class Engine:
         await asyncio.Event().wait()
 
     def fail_all(self, error: Unavailable) -> None:
-        for generation in list(self.head.generations.values()):
+        for generation in list(self.head.open_requests):
             self.head.fail(generation, error)
 
-    def has_advanced(self) -> bool:
-        """Since the last call; or it has nothing to do; or it is loading workers, which has a deadline of its own."""
-        before, self._landed = self._landed, self.head.landed
-        return before != self._landed or not self.head.generations or self._supervisor.changing.locked()
+    def is_healthy(self) -> bool:
+        """Returns whether a step has landed since the last call, or none was due.
+
+        None is due while the server is idle, or while it loads workers, which has a deadline of its own.
+        """
+        landings = self.head.stats().landings
+        has_advanced = landings != self._landings_seen
+        self._landings_seen = landings
+        return has_advanced or not self.head.open_requests or self._supervisor.changing.locked()
 
     def status(self) -> dict[str, Any]:
-        deployment, head, workers = self._deployment, self.head, self.head.workers
-        lobby, runtime, bound_s = head.batcher.lobby, deployment.runtime, deployment.settings.latency
-        pools = [queues.pages for queues in head.batcher.queues]
-        processes = [(pid, group.is_ready) for group in workers.groups for pid in group.pids]
+        """Returns what `xgpt status --json` prints."""
+        deployment = self._deployment
+        runtime = deployment.runtime
+        bound_s = deployment.settings.latency
+        stats = self.head.stats()
         return {
             "model": {
                 "name": deployment.checkpoint.path.name,
@@ -84,36 +97,49 @@ class Engine:
             "dtype": runtime.dtype,
             "kernels": runtime.kernels.name,
             "latency_bound_s": bound_s if math.isfinite(bound_s) else None,
-            "schedule": head.schedule.model_dump(mode="json"),
+            "schedule": self.head.schedule.model_dump(mode="json"),
             "schedule_version": self.swaps.version,
             "swap_pause_s": self.swaps.pause_s,
             "draining": self.admission.draining,
-            "running": lobby.running,
-            "waiting": len(lobby.waiting),
-            "pauses": lobby.pauses,
-            "held_back": self._pacing.governor.holds,
+            "running": stats.running,
+            "waiting": stats.waiting,
+            "pauses": stats.preemptions,
+            "held_back": self._pacing.backoff.held_back,
             "restarts": self._supervisor.restarts,
-            "kv_pages_used": sum(pages.used for pages in pools),
-            "kv_pages_resident": sum(pages.extent for pages in pools),
-            "kv_pages_total": sum(pages.capacity for pages in pools),
-            "workers": [
-                {"pid": pid, "role": part.role, "device": device.name}
-                | {"replica": part.replica, "stage": part.stage, "ready": is_ready}
-                | {"fallbacks": workers.groups[part.replica].fallbacks.get(part.worker, [])}
-                for (pid, is_ready), device, part in zip(processes, workers.devices, workers.parts, strict=True)
-            ],
+            "kv_pages_used": stats.kv_pages_used,
+            "kv_pages_resident": stats.kv_pages_resident,
+            "kv_pages_total": stats.kv_pages_total,
+            "workers": self._worker_status(),
         }
 
+    def _worker_status(self) -> list[dict[str, Any]]:
+        workers = self.head.workers
+        pids = [pid for group in workers.groups for pid in group.pids]
+        return [
+            {
+                "pid": pid,
+                "role": part.role,
+                "device": device.name,
+                "replica": part.replica,
+                "stage": part.stage,
+                "ready": workers.groups[part.replica].is_ready,
+                "fallbacks": workers.groups[part.replica].fallbacks.get(part.worker, []),
+            }
+            for pid, device, part in zip(pids, workers.devices, workers.parts, strict=True)
+        ]
+
     async def planner_config(self) -> PlannerConfig:
+        """Returns what the scheduler daemon plans with. A running layout without a profile is profiled first."""
         async with self._profiling:
             if not prices(self._deployment.known_costs(), self.head.schedule):
                 await self._profile()
-        self._pacing.follow()  # the cache may have grown
+        self._pacing.update_prices()  # the cache of profiles may have grown
         return self._deployment.planner_config()
 
     async def _profile(self) -> None:
-        """Beside the traffic, so it is too rough for the cache."""
-        deployment, layout = self._deployment, self.head.schedule.layout
+        """Profiles the running layout while it serves. The result is too rough for the cache, so it stays in memory."""
+        deployment = self._deployment
+        layout = self.head.schedule.layout
         memory = replace(deployment.memory, available_bytes=machine.available_memory())
         no_room = memory.available_bytes < 2 * min(memory.fixed_bytes(layout), layout.workers * 2**30)
         if deployment.settings.ray:
@@ -122,28 +148,29 @@ class Engine:
             raise Unavailable(
                 "the server has no profile of its layout, and fills its GPUs; stop it and run `xgpt profile`"
             )
-        if no_room or time.monotonic() < self._profiled_s + _PROFILE_S:
+        if no_room or time.monotonic() < self._profile_failed_s + _PROFILE_S:
             raise Unavailable("the server has no profile of its layout, and cannot make one now; run `xgpt profile`")
         log.info("profiling the running layout for the scheduler; `xgpt profile` on an idle machine does it better")
         degrees = choices_of(deployment.memory, [layout]).degrees
         try:
-            with self._supervisor.disturbing():
+            with self.head.clock.disturbed():
                 async with asyncio.timeout(_PROFILE_S):
-                    found = await profiling.measure_splits(deployment.runtime, memory, degrees, lambda _: None)
-            deployment.rough = merged(deployment.rough, found)
+                    splits = await profiling.measure_splits(deployment.runtime, memory, degrees, lambda _: None)
+            deployment.rough = merged(deployment.rough, splits)
         except (Error, TimeoutError) as error:
-            self._profiled_s = time.monotonic()
+            self._profile_failed_s = time.monotonic()
             raise Unavailable(f"the server could not profile its layout: {str(error) or 'it took too long'}") from None
 
     def stats(self) -> ServerStats:
+        """Returns the recent traffic and speed, for the scheduler daemon."""
         head = self.head
         return ServerStats(
             schedule=head.schedule,
             version=self.swaps.version,
-            seen=[course.seen for course in head.history],
+            seen=head.recent_requests(),
             totals=head.clock.speed.totals,
-            waiting=len(head.batcher.lobby.waiting),
-            longest=head.longest,
+            waiting=head.stats().waiting,
+            longest=head.max_request_tokens,
             load_s=self._supervisor.load_s,
             regroupings=self.swaps.regroupings,
         )
@@ -151,14 +178,16 @@ class Engine:
 
 @asynccontextmanager
 async def start_engine(deployment: Deployment, schedule: Schedule, workload: Workload) -> AsyncIterator[Engine]:
-    """Starts the workers. The caller runs the engine."""
-    pool, vocabulary, runtime = deployment.memory.pool(schedule), deployment.vocabulary, deployment.runtime
+    """Starts the workers, and yields an engine for the caller to run. Afterwards it stops the workers."""
+    pool = deployment.memory.pool(schedule)
+    vocabulary = deployment.vocabulary
+    runtime = deployment.runtime
     log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, runtime.dtype)
-    began = time.monotonic()
+    began_s = time.monotonic()
     async with start_workers(runtime, schedule.layout, pool) as workers:
         head = Head(workers, schedule, pool, vocabulary, deployment.checkpoint.end_tokens)
         try:
-            yield Engine(deployment, head, workload, time.monotonic() - began)
+            yield Engine(deployment, head, workload, time.monotonic() - began_s)
         finally:
-            head.paused = True
-            head.workers.stop()  # those of the latest layout
+            head.pause()
+            head.workers.stop()  # after a swap, these are not the workers that started

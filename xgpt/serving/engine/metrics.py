@@ -1,10 +1,12 @@
-"""A running server in the terms of Prometheus. Where vLLM has a name for a figure, it is that name."""
+"""A running server's metrics for Prometheus. A figure that vLLM also reports has vLLM's name."""
 
 import asyncio
 import math
 import time
 from collections import deque
 from collections.abc import Iterator
+from statistics import fmean
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, Histogram, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -35,15 +37,26 @@ _HISTOGRAMS = {
     "request_generation_tokens": "A request's output",
 }
 
-Samples = dict[tuple[str, ...], float]
+Samples = dict[tuple[str, ...], float]  # values by their labels
+
+
+class _Snapshot(NamedTuple):
+    """The counters at one moment. A recent rate is the difference between two of these."""
+
+    time_s: float
+    completed: float
+    busy_s: dict[tuple[int, int], float]  # by replica and stage
 
 
 class Metrics(Collector):
-    """Times are the head's own: they leave out the way to and from a client."""
+    """Listens to the head, and collects the metrics. Times are the head's own, without the way to and from a client."""
 
     def __init__(self, engine: Engine, bounds: Bounds, model: str) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
-        self._engine, self._bounds, self._model, self._registry = engine, bounds, model, CollectorRegistry()
+        self._engine = engine
+        self._bounds = bounds
+        self._model = model
+        self._registry = CollectorRegistry()
         self._histograms = {
             name: Histogram(
                 f"xgpt:{name}",
@@ -55,74 +68,94 @@ class Metrics(Collector):
             for name, meaning in _HISTOGRAMS.items()
         }
         self._ends: Samples = {(reason,): 0 for reason in ("stop", "length", "abort", "error")}
-        self._prompt_tokens = self._output_tokens = self._within = 0
+        self._prompt_tokens = 0
+        self._output_tokens = 0
+        self._within_bound = 0
         self._latencies_s = deque[float](maxlen=RECENT_REQUESTS)
-        self._past = deque([self._moment()])
+        self._snapshots = deque([self._snapshot()])
         self._registry.register(self)
-        engine.head.on_tokens, engine.head.on_end = self._count_tokens, self._count_end
+        engine.head.tokens_added.subscribe(self._count_tokens)
+        engine.head.request_ended.subscribe(self._count_end)
 
     def text(self) -> str:
+        """Returns all metrics in Prometheus's text format."""
         return generate_latest(self._registry).decode()
 
-    def _moment(self) -> tuple[float, float, dict[tuple[int, int], float]]:
-        return time.monotonic(), self._ends["stop",] + self._ends["length",], dict(self._engine.head.clock.busy_s)
+    def _snapshot(self) -> _Snapshot:
+        completed = self._ends["stop",] + self._ends["length",]
+        return _Snapshot(time.monotonic(), completed, dict(self._engine.head.clock.busy_s))
 
     async def run(self) -> None:
-        """Keeps the moments that recent rates count from."""
+        """Keeps a snapshot for each second of the last minute, until cancelled."""
         while True:
             await asyncio.sleep(1)
-            self._past.append(now := self._moment())
-            while self._past[0][0] < now[0] - RECENT_S:
-                self._past.popleft()
+            latest = self._snapshot()
+            self._snapshots.append(latest)
+            while self._snapshots[0].time_s < latest.time_s - RECENT_S:
+                self._snapshots.popleft()
 
-    def _count_tokens(self, advanced: list[Generation]) -> None:
-        gap, first = self._histograms["inter_token_latency_seconds"], self._histograms["time_to_first_token_seconds"]
-        self._output_tokens += len(advanced)
-        for one in advanced:
-            if one.course.output > 1:
-                gap.observe(one.latest_s - one.previous_s)
+    def _count_tokens(self, generations: list[Generation]) -> None:
+        self._output_tokens += len(generations)
+        for generation in generations:
+            if generation.output_tokens > 1:
+                gap_s = generation.latest_token_s - generation.previous_token_s
+                self._histograms["inter_token_latency_seconds"].observe(gap_s)
             else:
-                first.observe(one.first_s - one.course.arrived_s)
-                self._prompt_tokens += one.course.seen.prompt
+                self._histograms["time_to_first_token_seconds"].observe(generation.first_token_s - generation.arrived_s)
+                self._prompt_tokens += generation.stats.prompt
 
-    def _count_end(self, one: Generation) -> None:
-        if isinstance(one.error, Overloaded):  # it counts as a rejection
+    def _count_end(self, generation: Generation) -> None:
+        if isinstance(generation.error, Overloaded):  # it counts as a rejection
             return
-        self._ends["error" if one.error else one.finish_reason or "abort",] += 1
-        if one.error or not one.finish_reason:
+        reason = "error" if generation.error else generation.finish_reason or "abort"
+        self._ends[reason,] += 1
+        if reason in ("error", "abort"):
             return
-        arrived_s, seen = one.course.arrived_s, one.course.seen
-        started_s = one.sequence.started_s or arrived_s
+        stats = generation.stats
+        arrived_s = generation.arrived_s
+        started_s = generation.started_s or arrived_s
+        ended_s = generation.latest_token_s
+        decode_s = ended_s - generation.first_token_s
         values = {
-            "e2e_request_latency_seconds": one.latest_s - arrived_s,
+            "e2e_request_latency_seconds": ended_s - arrived_s,
             "request_queue_time_seconds": started_s - arrived_s,
-            "request_inference_time_seconds": one.latest_s - started_s,
-            "request_prefill_time_seconds": one.first_s - started_s,
-            "request_decode_time_seconds": one.latest_s - one.first_s,
-            "request_prompt_tokens": seen.prompt,
-            "request_generation_tokens": seen.output,
+            "request_inference_time_seconds": ended_s - started_s,
+            "request_prefill_time_seconds": generation.first_token_s - started_s,
+            "request_decode_time_seconds": decode_s,
+            "request_prompt_tokens": stats.prompt,
+            "request_generation_tokens": stats.output,
         }
-        if seen.output > 1:
-            values["request_time_per_output_token_seconds"] = (one.latest_s - one.first_s) / (seen.output - 1)
+        if stats.output > 1:
+            values["request_time_per_output_token_seconds"] = decode_s / (stats.output - 1)
         for name, value in values.items():
             self._histograms[name].observe(value)
-        self._latencies_s.append(one.latest_s - (arrived_s if self._bounds.rate_rps else started_s))
-        self._within += self._latencies_s[-1] <= self._bounds.latency_s
+        latency_s = ended_s - (arrived_s if self._bounds.rate_rps else started_s)
+        self._latencies_s.append(latency_s)
+        if latency_s <= self._bounds.latency_s:
+            self._within_bound += 1
 
     def _family(self, name: str, meaning: str, value: float | Samples | None, *labels: str) -> Metric:
-        """A counter if its name says so. None leaves it without a sample."""
+        """Returns a counter if the name ends in `_total`, and else a gauge. A value of None gives it no sample."""
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
         family = kind(f"xgpt:{name}", meaning, labels=["model_name", *labels])
-        for own, sample in (value if isinstance(value, dict) else {} if value is None else {(): value}).items():
-            family.add_metric([self._model, *own], sample)
+        if isinstance(value, dict):
+            for label_values, sample in value.items():
+                family.add_metric([self._model, *label_values], sample)
+        elif value is not None:
+            family.add_metric([self._model], value)
         return family
 
     def collect(self) -> Iterator[Metric]:
+        oldest = self._snapshots[0]
+        latest = self._snapshot()
         yield from self._traffic()
-        yield from self._schedule()
+        yield from self._bound()
+        yield from self._predictions(oldest, latest)
+        yield from self._stages(oldest, latest)
 
     def _traffic(self) -> Iterator[Metric]:
-        status, family = self._engine.status(), self._family
+        status = self._engine.status()
+        family = self._family
         yield family("num_requests_running", "Requests that hold KV pages", status["running"])
         yield family("num_requests_waiting", "Requests in the queue", status["waiting"])
         yield family(
@@ -131,38 +164,55 @@ class Metrics(Collector):
         yield family("prompt_tokens_total", "Prompt tokens encoded", self._prompt_tokens)
         yield family("generation_tokens_total", "Tokens generated", self._output_tokens)
         yield family("request_success_total", "Requests that have ended", self._ends, "finished_reason")
-        yield family("num_preemptions_total", "Requests paused for want of KV pages", status["pauses"])
+        yield family("num_preemptions_total", "Requests preempted for lack of KV pages", status["pauses"])
         yield family("admission_rejections_total", "Requests refused as overload", self._engine.admission.refusals)
-        yield family("requests_held_back_total", "Requests that waited for the bound's sake", status["held_back"])
+        yield family("requests_held_back_total", "Requests that back-off kept waiting", status["held_back"])
         yield family("schedule_version", "The running schedule's number", status["schedule_version"])
         yield family("restarts_total", "Replacements of a replica's workers", status["restarts"])
 
-    def _schedule(self) -> Iterator[Metric]:
-        head, forecast, family = self._engine.head, self._engine.swaps.forecast, self._family
-        bound_s, recent_s, totals = self._bounds.latency_s, list(self._latencies_s), head.clock.speed.totals
-        (then_s, done_then, busy_then), (now_s, done, busy) = self._past[0], self._moment()
-        within = sum(latency_s <= bound_s for latency_s in recent_s) / len(recent_s) if recent_s else None
-        yield family("latency_bound_seconds", "The bound", bound_s if math.isfinite(bound_s) else None)
-        yield family("requests_within_bound_total", "Completed requests that met the bound", self._within)
-        yield family("within_bound_ratio", f"Their share of the last {RECENT_REQUESTS}", within)
-        rates: Samples = {("measured",): (done - done_then) / (now_s - then_s)}
-        tails: Samples = {("measured",): percentile(recent_s, 99)} if recent_s else {}
-        if forecast:
-            rates["predicted",], tails["predicted",] = forecast.capacity_rps, forecast.latency_s
-        yield family("throughput_rps", "Of the last minute, and as simulated for a full queue", rates, "source")
-        yield family("latency_p99_seconds", f"Of the last {RECENT_REQUESTS} requests, and simulated", tails, "source")
+    def _bound(self) -> Iterator[Metric]:
+        family = self._family
+        bound_s = self._bounds.latency_s
+        recent_share = None
+        if self._latencies_s:
+            recent_share = fmean(latency_s <= bound_s for latency_s in self._latencies_s)
+        yield family("latency_bound_seconds", "The latency bound", bound_s if math.isfinite(bound_s) else None)
+        yield family("requests_within_bound_total", "Completed requests that met the bound", self._within_bound)
+        yield family(
+            "within_bound_ratio", f"Share of the last {RECENT_REQUESTS} requests within the bound", recent_share
+        )
+
+    def _predictions(self, oldest: _Snapshot, latest: _Snapshot) -> Iterator[Metric]:
+        """Yields what was measured beside what the planner and the cost model predicted."""
+        family = self._family
+        rates: Samples = {("measured",): (latest.completed - oldest.completed) / (latest.time_s - oldest.time_s)}
+        tails: Samples = {}
+        if self._latencies_s:
+            tails["measured",] = percentile(list(self._latencies_s), 99)
+        if forecast := self._engine.swaps.forecast:
+            rates["predicted",] = forecast.capacity_rps
+            tails["predicted",] = forecast.latency_s
+        totals = self._engine.head.clock.speed.totals
         steps: Samples = {
             ("encode", "measured"): totals.encode_s,
-            ("encode", "predicted"): totals.encode_due_s,
+            ("encode", "predicted"): totals.encode_predicted_s,
             ("decode", "measured"): totals.decode_s,
-            ("decode", "predicted"): totals.decode_due_s,
+            ("decode", "predicted"): totals.decode_predicted_s,
         }
-        yield family("step_seconds_total", "The time of steps, and their price", steps, "phase", "source")
-        stages = {(str(part.replica), str(part.stage)): (part.replica, part.stage) for part in head.workers.parts}
-        seconds: Samples = {labels: busy.get(key, 0) for labels, key in stages.items()}
-        shares: Samples = {
-            labels: min(1, (seconds[labels] - busy_then.get(key, 0)) / (now_s - then_s))
-            for labels, key in stages.items()
-        }
-        yield family("stage_busy_seconds_total", "The time in which a stage computed", seconds, "replica", "stage")
-        yield family("stage_busy_ratio", "Its share of the last minute", shares, "replica", "stage")
+        yield family("throughput_rps", "Requests a second in the last minute, and at a full queue", rates, "source")
+        yield family("latency_p99_seconds", f"Latency of the last {RECENT_REQUESTS} requests", tails, "source")
+        yield family("step_seconds_total", "Time spent in steps", steps, "phase", "source")
+
+    def _stages(self, oldest: _Snapshot, latest: _Snapshot) -> Iterator[Metric]:
+        family = self._family
+        seconds: Samples = {}
+        shares: Samples = {}
+        for part in self._engine.head.workers.parts:
+            key = (part.replica, part.stage)
+            labels = (str(part.replica), str(part.stage))
+            seconds[labels] = latest.busy_s.get(key, 0)
+            shares[labels] = min(1, (seconds[labels] - oldest.busy_s.get(key, 0)) / (latest.time_s - oldest.time_s))
+        yield family("stage_busy_seconds_total", "Time in which a stage computed", seconds, "replica", "stage")
+        yield family(
+            "stage_busy_ratio", "Share of the last minute in which a stage computed", shares, "replica", "stage"
+        )

@@ -5,6 +5,7 @@ from xgpt.serving.deployment.local import Deployment
 
 
 def open_deployment(settings: Settings, *, weights: bool) -> Deployment:
+    """Returns the deployment that the settings name. Without `weights`, only the model's config is needed."""
     if settings.ray is None:
         return Deployment(settings, weights=weights)
     from xgpt.serving.ray.deployment import RayDeployment

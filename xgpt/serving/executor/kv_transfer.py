@@ -10,30 +10,30 @@ from xgpt.core.layout import Part, kv_routes
 from xgpt.serving.executor.workers import Workers
 from xgpt.transport.stage_messages import Export
 
-_WAVE_BYTES = 2**25  # on their way at once
-_WAVE_S = 10  # after which a worker must be hung
+_WAVE_BYTES = 2**25  # KV moves in waves of this size, which bounds the memory that is in transit
+_WAVE_S = 10  # a wave that takes longer means that a worker hangs
 
 
-def _decoding(workers: Workers, replica: int) -> list[Part]:
+def _decoding_parts(workers: Workers, replica: int) -> list[Part]:
     return [part for part in workers.parts if part.replica == replica and part.role != "encode"]
 
 
 async def move_kv(old: Workers, new: Workers, moves: Sequence[Move], page_bytes: int) -> None:
-    """The old pages stay as they are."""
-    pages: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+    """Copies the KV of the moves, and returns once the new workers hold it. The old pages stay as they are."""
+    page_pairs: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
     for move in moves:
-        pages[move.from_replica, move.replica] += zip(move.from_pages, move.pages, strict=True)
-    wave = max(1, _WAVE_BYTES // page_bytes)
-    for (source, target), pairs in pages.items():
-        routes = kv_routes(_decoding(old, source), _decoding(new, target))
-        for first in range(0, len(pairs), wave):
-            sources, targets = map(list, zip(*pairs[first : first + wave], strict=True))
+        page_pairs[move.from_replica, move.replica] += zip(move.from_pages, move.pages, strict=True)
+    wave_pages = max(1, _WAVE_BYTES // page_bytes)
+    for (source, target), pairs in page_pairs.items():
+        routes = kv_routes(_decoding_parts(old, source), _decoding_parts(new, target))
+        for first in range(0, len(pairs), wave_pages):
+            wave = pairs[first : first + wave_pages]
             for route in routes:
                 order = Export(
                     handover=-1,
                     address=new.address(route.target),
-                    pages=sources,
-                    target_pages=targets,
+                    pages=[page for page, _ in wave],
+                    target_pages=[page for _, page in wave],
                     layers=(route.layers.start, len(route.layers)),
                     kv_heads=(route.kv_heads.start, len(route.kv_heads)),
                 )

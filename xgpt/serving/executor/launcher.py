@@ -1,4 +1,4 @@
-"""What starts a group's processes, and the launcher that does it on this machine."""
+"""The interface for starting a worker group's processes, and its implementation for this machine."""
 
 import asyncio
 import os
@@ -16,11 +16,13 @@ from xgpt.transport.sockets import private_folder
 from xgpt.transport.stage_messages import Setup
 from xgpt.transport.wires import WorkerKeys, bound
 
-# Takes a worker, what became of it, and whether the cause lay outside it.
+# Called when a worker ends, with its number, a phrase that says how, and whether it was killed from outside.
 OnEnd = Callable[[int, str, bool], object]
 
 
 class Handle(Protocol):
+    """A worker's process, on this machine or another."""
+
     pid: int
 
     @property
@@ -30,8 +32,10 @@ class Handle(Protocol):
 
 
 class Launch(NamedTuple):
-    setup: Setup  # any one's, for its addresses
-    keys: WorkerKeys | None  # the head's
+    """A group whose processes have started."""
+
+    setup: Setup  # of any one worker; it has the addresses of all
+    keys: WorkerKeys | None  # the head's keys, where connections are encrypted
     results: zmq.asyncio.Socket
     processes: Sequence[Handle]
 
@@ -40,10 +44,11 @@ class Launcher(Protocol):
     async def launch(
         self, setups: Sequence[Setup], context: zmq.asyncio.Context, on_end: OnEnd, cleanup: ExitStack
     ) -> Launch:
-        """It fills in the setups' addresses. `cleanup` leaves no process and no file behind."""
+        """Fills in the setups' addresses and starts the workers. Closing `cleanup` leaves no process and no file."""
 
 
 def ending(pid: int, status: int | None) -> tuple[str, bool]:
+    """Returns a phrase that says how a worker ended, and whether it was killed from outside."""
     if status is None:
         return f"(pid {pid}) has ended", True
     how = f"exited with status {status}" if status >= 0 else f"died of a signal ({signal.strsignal(-status)})"
@@ -51,11 +56,13 @@ def ending(pid: int, status: int | None) -> tuple[str, bool]:
 
 
 def start_worker(setup: Setup, parent: ForkServer, on_end: OnEnd, cleanup: ExitStack) -> Process:
-    process, loop = Process(parent), asyncio.get_running_loop()
+    """Forks a worker, sends it its setup, and calls `on_end` when it ends."""
+    process = Process(parent)
+    loop = asyncio.get_running_loop()
     cleanup.callback(process.close)
 
     def watch() -> None:
-        """A worker's standard output ends when it does."""
+        """Passes on what the worker prints. The end of its output means that it has ended."""
         if text := os.read(process.output, 2**16):
             sys.stderr.write(text.decode(errors="replace"))
             return
@@ -70,16 +77,20 @@ def start_worker(setup: Setup, parent: ForkServer, on_end: OnEnd, cleanup: ExitS
 
 
 def group_folder(cleanup: ExitStack) -> str:
+    """Makes a private folder for a group's sockets."""
     folder = private_folder()
     cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
     return str(folder)
 
 
 class LocalLauncher:
+    """Starts workers on this machine, joined by Unix sockets."""
+
     async def launch(
         self, setups: Sequence[Setup], context: zmq.asyncio.Context, on_end: OnEnd, cleanup: ExitStack
     ) -> Launch:
-        await (parent := fork_server()).ready()
+        parent = fork_server()
+        await parent.ready()
         folder = group_folder(cleanup)
         setups = [setup.model_copy(update={"folder": folder}) for setup in setups]
         results, _ = cleanup.enter_context(bound(context, setups[0].address("head"), None))

@@ -1,128 +1,132 @@
-"""The worker processes of one replica. They start together and end together."""
+"""The workers of one replica, as the head sees them. They start together and end together."""
 
 import asyncio
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from typing import Any
 
-import zmq
-import zmq.asyncio
-
-from xgpt.core.errors import Error, InvalidRequest, Unavailable
+from xgpt.core.errors import Error, InvalidRequest, Unavailable, error_named
 from xgpt.core.layout import Part
 from xgpt.serving.executor.launcher import Launcher
-from xgpt.transport.codec import Decoder
 from xgpt.transport.stage_messages import Done, Failed, FromWorker, Measured, Ready, Setup
-from xgpt.transport.wires import connected, receive
 
 log = logging.getLogger(__name__)
 
 
 class WorkerLost(Unavailable):
-    """A group can no longer work. `killed` means that a signal from outside ended a worker."""
+    """A worker group can no longer work. `killed` means that a signal from outside ended one of its workers."""
 
     def __init__(self, group: "WorkerGroup", message: str, *, killed: bool = False) -> None:
         super().__init__(message)
-        self.group, self.killed = group, killed
+        self.group = group
+        self.killed = killed
 
 
 Report = Done | Measured | WorkerLost
 
 
-class WorkerGroup:
-    """Its sockets are its own, so nothing that an earlier group sent can reach it."""
+class WorkerGroup(ABC):
+    """Follows a replica's workers from loading to their end, and passes their results to `report`.
+
+    A subclass runs the workers and carries the messages: `ProcessGroup` with processes, the tests in memory.
+    """
 
     def __init__(self, parts: Sequence[Part], setups: Sequence[Setup], report: Callable[[Report], object]) -> None:
-        self.replica, self.stopped = parts[0].replica, False
-        self.fallbacks: dict[int, list[str]] = {}  # by worker, the kernels that the reference stands in for
-        self._parts, self._setups = {part.worker: part for part in parts}, {setup.worker: setup for setup in setups}
-        self._loading, self._settled, self._failure = len(parts), asyncio.Event(), list[Error]()
-        self._report, self._inboxes = report, dict[int, zmq.asyncio.Socket]()
+        self.replica = parts[0].replica
+        self.stopped = False
+        self.fallbacks: dict[int, list[str]] = {}  # for each worker, the kernels that the reference replaces
+        self._parts = {part.worker: part for part in parts}
+        self._setups = {setup.worker: setup for setup in setups}
+        self._report = report
+        self._loading = len(parts)  # workers that are not ready yet
+        self._failure: Error | None = None  # the first
+        self._ready_or_failed = asyncio.Event()
 
+    @abstractmethod
     async def launch(self, launcher: Launcher) -> None:
-        with ExitStack() as cleanup:
-            self._context = cleanup.enter_context(zmq.asyncio.Context())
-            launch = await launcher.launch(list(self._setups.values()), self._context, self._on_end, cleanup)
-            self.address, self._keys, self._processes = launch.setup.address, launch.keys, launch.processes
-            cleanup.callback(asyncio.create_task(self._read(launch.results)).cancel)
-            self._cleanup = cleanup.pop_all()
+        """Starts the workers, and returns while they load."""
 
+    @abstractmethod
     def send(self, worker: int, frames: list[Any]) -> None:
-        """It never waits: the queue has no limit."""
-        if worker not in self._inboxes:
-            inbox = connected(self._context, self.address(worker), self._keys)
-            self._inboxes[worker] = self._cleanup.enter_context(inbox)
-        self._inboxes[worker].send_multipart(frames)
+        """Queues an encoded message for a worker. It never waits."""
+
+    @abstractmethod
+    def address(self, worker: int) -> str:
+        """Returns where other workers can send to this one."""
 
     @property
-    def pids(self) -> list[int]:
-        return [process.pid for process in self._processes]
+    @abstractmethod
+    def pids(self) -> list[int]: ...
+
+    @property
+    @abstractmethod
+    def is_gone(self) -> bool:
+        """Whether every worker has ended, and so freed its memory."""
+
+    @abstractmethod
+    def kill(self) -> None:
+        """Sets `stopped`, and ends the workers without waiting. They hold nothing that needs saving."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Kills the workers, and leaves no process and no file behind."""
 
     @property
     def is_ready(self) -> bool:
         return not (self._loading or self._failure or self.stopped)
 
-    @property
-    def is_gone(self) -> bool:
-        return all(process.is_reaped for process in self._processes)
-
     async def loaded(self) -> None:
-        await self._settled.wait()
+        """Returns once every worker has loaded its weights, or raises the first failure."""
+        await self._ready_or_failed.wait()
         if self._failure:
-            raise self._failure[0]
+            raise self._failure
 
-    def kill(self) -> None:
-        """A worker holds nothing that needs saving."""
-        self.stopped = True
-        for process in self._processes:
-            process.kill()
-
-    def stop(self) -> None:
-        """Leaves no process and no file behind."""
-        self.kill()
-        self._cleanup.close()
-
-    def _name(self, worker: int) -> str:
-        part, setup = self._parts[worker], self._setups[worker]
-        where = f" of replica {part.replica}" * (setup.layout.replicas > 1)
-        where += f" on {setup.device.host}" * bool(setup.device.host)
-        return f"{f'worker {part.rank}' if part.degree > 1 else 'the worker'} of stage {part.stage}{where}"
+    def _describe(self, worker: int) -> str:
+        """Returns a worker's name for messages, such as "worker 1 of stage 0 of replica 2"."""
+        part = self._parts[worker]
+        setup = self._setups[worker]
+        name = f"worker {part.rank}" if part.degree > 1 else "the worker"
+        name += f" of stage {part.stage}"
+        if setup.layout.replicas > 1:
+            name += f" of replica {part.replica}"
+        if setup.device.host:
+            name += f" on {setup.device.host}"
+        return name
 
     def _fail(self, error: Error) -> None:
+        """Records a failure. A group that was serving reports it once; one that was loading raises it in `loaded`."""
         if self.is_ready:
             self._report(error if isinstance(error, WorkerLost) else WorkerLost(self, str(error)))
-        self._failure.append(error)
-        self._settled.set()
+        self._failure = self._failure or error
+        self._ready_or_failed.set()
 
-    def _on_end(self, worker: int, how: str, killed: bool) -> None:
-        self._fail(WorkerLost(self, f"{self._name(worker)} {how}", killed=killed))
+    def _on_worker_end(self, worker: int, how: str, killed: bool) -> None:
+        self._fail(WorkerLost(self, f"{self._describe(worker)} {how}", killed=killed))
 
-    async def _read(self, results: zmq.asyncio.Socket) -> None:
-        decode = Decoder[FromWorker](FromWorker)
-        try:
-            while True:
-                self._take(decode(await receive(results)))
-        except InvalidRequest as error:
-            self._fail(Unavailable(f"a worker sent a {error}"))
-
-    def _take(self, message: FromWorker) -> None:
+    def _on_message(self, message: FromWorker) -> None:
         match message:
             case Ready():
-                self.fallbacks[message.worker] = [finding.kernel for finding in message.failed]
-                for finding in message.failed:
-                    name = self._name(message.worker)
-                    log.warning("%s uses the slower reference in place of %s: %s", name, finding.kernel, finding.detail)
-                self._loading -= 1
-                if not self._loading:
-                    self._settled.set()
-            case Failed(error=Unavailable.__name__):
-                pass  # it has lost a worker of its group, whose own end tells the cause
-            case Failed(error=InvalidRequest.__name__):
-                self._fail(InvalidRequest(message.message))
-            case Failed(error=Error.__name__):
-                self._fail(Unavailable(f"{self._name(message.worker)} failed: {message.message}"))
+                self._on_ready(message)
             case Failed():
-                self._fail(Unavailable(f"{self._name(message.worker)} failed: {message.error}: {message.message}"))
+                self._on_failed(message)
             case _:
                 self._report(message)
+
+    def _on_ready(self, message: Ready) -> None:
+        self.fallbacks[message.worker] = [finding.kernel for finding in message.failed]
+        for finding in message.failed:
+            name = self._describe(message.worker)
+            log.warning("%s uses the slower reference in place of %s: %s", name, finding.kernel, finding.detail)
+        self._loading -= 1
+        if not self._loading:
+            self._ready_or_failed.set()
+
+    def _on_failed(self, message: Failed) -> None:
+        match error_named(message.error, message.message):
+            case Unavailable():
+                pass  # the worker has lost a peer, whose own end tells the cause
+            case InvalidRequest() as error:
+                self._fail(error)
+            case error:
+                self._fail(Unavailable(f"{self._describe(message.worker)} failed: {error}"))

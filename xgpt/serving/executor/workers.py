@@ -1,7 +1,7 @@
-"""A layout's workers, as the head talks to them."""
+"""All workers of one layout, as the head talks to them."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,13 +11,22 @@ from xgpt.core.layout import Layout, Part, place
 from xgpt.core.memory import Pool
 from xgpt.core.model import DType, ModelSpec
 from xgpt.serving.executor.launcher import Launcher, LocalLauncher
+from xgpt.serving.executor.process_group import ProcessGroup
 from xgpt.serving.executor.worker_group import Report, WorkerGroup, WorkerLost
 from xgpt.transport.codec import encode
 from xgpt.transport.stage_messages import Done, Measured, Setup, ToWorker
 
+GroupFactory = Callable[[Sequence[Part], Sequence[Setup], Callable[[Report], object]], WorkerGroup]
+
+_RETIRE_POLLS = 1000
+_RETIRE_POLL_S = 0.01
+
 
 def share_out(device: Device, gpus: Sequence[GPU], workers: int) -> list[Device]:
-    """A GPU's worker is not pinned: NCCL, ZeroMQ and its own sender have threads that must not wait."""
+    """Returns each worker's device: a share of the cores, or a GPU.
+
+    A GPU's worker is not pinned to cores, because NCCL, ZeroMQ and its own sender have threads that must not wait.
+    """
     if not gpus:
         return device.split(workers)
     threads = max(1, device.threads // workers)
@@ -26,7 +35,7 @@ def share_out(device: Device, gpus: Sequence[GPU], workers: int) -> list[Device]
 
 @dataclass(frozen=True)
 class Runtime:
-    """What is run, and on what."""
+    """The model that workers run, the hardware that they run on, and the way that they are started."""
 
     spec: ModelSpec
     checkpoint: Path | None  # None: random weights
@@ -35,19 +44,30 @@ class Runtime:
     kernels: Kernels
     gpus: tuple[GPU, ...] = ()  # if there are any, each runs one worker
     launcher: Launcher = field(default_factory=LocalLauncher)
+    new_group: GroupFactory = ProcessGroup
 
     def devices(self, workers: int) -> list[Device]:
         return share_out(self.device, self.gpus, workers)
 
     def name(self, workers: int) -> str:
-        return f"{workers} GPU{'s' * (workers > 1)}" if self.gpus else f"cpu:{workers}"
+        """Returns the devices of that many workers as a message names them."""
+        if not self.gpus:
+            return f"cpu:{workers}"
+        return f"{workers} GPUs" if workers > 1 else f"{workers} GPU"
 
 
 class Workers:
-    """The cores are split among the workers, or into `split` shares of which they take the first."""
+    """Holds a worker group for each replica, and gathers their reports in one queue.
+
+    The cores are divided among the workers. With `split`, they are divided into that many shares instead, and the
+    workers take the first ones.
+    """
 
     def __init__(self, runtime: Runtime, layout: Layout, pool: Pool, split: int = 0) -> None:
-        self.runtime, self.layout, self.pool, self.spec = runtime, layout, pool, runtime.spec
+        self.runtime = runtime
+        self.layout = layout
+        self.pool = pool
+        self.spec = runtime.spec
         self.parts = place(self.spec, layout)
         self.devices = runtime.devices(split or layout.workers)[: layout.workers]
         self.groups: list[WorkerGroup] = []
@@ -68,7 +88,7 @@ class Workers:
 
     async def _launch(self, replica: int) -> WorkerGroup:
         parts = [part for part in self.parts if part.replica == replica]
-        group = WorkerGroup(parts, [self._setup(part) for part in parts], self._reports.put_nowait)
+        group = self.runtime.new_group(parts, [self._setup(part) for part in parts], self._reports.put_nowait)
         await group.launch(self.runtime.launcher)
         return group
 
@@ -80,24 +100,27 @@ class Workers:
             await group.loaded()
 
     async def replace(self, replica: int) -> None:
+        """Starts a new group for one replica, and returns once it has loaded."""
         self.groups[replica].stop()
         self.groups[replica] = await self._launch(replica)
         await self.groups[replica].loaded()
 
     def stop(self) -> None:
+        """Ends all workers. They are killed first, so that they free their memory at the same time."""
         for group in self.groups:
             group.kill()
         for group in self.groups:
             group.stop()
 
     async def retire(self) -> None:
-        """As `stop`, but other work goes on while the system frees their memory."""
+        """Ends all workers as `stop` does, but lets other tasks run while the system frees their memory."""
         try:
             for group in self.groups:
                 group.kill()
-            for _ in range(1000):
-                if not all(group.is_gone for group in self.groups):
-                    await asyncio.sleep(0.01)
+            for _ in range(_RETIRE_POLLS):
+                if all(group.is_gone for group in self.groups):
+                    break
+                await asyncio.sleep(_RETIRE_POLL_S)
         finally:
             self.stop()
 
@@ -107,11 +130,12 @@ class Workers:
     def send(self, message: ToWorker, workers: Iterable[int]) -> None:
         frames = encode(message)
         for worker in workers:
-            if not (group := self.groups[self.parts[worker].replica]).stopped:
+            group = self.groups[self.parts[worker].replica]
+            if not group.stopped:
                 group.send(worker, frames)
 
     async def receive(self) -> Done | Measured:
-        """Raises `WorkerLost` once for each group in which a worker fails or dies."""
+        """Returns the next result. Raises `WorkerLost` once for each group in which a worker fails or dies."""
         report = await self._reports.get()
         if isinstance(report, WorkerLost):
             raise report
@@ -120,6 +144,7 @@ class Workers:
 
 @asynccontextmanager
 async def start_workers(runtime: Runtime, layout: Layout, pool: Pool, split: int = 0) -> AsyncIterator[Workers]:
+    """Yields workers that have loaded their weights, and stops them afterwards."""
     workers = Workers(runtime, layout, pool, split)
     try:
         await workers.start()

@@ -26,7 +26,7 @@ from xgpt.transport.stage_messages import Done, Measure, Measured
 
 METHOD = 6  # part of the cache key: raise it when a change in Python code changes the times
 
-_ROUNDS = 3
+_ROUNDS = 3  # every point is measured this often
 _WEIGHT_BYTES = 2**29  # enough layers to overflow any cache, as the whole model does
 _POOL_BYTES = 2**28
 _DECODE_POINTS = [  # requests, context
@@ -50,7 +50,7 @@ Sample = Callable[[], Coroutine[Any, Any, None]]
 
 
 def without_drift(samples: Mapping[PointKey, Sequence[float]]) -> dict[PointKey, float]:
-    """Each point's least time, scaled by one factor for all to the level of their medians.
+    """Returns each point's shortest time, with all scaled by one factor to the level of their medians.
 
     If the machine's speed changes part-way, plain medians are slow for some sizes and fast for others, and the search
     takes that for a reason to prefer the latter.
@@ -59,11 +59,13 @@ def without_drift(samples: Mapping[PointKey, Sequence[float]]) -> dict[PointKey,
     return {key: level * min(times) for key, times in samples.items()}
 
 
-class _Bench:
+class _Measurements:
     """Collects the times of one split of the cores, at one tensor-parallel degree."""
 
     def __init__(self, workers: Workers) -> None:
-        self._workers, self._layout, self._pool = workers, workers.layout, workers.pool
+        self._workers = workers
+        self._layout = workers.layout
+        self._pool = workers.pool
         self._stages = range(len(self._layout.stages))
         self._times: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
         self.samples: list[Sample] = [
@@ -90,14 +92,15 @@ class _Bench:
         return [reply for reply in replies if isinstance(reply, Measured)]
 
     async def _layer(self, phase: Literal["encode", "decode"], rows: int, tokens: int, context: int) -> None:
-        """On all workers at once, since they share the memory's bandwidth."""
+        """Times one layer on all workers at once, since in service they share the memory's bandwidth too."""
         context = min(context, self._pool.pages // rows * self._pool.page_tokens)
         replies = await self._measure(Measure(part=phase, rows=rows, count=tokens, context=context), self._stages)
-        # Where the workers differ, the pipeline runs at the pace of the poorer ones.
-        kinds = {gpu.name for gpu in self._workers.runtime.gpus} or {str(one.threads) for one in self._workers.devices}
-        even = len(kinds) == 1
-        typical: Callable[[list[float]], float] = fmean if even else max
-        has_encoder, encoding = self._workers.spec.encoder_layers > 0, phase == "encode"
+        # Where the workers differ, the pipeline runs at the pace of the slowest.
+        gpu_names = {gpu.name for gpu in self._workers.runtime.gpus}
+        kinds = len(gpu_names) or len({device.threads for device in self._workers.devices})
+        typical: Callable[[list[float]], float] = fmean if kinds == 1 else max
+        has_encoder = self._workers.spec.encoder_layers > 0
+        encoding = phase == "encode"
         dense = "encoder_dense" if has_encoder and encoding else "dense"
         self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
         self._times[phase][rows, context].append(typical([reply.attention_s for reply in replies]))
@@ -113,19 +116,20 @@ class _Bench:
         self._times["handover"][tokens].append(fmean(reply.dense_s for reply in replies))
 
     async def _overheads(self, rows: int, prompt: int, output: int) -> None:
-        """Real steps through a real head, one at a time. What lies between the computations is overhead."""
+        """Runs real steps through a real head, one at a time, and times the gaps between the computations."""
         schedule = Schedule(stages=self._layout.stages, encode_batch=rows, decode_batch=rows, decode_iterations=output)
         head = Head(self._workers, schedule, self._pool)
         steps: list[Done] = []
-        head.on_done = steps.append
+        head.step_landed.subscribe(steps.append)
 
         async def generate() -> None:
             await asyncio.gather(*(head.generate(Request(prompt=[0] * prompt, max_tokens=output)) for _ in range(rows)))
 
         await first_of(generate(), head.run())
-        whole = steps[1 - output :] if output > 1 else [next(step for step in steps if step.spans)]  # with all requests
-        self._times["turn"][rows] += [after.spans[0][0] - before.spans[-1][1] for before, after in pairwise(whole)]
-        hops = [after[0] - before[1] for step in whole for before, after in pairwise(step.spans)]
+        # The steps that hold all requests: the decode steps, or else the encode step.
+        full = steps[1 - output :] if output > 1 else [next(step for step in steps if step.spans)]
+        self._times["turn"][rows] += [after.spans[0][0] - before.spans[-1][1] for before, after in pairwise(full)]
+        hops = [after[0] - before[1] for step in full for before, after in pairwise(step.spans)]
         self._times["transfer"][rows * prompt] += hops
 
     def result(self) -> Times:
@@ -151,8 +155,8 @@ class _Bench:
 
 
 @dataclass(frozen=True)
-class _Rig:
-    """A model with only as many layers as it takes to overflow the cache, on one split of the cores."""
+class _TestModel:
+    """A copy of the model with just enough layers to overflow the CPU cache, laid out on one split of the cores."""
 
     runtime: Runtime
     split: int
@@ -161,14 +165,18 @@ class _Rig:
     needed_bytes: int
 
 
-def _rig(runtime: Runtime, memory: Memory, split: int, degree: int) -> _Rig:
-    spec, stages = runtime.spec, split // degree
+def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _TestModel:
+    spec = runtime.spec
+    stages = split // degree
     stacks = 2 if spec.encoder_layers else 1
-    each = max(1, min(spec.layers, math.ceil(_WEIGHT_BYTES / memory.layer_bytes / stacks)) // stages)
-    sizes = {"layers": each * stages, "encoder_layers": each * stages * (stacks - 1), "context": MAX_STEP_TOKENS}
+    stage_layers = max(1, min(spec.layers, math.ceil(_WEIGHT_BYTES / memory.layer_bytes / stacks)) // stages)
+    layers = stage_layers * stages
+    sizes = {"layers": layers, "encoder_layers": layers if spec.encoder_layers else 0, "context": MAX_STEP_TOKENS}
     spec = spec.model_copy(update=sizes | {"windows": ()})
-    layout, memory = Layout(stages=(Stage(layers=each, tp=degree),) * stages), replace(memory, spec=spec)
-    fixed_bytes, page_bytes = memory.fixed_bytes(layout), sum(map(memory.page_bytes, place(spec, layout)))
+    layout = Layout(stages=(Stage(layers=stage_layers, tp=degree),) * stages)
+    memory = replace(memory, spec=spec)
+    fixed_bytes = memory.fixed_bytes(layout)
+    page_bytes = sum(map(memory.page_bytes, place(spec, layout)))
     pool_bytes = min(_POOL_BYTES, (memory.available_bytes - fixed_bytes) // 2)
     pages = min(512, max(64, pool_bytes // page_bytes))
     if isinstance(memory, GPUMemory):
@@ -178,40 +186,46 @@ def _rig(runtime: Runtime, memory: Memory, split: int, degree: int) -> _Rig:
         if pages < max(_OUTPUT_ROWS):
             raise InvalidRequest(f"profiling needs idle GPUs, and one has only {format_bytes(memory.free_bytes)} free")
     pool = Pool(pages, memory.page_tokens, memory.step_pages if spec.encoder_layers else 0)
-    return _Rig(replace(runtime, spec=spec, checkpoint=None), split, layout, pool, fixed_bytes + pages * page_bytes)
+    return _TestModel(
+        replace(runtime, spec=spec, checkpoint=None), split, layout, pool, fixed_bytes + pages * page_bytes
+    )
 
 
-async def _measure_in_turns(rigs: Sequence[_Rig], advance: Callable[[float], object]) -> list[Times]:
+async def _measure_in_turns(models: Sequence[_TestModel], advance: Callable[[float], object]) -> list[Times]:
+    """Starts workers for all the models, and measures each point on one model after the other."""
     async with AsyncExitStack() as stack:
-        benches = [
-            _Bench(await stack.enter_async_context(start_workers(rig.runtime, rig.layout, rig.pool, rig.split)))
-            for rig in rigs
+        measurements = [
+            _Measurements(
+                await stack.enter_async_context(start_workers(model.runtime, model.layout, model.pool, model.split))
+            )
+            for model in models
         ]
-        points = list(zip(*(bench.samples for bench in benches), strict=True)) * _ROUNDS
+        points = list(zip(*(measurement.samples for measurement in measurements), strict=True)) * _ROUNDS
         for point in points:
             for sample in point:
                 await sample()
                 advance(1 / len(points))
-        return [bench.result() for bench in benches]
+        return [measurement.result() for measurement in measurements]
 
 
 async def measure_splits(
     runtime: Runtime, memory: Memory, degrees: Mapping[int, Collection[int]], progress: Callable[[float], object]
 ) -> dict[int, dict[int, Times]]:
-    """For each number of workers, its degrees.
+    """Measures the times for each number of workers in `degrees`, at each of its tensor-parallel degrees.
 
-    On CPUs, memory allowing, all take turns point by point, so that a drift in speed favours none.
+    On CPUs, if memory allows, all take turns point by point, so that a drift in speed favours none.
     """
-    rigs = [_rig(runtime, memory, split, degree) for split in degrees for degree in sorted(degrees[split])]
-    together = not runtime.gpus and sum(rig.needed_bytes for rig in rigs) < 0.8 * memory.available_bytes
-    done, splits = 0.0, defaultdict[int, dict[int, Times]](dict)
+    models = [_test_model(runtime, memory, split, degree) for split in degrees for degree in sorted(degrees[split])]
+    together = not runtime.gpus and sum(model.needed_bytes for model in models) < 0.8 * memory.available_bytes
+    splits = defaultdict[int, dict[int, Times]](dict)
+    done = 0.0
 
     def advance(share: float) -> None:
         nonlocal done
-        done += share / len(rigs)
+        done += share / len(models)
         progress(done)
 
-    for group in [rigs] if together else [[rig] for rig in rigs]:
-        for rig, times in zip(group, await _measure_in_turns(group, advance), strict=True):
-            splits[rig.split][rig.layout.stages[0].tp] = times
+    for group in [models] if together else [[model] for model in models]:
+        for model, times in zip(group, await _measure_in_turns(group, advance), strict=True):
+            splits[model.split][model.layout.stages[0].tp] = times
     return dict(splits)

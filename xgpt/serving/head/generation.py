@@ -3,12 +3,13 @@
 import hashlib
 import secrets
 from collections import Counter
-from collections.abc import Callable, Set
+from collections.abc import Set
 
 from xgpt.batching.steps import SequenceState
 from xgpt.core.errors import Error
 from xgpt.core.request import Completion, FinishReason, Request, Score
-from xgpt.planning.online.lengths import Course
+from xgpt.planning.online.lengths import RequestStats, request_stats
+from xgpt.serving.head.events import EventSource
 from xgpt.serving.tokenization.detokenizer import Detokenizer
 from xgpt.transport.stage_messages import Logprobs, Sampling
 
@@ -16,57 +17,74 @@ _NOT_A_NUMBER = "the model's output is not a number; check the weights, or try -
 
 
 class Generation:
-    """The head calls `notify` after each new token, and after an error."""
+    """Collects a request's output until its client takes it. `updated` fires after new tokens and after an error."""
 
     def __init__(
         self,
         request: Request,
         prompt: list[int],
-        limit: int,
         end_tokens: Set[int],
         detokenizer: Detokenizer | None,
         sequence: SequenceState,
-        arrived_s: float,
         scores_prompt: bool = False,
     ) -> None:
-        self.sequence = sequence
-        self.course = Course(sequence, len(prompt), limit, arrived_s)
-        self.tokens = list(prompt)
+        self.sequence = sequence  # the batcher's record, which only the head's own modules use
+        self.updated = EventSource[[]]()
+        self.tokens = list(prompt)  # the prompt and the output
         self.finish_reason: FinishReason | None = None
         self.error: Error | None = None
-        self._seen = Counter[int]() if request.presence_penalty or request.frequency_penalty else None  # in the output
-        self.is_plain = request.temperature == 0 and request.logprobs is None and self._seen is None
-        self.unscored = range(1, len(prompt) if scores_prompt else 1)  # positions in the prompt
-        self.first_s = self.latest_s = self.previous_s = arrived_s  # of its tokens
-        self.notify: Callable[[], object] = lambda: None
-        self._request, self._detokenizer = request, detokenizer
-        self._end = len(prompt) + limit
         self.stop_tokens = {*request.stop_token_ids, *(() if request.ignore_eos else end_tokens)}
+        self.unscored = range(1, len(prompt) if scores_prompt else 1)  # prompt positions that still need a score
+
+        self.arrived_s = sequence.arrived_s
+        self.first_token_s = self.arrived_s
+        self.previous_token_s = self.arrived_s
+        self.latest_token_s = self.arrived_s
+
+        has_penalties = bool(request.presence_penalty or request.frequency_penalty)
+        # A plain request takes the arg max, so a step needs no sampling entry for it.
+        self.is_plain = request.temperature == 0 and request.logprobs is None and not has_penalties
+        self._output_counts = Counter[int]() if has_penalties else None
+        self._request = request
+        self._detokenizer = detokenizer
+        self._max_length = len(prompt) + int(sequence.max_output_tokens)
         self._seed = secrets.randbits(64) if request.seed is None else request.seed
-        # Not yet taken:
-        self._first = len(prompt)
-        self._text: list[str] = []
-        self._logprobs: list[Logprobs] = []
-        self._scores: list[Score] = []
+
+        self._taken_tokens = len(prompt)
+        self._untaken_text: list[str] = []
+        self._untaken_logprobs: list[Logprobs] = []
+        self._untaken_scores: list[Score] = []
 
     @property
     def ended(self) -> bool:
         return self.finish_reason is not None or self.error is not None
 
     @property
-    def most_tokens(self) -> int:
-        """That it may keep in KV."""
-        return self._end - 1
+    def started_s(self) -> float | None:
+        """When encoding began, or None while the request has never been admitted."""
+        return self.sequence.started_s
 
     @property
-    def foreseeable(self) -> int:
-        """How many of its next tokens can be sampled before the head has seen any of them."""
-        return self._end - len(self.tokens) if self._seen is None else 1
+    def output_tokens(self) -> int:
+        return self.sequence.output_tokens
+
+    @property
+    def stats(self) -> RequestStats:
+        return request_stats(self.sequence)
+
+    @property
+    def max_kv_tokens(self) -> int:
+        """The most tokens whose KV the request may come to hold. That of the last token is never computed."""
+        return self._max_length - 1
 
     def sampling(self, row: int, ahead: int = 0) -> Sampling:
-        """The draw depends on seed and position alone: not on the batch, the schedule or a recomputation."""
+        """Returns how to sample the next token, or the one that comes `ahead` tokens after it.
+
+        The random draw depends on seed and position alone: not on the batch, the schedule or a recomputation.
+        """
         digest = hashlib.blake2b(f"{self._seed}:{len(self.tokens) + ahead}".encode(), digest_size=8).digest()
-        request, seen = self._request, self._seen or dict[int, int]()
+        request = self._request
+        counts = self._output_counts or Counter[int]()
         return Sampling(
             row=row,
             temperature=request.temperature,
@@ -74,64 +92,75 @@ class Generation:
             top_k=request.top_k,
             draw=int.from_bytes(digest),
             logprobs=request.logprobs,
-            penalized=list(seen),
-            penalties=[request.presence_penalty + request.frequency_penalty * count for count in seen.values()],
+            penalized=list(counts),
+            penalties=[request.presence_penalty + request.frequency_penalty * count for count in counts.values()],
         )
 
     def scoring(self, row: int, position: int) -> Sampling:
-        given, top = self.tokens[position], self._request.logprobs or 0
-        return Sampling(row=row, temperature=0, top_p=1, top_k=0, draw=0, logprobs=top, given=given)
+        """Returns the entry that asks for the log-probability of the prompt's token at `position`."""
+        top = self._request.logprobs or 0
+        return Sampling(row=row, temperature=0, top_p=1, top_k=0, draw=0, logprobs=top, given=self.tokens[position])
 
-    def score(self, found: Logprobs | None) -> None:
-        """For the first position that is still unscored."""
+    def add_score(self, logprobs: Logprobs | None) -> None:
+        """Records the score of the first unscored prompt token. None means that the logits were not numbers."""
         self.unscored = self.unscored[1:]
-        if found:
-            self._scores.append(Score(chosen=found.chosen, top=found.top))
+        if logprobs:
+            self._untaken_scores.append(Score(chosen=logprobs.chosen, top=logprobs.top))
         else:
             self.error = Error(_NOT_A_NUMBER)
 
-    def add(self, token: int, logprobs: Logprobs | None, now_s: float) -> None:
+    def add_token(self, token: int, logprobs: Logprobs | None, now_s: float) -> None:
+        """Records a new token, which may end the request. A negative one means that the logits were not numbers."""
         if token < 0:
             self.error = Error(_NOT_A_NUMBER)
             return
-        if len(self.tokens) == self.course.prompt:
-            self.first_s = now_s
+        if len(self.tokens) == self.sequence.prompt_tokens:
+            self.first_token_s = now_s
+        self.previous_token_s = self.latest_token_s
+        self.latest_token_s = now_s
         self.tokens.append(token)
-        self.previous_s, self.latest_s = self.latest_s, now_s
-        if self._seen is not None:
-            self._seen[token] += 1
+        if self._output_counts is not None:
+            self._output_counts[token] += 1
         if logprobs:
-            self._logprobs.append(logprobs)
-        if token in self.stop_tokens:
+            self._untaken_logprobs.append(logprobs)
+        is_stop_token = token in self.stop_tokens
+        if is_stop_token:
             self.finish_reason = "stop"
-        elif self._detokenizer:
-            self._text.append(self._detokenizer.add(token))
-        if len(self.tokens) == self._end:
-            self.finish_reason = self.finish_reason or "length"
+        elif len(self.tokens) == self._max_length:
+            self.finish_reason = "length"
         if self._detokenizer:
+            if not is_stop_token:
+                self._untaken_text.append(self._detokenizer.add(token))
             if self.finish_reason:
-                self._text.append(self._detokenizer.finish())
+                self._untaken_text.append(self._detokenizer.finish())
             if self._detokenizer.stopped:
                 self.finish_reason = "stop"
 
     def take_scores(self) -> list[Score]:
-        scores, self._scores = self._scores, []
+        """Returns the scores of prompt tokens since the last call."""
+        scores = self._untaken_scores
+        self._untaken_scores = []
         return scores
 
     def take(self) -> Completion:
-        """All output since the last call. A slow reader gets fewer, larger chunks."""
+        """Returns all output since the last call, so that a slow reader gets fewer, larger chunks.
+
+        Raises the request's error, if it has one.
+        """
         if self.error:
             raise self.error
-        arrived_s, wanted = self.course.arrived_s, self._request.logprobs
-        started_s = self.sequence.started_s or arrived_s
+        started_s = self.started_s or self.arrived_s
+        top = self._request.logprobs
         chunk = Completion(
-            text="".join(self._text),
-            token_ids=self.tokens[self._first :],
+            text="".join(self._untaken_text),
+            token_ids=self.tokens[self._taken_tokens :],
             finish_reason=self.finish_reason,
-            latency_s=self.latest_s - started_s,
-            queue_s=started_s - arrived_s,
-            logprobs=None if wanted is None else [entry.chosen for entry in self._logprobs],
-            top_logprobs=[entry.top for entry in self._logprobs] if wanted else None,
+            latency_s=self.latest_token_s - started_s,
+            queue_s=started_s - self.arrived_s,
+            logprobs=None if top is None else [entry.chosen for entry in self._untaken_logprobs],
+            top_logprobs=[entry.top for entry in self._untaken_logprobs] if top else None,
         )
-        self._first, self._text, self._logprobs = len(self.tokens), [], []
+        self._taken_tokens = len(self.tokens)
+        self._untaken_text = []
+        self._untaken_logprobs = []
         return chunk

@@ -3,28 +3,38 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable, Set
+from collections.abc import Collection, Iterator, Set
 
+from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
+from xgpt.batching.load import StepTiming
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
 from xgpt.core.errors import Error, InvalidRequest
 from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
 from xgpt.core.request import NO_EXTRAS, Completion, Extras, Request
 from xgpt.core.schedule import Schedule
-from xgpt.planning.online.lengths import HISTORY, Course
+from xgpt.planning.online.lengths import HISTORY, RequestStats, request_stats
 from xgpt.serving.executor.workers import Workers
 from xgpt.serving.head.clock import StepClock
+from xgpt.serving.head.events import EventSource
+from xgpt.serving.head.forward import ScoredToken, forward_message, scored_tokens
 from xgpt.serving.head.generation import Generation
+from xgpt.serving.head.stats import HeadStats, ReplicaWork
 from xgpt.serving.host.tasks import first_of
 from xgpt.serving.tokenization.detokenizer import Detokenizer
 from xgpt.serving.tokenization.prompts import Vocabulary, output_limit, prompt_tokens
-from xgpt.transport.stage_messages import Compact, Done, Forward, Sampling
+from xgpt.transport.stage_messages import Compact, Done
 
 _IDLE_POLL_S = 0.5
 
 
 class Head:
+    """Takes requests, sends the batcher's steps to the workers, and hands the tokens that come back to the requests.
+
+    The batcher is private. Others learn its state from snapshots and events, and change it through the methods here.
+    """
+
     def __init__(
         self,
         workers: Workers,
@@ -33,118 +43,198 @@ class Head:
         vocabulary: Vocabulary | None = None,
         end_tokens: Set[int] = frozenset(),
     ) -> None:
-        self._spec = spec = workers.spec
-        self.batcher = Batcher(schedule, pool, has_encoder=spec.encoder_layers > 0)
-        self.clock = StepClock(spec)
-        self.generations: dict[SequenceState, Generation] = {}  # all that are open
-        self.history = deque[Course](maxlen=HISTORY)  # in the order of their first tokens
-        self.started = self.landed = 0  # requests and steps, so far
-        self.longest = pool.longest  # the most tokens that a new request may hold
-        self.paused = False
-        self.on_done: Callable[[Done], object] = lambda done: None
-        self.on_tokens: Callable[[list[Generation]], object] = lambda advanced: None
-        self.on_end: Callable[[Generation], object] = lambda generation: None
-        self._parcels_due: dict[int, int] = {}
-        self._scored: dict[int, list[tuple[int, Generation]]] = {}  # by step, the rows that score a prompt's token
+        self.spec = workers.spec
+        self.clock = StepClock(self.spec)
+        self.max_request_tokens = pool.longest  # for new requests; a swap to a smaller pool lowers it in advance
+        self.step_landed = EventSource[[Done]]()
+        self.tokens_added = EventSource[[list[Generation]]]()  # once for each iteration, with those that gained one
+        self.request_ended = EventSource[[Generation]]()
+
+        self._batcher = Batcher(schedule, pool, has_encoder=self.spec.encoder_layers > 0)
         self._vocabulary = vocabulary
         self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
-        self._relaid = asyncio.Event()
+        self._generations: dict[SequenceState, Generation] = {}  # the open requests
+        self._history = deque[SequenceState](maxlen=HISTORY)  # recent requests, in the order of their first tokens
+        self._first_tokens = 0
+        self._landings = 0
+        self._is_paused = False
+        self._transfers_due: dict[int, int] = {}  # for each hand-over in flight, its KV transfers yet to be reported
+        self._scored: dict[int, list[ScoredToken]] = {}  # for each step in flight that scores prompt tokens
+        self._flights_changed = asyncio.Event()
+        self._workers_changed = asyncio.Event()
         self._attach(workers)
 
     def _attach(self, workers: Workers) -> None:
-        self.workers, layout = workers, workers.layout
-        self._first_stages = {"encode": 0, "decode": len(layout.encoder_stages)}
-        self._entries = {  # where a replica's steps go
+        self.workers = workers
+        self._first_stages = {"encode": 0, "decode": len(workers.layout.encoder_stages)}
+        self._first_workers = {
             (replica, phase): stage_workers(workers.parts, replica, stage)
-            for replica in range(layout.replicas)
+            for replica in range(workers.layout.replicas)
             for phase, stage in self._first_stages.items()
         }
-        self._parcels = len(routes(self._spec, workers.parts, 0))  # of every hand-over
+        self._transfers_per_handover = len(routes(self.spec, workers.parts, 0))
 
-    @property
-    def schedule(self) -> Schedule:
-        return self.batcher.schedule
-
-    @property
-    def pool(self) -> Pool:
-        return self.batcher.pool
-
-    @property
-    def is_stepping(self) -> bool:
-        return not self.paused and self.batcher.lobby.replicas > 0
+    # Requests
 
     async def submit(self, request: Request, extras: Extras = NO_EXTRAS) -> Generation:
-        """Raises `InvalidRequest`. The caller sets `notify` before it next awaits."""
-        arrived_s, vocabulary = time.monotonic(), self._vocabulary
+        """Checks a request and puts it in the waiting queue. Raises `InvalidRequest`.
+
+        To miss no output, subscribe to the result's `updated` before the next await.
+        """
+        arrived_s = time.monotonic()
+        spec = self.spec
         if isinstance(request.prompt, list):
-            prompt = prompt_tokens(request, vocabulary, self._spec)
+            prompt = prompt_tokens(request, self._vocabulary, spec)
         else:  # in a thread, so that a long text does not hold up the steps
-            prompt = await asyncio.to_thread(prompt_tokens, request, vocabulary, self._spec)
-        limit = output_limit(request, len(prompt), self._spec.context, self.longest, extras.default_max_tokens)
-        before = [] if self._spec.encoder_layers else prompt  # after an encoder, the output is a text of its own
-        detokenizer = Detokenizer(vocabulary.decode, before, request.stop) if vocabulary else None
-        if (scores := extras.scores_prompt) and self._spec.encoder_layers:
+            prompt = await asyncio.to_thread(prompt_tokens, request, self._vocabulary, spec)
+        limit = output_limit(request, len(prompt), spec.context, self.max_request_tokens, extras.default_max_tokens)
+        if extras.scores_prompt and spec.encoder_layers:
             raise InvalidRequest("echo: a model with an encoder gives no logprobs for its prompt")
-        sequence = self.batcher.add(len(prompt))
-        generation = Generation(request, prompt, limit, self._end_tokens, detokenizer, sequence, arrived_s, scores)
-        self.generations[sequence] = generation
-        asyncio.get_running_loop().call_soon(self._issue)  # after any others that arrive with it
+        detokenizer = None
+        if self._vocabulary:
+            preceding = [] if spec.encoder_layers else prompt  # after an encoder, the output is a text of its own
+            detokenizer = Detokenizer(self._vocabulary.decode, preceding, request.stop)
+        has_penalties = bool(request.presence_penalty or request.frequency_penalty)
+        sequence = self._batcher.add(
+            len(prompt), max_output_tokens=limit, arrived_s=arrived_s, single_step=has_penalties
+        )
+        generation = Generation(request, prompt, self._end_tokens, detokenizer, sequence, extras.scores_prompt)
+        self._generations[sequence] = generation
+        asyncio.get_running_loop().call_soon(self._issue)  # after any other requests that arrive with this one
         return generation
 
-    def cancel(self, generation: Generation) -> None:
-        """Harmless if it has ended."""
-        if self.generations.pop(generation.sequence, None):
-            generation.course.ended = True
-            self.batcher.remove(generation.sequence)
-            self.on_end(generation)
-
-    def fail(self, generation: Generation, error: Error) -> None:
-        generation.error = error
-        self.cancel(generation)
-        generation.notify()
-
     async def generate(self, request: Request) -> Completion:
-        generation, ended = await self.submit(request), asyncio.Event()
-        generation.notify = lambda: ended.set() if generation.ended else None
+        """Runs a request to its end. Cancelling the call cancels the request."""
+        generation = await self.submit(request)
+        ended = asyncio.Event()
+        generation.updated.subscribe(lambda: ended.set() if generation.ended else None)
         try:
             await ended.wait()
         finally:
             self.cancel(generation)
         return generation.take()
 
+    def cancel(self, generation: Generation) -> None:
+        """Closes a request and frees its pages. It does nothing to one that is already closed."""
+        if self._generations.pop(generation.sequence, None):
+            self._batcher.remove(generation.sequence)
+            self.request_ended.emit(generation)
+
+    def fail(self, generation: Generation, error: Error) -> None:
+        """Ends a request with an error, which its client receives."""
+        generation.error = error
+        self.cancel(generation)
+        generation.updated.emit()
+
+    def prioritize(self, generation: Generation) -> None:
+        """Makes a waiting request the next to be admitted."""
+        self._batcher.prioritize(generation.sequence)
+
+    # State
+
+    @property
+    def schedule(self) -> Schedule:
+        return self._batcher.schedule
+
+    @property
+    def pool(self) -> Pool:
+        return self._batcher.pool
+
+    @property
+    def open_requests(self) -> Collection[Generation]:
+        """A live view of the requests that are waiting or running."""
+        return self._generations.values()
+
+    def waiting_requests(self) -> Iterator[Generation]:
+        """Yields the waiting queue in the order of admission. Change no request during the iteration."""
+        return (self._generations[sequence] for sequence in self._batcher.waiting)
+
+    def recent_requests(self) -> list[RequestStats]:
+        """Returns the lengths of the latest requests, ended or not, in the order of their first tokens."""
+        return [request_stats(sequence) for sequence in self._history]
+
+    def stats(self) -> HeadStats:
+        batcher = self._batcher
+        pools = [queues.pages for queues in batcher.queues]
+        return HeadStats(
+            running=batcher.running,
+            waiting=len(batcher.waiting),
+            is_stepping=not self._is_paused and batcher.open_replicas > 0,
+            kv_pages_used=sum(pages.used for pages in pools),
+            kv_pages_resident=sum(pages.extent for pages in pools),
+            kv_pages_total=sum(pages.capacity for pages in pools),
+            preemptions=batcher.preemptions,
+            first_tokens=self._first_tokens,
+            landings=self._landings,
+        )
+
+    def replica_work(self, replica: int) -> ReplicaWork:
+        queues = self._batcher.queues[replica]
+        with_sequences = (work for work in queues.in_flight.values() if not isinstance(work, Compaction))
+        sequences = dict.fromkeys(sequence for work in with_sequences for sequence in work.sequences)
+        return ReplicaWork(
+            running=len(queues.running),
+            flight_ids=list(queues.in_flight),
+            requests_in_flight=[self._generations[sequence] for sequence in sequences if not sequence.ended],
+        )
+
+    # Changes of schedule and of workers
+
+    def set_timing(self, timing: StepTiming, backoff: Backoff | None = None, *, is_exact: bool = False) -> None:
+        """Gives the prices of steps to the batcher and the clock. They are exact if this very layout was profiled."""
+        self._batcher.set_timing(timing, backoff)
+        self.clock.set_timing(timing, is_exact=is_exact)
+
     def reschedule(self, schedule: Schedule) -> None:
-        """For the same layout."""
-        self.batcher.reschedule(schedule)
+        """Changes to a schedule with the same layout, without a pause."""
+        self._batcher.reschedule(schedule)
         self._issue()
 
-    def relayout(self, workers: Workers, schedule: Schedule, moves: list[Move]) -> None:
-        """No step may be in flight."""
-        self.batcher.relayout(schedule, workers.pool, moves)
-        self._attach(workers)
-        self._relaid.set()
+    def pause(self) -> None:
+        """Issues no more steps until `resume`. Those in flight still land."""
+        self._is_paused = True
 
     def resume(self) -> None:
-        self.paused = False
+        self._is_paused = False
         self._issue()
 
-    def close(self, replica: int) -> None:
-        """Its workers are gone. Other replicas may take its requests."""
-        lost = self.batcher.queues[replica].in_flight
-        self.clock.forget(lost)
-        self._parcels_due = {flight: due for flight, due in self._parcels_due.items() if flight not in lost}
-        self._scored = {step: rows for step, rows in self._scored.items() if step not in lost}
-        self.batcher.close(replica)
+    async def drained(self) -> None:
+        """Returns once no work is in flight."""
+        while any(queues.in_flight for queues in self._batcher.queues):
+            self._flights_changed.clear()
+            await self._flights_changed.wait()
+
+    def plan_moves(self, workers: Workers) -> list[Move]:
+        """Returns where the KV of the running requests would lie in other workers. The head must be drained."""
+        return self._batcher.plan_moves(workers.layout.replicas, workers.pool)
+
+    def relayout(self, workers: Workers, schedule: Schedule, moves: list[Move]) -> None:
+        """Changes to other workers, which hold the KV of the moves. The head must be drained."""
+        self._batcher.relayout(schedule, workers.pool, moves)
+        self._attach(workers)
+        self._workers_changed.set()
+
+    def close_replica(self, replica: int) -> None:
+        """Takes a replica whose workers are gone out of service. Other replicas may take its requests."""
+        for flight_id in self._batcher.queues[replica].in_flight:
+            self.clock.forget(flight_id)
+            self._transfers_due.pop(flight_id, None)
+            self._scored.pop(flight_id, None)
+        self._batcher.close(replica)
+        self._flights_changed.set()
         asyncio.get_running_loop().call_soon(self._issue)
 
-    def reopen(self, replica: int) -> None:
-        self.batcher.reopen(replica)
+    def reopen_replica(self, replica: int) -> None:
+        self._batcher.reopen(replica)
         self._issue()
 
+    # The step loop
+
     async def run(self) -> None:
-        """Steps until cancelled. Raises `Lost` if a worker is; it can then be run again."""
+        """Steps until cancelled. Raises `WorkerLost` if a worker fails, and may then be run again."""
         while True:
-            self._relaid.clear()
-            await first_of(self._receive(self.workers), self._poll_when_idle(), self._relaid.wait())
+            self._workers_changed.clear()
+            await first_of(self._receive(self.workers), self._poll_when_idle(), self._workers_changed.wait())
 
     async def _poll_when_idle(self) -> None:
         while True:
@@ -155,90 +245,62 @@ class Head:
         while True:
             done = await workers.receive()
             assert isinstance(done, Done)
-            if (due := self._parcels_due.pop(done.step, 0)) > 1:
-                self._parcels_due[done.step] = due - 1
-            elif any(done.step in queues.in_flight for queues in self.batcher.queues):  # unless its group was lost
+            transfers_due = self._transfers_due.pop(done.step, 0)
+            if transfers_due > 1:  # a hand-over lands with its last transfer
+                self._transfers_due[done.step] = transfers_due - 1
+            elif self._batcher.is_in_flight(done.step):  # unless its replica was closed meanwhile
                 self._land(done)
 
     def _land(self, done: Done) -> None:
-        now_s, logprobs = time.monotonic(), {entry.row: entry for entry in done.logprobs}
-        for row, generation in self._scored.pop(done.step, ()):
-            generation.score(logprobs.get(row))
-        changed, rows = dict[Generation, None](), len(done.tokens) // done.iterations
+        now_s = time.monotonic()
+        logprobs = {entry.row: entry for entry in done.logprobs}
+        for token in self._scored.pop(done.step, ()):
+            token.generation.add_score(logprobs.get(token.sampling.row))
+        rows = len(done.tokens) // done.iterations
+        updated: dict[Generation, None] = {}
         for iteration in range(done.iterations):
-            is_last, advanced = iteration == done.iterations - 1, []
-            for row, sequence in (self.batcher.complete if is_last else self.batcher.repeat)(done.step):
-                generation, row = self.generations[sequence], iteration * rows + row
-                if sequence.known == generation.course.prompt + 1:
-                    self.history.append(generation.course)
-                    self.started += 1
-                generation.add(done.tokens[row], logprobs.get(row), now_s)
+            is_last = iteration == done.iterations - 1
+            gained = self._batcher.complete(done.step) if is_last else self._batcher.repeat(done.step)
+            advanced = []
+            for row, sequence in gained:
+                index = iteration * rows + row
+                generation = self._generations[sequence]
+                generation.add_token(done.tokens[index], logprobs.get(index), now_s)
                 advanced.append(generation)
+                if sequence.output_tokens == 1:
+                    self._history.append(sequence)
+                    self._first_tokens += 1
                 if generation.ended:
                     self.cancel(generation)
             if is_last:
-                self._issue()  # first the workers, then the clients
-            self.on_tokens(advanced)
-            changed |= dict.fromkeys(advanced)
+                self._issue()  # the workers get their next step before the clients get their tokens
+            self.tokens_added.emit(advanced)
+            updated |= dict.fromkeys(advanced)
         self.clock.landed(done, now_s)
-        self.landed += 1
-        for generation in changed:
-            generation.notify()
-        self.on_done(done)
+        self._landings += 1
+        self._flights_changed.set()
+        for generation in updated:
+            generation.updated.emit()
+        self.step_landed.emit(done)
 
     def _issue(self) -> None:
+        if self._is_paused:
+            return
         now_s = time.monotonic()
-        for step in [] if self.paused else self.batcher.poll(now_s):
-            if isinstance(step, Compaction):
-                order = Compact(step=step.id, moves=step.moves, extent=step.extent)
-                self.workers.send(order, self._entries[step.replica, "decode"])
-                continue
-            self.workers.send(forward := self._forward(step), self._entries[step.replica, step.phase])
-            self.clock.issued(step, self._first_stages[step.phase], now_s, len(forward.scored))
-            if step.handover is not None:
-                self._parcels_due[step.handover] = self._parcels
+        for work in self._batcher.poll(now_s):
+            if isinstance(work, Step):
+                self._send_step(work, now_s)
+            else:
+                message = Compact(step=work.id, moves=work.moves, extent=work.extent)
+                self.workers.send(message, self._first_workers[work.replica, "decode"])
 
-    def _forward(self, step: Step) -> Forward:
-        generations = [self.generations[sequence] for sequence in step.sequences]
-        chunks = zip(generations, step.starts, step.counts, strict=True)
-        special = [(row, generations[at]) for row, at in enumerate(step.outputs) if not generations[at].is_plain]
-        iterations = range(self._burst(step, generations))
-        sampling, *repeats = ([one.sampling(row, ahead) for row, one in special] for ahead in iterations)
-        scored = self._score(step, generations, sampling)
-        return Forward(
-            step=step.id,
-            phase=step.phase,
-            starts=step.starts,
-            counts=step.counts,
-            tables=[sequence.pages for sequence in step.sequences],
-            tokens=[token for generation, start, count in chunks for token in generation.tokens[start : start + count]],
-            outputs=step.outputs,
-            scored=scored,
-            sampling=sampling,
-            sources=[sequence.source for sequence in step.sequences] if self._spec.encoder_layers else [],
-            padding=step.padding,
-            handover=step.handover,
-            repeats=repeats,
-            stops=list({token for generation in generations for token in generation.stop_tokens}) if repeats else [],
-        )
-
-    def _burst(self, step: Step, generations: list[Generation]) -> int:
-        """How many iterations the step stands for. It reserves their pages."""
-        if (wanted := self.clock.burst(step)) == 1 or len(self.batcher.queues[step.replica].in_flight) > 1:
-            return 1
-        iterations = min(wanted, 1 + self.batcher.skippable(step.replica), *(one.foreseeable for one in generations))
-        self.batcher.reserve(step.replica, iterations - 1)
-        return iterations
-
-    def _score(self, step: Step, generations: list[Generation], sampling: list[Sampling]) -> list[int]:
-        """The step's tokens whose successor in a prompt is to be scored. It adds their rows to `sampling`."""
-        scored, first = list[int](), 0
-        for generation, start, count in zip(generations[: step.prompts], step.starts, step.counts, strict=False):
-            due = generation.unscored
-            for position in range(max(due.start, start + 1), min(due.stop, start + count + 1)):
-                row = len(step.outputs) + len(scored)
-                self._scored.setdefault(step.id, []).append((row, generation))
-                sampling.append(generation.scoring(row, position))
-                scored.append(first + position - 1 - start)
-            first += count
-        return scored
+    def _send_step(self, step: Step, now_s: float) -> None:
+        generations = [self._generations[sequence] for sequence in step.sequences]
+        scored = scored_tokens(step, generations)
+        message = forward_message(step, generations, scored, has_encoder=self.spec.encoder_layers > 0)
+        self.workers.send(message, self._first_workers[step.replica, step.phase])
+        self.clock.issued(step, self._first_stages[step.phase], now_s, len(scored))
+        if scored:
+            self._scored[step.id] = scored
+        if step.handover is not None:
+            self._transfers_due[step.handover] = self._transfers_per_handover

@@ -1,0 +1,65 @@
+"""Back-off in the event simulator, held to what docs/operations.md promises."""
+
+import pytest
+
+from tests.planning.problems import Roofline, drawn, problem
+from xgpt.batching.backoff import Backoff
+from xgpt.core.schedule import CONTROLS, is_waa
+from xgpt.core.stats import percentile
+from xgpt.planning.costs.speed import Corrected, Slowness
+from xgpt.planning.costs.timing import Timing
+from xgpt.planning.online.lengths import learn_lengths, length_summary, request_stats
+from xgpt.planning.search.planner import plan
+from xgpt.planning.simulation.replay import Replay
+
+BOUND_S = 12
+REQUESTS = 400
+
+
+class Service:
+    """A plan that serves a task on a machine `slowness` times slower. No request has a limit that tells its length."""
+
+    def __init__(self, planned, task, slowness=1, *, backs_off):
+        best, asked = planned.best, planned.problem
+        costs = asked.costs[best.schedule.workers]
+        slower = {degree: Corrected(costs[degree], Slowness(slowness, slowness)) for degree in costs}
+        expected = length_summary(asked.workload)
+        backoff = Backoff(asked.bounds, expected.mean_output, expected.tail_output) if backs_off else None
+        arrivals = ((prompt, output, 0.0) for prompt, output in drawn(task, REQUESTS))
+        replay = Replay(
+            best.schedule, best.pool, Timing(asked.memory, best.schedule, slower), arrivals, backoff=backoff
+        )
+        for ended in replay:
+            if backoff and ended.index % 8 == 0:
+                sequences = (request.sequence for request in replay.requests if request.sequence.output_tokens)
+                learn_lengths(backoff, [request_stats(sequence) for sequence in sequences])
+        self.throughput_rps = REQUESTS / replay.now_s
+        # The first batch is admitted before anything shows a change.
+        self.requests = replay.requests[best.schedule.decode_batch :]
+        self.late = [request for request in self.requests if request.ended_s - request.sequence.started_s > BOUND_S]
+        self.within_bound = 1 - len(self.late) / len(self.requests)
+
+    def assert_promise_is_kept(self):
+        assert self.within_bound >= 0.985
+        long_answer = percentile([request.output_tokens for request in self.requests], 97)
+        assert all(request.output_tokens >= long_answer for request in self.late)
+
+
+def planned_for(task, policy):
+    return plan(problem(task, BOUND_S, {1 + is_waa(policy): Roofline()}, headroom=1.1, policy=policy))
+
+
+@pytest.mark.parametrize("policy", [policy for policy in CONTROLS if policy != "waa-m"])
+def test_it_costs_little_while_the_plan_holds_and_keeps_the_bound_on_a_slower_machine(policy):
+    planned = planned_for("T", policy)
+    with_backoff, without = (Service(planned, "T", backs_off=backs_off) for backs_off in (True, False))
+    assert with_backoff.throughput_rps > 0.97 * without.throughput_rps
+    assert Service(planned, "T", 1.7, backs_off=False).within_bound < 0.93
+    Service(planned, "T", 1.7, backs_off=True).assert_promise_is_kept()
+
+
+@pytest.mark.parametrize("policy", ["rra", "chunked"])
+def test_it_keeps_the_bound_when_answers_run_long(policy):
+    planned = planned_for("fixed:16,32", policy)
+    assert Service(planned, "G", backs_off=False).within_bound < 0.6
+    Service(planned, "G", backs_off=True).assert_promise_is_kept()

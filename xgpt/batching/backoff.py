@@ -1,0 +1,141 @@
+"""Back-off: keeps a request waiting while admitting it would make a running request miss the latency bound.
+
+A plan holds the bound for the traffic and the machine that it was made for. Back-off holds it when either changes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xgpt.batching.load import StepLoad, StepTiming
+from xgpt.batching.queues import Queues
+from xgpt.batching.steps import SequenceState, Step
+from xgpt.core.bounds import Bounds
+from xgpt.core.schedule import Schedule
+
+MARGIN = 1.05  # deadlines are this much tighter than the bound: half of a plan's headroom, so a sound plan passes
+OVERRUN = 1.25  # an answer that nears or passes the expected length is taken to grow by this factor
+
+
+@dataclass
+class _Outlook:
+    """The running requests of one replica at one moment. The arrays have an entry for each."""
+
+    queues: Queues
+    now_s: float
+    context_tokens: float  # of all requests together
+    prompts_s: float  # the delay from prompts that are admitted and not yet encoded
+    time_left_s: NDArray[np.float64]
+    tokens_left: NDArray[np.float64]
+
+
+class Backoff:
+    """Predicts when each running request would end if one more were admitted.
+
+    The length of an answer is unknown, so each is expected to reach `tail_output`, or its limit if that is less.
+    `slowness` returns how many times longer steps now take than the cost model says.
+    """
+
+    def __init__(
+        self, bounds: Bounds, mean_output: float, tail_output: float, slowness: Callable[[], float] = lambda: 1.0
+    ) -> None:
+        self.mean_output = mean_output
+        self.tail_output = tail_output  # the 99th percentile
+        self.held_back = 0  # requests that have had to wait
+        self._bounds = bounds
+        self._slowness = slowness
+        self._outlook: _Outlook | None = None
+        self._last_held: SequenceState | None = None
+
+    def follow(self, schedule: Schedule, timing: StepTiming) -> None:
+        """Sets the schedule and its prices. The batcher calls this before `may_admit`, and when either changes."""
+        self._schedule = schedule
+        self._timing = timing
+
+    def may_admit(self, queues: Queues, sequence: SequenceState, now_s: float) -> bool:
+        """Returns whether all would end in time if this request were the last to be admitted.
+
+        A request that would be late even if it ran alone does not count, since no waiting can save it.
+        """
+        outlook = self._with_newcomer(self._current_outlook(queues, now_s), sequence)
+        rows = len(outlook.tokens_left)
+        later_context = outlook.context_tokens + rows * self.mean_output / 2
+        alone_s = self._iteration_s(1, later_context / rows)
+        together_s = self._iteration_s(rows, later_context)
+
+        # A request shares its iterations with the others for a little longer than a mean answer lasts.
+        # In a static batch their rows stay to the end.
+        shared_iterations = outlook.tokens_left
+        if not self._schedule.policy.startswith("static"):
+            shared_iterations = np.minimum(shared_iterations, OVERRUN * self.mean_output)
+        best_case_s = outlook.tokens_left * alone_s
+        needed_s = outlook.prompts_s + best_case_s + (together_s - alone_s) * shared_iterations
+        can_be_saved = best_case_s <= outlook.time_left_s + (1 - 1 / MARGIN) * self._bounds.latency_s
+        makes_one_late = (can_be_saved & (needed_s > outlook.time_left_s)).any()
+        breaks_pace = alone_s <= self._bounds.tpot_s < together_s
+
+        if makes_one_late or breaks_pace:
+            if sequence is not self._last_held:
+                self.held_back += 1
+            self._last_held = sequence
+            return False
+        self._outlook = outlook
+        return True
+
+    def _current_outlook(self, queues: Queues, now_s: float) -> _Outlook:
+        """Returns the replica's outlook. One poll may admit many requests, so the last one is kept and reused."""
+        kept = self._outlook
+        if kept and kept.queues is queues and kept.now_s == now_s and len(kept.tokens_left) == len(queues.running):
+            return kept
+        encode_steps = (step for step in queues.in_flight.values() if isinstance(step, Step) and step.prompts)
+        prompt_tokens = [sum(step.counts[: step.prompts]) for step in encode_steps]
+        prompt_tokens += [sequence.known - sequence.computed for sequence in queues.encoding]
+        self._outlook = _Outlook(
+            queues=queues,
+            now_s=now_s,
+            context_tokens=sum(sequence.known for sequence in queues.running),
+            prompts_s=sum(map(self._prompt_s, prompt_tokens)),
+            time_left_s=np.array([self._time_left_s(sequence, now_s) for sequence in queues.running]),
+            tokens_left=np.array([self._tokens_left(sequence) for sequence in queues.running]),
+        )
+        return self._outlook
+
+    def _with_newcomer(self, outlook: _Outlook, sequence: SequenceState) -> _Outlook:
+        return _Outlook(
+            queues=outlook.queues,
+            now_s=outlook.now_s,
+            context_tokens=outlook.context_tokens + sequence.known,
+            prompts_s=outlook.prompts_s + self._prompt_s(sequence.known),
+            time_left_s=np.append(outlook.time_left_s, self._time_left_s(sequence, outlook.now_s)),
+            tokens_left=np.append(outlook.tokens_left, self._tokens_left(sequence)),
+        )
+
+    def _time_left_s(self, sequence: SequenceState, now_s: float) -> float:
+        """Returns the time to the request's deadline. The bound includes queueing only if it comes with a rate."""
+        if self._bounds.rate_rps:
+            began_s = sequence.arrived_s
+        else:
+            began_s = now_s if sequence.started_s is None else sequence.started_s
+        return began_s + self._bounds.latency_s / MARGIN - now_s
+
+    def _tokens_left(self, sequence: SequenceState) -> float:
+        output = sequence.output_tokens
+        expected = max(self.tail_output, OVERRUN * output)
+        return min(sequence.max_output_tokens, expected) - output
+
+    def _iteration_s(self, rows: int, context_tokens: float) -> float:
+        """Returns the time in which each of `rows` requests gains one token."""
+        micro_batches = min(rows, self._schedule.micro_batches)
+        size = rows / micro_batches
+        stages_s = self._timing.step(StepLoad(size, size, rows=size, row_pairs=context_tokens / micro_batches))
+        return self._slowness() * max(sum(stages_s), micro_batches * max(stages_s))
+
+    def _prompt_s(self, tokens: float) -> float:
+        """Returns by how much a prompt delays the decoding. Under WAA only its hand-over does."""
+        if self._schedule.encoder_stages:
+            stages_s = self._timing.handover(tokens)
+        else:
+            stages_s = self._timing.step(StepLoad(1, 0, prompt_tokens=tokens, prompt_pairs=tokens * (tokens + 1) / 2))
+        return self._slowness() * max(stages_s)

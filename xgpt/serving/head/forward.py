@@ -1,0 +1,59 @@
+"""Turns a step of the batcher into the message that the workers run."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from xgpt.batching.steps import Step
+from xgpt.serving.head.generation import Generation
+from xgpt.transport.stage_messages import Forward, Sampling
+
+
+class ScoredToken(NamedTuple):
+    """A token of a prompt whose log-probability a step computes."""
+
+    generation: Generation
+    predecessor: int  # the index, among the step's tokens, of the token whose logits give the score
+    sampling: Sampling
+
+
+def scored_tokens(step: Step, generations: Sequence[Generation]) -> list[ScoredToken]:
+    """Returns the prompt tokens that the step scores. Their output rows follow those of the step's new tokens."""
+    scored: list[ScoredToken] = []
+    chunk_index = 0  # of the chunk's first token among the step's tokens
+    for generation, start, count in zip(generations[: step.prompts], step.starts, step.counts, strict=False):
+        unscored = generation.unscored
+        for position in range(max(unscored.start, start + 1), min(unscored.stop, start + count + 1)):
+            sampling = generation.scoring(len(step.outputs) + len(scored), position)
+            scored.append(ScoredToken(generation, chunk_index + position - 1 - start, sampling))
+        chunk_index += count
+    return scored
+
+
+def forward_message(
+    step: Step, generations: Sequence[Generation], scored: Sequence[ScoredToken], *, has_encoder: bool
+) -> Forward:
+    """Returns the message for a step. `generations` has an entry for each of its sequences."""
+    tokens: list[int] = []
+    for generation, start, count in zip(generations, step.starts, step.counts, strict=True):
+        tokens += generation.tokens[start : start + count]
+    sampled = [(row, generations[index]) for row, index in enumerate(step.outputs) if not generations[index].is_plain]
+    first_sampling, *later_sampling = (
+        [generation.sampling(row, iteration) for row, generation in sampled] for iteration in range(step.iterations)
+    )
+    stops = {token for generation in generations for token in generation.stop_tokens} if later_sampling else set()
+    return Forward(
+        step=step.id,
+        phase=step.phase,
+        starts=step.starts,
+        counts=step.counts,
+        tables=[sequence.pages for sequence in step.sequences],
+        tokens=tokens,
+        outputs=step.outputs,
+        scored=[token.predecessor for token in scored],
+        sampling=first_sampling + [token.sampling for token in scored],
+        sources=[sequence.encoder_tokens for sequence in step.sequences] if has_encoder else [],
+        padding=step.padding,
+        handover=step.handover,
+        repeats=later_sampling,
+        stops=list(stops),
+    )
