@@ -19,7 +19,7 @@ def test_weights_are_counted_as_transformers_counts_them(tmp_path, family):
     assert Memory(spec, "float16", 32, 2**40).weight_bytes(whole(spec)) == 2 * model.num_parameters()
 
 
-def test_a_page_takes_what_the_worker_allocates():
+def test_page_bytes_equal_what_the_worker_allocates():
     part = place(tiny_spec(), make_layout([(3, 2), 1]))[0]
     assert KVPool("bfloat16", 5, 3, 1, 32 * 12).pages.nbytes == 5 * Memory(tiny_spec(), "bfloat16", 32, 0).page_bytes(
         part

@@ -1,1 +1,1 @@
-"""Frozen types that all other parts share."""
+"""The frozen types and the formulas that all other parts of xgpt share."""

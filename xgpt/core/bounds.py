@@ -1,4 +1,4 @@
-"""What a schedule must achieve."""
+"""The latency bounds that a schedule must meet."""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +6,13 @@ from typing import Protocol
 
 from xgpt.core.settings import Sla
 
+# The command-line flag that sets each bound.
 FLAGS = {"latency_s": "latency", "ttft_s": "ttft", "tpot_s": "tpot"}
 
 
 class HasDelays(Protocol):
+    """Describes any measurement or prediction that can be compared with `Bounds`."""
+
     @property
     def latency_s(self) -> float: ...
     @property
@@ -20,25 +23,35 @@ class HasDelays(Protocol):
 
 @dataclass(frozen=True)
 class Bounds:
-    """With a rate, latency and time to first token count from a request's arrival."""
+    """Holds the upper bound on each delay. An infinite bound is no bound.
 
-    latency_s: float = math.inf
-    ttft_s: float = math.inf
-    tpot_s: float = math.inf
+    With `rate_rps`, latency and time to first token count from a request's arrival, so they include queueing.
+    """
+
+    latency_s: float = math.inf  # time to the last token
+    ttft_s: float = math.inf  # time to the first token
+    tpot_s: float = math.inf  # a request's mean time per output token
     sla: Sla = "requests"
-    rate_rps: float | None = None
+    rate_rps: float | None = None  # the arrival rate to plan for; None means that the queue is always full
 
     @property
     def given(self) -> list[str]:
+        """Returns the field names of the finite bounds."""
         return [name for name in FLAGS if math.isfinite(getattr(self, name))]
 
-    def strain(self, found: HasDelays) -> float:
-        """The largest share that it uses of any bound. Up to 1, it meets them all."""
-        return max(found.latency_s / self.latency_s, found.ttft_s / self.ttft_s, found.tpot_s / self.tpot_s)
+    def strain(self, delays: HasDelays) -> float:
+        """Returns the largest ratio of a delay to its bound. All bounds are met if the ratio is at most 1."""
+        return max(delays.latency_s / self.latency_s, delays.ttft_s / self.ttft_s, delays.tpot_s / self.tpot_s)
 
-    def with_headroom(self, slowness: float) -> "Bounds":
-        """To a machine that is this much slower, bounds are tighter and arrivals closer."""
-        delays_s = (bound_s / slowness for bound_s in (self.latency_s, self.ttft_s, self.tpot_s))
+    def with_headroom(self, slowdown: float) -> "Bounds":
+        """Returns the bounds to plan for, so that these still hold on a machine that is `slowdown` times slower.
+
+        Slowing the machine is equivalent to tightening the bounds and raising the arrival rate by that factor.
+        """
         return Bounds(
-            next(delays_s), next(delays_s), next(delays_s), self.sla, self.rate_rps and self.rate_rps * slowness
+            latency_s=self.latency_s / slowdown,
+            ttft_s=self.ttft_s / slowdown,
+            tpot_s=self.tpot_s / slowdown,
+            sla=self.sla,
+            rate_rps=None if self.rate_rps is None else self.rate_rps * slowdown,
         )

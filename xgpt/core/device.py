@@ -1,4 +1,4 @@
-"""Where and with what a worker computes."""
+"""The devices that workers run on, and the kernels that they use."""
 
 from typing import Literal
 
@@ -7,56 +7,64 @@ from pydantic import PositiveInt
 from xgpt.core.layout import even_shares, ranges
 from xgpt.core.record import Record
 
-PAGE_TOKENS = 32  # of both CPU backends
-GPU_PAGE_TOKENS = 256
+PAGE_TOKENS = 32  # tokens per KV page in both CPU backends (native and torch)
+GPU_PAGE_TOKENS = 256  # tokens per KV page on a GPU
 
 
 class Kernels(Record):
-    name: str  # an instruction set, "cuda" or "torch"
-    version: str  # changes whenever speed may have
-    library: str | None = None  # the shared library of the native CPU kernels
+    """Identifies the kernel implementation that a worker computes with."""
+
+    name: str  # a CPU instruction set, "cuda" or "torch"
+    version: str  # changes whenever the kernels' speed may have changed
+    library: str | None = None  # the path of the shared library, for the native CPU kernels
 
 
 class Finding(Record):
-    """How a fast kernel fared against the reference."""
+    """Holds the result of checking one fast kernel against the reference implementation."""
 
     kernel: str
     state: Literal["right", "failed", "unused"]
-    detail: str
+    detail: str  # the numerical error, or why the kernel failed or cannot be used
 
 
 class GPU(Record):
-    index: int  # among those that CUDA shows
+    """Describes one GPU as CUDA reports it."""
+
+    index: int  # the CUDA device index, among the visible devices
     name: str
-    capability: tuple[int, int]
+    capability: tuple[int, int]  # the compute capability, as (major, minor)
     total_bytes: int
     free_bytes: int
-    peers: list[int] = []  # whose memory it reaches directly
-    problem: str | None = None  # why it cannot be used
+    peers: list[int] = []  # the indices of the GPUs whose memory this one can access directly
+    problem: str | None = None  # why this GPU cannot be used
 
 
 class Device(Record):
-    """A set of logical processors, with those of one physical core side by side, and the GPU that they drive."""
+    """Holds the logical processors that a worker runs on, and the GPU that they drive, if any."""
 
-    processors: tuple[int, ...]
+    processors: tuple[int, ...]  # the logical processors of one physical core are adjacent
     threads: PositiveInt
-    gpu: int | None = None
-    host: str | None = None  # where there are several machines
+    gpu: int | None = None  # the CUDA device index
+    host: str | None = None  # set only if the deployment has several machines
 
     @property
     def name(self) -> str:
-        own = f"cuda:{self.gpu}" if self.gpu is not None else "cpu:" + ",".join(map(str, sorted(self.processors)))
-        return f"{self.host}/{own}" if self.host else own
+        if self.gpu is not None:
+            local_name = f"cuda:{self.gpu}"
+        else:
+            local_name = "cpu:" + ",".join(map(str, sorted(self.processors)))
+        return f"{self.host}/{local_name}" if self.host else local_name
 
     def split(self, parts: int) -> list["Device"]:
-        """Shares out the threads. With more parts than threads, all parts use all processors."""
+        """Divides the threads and their processors among `parts` CPU devices.
+
+        With more parts than threads, every part gets one thread and all the processors.
+        """
         if parts > self.threads:
             return [Device(processors=self.processors, threads=1)] * parts
-        count = len(self.processors)
-        return [
-            Device(
-                processors=self.processors[count * own.start // self.threads : count * own.stop // self.threads],
-                threads=len(own),
-            )
-            for own in ranges(even_shares(self.threads, parts))
-        ]
+        devices = []
+        for threads in ranges(even_shares(self.threads, parts)):
+            start = len(self.processors) * threads.start // self.threads
+            stop = len(self.processors) * threads.stop // self.threads
+            devices.append(Device(processors=self.processors[start:stop], threads=len(threads)))
+        return devices

@@ -1,4 +1,4 @@
-"""A layout: which worker holds which layers, and which share of them."""
+"""Layouts, which say which layers each worker holds and which shard of those layers."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,29 +10,41 @@ from pydantic import Field, PositiveInt
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
+from xgpt.core.units import ceil_div
 
-MOST_WORKERS = 1024
+MOST_WORKERS = 1024  # the maximum number of workers in a layout, over all replicas
 
+# xgpt says "encode" for processing a prompt, which other systems call prefill.
 StageRole = Literal["encode+decode", "encode", "decode"]
 WorkerCount = Annotated[int, Field(ge=1, le=MOST_WORKERS)]
 
 
 class Stage(Record):
+    """Describes one pipeline stage: a run of consecutive layers, and the number of workers that share it."""
+
     layers: PositiveInt
     tp: WorkerCount = 1  # the tensor-parallel degree: how many workers share each layer
 
 
 def _describe(stages: Sequence[Stage]) -> str:
-    """Three or more alike are counted, as in 6x20 (tp 8)."""
+    """Returns a pipeline as text, as in "12+8". Three or more equal stages in a row become "6x20 (tp 8)"."""
     names = []
-    for stage, alike in groupby(stages):
-        name, count = f"{stage.layers}" + f" (tp {stage.tp})" * (stage.tp > 1), len(list(alike))
-        names += [f"{count}x{name}"] if count > 2 else [name] * count
+    for stage, equal_stages in groupby(stages):
+        name = f"{stage.layers} (tp {stage.tp})" if stage.tp > 1 else str(stage.layers)
+        count = len(list(equal_stages))
+        if count > 2:
+            names.append(f"{count}x{name}")
+        else:
+            names.extend([name] * count)
     return "+".join(names)
 
 
 class Layout(Record):
-    """Each replica has all these stages. Without `encoder_stages`, `stages` both encode and decode."""
+    """Describes how a model is spread over workers. Every replica has all of these stages.
+
+    With `encoder_stages`, a replica has two pipelines: those stages encode, and `stages` decode. Without them,
+    `stages` do both.
+    """
 
     replicas: WorkerCount = 1
     encoder_stages: tuple[Stage, ...] = ()
@@ -47,16 +59,19 @@ class Layout(Record):
         return self.replicas * sum(stage.tp for stage in self.all_stages)
 
     def __str__(self) -> str:
-        encoder, decoder = map(_describe, (self.encoder_stages, self.stages))
+        encoder = _describe(self.encoder_stages)
+        decoder = _describe(self.stages)
         text = f"{encoder} encoding and {decoder} decoding layers" if encoder else f"{decoder} layers"
         return text if self.replicas == 1 else f"{self.replicas} replicas of {text}"
 
     def check_model(self, spec: ModelSpec) -> None:
-        for name, side, layers in (
+        """Raises `InvalidRequest` unless the model can run on this layout."""
+        for name, stages, layers in (
             ("stages", self.stages, spec.layers),
             ("encoder_stages", self.encoder_stages, spec.encoder_layers or spec.layers),
         ):
-            if side and (placed := sum(stage.layers for stage in side)) != layers:
+            placed = sum(stage.layers for stage in stages)
+            if stages and placed != layers:
                 raise InvalidRequest(f"the schedule places {placed} layers in its {name}, but the model has {layers}")
         check_degree(spec, max(stage.tp for stage in self.all_stages))
         if self.workers > MOST_WORKERS:
@@ -64,26 +79,27 @@ class Layout(Record):
 
 
 def check_degree(spec: ModelSpec, degree: int) -> None:
+    """Raises `InvalidRequest` if the model is too narrow for this tensor-parallel degree."""
     if degree > spec.most_degree:
         raise InvalidRequest(f"a tensor-parallel degree of {degree} is more than the model's {spec.most_degree} heads")
 
 
 def ranges(counts: Iterable[int]) -> list[range]:
-    """Runs of these lengths, end to end."""
+    """Returns consecutive ranges of the given lengths, starting at 0."""
     return [range(start, stop) for start, stop in pairwise(accumulate(counts, initial=0))]
 
 
 def even_shares(total: int, parts: int) -> tuple[int, ...]:
-    """Whole shares that differ by at most one, the larger ones first."""
-    return tuple(total // parts + (part < total % parts) for part in range(parts))
+    """Splits `total` into `parts` integers that differ by at most one, with the larger ones first."""
+    return tuple(total // parts + (1 if part < total % parts else 0) for part in range(parts))
 
 
-def overlap(one: range, other: range) -> range:
-    return range(max(one.start, other.start), min(one.stop, other.stop))
+def _intersection(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
 class Shard(NamedTuple):
-    """One worker's share of every layer of its stage."""
+    """Holds the indices, along each axis that tensor parallelism splits, that belong to one worker of a stage."""
 
     heads: range
     kv_heads: range
@@ -92,71 +108,110 @@ class Shard(NamedTuple):
 
 
 def shards(spec: ModelSpec, degree: int) -> list[Shard]:
-    """KV heads are shared out with their queries, evenly or not. If there are too few, they are replicated."""
-    group = spec.heads // spec.kv_heads
+    """Returns the shard of each rank in a tensor-parallel group of `degree` workers.
+
+    A query head stays with its KV head, even if that makes the shards unequal. With fewer KV heads than workers, KV
+    heads are replicated, and the workers that hold the same one divide its query heads.
+    """
+    queries_per_kv_head = spec.heads // spec.kv_heads
     if degree <= spec.kv_heads:
         kv_heads = ranges(even_shares(spec.kv_heads, degree))
-        heads = ranges(group * len(own) for own in kv_heads)
+        heads = ranges(queries_per_kv_head * len(held) for held in kv_heads)
     else:
-        holders = even_shares(degree, spec.kv_heads)[::-1]
-        kv_heads = [range(head, head + 1) for head, count in enumerate(holders) for _ in range(count)]
-        heads = ranges(share for count in holders for share in even_shares(group, count))
-    others = (ranges(even_shares(size, degree)) for size in (spec.feed_forward, spec.vocabulary))
-    return [Shard(*shard) for shard in zip(heads, kv_heads, *others, strict=True)]
+        kv_heads = []
+        head_counts: list[int] = []
+        for kv_head, copies in enumerate(reversed(even_shares(degree, spec.kv_heads))):
+            kv_heads.extend([range(kv_head, kv_head + 1)] * copies)
+            head_counts.extend(even_shares(queries_per_kv_head, copies))
+        heads = ranges(head_counts)
+    feed_forward = ranges(even_shares(spec.feed_forward, degree))
+    vocabulary = ranges(even_shares(spec.vocabulary, degree))
+    return [Shard(*shard) for shard in zip(heads, kv_heads, feed_forward, vocabulary, strict=True)]
 
 
 @dataclass(frozen=True)
 class Part:
-    """What one worker holds. Its `worker` number is its place in `place`'s list."""
+    """Describes one worker's position in a layout, and the part of the model that it holds."""
 
-    worker: int
+    worker: int  # the index of this part in the list that `place` returns
     replica: int
-    stage: int  # among all stages of the replica, the encoder's first
+    stage: int  # the index in `Layout.all_stages`, where the encoder stages come first
     role: StageRole
-    is_first: bool  # of its pipeline
-    is_last: bool
-    rank: int
-    degree: int
+    is_first: bool  # whether the stage is the first of its pipeline
+    is_last: bool  # whether the stage is the last of its pipeline
+    rank: int  # the worker's index in its tensor-parallel group
+    degree: int  # the size of that group
     shard: Shard
-    layers: range
-    encoder_layers: range
+    layers: range  # the decoder layers that the worker holds
+    encoder_layers: range  # the encoder layers that it holds; empty for a decoder-only model
 
 
 def encoder_shares(spec: ModelSpec, stages: Sequence[Stage]) -> list[int]:
-    """The layers of a model's own encoder, on stages that also decode: in proportion to their workers."""
-    workers = list(accumulate((stage.tp for stage in stages), initial=0))
-    return [stop - start for start, stop in pairwise(-(-spec.encoder_layers * sum_ // workers[-1]) for sum_ in workers)]
+    """Returns how many of an encoder-decoder model's encoder layers each stage holds, if the stages also decode.
+
+    The layers are divided in proportion to the stages' numbers of workers.
+    """
+    workers_before = list(accumulate((stage.tp for stage in stages), initial=0))
+    total_workers = workers_before[-1]
+    boundaries = [ceil_div(spec.encoder_layers * workers, total_workers) for workers in workers_before]
+    return [stop - start for start, stop in pairwise(boundaries)]
+
+
+def _pipeline_layers(spec: ModelSpec, stages: Sequence[Stage], role: StageRole) -> tuple[list[range], list[range]]:
+    """Returns the decoder layers and the encoder layers of each stage of one pipeline."""
+    layers = ranges(stage.layers for stage in stages)
+    no_layers = [range(0)] * len(stages)
+    if role == "encode+decode":
+        return layers, ranges(encoder_shares(spec, stages))
+    if role == "encode" and spec.encoder_layers:
+        return no_layers, layers
+    return layers, no_layers
 
 
 def place(spec: ModelSpec, layout: Layout) -> list[Part]:
-    sides: dict[StageRole, tuple[Stage, ...]] = (
-        {"encode": layout.encoder_stages, "decode": layout.stages}
-        if layout.encoder_stages
-        else {"encode+decode": layout.stages}
-    )
+    """Returns the part of every worker, ordered by replica, then by stage, then by rank."""
+    pipelines: dict[StageRole, tuple[Stage, ...]]
+    if layout.encoder_stages:
+        pipelines = {"encode": layout.encoder_stages, "decode": layout.stages}
+    else:
+        pipelines = {"encode+decode": layout.stages}
+    degrees = {stage.tp for stage in layout.all_stages}
+    shards_by_degree = {degree: shards(spec, degree) for degree in degrees}
+
     parts: list[Part] = []
-    shared = {degree: shards(spec, degree) for degree in {stage.tp for stage in layout.all_stages}}
     for replica in range(layout.replicas):
-        for role, stages in sides.items():
-            layers, encoder_layers = ranges(stage.layers for stage in stages), [range(0)] * len(stages)
-            if role == "encode+decode":
-                encoder_layers = ranges(encoder_shares(spec, stages))
-            elif role == "encode" and spec.encoder_layers:
-                layers, encoder_layers = encoder_layers, layers
+        for role, stages in pipelines.items():
+            layers, encoder_layers = _pipeline_layers(spec, stages, role)
+            first_stage = len(layout.encoder_stages) if role == "decode" else 0
             for index, stage in enumerate(stages):
-                number = index + len(layout.encoder_stages) * (role == "decode")
-                where = (replica, number, role, index == 0, index == len(stages) - 1)
-                for rank, shard in enumerate(shared[stage.tp]):
-                    parts.append(Part(len(parts), *where, rank, stage.tp, shard, layers[index], encoder_layers[index]))
+                for rank, shard in enumerate(shards_by_degree[stage.tp]):
+                    part = Part(
+                        worker=len(parts),
+                        replica=replica,
+                        stage=first_stage + index,
+                        role=role,
+                        is_first=index == 0,
+                        is_last=index == len(stages) - 1,
+                        rank=rank,
+                        degree=stage.tp,
+                        shard=shard,
+                        layers=layers[index],
+                        encoder_layers=encoder_layers[index],
+                    )
+                    parts.append(part)
     return parts
 
 
 def stage_workers(parts: Sequence[Part], replica: int, stage: int) -> list[int]:
+    """Returns the numbers of the workers that run one stage of one replica."""
     return [part.worker for part in parts if (part.replica, part.stage) == (replica, stage)]
 
 
 class Route(NamedTuple):
-    """One parcel of every hand-over. It holds these layers' KV heads, or else the output of a model's own encoder."""
+    """Describes one of the transfers that make up a hand-over, from worker `source` to worker `target`.
+
+    The transfer carries the KV of these layers and heads. For an encoder-decoder model it carries the encoder's output.
+    """
 
     source: int
     target: int
@@ -165,22 +220,34 @@ class Route(NamedTuple):
 
 
 def routes(spec: ModelSpec, parts: Sequence[Part], replica: int) -> list[Route]:
-    """Each decoding worker gets what it needs exactly once, straight from a worker that made it."""
-    own = [part for part in parts if part.replica == replica]
-    targets = [part for part in own if part.role != "encode"]
+    """Returns the transfers that hand an encoded prompt over to a replica's decoding workers.
+
+    Each decoding worker gets what it needs exactly once, directly from a worker that computed it.
+    """
+    replica_parts = [part for part in parts if part.replica == replica]
+    targets = [part for part in replica_parts if part.role != "encode"]
     if spec.encoder_layers:
-        source = next(part for part in own if part.is_last)
+        source = next(part for part in replica_parts if part.is_last)
         return [Route(source.worker, target.worker, target.layers, target.shard.kv_heads) for target in targets]
-    return kv_routes([part for part in own if part.role == "encode"], targets)
+    sources = [part for part in replica_parts if part.role == "encode"]
+    return kv_routes(sources, targets)
 
 
 def kv_routes(sources: Sequence[Part], targets: Sequence[Part]) -> list[Route]:
-    """From one whole pipeline to another. Of the workers that replicate a KV head, the first sends it."""
-    return [
-        Route(source.worker, target.worker, layers, heads)
-        for at, source in enumerate(sources)
-        if not source.rank or sources[at - 1].shard.kv_heads != source.shard.kv_heads
-        for target in targets
-        if (layers := overlap(source.layers, target.layers))
-        and (heads := overlap(source.shard.kv_heads, target.shard.kv_heads))
-    ]
+    """Returns the transfers that copy KV from one whole pipeline to another.
+
+    If several workers hold a copy of a KV head, only the first of them sends it.
+    """
+    transfers = []
+    for index, source in enumerate(sources):
+        is_duplicate = source.rank > 0 and sources[index - 1].shard.kv_heads == source.shard.kv_heads
+        if is_duplicate:
+            continue
+        for target in targets:
+            layers = _intersection(source.layers, target.layers)
+            if not layers:
+                continue
+            kv_heads = _intersection(source.shard.kv_heads, target.shard.kv_heads)
+            if kv_heads:
+                transfers.append(Route(source.worker, target.worker, layers, kv_heads))
+    return transfers

@@ -1,34 +1,39 @@
-"""The one memory formula, for planner and runner alike."""
+"""The memory formula, which sizes the KV pool for both the planner and the running server."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout, Part, place
 from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.core.tensors import ENCODER, end_pieces, layer_pieces, whole
-from xgpt.core.units import format_bytes
+from xgpt.core.units import ceil_div, format_bytes
 
-PROCESS_BYTES = 300 * 2**20  # a worker before it loads anything: Python and torch
-DEVICE_BYTES = 2**30  # the same on a GPU: its context, and the workspaces of its libraries
+PROCESS_BYTES = 300 * 2**20  # what a CPU worker uses before it loads anything: Python and torch
+DEVICE_BYTES = 2**30  # what a worker uses of a GPU before it loads anything: the CUDA context and library workspaces
 ATTENTION_BYTES = 2**28  # the workspace of batched attention on a GPU
-OUTPUT_ROWS = 96  # logits are made for this many rows at a time
+OUTPUT_ROWS = 96  # logits are computed for at most this many rows at a time
+USABLE_SHARE = 0.9  # the share of memory that is planned with; the rest stays with the head and the operating system
 
 
 @dataclass(frozen=True)
 class Pool:
-    """The size of each replica's KV pool. Every decoding worker holds its own layers' and heads' part of each page.
+    """Holds the size of each replica's KV pool. A decoding worker stores its own layers and heads of every page.
 
-    KV that is handed over, or that a model's own encoder uses once, lies in scratch pages, which every step reuses.
+    Scratch pages hold short-lived KV, and every step reuses them. They are for KV that an encoding worker hands over,
+    and for KV that the encoder of an encoder-decoder model uses once.
     """
 
     pages: int
     page_tokens: int
     scratch_pages: int = 0
-    scratch_holds_all: bool = False  # a paused request's output too, as it is encoded again with its prompt
+    # Whether a request's prompt and output must fit into the scratch pages together. The output counts because a
+    # preempted request is encoded again with the tokens that it has generated.
+    scratch_holds_all: bool = False
 
     @property
     def tokens(self) -> int:
@@ -36,23 +41,35 @@ class Pool:
 
     @property
     def longest(self) -> int:
-        """The most tokens that one request may hold."""
-        return min(self.pages, self.scratch_pages if self.scratch_holds_all else self.pages) * self.page_tokens
+        """Returns the maximum number of tokens that one request may hold."""
+        pages = min(self.pages, self.scratch_pages) if self.scratch_holds_all else self.pages
+        return pages * self.page_tokens
+
+
+class WorkerBudget(NamedTuple):
+    """Holds the memory figures of a worker that shares its memory with no other."""
+
+    part: Part
+    fixed_bytes: int  # what the worker needs besides its KV pool
+    available_bytes: int
 
 
 @dataclass(frozen=True)
 class Memory:
-    """What a model needs, and what the workers of one machine have between them."""
+    """Computes what a model needs, and how large a KV pool fits, when CPU workers share one machine's memory.
+
+    Subclasses cover workers that each have their own memory.
+    """
 
     spec: ModelSpec
     dtype: DType
     page_tokens: int
-    available_bytes: int
-    kv_limit_bytes: int | None = None  # for each worker
+    available_bytes: int  # for all workers together
+    kv_limit_bytes: int | None = None  # the user's limit on each worker's KV memory (--kv-memory)
 
     @property
     def machine_workers(self) -> int | None:
-        """How many GPUs each of several equal machines has, if they are such."""
+        """Returns the number of GPUs per machine if the hardware is one or more equal GPU machines, or else None."""
         return None
 
     @property
@@ -60,121 +77,157 @@ class Memory:
         return self.machine_workers is not None
 
     def allows(self, replicas: int, degrees: Sequence[int]) -> bool:
-        """Whether there are places for stages of these degrees."""
+        """Returns whether stages with these tensor-parallel degrees can be placed on the hardware."""
         return True
 
     def stage_rooms(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
-        """In proportion to the memory of each such stage."""
+        """Returns a number for each stage that is proportional to the memory of that stage's workers."""
         return degrees
 
     @property
     def activation_bytes(self) -> int:
-        """Of one token, between two layers."""
-        return 4 * self.spec.hidden
+        """Returns the size of one token's hidden state between two layers."""
+        return DTYPE_BYTES["float32"] * self.spec.hidden
 
     @cached_property
-    def _weighed(self) -> dict[object, int]:
+    def _weight_bytes_cache(self) -> dict[object, int]:
         return {}
 
     def weight_bytes(self, part: Part) -> int:
-        kind = (part.role, part.is_first, part.is_last, part.shard, len(part.layers), len(part.encoder_layers))
-        if kind not in self._weighed:  # a search asks about thousands of parts
-            self._weighed[kind] = self._weigh(part)
-        return self._weighed[kind]
+        """Returns the size of one worker's weights. Results are cached, since a search tries thousands of parts."""
+        key = (part.role, part.is_first, part.is_last, part.shard, len(part.layers), len(part.encoder_layers))
+        if key not in self._weight_bytes_cache:
+            self._weight_bytes_cache[key] = DTYPE_BYTES[self.dtype] * self._parameters(part)
+        return self._weight_bytes_cache[key]
 
-    def _weigh(self, part: Part) -> int:
-        values = sum(piece.size for piece in end_pieces(self.spec, part).values())
+    def _parameters(self, part: Part) -> int:
+        parameters = sum(piece.size for piece in end_pieces(self.spec, part).values())
         for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):
             if layers:
-                values += len(layers) * sum(p.size for p in layer_pieces(self.spec, part.shard, stack).values())
-        return DTYPE_BYTES[self.dtype] * values
+                pieces = layer_pieces(self.spec, part.shard, stack)
+                parameters += len(layers) * sum(piece.size for piece in pieces.values())
+        return parameters
 
     @property
     def layer_bytes(self) -> int:
+        """Returns the size of the weights of one unsharded decoder layer."""
         pieces = layer_pieces(self.spec, whole(self.spec).shard)
         return DTYPE_BYTES[self.dtype] * sum(piece.size for piece in pieces.values())
 
     def page_bytes(self, part: Part) -> int:
+        """Returns the size of one worker's share of a KV page."""
         return len(part.layers) * self._layer_page_bytes(part)
 
     def _layer_page_bytes(self, part: Part) -> int:
-        return self.page_tokens * 2 * len(part.shard.kv_heads) * self.spec.head_size * DTYPE_BYTES[self.dtype]
+        values_per_token = 2 * len(part.shard.kv_heads) * self.spec.head_size  # keys and values
+        return self.page_tokens * values_per_token * DTYPE_BYTES[self.dtype]
 
     def kv_bytes(self, part: Part, pool: Pool) -> int:
-        return self.page_bytes(part) * (pool.scratch_pages if part.role == "encode" else pool.pages)
+        """Returns the size of one worker's share of `pool`. An encoding worker has only scratch pages."""
+        pages = pool.scratch_pages if part.role == "encode" else pool.pages
+        return self.page_bytes(part) * pages
 
     @property
     def step_pages(self) -> int:
-        """Room for the largest step, and for the rounding of many short prompts."""
-        return 2 * -(-MAX_STEP_TOKENS // self.page_tokens)
-
-    def fixed_bytes(self, layout: Layout) -> int:
-        """All but the KV pool."""
-        return sum(map(self._fixed_bytes, place(self.spec, layout)))
-
-    def _fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
-        width = 6 + 2 * len(part.shard.feed_forward) / self.spec.hidden
-        activations = round(MAX_STEP_TOKENS * width * self.activation_bytes)
-        scratch = self.step_pages * self._layer_page_bytes(part) if part.encoder_layers else 0
-        return self.weight_bytes(part) + activations + scratch + process_bytes
-
-    def pool(self, layout: Layout) -> Pool:
-        """The largest pool that fits beside the weights. Its pages cost memory only once used."""
-        parts, fixed = place(self.spec, layout), self.fixed_bytes(layout)
-        decoding = [self.page_bytes(part) for part in parts if part.role != "encode"]
-        encoding = [self.page_bytes(part) for part in parts if part.role == "encode" and part.layers]
-        room = int(0.9 * (self.available_bytes - fixed))  # a tenth stays with the head and the operating system
-        if room < (least := sum(decoding + encoding)):
-            halved = fixed - sum(map(self.weight_bytes, parts)) // 2
-            hint = "; try --dtype bfloat16" if self.dtype == "float32" and halved < self.available_bytes else ""
-            where = f" on {layout}" if len(parts) > 1 else ""
-            raise InvalidRequest(
-                f"the model is too large: it needs {format_bytes(fixed + least)} of memory in "
-                f"{self.dtype}{where}, and {format_bytes(self.available_bytes)} is available{hint}"
-            )
-        if not encoding:
-            scratch = self.step_pages if self.spec.encoder_layers else 0
-            return Pool(self._limit(room // least, decoding), self.page_tokens, scratch)
-        scratch = self._limit(min(self._scratch_wanted, room // least), encoding)
-        pages = self._limit((room - scratch * sum(encoding)) // sum(decoding), decoding)
-        return Pool(pages, self.page_tokens, scratch, scratch_holds_all=True)
-
-    def _pool_apart(self, layout: Layout, budgets: Iterable[tuple[Part, int, int]]) -> Pool:
-        """For workers with a memory each: what they need beside their pool, and what they have."""
-        decoding: list[int] = []
-        encoding: list[int] = []
-        for part, fixed, available in budgets:
-            if (room := int(0.9 * (available - fixed))) < (page_bytes := self.page_bytes(part)):
-                raise InvalidRequest(
-                    f"the model is too large: on {layout} a device needs {format_bytes(fixed + page_bytes)} of "
-                    f"memory, and has {format_bytes(available)}"
-                )
-            if page_bytes:
-                (encoding if part.role == "encode" else decoding).append(self._limit(room // page_bytes, [page_bytes]))
-        if encoding:
-            return Pool(min(decoding), self.page_tokens, min(self._scratch_wanted, *encoding), scratch_holds_all=True)
-        return Pool(min(decoding), self.page_tokens, self.step_pages if self.spec.encoder_layers else 0)
+        """Returns the scratch pages for the largest step, doubled because many short prompts leave pages part full."""
+        return 2 * ceil_div(MAX_STEP_TOKENS, self.page_tokens)
 
     @property
-    def _scratch_wanted(self) -> int:
-        return max(self.step_pages, -(-self.spec.context // self.page_tokens))
+    def _encoder_scratch_pages(self) -> int:
+        """Returns the scratch pages that the model's encoder needs. A decoder-only model needs none."""
+        return self.step_pages if self.spec.encoder_layers else 0
 
-    def _limit(self, pages: int, page_bytes: list[int]) -> int:
+    @property
+    def _handover_scratch_pages(self) -> int:
+        """Returns the scratch pages that an encoding worker should have: enough for a step or a full context."""
+        return max(self.step_pages, ceil_div(self.spec.context, self.page_tokens))
+
+    def fixed_bytes(self, layout: Layout) -> int:
+        """Returns the memory that all workers of `layout` need besides the KV pool."""
+        return sum(self._worker_fixed_bytes(part) for part in place(self.spec, layout))
+
+    def _worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
+        # The activations of one token, in multiples of its hidden state.
+        hidden_states = 6 + 2 * len(part.shard.feed_forward) / self.spec.hidden
+        step_bytes = round(MAX_STEP_TOKENS * hidden_states * self.activation_bytes)
+        scratch_bytes = self.step_pages * self._layer_page_bytes(part) if part.encoder_layers else 0
+        return self.weight_bytes(part) + step_bytes + scratch_bytes + process_bytes
+
+    def pool(self, layout: Layout) -> Pool:
+        """Returns the largest pool that fits beside the weights, or raises `InvalidRequest` if no page fits.
+
+        On a CPU, a page takes physical memory only once it is used.
+        """
+        parts = place(self.spec, layout)
+        decoder_page_bytes = [self.page_bytes(part) for part in parts if part.role != "encode"]
+        encoder_page_bytes = [self.page_bytes(part) for part in parts if part.role == "encode" and part.layers]
+        total_page_bytes = sum(decoder_page_bytes + encoder_page_bytes)
+        fixed_bytes = self.fixed_bytes(layout)
+        spare_bytes = int(USABLE_SHARE * (self.available_bytes - fixed_bytes))
+        if spare_bytes < total_page_bytes:
+            raise self._too_large_error(layout, fixed_bytes, total_page_bytes)
+
+        fitting_pages = spare_bytes // total_page_bytes
+        if not encoder_page_bytes:
+            pages = self._within_kv_limit(fitting_pages, max(decoder_page_bytes))
+            return Pool(pages, self.page_tokens, self._encoder_scratch_pages)
+        scratch_pages = self._within_kv_limit(min(self._handover_scratch_pages, fitting_pages), max(encoder_page_bytes))
+        spare_bytes -= scratch_pages * sum(encoder_page_bytes)
+        pages = self._within_kv_limit(spare_bytes // sum(decoder_page_bytes), max(decoder_page_bytes))
+        return Pool(pages, self.page_tokens, scratch_pages, scratch_holds_all=True)
+
+    def _too_large_error(self, layout: Layout, fixed_bytes: int, page_bytes: int) -> InvalidRequest:
+        parts = place(self.spec, layout)
+        with_half_the_weights = fixed_bytes - sum(map(self.weight_bytes, parts)) // 2
+        fits_in_16_bits = self.dtype == "float32" and with_half_the_weights < self.available_bytes
+        hint = "; try --dtype bfloat16" if fits_in_16_bits else ""
+        where = f" on {layout}" if len(parts) > 1 else ""
+        return InvalidRequest(
+            f"the model is too large: it needs {format_bytes(fixed_bytes + page_bytes)} of memory in "
+            f"{self.dtype}{where}, and {format_bytes(self.available_bytes)} is available{hint}"
+        )
+
+    def _pool_within_budgets(self, layout: Layout, budgets: Iterable[WorkerBudget]) -> Pool:
+        """Returns the largest pool that fits on every worker, when each worker has its own memory."""
+        decoder_pages: list[int] = []
+        encoder_pages: list[int] = []
+        for part, fixed_bytes, available_bytes in budgets:
+            spare_bytes = int(USABLE_SHARE * (available_bytes - fixed_bytes))
+            page_bytes = self.page_bytes(part)
+            if spare_bytes < page_bytes:
+                raise InvalidRequest(
+                    f"the model is too large: on {layout} a device needs {format_bytes(fixed_bytes + page_bytes)} of "
+                    f"memory, and has {format_bytes(available_bytes)}"
+                )
+            if not page_bytes:  # the worker holds only encoder layers
+                continue
+            pages = self._within_kv_limit(spare_bytes // page_bytes, page_bytes)
+            if part.role == "encode":
+                encoder_pages.append(pages)
+            else:
+                decoder_pages.append(pages)
+        if not encoder_pages:
+            return Pool(min(decoder_pages), self.page_tokens, self._encoder_scratch_pages)
+        scratch_pages = min(self._handover_scratch_pages, *encoder_pages)
+        return Pool(min(decoder_pages), self.page_tokens, scratch_pages, scratch_holds_all=True)
+
+    def _within_kv_limit(self, pages: int, page_bytes: int) -> int:
+        """Returns `pages`, reduced so that a worker with `page_bytes` per page stays within `kv_limit_bytes`."""
         if self.kv_limit_bytes is None:
             return pages
-        if self.kv_limit_bytes < max(page_bytes):
+        if self.kv_limit_bytes < page_bytes:
             raise InvalidRequest(
                 f"--kv-memory {format_bytes(self.kv_limit_bytes)} is less than one KV page, "
-                f"which takes {format_bytes(max(page_bytes))}"
+                f"which takes {format_bytes(page_bytes)}"
             )
-        return min(pages, self.kv_limit_bytes // max(page_bytes))
+        return min(pages, self.kv_limit_bytes // page_bytes)
 
 
 @dataclass(frozen=True)
 class ClusterMemory(Memory):
-    """Each worker has a device of its own, with `available_bytes`. The fullest one sets the pool's size."""
+    """Models workers that each have their own GPU with `available_bytes`. The fullest GPU sets the pool's size."""
 
-    machine_devices: int = 1
+    machine_devices: int = 1  # GPUs per machine
 
     @property
     def machine_workers(self) -> int:
@@ -185,34 +238,45 @@ class ClusterMemory(Memory):
         return DTYPE_BYTES[self.dtype] * self.spec.hidden
 
     def pool(self, layout: Layout) -> Pool:
-        parts = place(self.spec, layout.model_copy(update={"replicas": 1}))
-        return self._pool_apart(layout, ((p, self._fixed_bytes(p, DEVICE_BYTES), self.available_bytes) for p in parts))
+        parts = place(self.spec, layout.model_copy(update={"replicas": 1}))  # all replicas need the same
+        budgets = (
+            WorkerBudget(part, self._worker_fixed_bytes(part, DEVICE_BYTES), self.available_bytes) for part in parts
+        )
+        return self._pool_within_budgets(layout, budgets)
 
 
 @dataclass(frozen=True, kw_only=True)
 class GPUMemory(ClusterMemory):
-    """The GPUs of this machine, as xgpt's own workers use them."""
+    """Models this machine's GPUs, including the buffers that xgpt's own GPU workers allocate."""
 
-    free_bytes: int  # on the fullest, at the start; a mere plan counts on `available_bytes`
+    # What was free on the fullest GPU at start-up. A plan that is not run at once sets `available_bytes` higher.
+    free_bytes: int
 
     @property
     def activation_bytes(self) -> int:
-        return 4 * self.spec.hidden
+        return DTYPE_BYTES["float32"] * self.spec.hidden
 
-    def _fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
-        parcels = MAX_STEP_TOKENS * self.page_bytes(part) // self.page_tokens if part.role == "encode" else 0
-        sampling = 48 * OUTPUT_ROWS * self.spec.vocabulary * part.is_last  # logits, and sorted copies with their sums
-        unfused = 2 * 4 * MAX_STEP_TOKENS * len(part.shard.feed_forward)  # the activation's input and output
-        return super()._fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES + unfused + parcels + sampling
+    def _worker_fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
+        total_bytes = super()._worker_fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES
+        # The feed-forward activation function is not fused, so its input and its output both exist.
+        total_bytes += 2 * DTYPE_BYTES["float32"] * MAX_STEP_TOKENS * len(part.shard.feed_forward)
+        if part.role == "encode":
+            # One step's KV, packed for transfer.
+            total_bytes += MAX_STEP_TOKENS * self.page_bytes(part) // self.page_tokens
+        if part.is_last:
+            # Sampling takes 48 bytes per logit: the logits, and sorted copies with their sums.
+            total_bytes += 48 * OUTPUT_ROWS * self.spec.vocabulary
+        return total_bytes
 
     def most_pages(self, layout: Layout) -> int:
-        """That fit into the free memory, whatever the cap."""
+        """Returns how many pages fit into the free memory, ignoring `kv_limit_bytes`."""
         return replace(self, available_bytes=self.free_bytes, kv_limit_bytes=None).pool(layout).pages
 
     def holds(self, *layouts: Layout) -> bool:
-        """All at once, each with its whole pool."""
-        needs = Counter[int]()
+        """Returns whether the layouts fit on the GPUs at the same time, each with its whole pool."""
+        bytes_by_worker = Counter[int]()
         for layout in layouts:
             pool = self.pool(layout)
-            needs.update({p.worker: self._fixed_bytes(p) + self.kv_bytes(p, pool) for p in place(self.spec, layout)})
-        return max(needs.values()) < 0.9 * self.available_bytes
+            for part in place(self.spec, layout):
+                bytes_by_worker[part.worker] += self._worker_fixed_bytes(part) + self.kv_bytes(part, pool)
+        return max(bytes_by_worker.values()) < USABLE_SHARE * self.available_bytes

@@ -1,4 +1,4 @@
-"""The shape of a transformer, whatever family or file it came from."""
+"""A transformer's architecture, described independently of its model family and checkpoint format."""
 
 from typing import Literal, Self
 
@@ -13,17 +13,17 @@ DTYPE_BYTES: dict[DType, int] = {"float32": 4, "float16": 2, "bfloat16": 2}
 
 
 class Rope(Record):
-    """Rotary positions, with any scaling already applied."""
+    """Describes rotary position embeddings, with any context scaling already applied."""
 
-    frequencies: tuple[FiniteFloat, ...]  # radians a position, one for each pair of a head's values
+    frequencies: tuple[FiniteFloat, ...]  # in radians per position, one for each pair of a head's values
     amplitude: FiniteFloat = 1.0
 
 
 class RelativeBias(Record):
-    """T5's positions: each head adds to a score by the bucket of the distance between query and key."""
+    """Describes T5's relative positions: each head biases a score by the bucket of the query-key distance."""
 
     buckets: int = Field(ge=4, le=4096)
-    reach: PositiveInt  # all further distances share the last bucket
+    reach: PositiveInt  # distances beyond this one all share the last bucket
 
     @model_validator(mode="after")
     def _check_reach(self) -> Self:
@@ -33,37 +33,37 @@ class RelativeBias(Record):
 
 
 class ModelSpec(Record):
-    """The defaults are a Llama's. With `encoder_layers`, `layers` counts the decoder's alone."""
+    """Describes a model's architecture. The defaults are those of Llama."""
 
-    layers: PositiveInt
-    hidden: PositiveInt
-    heads: PositiveInt
+    layers: PositiveInt  # decoder layers only; see `encoder_layers`
+    hidden: PositiveInt  # the size of the hidden state
+    heads: PositiveInt  # query heads
     kv_heads: PositiveInt
     head_size: PositiveInt
-    feed_forward: PositiveInt
+    feed_forward: PositiveInt  # the inner size of the feed-forward block
     vocabulary: PositiveInt
-    context: PositiveInt
+    context: PositiveInt  # the maximum sequence length, in tokens
     norm_epsilon: PositiveFloat
     activation: Activation
-    tied_embeddings: bool
+    tied_embeddings: bool  # whether the output head reuses the embedding matrix
 
     rope: Rope | None = None
-    position_offset: NonNegativeInt | None = None  # learned positions: the row of position 0 in their table
+    position_offset: NonNegativeInt | None = None  # with learned positions, the row of position 0 in their table
     relative_bias: RelativeBias | None = None
-    windows: tuple[NonNegativeInt, ...] = ()  # for each layer, how many of the latest tokens it sees; 0 for all
+    windows: tuple[NonNegativeInt, ...] = ()  # each layer's sliding attention window in tokens; 0 is full attention
 
-    gated: bool = True
-    biased: tuple[Literal["qkv", "attention_out", "feed_forward"], ...] = ()
-    centered_norm: bool = False  # LayerNorm with a bias, in place of RMSNorm
-    norm_after: bool = False  # after each residual, in place of before each block
-    final_norm: bool = True
-    head_norm: bool = False  # of every query and key
-    scaled_scores: bool = True  # by 1 / sqrt(head_size)
-    scaled_output: bool = False  # by 1 / sqrt(hidden)
-    embedding_size: PositiveInt | None = None  # if it is not `hidden`; projections then lead in and out
+    gated: bool = True  # whether the feed-forward block has a gate matrix
+    biased: tuple[Literal["qkv", "attention_out", "feed_forward"], ...] = ()  # the linear layers that have a bias
+    centered_norm: bool = False  # whether norms are LayerNorm with a bias, instead of RMSNorm
+    norm_after: bool = False  # whether a norm follows each residual addition, instead of preceding each block
+    final_norm: bool = True  # whether a norm follows the last decoder layer
+    head_norm: bool = False  # whether every query and key is normalized
+    scaled_scores: bool = True  # whether attention scores are multiplied by 1 / sqrt(head_size)
+    scaled_output: bool = False  # whether the output head's input is multiplied by 1 / sqrt(hidden)
+    embedding_size: PositiveInt | None = None  # set if it differs from `hidden`; projections convert between the two
 
-    encoder_layers: NonNegativeInt = 0
-    start_token: NonNegativeInt = 0  # what the decoder reads first, after an encoder
+    encoder_layers: NonNegativeInt = 0  # 0 for a decoder-only model
+    start_token: NonNegativeInt = 0  # the decoder's first input token, in an encoder-decoder model
 
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
@@ -79,15 +79,14 @@ class ModelSpec(Record):
 
     @property
     def shape(self) -> str:
-        """Names the sizes that decide speed. Models of one shape share profiles and schedules."""
-        return (
-            (f"e{self.encoder_layers}-" if self.encoder_layers else "")
-            + f"l{self.layers}-d{self.hidden}-h{self.heads}x{self.head_size}-kv{self.kv_heads}"
-            + f"-{'f' if self.gated else 'u'}{self.feed_forward}-v{self.vocabulary}"
-            + (f"x{self.embedding_size}" if self.embedding_size else "")
-        )
+        """Returns a name made of the sizes that determine speed. Models of one shape share profiles and schedules."""
+        encoder = f"e{self.encoder_layers}-" if self.encoder_layers else ""
+        attention = f"h{self.heads}x{self.head_size}-kv{self.kv_heads}"
+        feed_forward = f"f{self.feed_forward}" if self.gated else f"u{self.feed_forward}"
+        embedding = f"x{self.embedding_size}" if self.embedding_size else ""
+        return f"{encoder}l{self.layers}-d{self.hidden}-{attention}-{feed_forward}-v{self.vocabulary}{embedding}"
 
     @property
     def most_degree(self) -> int:
-        """The most workers that can share a layer: each needs some part of every matrix."""
+        """Returns the maximum tensor-parallel degree. Every worker must get some part of every matrix."""
         return min(self.heads, self.feed_forward, self.vocabulary)

@@ -1,4 +1,4 @@
-"""What a user asks for, and what comes back."""
+"""A generation request, and the completion that answers it."""
 
 import reprlib
 from numbers import Integral
@@ -9,8 +9,8 @@ from pydantic import AfterValidator, Field, StrictInt, field_validator, model_va
 from xgpt.core.record import Record
 
 DEFAULT_MAX_TOKENS = 256
-MAX_MESSAGES = 16384  # of a conversation
-MAX_LOGPROBS = 20
+MAX_MESSAGES = 16384  # the maximum number of messages in a conversation
+MAX_LOGPROBS = 20  # the maximum number of top tokens reported per position
 
 FinishReason = Literal["stop", "length"]
 TokenId = Annotated[StrictInt, Field(ge=0, lt=2**31)]
@@ -24,24 +24,34 @@ def _check_unicode(text: str) -> str:
     return text
 
 
+def _is_token_id(value: object) -> bool:
+    """Returns whether `value` is an integer of any type but bool that is in the range of token ids."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) < 2**31
+
+
 Text = Annotated[str, AfterValidator(_check_unicode)]
 Penalty = Annotated[float, Field(ge=-2, le=2, allow_inf_nan=False)]
 
 
 class ChatMessage(Record):
+    """Holds one message of a conversation, in the format of OpenAI's chat API."""
+
     role: Text
     content: Text
     name: Text | None = None
 
     @model_validator(mode="before")
     @classmethod
-    def _drop_unused(cls, data: Any) -> Any:
-        """Clients send an assistant's turn back as they got it, with empty fields such as `tool_calls`."""
-        return {key: value for key, value in data.items() if value not in (None, [])} if type(data) is dict else data
+    def _drop_empty_fields(cls, data: Any) -> Any:
+        """Drops empty fields such as `tool_calls`, which clients send back as part of an assistant's message."""
+        if type(data) is not dict:
+            return data
+        return {key: value for key, value in data.items() if value not in (None, [])}
 
     @field_validator("content", mode="before")
     @classmethod
     def _join_parts(cls, content: Any) -> Any:
+        """Joins content that is given as a list of text parts into one string."""
         if not isinstance(content, list):
             return content
         for part in content:
@@ -54,7 +64,7 @@ class ChatMessage(Record):
 
 
 class Request(Record):
-    """A prompt or a conversation, with its generation options. A null option means its default."""
+    """Holds a prompt or a conversation, with its generation options. An option of None takes its default."""
 
     prompt: str | list[int] | None = None
     messages: list[ChatMessage] | None = Field(None, min_length=1, max_length=MAX_MESSAGES, fail_fast=True)
@@ -68,7 +78,7 @@ class Request(Record):
     stop: list[Annotated[str, Field(min_length=1, max_length=1024)]] = Field([], max_length=64)
     stop_token_ids: list[TokenId] = Field([], max_length=1024)
     ignore_eos: bool = False
-    logprobs: int | None = Field(None, ge=0, le=MAX_LOGPROBS)  # how many likeliest tokens to report at each position
+    logprobs: int | None = Field(None, ge=0, le=MAX_LOGPROBS)  # how many top tokens to report at each position
 
     @model_validator(mode="before")
     @classmethod
@@ -86,11 +96,11 @@ class Request(Record):
             prompt = prompt.tolist()
         if not isinstance(prompt, list | tuple):
             raise ValueError(f"should be text or a list of token ids, not {reprlib.repr(prompt)}")
+        # Prompts can be long, so the usual case is checked without a Python loop.
         if set(map(type, prompt)) == {int} and min(prompt) >= 0 and max(prompt) < 2**31:
             return prompt
         for token in prompt:
-            whole = type(token) is int or (isinstance(token, Integral) and not isinstance(token, bool))
-            if not (whole and 0 <= token < 2**31):
+            if not _is_token_id(token):
                 raise ValueError(f"{reprlib.repr(token)} is not a token id")
         return [int(token) for token in prompt]
 
@@ -98,20 +108,23 @@ class Request(Record):
         "max_tokens", "temperature", "top_p", "top_k", "presence_penalty", "frequency_penalty", "seed", mode="before"
     )
     @classmethod
-    def _refuse_switch(cls, value: Any) -> Any:
+    def _reject_bool(cls, value: Any) -> Any:
         if isinstance(value, bool):
             raise ValueError(f"should be a number, not {value}")
         return value
 
     @field_validator("stop", mode="before")
     @classmethod
-    def _allow_one_stop(cls, stop: Any) -> Any:
+    def _allow_single_stop_string(cls, stop: Any) -> Any:
         return [stop] if isinstance(stop, str) else stop
 
     @field_validator("logprobs", mode="before")
     @classmethod
-    def _allow_switch(cls, logprobs: Any) -> Any:
-        return (0 if logprobs else None) if isinstance(logprobs, bool) else logprobs
+    def _allow_bool_logprobs(cls, logprobs: Any) -> Any:
+        """Reads True as 0, which reports only the chosen token's log-probability, and False as None."""
+        if not isinstance(logprobs, bool):
+            return logprobs
+        return 0 if logprobs else None
 
     @model_validator(mode="after")
     def _check_one_input(self) -> Self:
@@ -121,30 +134,30 @@ class Request(Record):
 
 
 class Extras(Record):
-    """What the HTTP front needs beyond the public options."""
+    """Holds the options that the API server needs in addition to the public ones of `Request`."""
 
-    scores_prompt: bool = False  # with `logprobs`, report on the prompt's own tokens too
-    default_max_tokens: int = Field(DEFAULT_MAX_TOKENS, ge=1)
+    scores_prompt: bool = False  # whether `logprobs` also covers the prompt's tokens
+    default_max_tokens: int = Field(DEFAULT_MAX_TOKENS, ge=1)  # applies if the request has no `max_tokens`
 
 
 NO_EXTRAS = Extras()
 
 
 class Score(Record):
-    """A token's log-probability, and the likeliest tokens in its place, best first."""
+    """Holds a token's log-probability, and the most likely tokens at its position."""
 
     chosen: float
-    top: list[tuple[int, float]]
+    top: list[tuple[int, float]]  # (token id, log-probability), most likely first
 
 
 class Completion(Record):
-    """A request's output, or one chunk of it. In a stream, only the last chunk has a `finish_reason`."""
+    """Holds a request's output, or one chunk of it. In a stream, only the last chunk has a `finish_reason`."""
 
-    index: int = 0
+    index: int = 0  # the prompt's position in a `generate_many` call
     text: str
     token_ids: list[int]
     finish_reason: FinishReason | None
     latency_s: float  # from the start of encoding to the latest token
     queue_s: float  # from arrival to the start of encoding
-    logprobs: list[float] | None = None  # of each token in `token_ids`
-    top_logprobs: list[list[tuple[int, float]]] | None = None  # (token id, log-probability), best first
+    logprobs: list[float] | None = None  # the log-probability of each token in `token_ids`
+    top_logprobs: list[list[tuple[int, float]]] | None = None  # per token: (id, log-probability), most likely first

@@ -1,4 +1,4 @@
-"""A schedule: a layout, and how requests are batched on it."""
+"""Schedules, which combine a layout with a batching policy and its batch sizes."""
 
 from typing import Annotated, Literal, Self
 
@@ -8,7 +8,8 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout
 from xgpt.core.model import ModelSpec
 
-MAX_STEP_TOKENS = 2048  # bounds a worker's activations; a longer prompt is encoded in several steps
+# The maximum number of tokens in a step. It bounds a worker's activations; a longer prompt takes several steps.
+MAX_STEP_TOKENS = 2048
 
 PolicyName = Literal["rra", "waa-c", "waa-m", "chunked", "static", "static-hybrid", "iteration", "prefill-first"]
 Count = Annotated[int, Field(ge=1, le=8192)]
@@ -28,38 +29,47 @@ CONTROLS: dict[PolicyName, tuple[str, ...]] = {
 
 
 def is_waa(policy: PolicyName) -> bool:
+    """Returns whether the policy uses workload-aware allocation (WAA): separate workers encode and decode."""
     return policy in ("waa-c", "waa-m")
 
 
 def applies(policy: PolicyName, spec: ModelSpec) -> bool:
+    """Returns whether the policy can run the model. An encoder-decoder model's prompts cannot be chunked."""
     return not (policy == "chunked" and spec.encoder_layers)
 
 
 def check_policy(policy: PolicyName, spec: ModelSpec) -> None:
+    """Raises `InvalidRequest` unless the policy can run the model."""
     if not applies(policy, spec):
         raise InvalidRequest(f"the policy {policy} cuts prompts, and this model's encoder must see each one whole")
 
 
 class Schedule(Layout):
-    """`encode_batch`, `decode_batch` and `decode_iterations` are the paper's B_E, B_D and N_D, for each replica."""
+    """Holds a layout, and the policy and control variables by which each of its replicas batches requests.
 
-    format: Literal[1] = 1
-    model: str | None = None  # the shape that it was planned for
+    `encode_batch`, `decode_batch` and `decode_iterations` are B_E, B_D and N_D in the ExeGPT paper. `CONTROLS` lists
+    the optional variables that each policy needs.
+    """
+
+    format: Literal[1] = 1  # the version of the schedule file format
+    model: str | None = None  # the `ModelSpec.shape` that the schedule was planned for
     policy: PolicyName = "rra"
-    encode_batch: Count | None = None
-    encode_tokens: PositiveInt | None = None  # the prompt tokens of an average encode batch
-    decode_batch: Count
-    decode_iterations: Count | None = None
-    step_tokens: StepTokens | None = None
-    micro_batches: Count = 1
+    encode_batch: Count | None = None  # how many requests are encoded together
+    encode_tokens: PositiveInt | None = None  # the prompt tokens in an average encode batch
+    decode_batch: Count  # the maximum number of running requests, including those being encoded
+    decode_iterations: Count | None = None  # the decode iterations between two encode phases
+    step_tokens: StepTokens | None = None  # the maximum number of tokens in a step
+    micro_batches: Count = 1  # how many parts of the decode batch are in flight together
 
     @model_validator(mode="after")
     def _check_controls(self) -> Self:
         for name in CONTROLS[self.policy]:
             if getattr(self, name) is None:
                 raise ValueError(f"the policy {self.policy} needs {name}")
-        if is_waa(self.policy) != bool(self.encoder_stages):
-            raise ValueError(f"the policy {self.policy} {'has no' if self.encoder_stages else 'needs'} encoder_stages")
+        if is_waa(self.policy) and not self.encoder_stages:
+            raise ValueError(f"the policy {self.policy} needs encoder_stages")
+        if self.encoder_stages and not is_waa(self.policy):
+            raise ValueError(f"the policy {self.policy} has no encoder_stages")
         return self
 
     @property
@@ -68,14 +78,16 @@ class Schedule(Layout):
 
     @property
     def controls(self) -> dict[str, int]:
-        """The batch variables that its policy uses, under the names that people read."""
+        """Returns the control variables that the policy uses, keyed by their display names."""
         names = ("decode_batch", *CONTROLS[self.policy], "micro_batches")
         return {name.replace("_batches", "-batches").replace("_", " "): getattr(self, name) for name in names}
 
     def __str__(self) -> str:
-        return ", ".join([f"{self.policy} on {self.layout}", *(f"{name} {n}" for name, n in self.controls.items())])
+        controls = ", ".join(f"{name} {value}" for name, value in self.controls.items())
+        return f"{self.policy} on {self.layout}, {controls}"
 
     def check_model(self, spec: ModelSpec) -> None:
+        """Raises `InvalidRequest` unless the model can run with this schedule."""
         if self.model not in (None, spec.shape):
             raise InvalidRequest(f"the schedule is for a model of shape {self.model}, not {spec.shape}")
         check_policy(self.policy, spec)

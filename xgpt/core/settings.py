@@ -15,16 +15,17 @@ from xgpt.core.schedule import Count, PolicyName, StepTokens, is_waa
 from xgpt.core.units import parse_bytes, parse_rate, parse_seconds
 
 Seconds = Annotated[float, BeforeValidator(parse_seconds)]
+# Who must meet a bound: 99% of the requests, or a request whose output has the 99th-percentile length.
 Sla = Literal["requests", "length"]
 
 
 class Pins(Record):
-    """Control variables that the search must leave as they are."""
+    """Holds the control variables that the user has fixed. The search chooses those that are None."""
 
     policy: PolicyName | None = None
     replicas: WorkerCount | None = None
-    stages: WorkerCount | None = None  # of each replica, on both sides
-    tp: str | None = None  # DEGREE[:DEVICES], of each replica
+    stages: WorkerCount | None = None  # stages per replica, counting both encoder and decoder stages
+    tp: str | None = None  # tensor parallelism within each replica, as DEGREE[:DEVICES]
     encode_batch: Count | None = None
     decode_batch: Count | None = None
     decode_iterations: Count | None = None
@@ -36,27 +37,33 @@ class Pins(Record):
     def _check_tp(cls, tp: Any) -> Any:
         if tp is None:
             return None
-        if not (found := re.fullmatch(r"([1-9]\d{0,3})(?::([1-9]\d{0,3}))?", str(tp).strip())):
+        match = re.fullmatch(r"([1-9]\d{0,3})(?::([1-9]\d{0,3}))?", str(tp).strip())
+        if not match:
             raise ValueError(f"{tp!r} is not DEGREE or DEGREE:DEVICES, as in 2 or 2:4")
-        if found[2] and int(found[2]) % int(found[1]):
-            raise ValueError(f"{found[2]} devices do not make whole groups of {found[1]}")
-        return found[0]
+        degree, devices = match.groups()
+        if devices and int(devices) % int(degree):
+            raise ValueError(f"{devices} devices do not make whole groups of {degree}")
+        return match[0]
 
     @property
     def degree(self) -> int | None:
+        """Returns the pinned tensor-parallel degree, if any."""
         return int(self.tp.partition(":")[0]) if self.tp else None
 
     @property
     def parallel_devices(self) -> int | None:
-        """How many of a replica's workers are in tensor-parallel groups. None: as many as can be."""
+        """Returns how many of a replica's workers are in tensor-parallel groups. None means as many as possible."""
         return int(self.tp.partition(":")[2]) if self.tp and ":" in self.tp else None
 
     @property
     def least_workers(self) -> int:
+        """Returns a lower bound on the number of workers that these pins need."""
         return (self.replicas or 1) * max(self.stages or 1, self.degree or 1, self.parallel_devices or 1)
 
 
 class Settings(Pins):
+    """Holds all validated settings. Each field has the name of its flag, which docs/commands.md describes."""
+
     model: str
     latency: Seconds = math.inf
     sla: Sla = "requests"
@@ -74,14 +81,15 @@ class Settings(Pins):
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     schedule: Path | None = None
     profile: Path | None = None
-    hang: Seconds = 10.0
-    # Of a server:
+    hang: Seconds = 10.0  # how long a step may be overdue before its workers count as hung
+
+    # The remaining settings apply to a server.
     endpoint: str | None = None
     key: Path | None = None
-    group: str | None = None
-    max_waiting: Annotated[int, Field(ge=1, le=2**20)] = 16384
-    max_wait: Seconds = 600.0
-    drain: Seconds = 300.0
+    group: str | None = None  # the Unix group whose members may use the local socket
+    max_waiting: Annotated[int, Field(ge=1, le=2**20)] = 16384  # the maximum length of the waiting queue
+    max_wait: Seconds = 600.0  # the maximum time that a request spends in the waiting queue
+    drain: Seconds = 300.0  # how long open requests may continue after SIGTERM
     http: str | None = None
     served_model_name: str | None = Field(None, min_length=1)
     api_key_file: Path | None = None
@@ -107,8 +115,9 @@ class Settings(Pins):
     @field_validator("devices")
     @classmethod
     def _check_devices(cls, devices: str) -> str:
-        if found := re.fullmatch(r"cuda:(\d{1,3}(?:, *(?:cuda:)?\d{1,3})*)", devices):
-            indices = [str(int(index)) for index in re.findall(r"\d+", found[1])]
+        """Validates --devices, and normalizes a list of GPUs to the form "cuda:0,1"."""
+        if gpu_list := re.fullmatch(r"cuda:(\d{1,3}(?:, *(?:cuda:)?\d{1,3})*)", devices):
+            indices = [str(int(index)) for index in re.findall(r"\d+", gpu_list[1])]
             if len(set(indices)) < len(indices):
                 raise ValueError(f"{devices} names a GPU twice; each runs one worker")
             return "cuda:" + ",".join(indices)
@@ -138,10 +147,14 @@ class Settings(Pins):
 
     @property
     def workers(self) -> int | None:
-        """None leaves the choice to the search."""
-        return int(self.devices[4:]) if self.devices.startswith("cpu:") else len(self.gpus) or None
+        """Returns the number of workers that --devices sets, or None if the search chooses it."""
+        if self.devices.startswith("cpu:"):
+            return int(self.devices.removeprefix("cpu:"))
+        return len(self.gpus) or None
 
     @property
     def gpus(self) -> tuple[int, ...]:
-        """Those that are named."""
-        return tuple(map(int, self.devices[5:].split(","))) if self.devices.startswith("cuda:") else ()
+        """Returns the indices of the GPUs that --devices lists. A bare "cuda" or "auto" lists none."""
+        if not self.devices.startswith("cuda:"):
+            return ()
+        return tuple(int(index) for index in self.devices.removeprefix("cuda:").split(","))

@@ -1,4 +1,8 @@
-"""A model's tensors by role. The loader, the memory formula and the transformer all work from this list."""
+"""The list of a model's weight tensors, and the piece of each that a worker holds.
+
+A tensor is named by its role, such as "query.weight", which is the same in every model family. The loader, the memory
+formula and the transformer all work from this list.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,12 +11,12 @@ from typing import NamedTuple
 from xgpt.core.layout import Layout, Part, Shard, Stage, place
 from xgpt.core.model import ModelSpec
 
-ENCODER = "encoder_"  # begins the roles of a model's own encoder
-CROSS = "cross_"  # begins the roles of the attention over that encoder's output
+ENCODER = "encoder_"  # the prefix of the roles in an encoder-decoder model's encoder
+CROSS = "cross_"  # the prefix of the roles in cross-attention, which reads the encoder's output
 
 
 class TensorPiece(NamedTuple):
-    """The whole tensor's shape, and the indices along each axis that one worker holds."""
+    """Holds a whole tensor's shape, and the indices along each axis that one worker holds."""
 
     shape: tuple[int, ...]
     held: tuple[range, ...]
@@ -22,64 +26,79 @@ class TensorPiece(NamedTuple):
         return math.prod(map(len, self.held))
 
 
-Pieces = dict[str, TensorPiece]
-Axis = int | tuple[int, range]  # a size that is held whole, or a size and the part that is held
+Pieces = dict[str, TensorPiece]  # keyed by role
+Axis = int | tuple[int, range]  # the size of an axis that is held whole, or its size and the indices that are held
 
 
 def _piece(*axes: Axis) -> TensorPiece:
-    sizes, held = zip(*((axis, range(axis)) if isinstance(axis, int) else axis for axis in axes), strict=True)
-    return TensorPiece(sizes, held)
+    sizes_and_indices = [(axis, range(axis)) if isinstance(axis, int) else axis for axis in axes]
+    shape, held = zip(*sizes_and_indices, strict=True)
+    return TensorPiece(shape, held)
 
 
 def _norm(spec: ModelSpec, role: str) -> Pieces:
-    return {f"{role}.{kind}": _piece(spec.hidden) for kind in ("weight", "bias")[: 1 + spec.centered_norm]}
+    pieces = {f"{role}.weight": _piece(spec.hidden)}
+    if spec.centered_norm:
+        pieces[f"{role}.bias"] = _piece(spec.hidden)
+    return pieces
 
 
 def _linear(role: str, outputs: Axis, inputs: Axis, biased: bool = False) -> Pieces:
-    return {f"{role}.weight": _piece(outputs, inputs)} | ({f"{role}.bias": _piece(outputs)} if biased else {})
+    pieces = {f"{role}.weight": _piece(outputs, inputs)}
+    if biased:
+        pieces[f"{role}.bias"] = _piece(outputs)
+    return pieces
+
+
+def _head_axis(heads: int, held_heads: range, head_size: int) -> Axis:
+    return heads * head_size, range(held_heads.start * head_size, held_heads.stop * head_size)
 
 
 def _attention(spec: ModelSpec, shard: Shard, prefix: str) -> Pieces:
-    size = spec.head_size
-    queries, keys = (
-        (count * size, range(own.start * size, own.stop * size))
-        for count, own in ((spec.heads, shard.heads), (spec.kv_heads, shard.kv_heads))
-    )
+    query_axis = _head_axis(spec.heads, shard.heads, spec.head_size)
+    kv_axis = _head_axis(spec.kv_heads, shard.kv_heads, spec.head_size)
     pieces = _norm(spec, f"{prefix}attention_norm")
-    for role, outputs in (("query", queries), ("key", keys), ("value", keys)):
+    for role, outputs in (("query", query_axis), ("key", kv_axis), ("value", kv_axis)):
         pieces |= _linear(prefix + role, outputs, spec.hidden, "qkv" in spec.biased)
     if spec.head_norm:
-        pieces |= {f"{prefix}{role}_norm.weight": _piece(size) for role in ("query", "key")}
-    return pieces | _linear(f"{prefix}attention_out", spec.hidden, queries, "attention_out" in spec.biased)
+        pieces |= {f"{prefix}{role}_norm.weight": _piece(spec.head_size) for role in ("query", "key")}
+    return pieces | _linear(f"{prefix}attention_out", spec.hidden, query_axis, "attention_out" in spec.biased)
 
 
 def layer_pieces(spec: ModelSpec, shard: Shard, stack: str = "") -> Pieces:
-    """Megatron's split: a block's first matrices are cut by outputs, its last by inputs."""
-    inner, biased = (spec.feed_forward, shard.feed_forward), "feed_forward" in spec.biased
+    """Returns a shard's pieces of one layer. `stack` is "" for a decoder layer and `ENCODER` for an encoder layer.
+
+    The split is Megatron's: a block's first matrices are split by their outputs, and its last matrix by its inputs.
+    """
     pieces = _attention(spec, shard, stack) | _norm(spec, f"{stack}feed_forward_norm")
     if spec.encoder_layers and stack != ENCODER:
         pieces |= _attention(spec, shard, CROSS)
-    for role in ("gate", "up") if spec.gated else ("up",):
-        pieces |= _linear(stack + role, inner, spec.hidden, biased)
-    return pieces | _linear(f"{stack}down", spec.hidden, inner, biased)
+    inner_axis = (spec.feed_forward, shard.feed_forward)
+    biased = "feed_forward" in spec.biased
+    if spec.gated:
+        pieces |= _linear(f"{stack}gate", inner_axis, spec.hidden, biased)
+    pieces |= _linear(f"{stack}up", inner_axis, spec.hidden, biased)
+    return pieces | _linear(f"{stack}down", spec.hidden, inner_axis, biased)
 
 
 def output_role(spec: ModelSpec) -> str:
+    """Returns the role of the matrix that computes the logits."""
     return "embedding" if spec.tied_embeddings else "output"
 
 
 def end_pieces(spec: ModelSpec, part: Part) -> Pieces:
-    """What a worker holds besides its layers."""
-    tokens, width = (spec.vocabulary, part.shard.vocabulary), spec.embedding_size or spec.hidden
+    """Returns the pieces that a worker holds outside its layers: embeddings, final norms and the output head."""
+    vocabulary_axis = (spec.vocabulary, part.shard.vocabulary)
+    width = spec.embedding_size or spec.hidden
     pieces: Pieces = {}
     if part.is_first:
-        pieces |= _linear("embedding", tokens, width)
+        pieces |= _linear("embedding", vocabulary_axis, width)
         if spec.position_offset is not None:
             pieces |= _linear("positions", spec.position_offset + spec.context, spec.hidden)
         if spec.embedding_size:
             pieces |= _linear("project_in", spec.hidden, width)
     if part.is_last and part.layers:
-        pieces |= _linear(output_role(spec), tokens, width)
+        pieces |= _linear(output_role(spec), vocabulary_axis, width)
         if spec.final_norm:
             pieces |= _norm(spec, "final_norm")
         if spec.embedding_size:
@@ -93,13 +112,16 @@ def end_pieces(spec: ModelSpec, part: Part) -> Pieces:
 
 
 def whole(spec: ModelSpec) -> Part:
-    """The part of a worker that holds everything."""
+    """Returns the part of a single worker that holds the whole model."""
     return place(spec, Layout(stages=(Stage(layers=spec.layers),)))[0]
 
 
 def tensors(spec: ModelSpec, part: Part) -> Iterator[tuple[str, int | None, TensorPiece]]:
-    """Role and layer of every tensor that the worker reads."""
-    yield from ((role, None, piece) for role, piece in end_pieces(spec, part).items())
+    """Yields the role, layer and piece of every tensor that a worker loads. The layer is None outside the layers."""
+    for role, piece in end_pieces(spec, part).items():
+        yield role, None, piece
     for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):
         pieces = layer_pieces(spec, part.shard, stack)
-        yield from ((role, layer, piece) for layer in layers for role, piece in pieces.items())
+        for layer in layers:
+            for role, piece in pieces.items():
+                yield role, layer, piece

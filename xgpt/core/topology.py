@@ -1,6 +1,6 @@
-"""Workers on several machines: where each sits, and how much memory it has."""
+"""The links and the memory of a deployment whose workers run on several machines."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -9,28 +9,32 @@ from pydantic import Field
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout, Part, place, ranges
-from xgpt.core.memory import GPUMemory, Memory, Pool
+from xgpt.core.memory import USABLE_SHARE, GPUMemory, Memory, Pool, WorkerBudget
 from xgpt.core.record import Record
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 class MeasuredLink(Record):
-    """One way, with encryption."""
+    """Holds the one-way latency and bandwidth of a network link, measured with encryption on."""
 
     latency_s: _Positive
     bytes_per_s: _Positive
 
     def send_s(self, size_bytes: float) -> float:
+        """Returns the time that a message of this size takes to arrive."""
         return self.latency_s + size_bytes / self.bytes_per_s
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpreadMemory(Memory):
-    """A layout's workers take the first seats, in order. Those of one machine lie side by side."""
+    """Models the devices of several machines, which may differ in memory.
 
-    homes: tuple[int, ...]  # for each seat, its machine
-    rooms: tuple[int, ...]  # and its bytes
+    Worker i of a layout runs on device i. The devices of one machine have consecutive numbers.
+    """
+
+    homes: tuple[int, ...]  # the index of each device's machine
+    rooms: tuple[int, ...]  # the available bytes of each device
     on_gpus: bool
 
     @property
@@ -38,40 +42,53 @@ class SpreadMemory(Memory):
         return self.on_gpus
 
     @cached_property
-    def _of_a_gpu(self) -> GPUMemory:
-        return GPUMemory(self.spec, self.dtype, self.page_tokens, 0, free_bytes=0)
+    def _gpu_memory(self) -> GPUMemory:
+        """Returns a `GPUMemory` that serves only to compute what a GPU worker needs."""
+        return GPUMemory(self.spec, self.dtype, self.page_tokens, available_bytes=0, free_bytes=0)
 
     def _own_bytes(self, part: Part) -> int:
-        return (self._of_a_gpu if self.on_gpus else self)._fixed_bytes(part)
+        """Returns what one worker needs on its own device besides the KV pool."""
+        memory = self._gpu_memory if self.on_gpus else self
+        return memory._worker_fixed_bytes(part)
 
     def stage_devices(self, replicas: int, degrees: Sequence[int]) -> list[list[range]]:
-        """For each stage, its workers in each replica."""
+        """Returns the devices of each tensor-parallel group, indexed by stage and then by replica."""
         groups = ranges(list(degrees) * replicas)
         return [groups[stage :: len(degrees)] for stage in range(len(degrees))]
 
     def allows(self, replicas: int, degrees: Sequence[int]) -> bool:
-        """A tensor-parallel group stays inside a machine."""
-        homes, groups = self.homes, ranges(list(degrees) * replicas)
-        return groups[-1].stop <= len(homes) and all(homes[own[0]] == homes[own[-1]] for own in groups)
+        """Returns whether there are enough devices, and every tensor-parallel group stays inside one machine."""
+        groups = ranges(list(degrees) * replicas)
+        if groups[-1].stop > len(self.homes):
+            return False
+        return all(self.homes[group[0]] == self.homes[group[-1]] for group in groups)
 
     def stage_rooms(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
-        stages = self.stage_devices(replicas, degrees)
-        return [min(len(own) * min(self.rooms[own.start : own.stop]) for own in stage) for stage in stages]
+        """Returns the bytes that each stage can count on in every replica."""
+        return [min(map(self._group_bytes, groups)) for groups in self.stage_devices(replicas, degrees)]
+
+    def _group_bytes(self, group: range) -> int:
+        """Returns the memory of a tensor-parallel group, counting each device as the group's smallest."""
+        return len(group) * min(self.rooms[group.start : group.stop])
 
     def pool(self, layout: Layout) -> Pool:
         if layout.workers > len(self.homes):
             raise InvalidRequest(f"the schedule needs {layout.workers} workers, and there are {len(self.homes)}")
         if not self.allows(layout.replicas, [stage.tp for stage in layout.all_stages]):
             raise InvalidRequest(f"on {layout}, a tensor-parallel group would span machines")
-        return self._pool_apart(layout, self._budgets(layout))
-
-    def _budgets(self, layout: Layout) -> Iterator[tuple[Part, int, int]]:
-        return ((part, self._own_bytes(part), self.rooms[part.worker]) for part in place(self.spec, layout))
+        parts = place(self.spec, layout)
+        budgets = (WorkerBudget(part, self._own_bytes(part), self.rooms[part.worker]) for part in parts)
+        return self._pool_within_budgets(layout, budgets)
 
     def holds(self, old: Layout, new: Layout, pages: int) -> bool:
-        """Both at once, each with twice so many pages in use. Pools on a GPU are taken whole, and fill it."""
-        needs = [0] * max(old.workers, new.workers)
+        """Returns whether both layouts fit at the same time, each with twice `pages` pages in use.
+
+        They never do on GPUs, where a pool is allocated in full and fills the device.
+        """
+        if self.on_gpus:
+            return False
+        bytes_by_worker = [0] * max(old.workers, new.workers)
         for part in place(self.spec, old) + place(self.spec, new):
-            needs[part.worker] += self._own_bytes(part) + 2 * pages * self.page_bytes(part)
-        # The old layout may have had other seats, so the least room counts.
-        return not self.on_gpus and max(needs) < 0.9 * min(self.rooms)
+            bytes_by_worker[part.worker] += self._own_bytes(part) + 2 * pages * self.page_bytes(part)
+        # The old layout may have been placed on other devices, so the smallest device counts.
+        return max(bytes_by_worker) < USABLE_SHARE * min(self.rooms)

@@ -1,9 +1,10 @@
-"""Durations, rates and sizes as people write them."""
+"""Parsing, rounding and formatting of durations, rates and sizes."""
 
 import math
 import re
 from typing import Literal
 
+# Each table maps a lowercase unit to its value in seconds, requests per second or bytes.
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e-3, "min": 60.0}
 _RATES = {"": 1.0, "/s": 1.0, "/min": 1 / 60, "/h": 1 / 3600}
 _BYTES = {"": 1.0, "b": 1.0} | {
@@ -14,10 +15,13 @@ _BYTES = {"": 1.0, "b": 1.0} | {
 
 
 def _quantity(value: object, units: dict[str, float], examples: str) -> float:
-    found = re.fullmatch(r"(inf|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z/]*)", str(value).strip().lower())
-    if not found or found[2] not in units or float(found[1]) <= 0:
-        raise ValueError(f"{value!r} is not a positive amount such as {examples}")
-    return float(found[1]) * units[found[2]]
+    """Parses a positive number with an optional unit. `examples` goes into the error message."""
+    match = re.fullmatch(r"(inf|(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z/]*)", str(value).strip().lower())
+    if match:
+        number, unit = match.groups()
+        if unit in units and float(number) > 0:
+            return float(number) * units[unit]
+    raise ValueError(f"{value!r} is not a positive amount such as {examples}")
 
 
 def parse_seconds(value: object) -> float:
@@ -25,19 +29,28 @@ def parse_seconds(value: object) -> float:
 
 
 def parse_rate(value: object) -> float | Literal["trace"] | None:
+    """Parses a rate into requests per second. None and "trace" (a trace's own arrival times) pass through."""
     if value is None:
         return None
     if value == "trace":
         return "trace"
-    if not 1e-6 <= (rate := _quantity(value, _RATES, "2.5, 90/min or trace")) <= 1e7:
+    rate_rps = _quantity(value, _RATES, "2.5, 90/min or trace")
+    if not 1e-6 <= rate_rps <= 1e7:
         raise ValueError(f"{value!r} is not between 1e-6 and 1e7 requests a second")
-    return rate
+    return rate_rps
 
 
 def parse_bytes(value: object) -> int | None:
-    """None stands for no limit."""
-    amount = math.inf if value is None else _quantity(value, _BYTES, "2GiB or 500MB")
-    return None if math.isinf(amount) else int(amount)
+    """Parses a size into bytes. Returns None, which means no limit, for None and "inf"."""
+    if value is None:
+        return None
+    size_bytes = _quantity(value, _BYTES, "2GiB or 500MB")
+    return None if math.isinf(size_bytes) else int(size_bytes)
+
+
+def ceil_div(dividend: int, divisor: int) -> int:
+    """Divides and rounds up, in exact integer arithmetic."""
+    return -(-dividend // divisor)
 
 
 def format_bytes(count: float) -> str:
@@ -48,7 +61,8 @@ def format_bytes(count: float) -> str:
 
 
 def figure(value: float | None, unit: str = "") -> str:
-    """Three significant digits, without an exponent for large values."""
+    """Formats a value with three significant digits. Large values are written in full, and None becomes "-"."""
     if value is None:
         return "-"
-    return (f"{value:.0f}" if value >= 999.5 else f"{value:.3g}") + (f" {unit}" if unit else "")
+    number = f"{value:.0f}" if value >= 999.5 else f"{value:.3g}"
+    return f"{number} {unit}" if unit else number
