@@ -9,7 +9,7 @@ from xgpt.files.config import read_config
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_flag_beats_the_file_and_paths_start_from_its_folder(tmp_path, encoding):
+def test_a_flag_overrides_the_file_and_paths_are_relative_to_its_folder(tmp_path, encoding):
     (tmp_path / "model").mkdir()
     text = (
         'format = 1\r\nmodel = "model"\nworkload = "S"\nlatency = 5\nmax-wait = "1min"\nkey = "a.key"\npolicy = "rra"'
@@ -46,6 +46,27 @@ def test_a_mistake_is_named_with_its_file(tmp_path, text, cause):
     (tmp_path / "x.toml").write_text(text)
     with pytest.raises(InvalidRequest, match=rf"x\.toml.*{cause}"):
         read_config(tmp_path / "x.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "has_hint"),
+    [
+        ("latency = 10s", True),
+        ('model = "m"\nkv-memory = 1.5 GiB  # each', True),
+        ("http = 127.0.0.1:8000", True),
+        ('latency = "10"s', True),
+        ("model = m", False),
+        ("model = m\nlatency = 10s", False),
+        ("latency = 1\nlatency = 10s", False),
+        ('model = """\nlatency = 10s', False),
+        ("# latency = 10s\n[", False),
+    ],
+)
+def test_quotes_are_suggested_only_if_the_first_mistake_is_text_after_a_value(tmp_path, text, has_hint):
+    (tmp_path / "x.toml").write_text(text)
+    with pytest.raises(InvalidRequest, match="not valid TOML") as raised:
+        read_config(tmp_path / "x.toml")
+    assert ("needs quotes" in str(raised.value)) == has_hint
 
 
 def test_the_example_is_valid_with_all_its_comments_switched_on(tmp_path):

@@ -1,4 +1,4 @@
-"""Results that are slow to make and safe to lose."""
+"""An on-disk cache for results that are slow to compute and safe to lose."""
 
 import hashlib
 import logging
@@ -13,13 +13,15 @@ log = logging.getLogger(__name__)
 
 
 def cache_path(kind: str, *key: object) -> Path:
-    user = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "xgpt"
+    """Returns the file of a cache entry. `key` is hashed by its `repr`, which must be the same in every process."""
+    default_folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "xgpt"
+    folder = Path(os.environ.get("XGPT_CACHE") or default_folder)
     digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
-    return Path(os.environ.get("XGPT_CACHE") or user) / f"{kind}-{digest}.json"
+    return folder / f"{kind}-{digest}.json"
 
 
 def recall(kind: type[StoredRecord], path: Path) -> StoredRecord | None:
-    """None if the entry is missing or damaged."""
+    """Returns a cache entry, or None if it is missing or damaged."""
     try:
         return read_stored(kind, path)
     except InvalidRequest:
@@ -27,6 +29,7 @@ def recall(kind: type[StoredRecord], path: Path) -> StoredRecord | None:
 
 
 def remember(value: Record, path: Path) -> None:
+    """Writes a cache entry. A failure to write is only logged."""
     try:
         with file_errors("create", path.parent):
             path.parent.mkdir(parents=True, exist_ok=True)

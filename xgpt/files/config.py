@@ -1,4 +1,4 @@
-"""The settings file: a TOML key for each flag."""
+"""Reads the settings file (--config), which has a TOML key for each flag."""
 
 import difflib
 import os
@@ -10,35 +10,59 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.settings import Settings
 from xgpt.files.stored import check_format, read_by_hand
 
-FORMAT = 1
+FORMAT = 1  # the version of the settings file format
 
-_FILES = ("schedule", "profile", "key", "api_key_file")
-_FILES_OR_NAMES = ("model", "workload", "cluster")
+_PATH_SETTINGS = ("schedule", "profile", "key", "api_key_file")
+_PATH_OR_NAME_SETTINGS = ("model", "workload", "cluster")  # these may also be names, such as a model id
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """By the names of `Settings`, checked, and with paths that start from the file's folder."""
-    data, found = read_by_hand(path), dict[str, Any]()
+    """Returns the file's validated settings, keyed by the field names of `Settings`.
+
+    Relative paths are resolved against the file's folder.
+    """
+    data = read_by_hand(path)
     check_format(data, FORMAT, path)
-    if (version := data.pop("format", FORMAT)) != FORMAT:
+    version = data.pop("format", FORMAT)
+    if version != FORMAT:
         raise InvalidRequest(f"{path}: format should be {FORMAT}, not {reprlib.repr(version)}")
+    settings = _by_field_name(data, path)
+    Settings.parse({"model": ""} | settings, str(path))  # the model may be given on the command line instead
+    return settings | _resolved_paths(settings, path.absolute().parent)
+
+
+def _by_field_name(data: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Maps the file's keys to field names, and rejects the mistakes that `Settings` would miss or explain badly."""
+    settings: dict[str, Any] = {}
     for key, value in data.items():
-        if (name := key.replace("-", "_")) not in Settings.model_fields:
-            near = difflib.get_close_matches(name[:64].lower(), Settings.model_fields, 1)
-            raise InvalidRequest(f"{path}: unknown key {reprlib.repr(key)}" + "".join(f"; is it {n}?" for n in near))
-        if name in found:
+        name = key.replace("-", "_")
+        if name not in Settings.model_fields:
+            similar = difflib.get_close_matches(name[:64].lower(), Settings.model_fields, 1)
+            hint = f"; is it {similar[0]}?" if similar else ""
+            raise InvalidRequest(f"{path}: unknown key {reprlib.repr(key)}{hint}")
+        if name in settings:
             raise InvalidRequest(f"{path}: {name} is given twice")
         if isinstance(value, bool) and Settings.model_fields[name].annotation is not bool:
             raise InvalidRequest(f"{path}: {name} is no switch, so it cannot be {str(value).lower()}")
         if isinstance(value, str) and "\0" in value:
             raise InvalidRequest(f"{path}: {name} holds a zero byte")
-        found[name] = value
-    Settings.parse({"model": ""} | found, str(path))
-    for name in found.keys() & {*_FILES, *_FILES_OR_NAMES}:
-        beside = os.path.join(path.absolute().parent, os.path.expanduser(str(found[name])))
-        is_file = name in _FILES or beside.endswith(".gguf") or any(map(os.path.exists, (beside, str(found[name]))))
-        if found[name] and is_file:
-            found[name] = beside
-    if ":" not in (socket := found.get("endpoint", ":").removeprefix("ipc://")) and socket:
-        found["endpoint"] = os.path.join(path.absolute().parent, os.path.expanduser(socket))
-    return found
+        settings[name] = value
+    return settings
+
+
+def _resolved_paths(settings: dict[str, Any], folder: Path) -> dict[str, str]:
+    """Returns the settings that are paths, resolved against `folder`."""
+    resolved = {}
+    for name in (*_PATH_SETTINGS, *_PATH_OR_NAME_SETTINGS):
+        if not settings.get(name):
+            continue
+        written = str(settings[name])
+        in_folder = os.path.join(folder, os.path.expanduser(written))
+        # A value that exists only in the working folder is resolved too, so that it is never opened from there.
+        exists = os.path.exists(in_folder) or os.path.exists(written)
+        if name in _PATH_SETTINGS or in_folder.endswith(".gguf") or exists:
+            resolved[name] = in_folder
+    socket_path = settings.get("endpoint", "").removeprefix("ipc://")
+    if socket_path and ":" not in socket_path:
+        resolved["endpoint"] = os.path.join(folder, os.path.expanduser(socket_path))
+    return resolved

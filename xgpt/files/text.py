@@ -1,4 +1,4 @@
-"""Lines, table rows and JSON from a text file of any size, as people save it."""
+"""Reads lines, table rows and JSON from text files of any size, in the encodings and dialects that people use."""
 
 import codecs
 import csv
@@ -21,22 +21,26 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.files.stored import detect_encoding, file_errors
 
 MAX_LINE_CHARACTERS = 2**24
-MAX_NESTING = 64  # of JSON
-TITLE_LINES = 20  # that may stand above a table's header
-_UNDECODED = re.compile("[\udc80-\udcff]")  # what Python makes of bytes that are not UTF-8
+MAX_NESTING = 64  # the maximum depth of lists and objects in JSON
+TITLE_LINES = 20  # a table's header must be within this many lines of the top
+_GZIP_MAGIC = b"\x1f\x8b"
+_UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" turns bytes that are not UTF-8 into
 
 
 class Header(NamedTuple):
-    line: int
+    """Describes the header row of a table."""
+
+    line: int  # the line number, counted from 1
     delimiter: str
-    names: list[str]
+    names: list[str]  # the column names, normalized by `column_name`
 
 
 class TextFile:
-    """Can be read more than once."""
+    """Wraps an open text file. Every method reads from the beginning, so the file can be read more than once."""
 
     def __init__(self, path: Path, text: TextIO) -> None:
-        self.path, self._text = path, text
+        self.path = path
+        self._text = text
         self.suffix = Path(path.name.lower().removesuffix(".gz")).suffix
 
     @contextmanager
@@ -48,83 +52,100 @@ class TextFile:
             raise InvalidRequest(f"{self.path} is not valid {self._text.encoding}: {error}") from None
 
     def lines(self) -> Iterator[str]:
+        """Yields each line with its line ending. Raises `InvalidRequest` for an overlong line or a binary file."""
         with self._from_start() as text:
-            for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), ""), start=1):
+            bounded_lines = iter(lambda: text.readline(MAX_LINE_CHARACTERS + 1), "")
+            for number, line in enumerate(bounded_lines, start=1):
                 if len(line) > MAX_LINE_CHARACTERS:
                     raise InvalidRequest(f"{self.path}: line {number} is longer than {MAX_LINE_CHARACTERS} characters")
                 if "\0" in line:
                     raise InvalidRequest(
                         f"{self.path} is not a text file: line {number} holds a zero byte, as workbooks do"
                     )
-                yield line.removeprefix("\ufeff")  # joined files have a byte-order mark in the middle
+                yield line.removeprefix("\ufeff")  # concatenated files have byte-order marks in the middle
 
     def start(self, characters: int) -> str:
+        """Returns the beginning of the file, up to `characters` long."""
         with self._from_start() as text:
             return text.read(characters)
 
-    def document(self, most_characters: int, remedy: str = "") -> Any:
-        """The whole file, as one JSON value."""
-        if len(text := self.start(most_characters + 1)) > most_characters:
+    def document(self, max_characters: int, remedy: str = "") -> Any:
+        """Parses the whole file as one JSON value. `remedy` is appended to the message about a wrong encoding."""
+        text = self.start(max_characters + 1)
+        if len(text) > max_characters:
             raise InvalidRequest(f"{self.path} is too large for one JSON list; save it as JSON Lines")
-        if isinstance(value := encoding_fault(text, remedy) or from_json(text), InvalidRequest):
+        value = encoding_fault(text, remedy) or from_json(text)
+        if isinstance(value, InvalidRequest):
             raise InvalidRequest(f"{self.path}: {value}")
         return value
 
     def find_header(self, accept: Callable[[list[str]], object]) -> Header | None:
+        """Returns the first line that, split by one of the usual delimiters, gives column names that pass `accept`."""
         csv.field_size_limit(MAX_LINE_CHARACTERS)
+        delimiters = "\t,;|" if self.suffix == ".tsv" else ",;\t|"
         for number, line in enumerate(islice(self.lines(), TITLE_LINES), start=1):
-            for delimiter in "\t,;|" if self.suffix == ".tsv" else ",;\t|":
+            for delimiter in delimiters:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                if accept(names := [column_name(cell) for cell in cells]):
+                names = [column_name(cell) for cell in cells]
+                if accept(names):
                     return Header(number, delimiter, names)
         return None
 
     def rows(self, header: Header) -> Iterator[tuple[int, list[str]]]:
-        """Those below the header that are not blank, each with the line on which it begins."""
-        lines, number = islice(self.lines(), header.line, None), header.line + 1
+        """Yields each row below the header that is not blank, as the number of its first line and its cells."""
+        lines = islice(self.lines(), header.line, None)
         reader = csv.reader(lines, delimiter=header.delimiter, strict=True, skipinitialspace=True)
+        number = header.line + 1
         try:
             for cells in reader:
                 if "".join(cells).strip():
                     yield number, cells
                 number = header.line + reader.line_num + 1
-        except csv.Error:  # where the next row begins is now unknown
+        except csv.Error:  # reading cannot continue, because the start of the next row is unknown
             raise InvalidRequest(f"{self.path}: line {number} is not valid CSV; check its quotes") from None
 
 
 def column_name(cell: str) -> str:
+    """Normalizes a header cell, so that "Input Length" and "input-length" both become "input_length"."""
     return re.sub(r"[\s-]+", "_", cell.strip().lower())
 
 
 def encoding_fault(text: str, remedy: str = "") -> InvalidRequest | None:
-    if not text.isascii() and (found := _UNDECODED.search(text)):
-        return InvalidRequest(f"the byte {ord(found[0]) - 0xDC00:#x} is not UTF-8; save the file as UTF-8{remedy}")
+    """Returns an error, without raising it, if `text` came from bytes that are not UTF-8.
+
+    `remedy` is appended to the message.
+    """
+    if not text.isascii() and (undecoded := _UNDECODED.search(text)):
+        return InvalidRequest(f"the byte {ord(undecoded[0]) - 0xDC00:#x} is not UTF-8; save the file as UTF-8{remedy}")
     return None
 
 
-def _finite(text: str) -> float:
-    """A result must be able to repeat the number as JSON."""
+def _parse_finite(text: str) -> float:
+    """Parses a number. NaN and infinities are rejected, because a result could not repeat them as JSON."""
     if not math.isfinite(number := float(text)):
         raise ValueError(f"{text} is not a finite number")
     return number
 
 
-_JSON = json.JSONDecoder(parse_constant=_finite, parse_float=_finite)
+_JSON = json.JSONDecoder(parse_constant=_parse_finite, parse_float=_parse_finite)
 
 
 def _is_too_deep(value: Any) -> bool:
-    level = [value]
+    """Returns whether a list or dict is nested more than `MAX_NESTING` levels deep, without recursing."""
+    containers = [value]
     for _ in range(MAX_NESTING):
-        inner = chain.from_iterable(one.values() if type(one) is dict else one for one in level)
-        level = [one for one in inner if type(one) in (list, dict)]
-    return bool(level)
+        children = chain.from_iterable(parent.values() if type(parent) is dict else parent for parent in containers)
+        containers = [child for child in children if type(child) in (list, dict)]
+    return bool(containers)
 
 
 def from_json(text: str) -> Any:
-    """The value, or an `InvalidRequest`."""
+    """Returns the parsed value. For invalid JSON it returns an `InvalidRequest`, without raising it."""
     try:
         value = _JSON.decode(text.strip())
-        if type(value) in (list, dict) and text.count("[") + text.count("{") > MAX_NESTING and _is_too_deep(value):
+        # Counting brackets is much cheaper than walking the value, and rules out most texts.
+        may_be_too_deep = type(value) in (list, dict) and text.count("[") + text.count("{") > MAX_NESTING
+        if may_be_too_deep and _is_too_deep(value):
             raise RecursionError
         return value
     except RecursionError:
@@ -136,34 +157,44 @@ def from_json(text: str) -> Any:
         return InvalidRequest(f"not valid JSON: {error}")
 
 
-def _copy(source: IO[bytes] | gzip.GzipFile, stack: ExitStack) -> IO[bytes]:
+def _temporary_copy(source: IO[bytes] | gzip.GzipFile, stack: ExitStack) -> IO[bytes]:
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(source, copy)
     copy.seek(0)
     return copy
 
 
+def _open_seekable(path: Path, stack: ExitStack) -> IO[bytes]:
+    """Returns the file's uncompressed bytes as a seekable stream, which `stack` closes."""
+    is_stdin = str(path) == "-"
+    raw: IO[bytes] = sys.stdin.buffer if is_stdin else stack.enter_context(path.open("rb"))
+    if is_stdin or not raw.seekable():
+        raw = _temporary_copy(raw, stack)
+    is_gzip = raw.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+    raw.seek(0)
+    if not is_gzip:
+        return raw
+    try:
+        return _temporary_copy(gzip.GzipFile(fileobj=raw, mode="rb"), stack)
+    except (EOFError, zlib.error):
+        raise InvalidRequest(f"{path} is a damaged or unfinished gzip file") from None
+
+
 @contextmanager
 def open_text(path: Path, encoding: str | None = None) -> Iterator[TextFile]:
-    """`-` is standard input. A pipe is first copied to a temporary file, and a gzip file unpacked into one.
+    """Opens a text file, or standard input if the path is `-`.
 
-    `encoding` is for a file without a byte-order mark.
+    A pipe is first copied to a temporary file, and a gzip file is unpacked into one. `encoding` applies only to a file
+    without a byte-order mark.
     """
     with ExitStack() as stack:
         with file_errors("read", path):
-            raw: IO[bytes] = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
-            if str(path) == "-" or not raw.seekable():
-                raw = _copy(raw, stack)
-            if (start := raw.read(4)).startswith(b"\x1f\x8b"):
-                raw.seek(0)
-                try:
-                    raw = _copy(gzip.GzipFile(fileobj=raw, mode="rb"), stack)
-                except (EOFError, zlib.error):
-                    raise InvalidRequest(f"{path} is a damaged or unfinished gzip file") from None
-                start = raw.read(4)
+            raw = _open_seekable(path, stack)
+            start = raw.read(4)
         if start.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             encoding = None
         try:
+            # Invalid UTF-8 is kept, so that `encoding_fault` can report it for one line and not for the whole file.
             errors = "strict" if encoding and codecs.lookup(encoding).name != "utf-8" else "surrogateescape"
             text = io.TextIOWrapper(raw, encoding or detect_encoding(start), errors=errors, newline="")
         except (LookupError, ValueError):
