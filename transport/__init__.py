@@ -1,1 +1,1 @@
-"""Messages, and the sockets that carry them."""
+"""The messages between xgpt's processes, and the sockets that carry them."""

@@ -1,4 +1,4 @@
-"""A message is a msgpack header, and one raw frame for each of its arrays. Nothing is pickled."""
+"""Encodes messages as ZeroMQ frames: a msgpack header, then one raw frame for each array. Nothing is pickled."""
 
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar, get_args
@@ -11,44 +11,45 @@ from xgpt.core.record import Record
 
 M = TypeVar("M", bound=Record)
 
-_ARRAY = 1  # a msgpack extension type: the array's shape and element type
-_ELEMENTS = ("float32", "float16", "uint16", "int64")
+_ARRAY_EXTENSION = 1  # the msgpack extension type that stands for an array in the header, and holds its shape and dtype
+_DTYPES = ("float32", "float16", "uint16", "int64")  # the header gives a dtype as an index into this
 
 
 def encode(message: Record) -> list[Any]:
-    """The frames share their arrays' memory."""
+    """Returns a message's frames. The frame of a contiguous array shares that array's memory."""
     arrays: list[Any] = []
 
-    def plain(value: Any) -> Any:
+    def to_msgpack(value: Any) -> Any:
         if isinstance(value, Record):
             return value.__dict__
         if isinstance(value, np.ndarray):
             arrays.append(np.ascontiguousarray(value))
-            return msgpack.ExtType(_ARRAY, msgpack.packb([value.shape, _ELEMENTS.index(value.dtype.name)]))
+            description = msgpack.packb([value.shape, _DTYPES.index(value.dtype.name)])
+            return msgpack.ExtType(_ARRAY_EXTENSION, description)
         raise TypeError(f"a message cannot carry {type(value).__name__}")
 
-    header = msgpack.packb([type(message).__name__, message], default=plain)
+    header = msgpack.packb([type(message).__name__, message], default=to_msgpack)
     return [header, *arrays]
 
 
 class Decoder(Generic[M]):
-    """Accepts only the messages of one union of types."""
+    """Decodes frames into a message, and accepts only the message types in `union`."""
 
     def __init__(self, union: Any) -> None:
         self._kinds: dict[str, type[M]] = {kind.__name__: kind for kind in get_args(union)}
 
     def __call__(self, frames: Sequence[Any]) -> M:
-        """Arrays share their frames' memory. Raises `InvalidRequest` for anything malformed."""
-        rest = iter(frames)
+        """Returns the message, whose arrays share the frames' memory. Raises `InvalidRequest` if it is malformed."""
+        unread_frames = iter(frames)
 
-        def array(code: int, data: bytes) -> Any:
-            if code != _ARRAY:
+        def read_array(code: int, data: bytes) -> Any:
+            if code != _ARRAY_EXTENSION:
                 raise ValueError(f"unknown extension type {code}")
-            shape, element = msgpack.unpackb(data)
-            return np.frombuffer(next(rest), _ELEMENTS[element]).reshape(shape)
+            shape, dtype_index = msgpack.unpackb(data)
+            return np.frombuffer(next(unread_frames), _DTYPES[dtype_index]).reshape(shape)
 
         try:
-            name, fields = msgpack.unpackb(next(rest), ext_hook=array)
+            name, fields = msgpack.unpackb(next(unread_frames), ext_hook=read_array)
             kind = self._kinds[name]
         except (ValueError, TypeError, LookupError, OverflowError, StopIteration) as error:
             raise InvalidRequest(f"malformed message ({type(error).__name__})") from None

@@ -1,4 +1,4 @@
-"""A server's address: a socket file, or a TCP port with keys."""
+"""Parses a server's endpoint, which is a Unix socket or a TCP port with a key file."""
 
 import os
 import re
@@ -9,32 +9,37 @@ from pathlib import Path
 from xgpt.core.errors import InvalidRequest
 from xgpt.transport.sockets import user_folder
 
-MAX_PATH_BYTES = 107  # of a Unix socket
+MAX_PATH_BYTES = 107  # the maximum length of a Unix socket's path
 
-Name = str | os.PathLike[str]
+Name = str | os.PathLike[str]  # an endpoint or a key file, as a user gives it
 
 
 @dataclass(frozen=True)
 class Local:
+    """Names a Unix socket on this machine."""
+
     path: Path
 
     def __str__(self) -> str:
         return f"ipc://{self.path}"
 
     def is_served(self) -> bool:
+        """Returns whether a process is listening on the socket."""
         with socket.socket(socket.AF_UNIX) as probe:
             probe.setblocking(False)
             try:
                 probe.connect(os.fspath(self.path))
             except (FileNotFoundError, ConnectionRefusedError, NotADirectoryError):
                 return False
-            except BlockingIOError:  # its backlog is full
+            except BlockingIOError:  # a process is listening, but its backlog is full
                 pass
         return True
 
 
 @dataclass(frozen=True)
 class Remote:
+    """Names a TCP port, and the key file to use for it."""
+
     host: str  # an IPv6 address keeps its brackets
     port: int
     key: Path
@@ -44,7 +49,7 @@ class Remote:
 
     @property
     def target(self) -> str:
-        """What a client connects to. A server that listens on every interface is reached on loopback."""
+        """Returns the address to connect to. A server that listens on every interface is reached on loopback."""
         host = {"0.0.0.0": "127.0.0.1", "[::]": "[::1]"}.get(self.host, self.host)
         return f"tcp://{host}:{self.port}"
 
@@ -52,22 +57,27 @@ class Remote:
 Endpoint = Local | Remote
 
 
-def _remote(name: str, key: Name | None) -> Remote:
-    found = re.fullmatch(r"tcp://(\*|[a-z0-9][\w.-]*|\[[0-9a-f:.]+\]):(\*|\d{1,5})/?", name, re.IGNORECASE | re.ASCII)
-    if not found or (port := int(found[2].replace("*", "0"))) > 65535:
+def _parse_tcp(name: str, key: Name | None) -> Remote:
+    """Parses tcp://HOST:PORT. A host of * means every interface, and a port of * means any free port."""
+    match = re.fullmatch(r"tcp://(\*|[a-z0-9][\w.-]*|\[[0-9a-f:.]+\]):(\*|\d{1,5})/?", name, re.IGNORECASE | re.ASCII)
+    if not match or (port := int(match[2].replace("*", "0"))) > 65535:
         raise InvalidRequest(f"the endpoint {name!r} is not supported; give tcp://HOST:PORT")
-    if not (key := key or os.environ.get("XGPT_KEY")):
+    host = match[1].replace("*", "0.0.0.0")
+    key = key or os.environ.get("XGPT_KEY")
+    if not key:
         raise InvalidRequest(f"{name} needs a key: `xgpt keys FOLDER` makes them, and --key or XGPT_KEY names one")
-    return Remote(found[1].replace("*", "0.0.0.0"), port, Path(os.path.expanduser(key)).absolute())
+    return Remote(host, port, Path(os.path.expanduser(key)).absolute())
 
 
 def parse_endpoint(endpoint: Name | None, key: Name | None = None) -> Endpoint:
-    """`tcp://HOST:PORT`, `ipc://PATH` or a bare path. None is the user's default."""
+    """Parses `tcp://HOST:PORT`, `ipc://PATH` or a bare path. None gives this user's default socket."""
     if endpoint is None:
         return Local(user_folder() / "xgpt.sock")
-    if (name := os.fspath(endpoint).removeprefix("ipc://")).startswith("tcp://"):
-        return _remote(name, key)
-    if "://" in name or not name or "\0" in name or (":" in name and "/" not in name):
+    name = os.fspath(endpoint).removeprefix("ipc://")
+    if name.startswith("tcp://"):
+        return _parse_tcp(name, key)
+    looks_like_host_and_port = ":" in name and "/" not in name
+    if not name or "://" in name or "\0" in name or looks_like_host_and_port:
         raise InvalidRequest(f"the endpoint {endpoint!r} is not supported; give ipc:///path or tcp://HOST:PORT")
     path = Path(os.path.expanduser(name)).absolute()
     if len(os.fsencode(path)) > MAX_PATH_BYTES:

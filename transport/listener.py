@@ -1,4 +1,4 @@
-"""The server's one socket, and who may do what through it."""
+"""Opens the socket on which the server listens for clients, and determines each client's role."""
 
 import grp
 import os
@@ -18,14 +18,16 @@ from xgpt.transport.endpoints import Endpoint, Local, Remote
 from xgpt.transport.keys import AllowList, KeyRole
 from xgpt.transport.sockets import open_socket
 
-_SILENT_MS = 60_000  # after which a TCP client that takes nothing counts as gone
+_DEAD_PEER_MS = 60_000  # a TCP client that accepts no data for this long counts as gone
 
 
 @dataclass(frozen=True)
 class Listener:
+    """Holds the server's bound socket, and the function that authorizes its messages."""
+
     router: zmq.asyncio.Socket
-    address: str
-    role: Callable[[zmq.Frame], KeyRole | None]  # of a frame's sender; None once its key is off the list
+    address: str  # the bound address, with the actual port if the endpoint asked for any free one
+    role: Callable[[zmq.Frame], KeyRole | None]  # the role of a frame's sender; None once its key is revoked
 
 
 def _bind(router: zmq.asyncio.Socket, address: str, endpoint: Endpoint) -> None:
@@ -36,27 +38,29 @@ def _bind(router: zmq.asyncio.Socket, address: str, endpoint: Endpoint) -> None:
 
 
 def _peer_user(frame: zmq.Frame) -> str:
-    """The kernel vouches for the peer's address, which ends in :uid:gid:pid."""
+    """Returns the sender's user id. The kernel supplies the peer's address, which ends in :uid:gid:pid."""
     return str(frame.get("Peer-Address")).split(":")[-3:][0]
 
 
 def _local_role(frame: zmq.Frame) -> KeyRole:
+    """Returns "operator" for root and for the server's own user, and "client" for everyone else."""
     return "operator" if _peer_user(frame) in ("0", str(os.geteuid())) else "client"
 
 
 def _listen_locally(router: zmq.asyncio.Socket, endpoint: Local, group: str | None, cleanup: ExitStack) -> Listener:
-    """ZeroMQ alone would replace whatever lies at the path, even a running server."""
+    """Binds a Unix socket that only this user, and the members of `group`, can open."""
     path = endpoint.path
+    # ZeroMQ would replace whatever is at the path, even the socket of a running server.
     with file_errors("listen on", path):
         if path.exists() and not path.is_socket():
             raise InvalidRequest(f"{path} exists and is not a socket")
         if endpoint.is_served():
             raise InvalidRequest(f"another server is already listening on {endpoint}")
-    mask = os.umask(0o177)
+    old_umask = os.umask(0o177)
     try:
         _bind(router, str(endpoint), endpoint)
     finally:
-        os.umask(mask)
+        os.umask(old_umask)
     cleanup.callback(path.unlink, missing_ok=True)
     if group is None:
         return Listener(router, str(endpoint), lambda frame: "operator")
@@ -70,17 +74,23 @@ def _listen_locally(router: zmq.asyncio.Socket, endpoint: Local, group: str | No
 
 
 def _listen_with_keys(router: zmq.asyncio.Socket, endpoint: Remote, cleanup: ExitStack) -> Listener:
-    """CURVE alone would let any key in. The authenticator has a thread, so it answers during start-up too."""
-    allowed, guard = AllowList(endpoint.key), ThreadAuthenticator(router.context)
-    guard.configure_curve_callback("*", allowed)
-    guard.start()
-    cleanup.callback(guard.stop)
-    cleanup.callback(router.close)  # first, so that it is never open without its guard
-    router.curve_server, router.curve_secretkey = True, allowed.keys.secret.encode()
+    """Binds an encrypted TCP socket that admits only the keys on the allow-list.
+
+    CURVE alone would admit any key, so an authenticator checks them. The authenticator has its own thread, and
+    therefore also answers while the server is starting.
+    """
+    allowed = AllowList(endpoint.key)
+    authenticator = ThreadAuthenticator(router.context)
+    authenticator.configure_curve_callback("*", allowed)
+    authenticator.start()
+    cleanup.callback(authenticator.stop)
+    cleanup.callback(router.close)  # runs first, so that the socket is never open without its authenticator
+    router.curve_server = True
+    router.curve_secretkey = allowed.keys.secret.encode()
     router.zap_domain = b"*"
-    router.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)  # no handler then means no entry
-    # ZeroMQ's heartbeats abort a process whose receiving queue is full, so the kernel finds lost peers.
-    router.tcp_maxrt = _SILENT_MS
+    router.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)  # without an authenticator, every connection is refused
+    # ZeroMQ's heartbeats abort a process whose receiving queue is full, so TCP detects lost peers instead.
+    router.tcp_maxrt = _DEAD_PEER_MS
     host = endpoint.host
     router.ipv6 = host.startswith("[")
     if not router.ipv6:
@@ -93,7 +103,7 @@ def _listen_with_keys(router: zmq.asyncio.Socket, endpoint: Remote, cleanup: Exi
 
 @contextmanager
 def listen(endpoint: Endpoint, group: str | None = None) -> Iterator[Listener]:
-    """Members of `group` may use a local socket too, as clients."""
+    """Listens on `endpoint` until the block ends. Members of `group` may also use a local socket, as clients."""
     with ExitStack() as cleanup:
         context = cleanup.enter_context(zmq.asyncio.Context())
         router = cleanup.enter_context(open_socket(context, zmq.ROUTER, bounded=True))

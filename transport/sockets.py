@@ -1,4 +1,4 @@
-"""ZeroMQ sockets with safe settings, and private folders for them."""
+"""Creates ZeroMQ sockets with safe settings, and private folders for their socket files."""
 
 import os
 import stat
@@ -11,36 +11,42 @@ import zmq
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.stored import file_errors
 
-Socket = TypeVar("Socket", bound=zmq.Socket[Any])
+Socket = TypeVar("Socket", bound=zmq.Socket[Any])  # a blocking socket or an asyncio one, depending on the context
 
 
 def open_socket(context: "zmq.Context[Socket]", kind: int, *, bounded: bool = False) -> Socket:
-    """Queues are endless unless `bounded`: what is in flight is limited elsewhere, and a limit would block."""
-    opened = context.socket(kind)
-    opened.linger = 0
+    """Returns a new socket that discards unsent messages when it is closed.
+
+    Its queues are unlimited unless `bounded` is set: messages in flight are limited elsewhere, and a full queue would
+    block the sender.
+    """
+    socket = context.socket(kind)
+    socket.linger = 0
     if not bounded:
-        opened.sndhwm = opened.rcvhwm = 0
-    return opened
+        socket.sndhwm = 0
+        socket.rcvhwm = 0
+    return socket
 
 
 def _runtime_folder() -> Path:
-    """The first usual place that leaves room for a socket's name."""
-    places = (os.environ.get("XDG_RUNTIME_DIR"), tempfile.gettempdir())
-    usable = (Path(place) for place in places if place and len(os.fsencode(place)) < 64)
-    return next((place for place in usable if os.access(place, os.W_OK)), Path("/tmp"))
+    """Returns the first standard folder that is writable, and short enough to leave room in a socket's path."""
+    for folder in (os.environ.get("XDG_RUNTIME_DIR"), tempfile.gettempdir()):
+        if folder and len(os.fsencode(folder)) < 64 and os.access(folder, os.W_OK):
+            return Path(folder)
+    return Path("/tmp")
 
 
 def private_folder() -> Path:
-    """A new folder for sockets, which only this user can enter."""
+    """Creates a new folder for sockets, which only this user can enter."""
     return Path(tempfile.mkdtemp(prefix="xgpt-", dir=_runtime_folder()))
 
 
 def user_folder() -> Path:
-    """Where this user's default socket lies."""
+    """Returns the folder of this user's default socket, creating it if needed. Raises unless it is private."""
     folder = _runtime_folder() / f"xgpt-user-{os.getuid()}"
     with file_errors("create", folder):
         folder.mkdir(mode=0o700, exist_ok=True)
-    found = folder.lstat()
-    if found.st_uid != os.getuid() or found.st_mode & 0o077 or not stat.S_ISDIR(found.st_mode):
+    status = folder.lstat()
+    if status.st_uid != os.getuid() or status.st_mode & 0o077 or not stat.S_ISDIR(status.st_mode):
         raise InvalidRequest(f"{folder} is not a private folder of yours; remove it, or give --endpoint")
     return folder

@@ -1,4 +1,4 @@
-"""What the head and the workers say to each other."""
+"""The messages that the head and the workers exchange."""
 
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -21,163 +21,182 @@ def _require_array(value: object) -> object:
 
 
 Array = Annotated[Any, PlainValidator(_require_array)]
-Receiver = int | Literal["head"]
+Receiver = int | Literal["head"]  # a worker's number, or the head
 TimeSpan = tuple[float, float]  # when a stage began and ended its computation, on the head's monotonic clock
 
 
 class Setup(Record):
-    """The first line of a worker's standard input. When that input ends, the worker exits."""
+    """Configures a worker. It is the first line of the worker's standard input; the worker exits when that ends."""
 
-    worker: int  # its place among the layout's parts
+    worker: int  # the worker's index among the layout's parts
     spec: ModelSpec
     layout: Layout
-    checkpoint: str | None  # None: random weights, for profiling
+    checkpoint: str | None  # the checkpoint's path; None gives random weights, for profiling
     dtype: DType
     pool: Pool
     device: Device
     kernels: Kernels
-    folder: str = ""  # of its replica's sockets, on its own machine
-    # Where there are several machines:
-    addresses: dict[str, str] = {}
+    folder: str = ""  # the folder of the replica's sockets, on the worker's own machine
+
+    # The remaining fields are set only if the deployment has several machines.
+    addresses: dict[str, str] = {}  # the inbox address of each `Receiver`
     keys: WorkerKeys | None = None
-    clock_offset_s: float = 0.0  # how far its clock is ahead of the head's
+    clock_offset_s: float = 0.0  # how far the worker's clock is ahead of the head's
 
     def address(self, name: Receiver) -> str:
+        """Returns the address of a worker's inbox, or of the head's."""
         return self.addresses[str(name)] if self.addresses else f"ipc://{self.folder}/{name}"
 
 
 class Sampling(Record):
-    """How one output row is sampled, where that is not plain arg max."""
+    """Says how to sample one output row. A row without a `Sampling` takes the plain arg max."""
 
     row: int
     temperature: float
     top_p: float
     top_k: int
-    draw: int  # 64 random bits; the head makes them, so a worker keeps no random state
-    logprobs: int | None
-    penalized: list[int] = []  # distinct tokens, and what is taken from the logit of each
-    penalties: list[float] = []
-    given: int | None = None  # the token is known, and only its log-probability is asked for
+    draw: int  # 64 random bits; the head draws them, so a worker keeps no random state
+    logprobs: int | None  # how many top tokens to report; None reports no log-probabilities
+    penalized: list[int] = []  # the distinct tokens that have a penalty
+    penalties: list[float] = []  # the amount to subtract from the logit of each of those tokens
+    given: int | None = None  # set if the token is already known, and only its log-probability is needed
 
 
 class Forward(Record):
-    """One step on its way down the pipeline. The lists have one entry a chunk, except `tokens`."""
+    """Carries one step down the pipeline. A step is a batch of chunks, each a run of one sequence's tokens."""
 
-    step: int
-    phase: Literal["encode", "decode"]  # "encode" if any chunk is a prompt's
-    starts: list[int]
-    counts: list[int]
-    tables: list[list[int]]  # in the decoding workers
-    tokens: list[int]  # for the first stage
-    outputs: list[int]  # the chunks whose last token gives a new one
-    scored: list[int] = []  # the tokens whose successor in the prompt is scored; their rows follow the outputs'
+    step: int  # the step's id, which `Done` repeats
+    phase: Literal["encode", "decode"]  # "encode" if any chunk is part of a prompt
+    starts: list[int]  # the position of each chunk's first token in its sequence
+    counts: list[int]  # the number of tokens in each chunk
+    tables: list[list[int]]  # the page table of each chunk's sequence, in the decoding workers' pool
+    tokens: list[int]  # the token ids of all chunks, concatenated; only the first stage gets them
+    outputs: list[int]  # the indices of the chunks whose last token produces a new token
+    # The indices of the tokens whose successor in the prompt is scored. Their output rows follow those of `outputs`.
+    scored: list[int] = []
     sampling: list[Sampling] = []
-    sources: list[int] = []  # for a decoder after an encoder: the positions that each request's prompt takes
-    padding: int = 0  # further rows, which belong to no request
-    handover: int | None = None
-    # A burst: a worker that holds the whole model goes on with its own tokens, once for each entry, or to a stop.
+    # For an encoder-decoder model: how many positions the prompt takes at the start of each chunk's pages.
+    sources: list[int] = []
+    padding: int = 0  # the number of extra rows that belong to no request
+    handover: int | None = None  # the id of the hand-over to the decoding workers that follows this step, if any
+    # In a multi-step decode, a worker that holds the whole model feeds its own tokens back. It runs one more iteration
+    # for each entry of `repeats`, which is that iteration's `sampling`, and ends early at any token in `stops`.
     repeats: list[list[Sampling]] = []
     stops: list[int] = []
-    hidden: Array | None = None  # (tokens, hidden), from the stage before
-    spans: list[TimeSpan] = []
+    hidden: Array | None = None  # the previous stage's activations, of shape (tokens, hidden)
+    spans: list[TimeSpan] = []  # one for each stage that the step has passed
 
 
 class KVTransfer(Record):
-    """From an encoding worker straight to a decoding one, which answers the last with `Done(handover)`."""
+    """Carries KV directly from one worker to a decoding worker, which reports the last message with a `Done`."""
 
-    handover: int
-    places: list[int]  # pages, or on a GPU the slots of single tokens
-    order: str  # the sender's, of the numbers in a page
-    is_last: bool
-    layer: int
-    kv_head: int
-    values: Array  # (places, layers from `layer` on, KV heads from `kv_head` on, 16-bit words)
+    handover: int  # the id that the receiver reports as `Done.step`
+    places: list[int]  # where the receiver stores the KV: pages, or on a GPU the slots of single tokens
+    order: str  # names the order of the values within the sender's pages, which the receiver's must match
+    is_last: bool  # a large transfer is split into several messages
+    layer: int  # the first layer in `values`
+    kv_head: int  # the first KV head in `values`
+    values: Array  # of shape (places, layers, KV heads, 16-bit words)
 
 
 class EncoderOutput(Record):
-    """The parcel of a model's own encoder. Each decoding worker makes its cross-attention KV from it."""
+    """Carries an encoder-decoder model's encoder output, from which a decoding worker computes cross-attention KV."""
 
-    handover: int
-    counts: list[int]
-    tables: list[list[int]]
-    hidden: Array  # (tokens, hidden)
-    is_last: ClassVar[bool] = True
+    handover: int  # the id that the receiver reports as `Done.step`
+    counts: list[int]  # the number of tokens in each prompt
+    tables: list[list[int]]  # the page table of each prompt's sequence
+    hidden: Array  # of shape (tokens, hidden)
+    is_last: ClassVar[bool] = True  # unlike a `KVTransfer`, it is never split
 
 
 class Compact(Record):
-    """Passes down the pipeline like a step: move these pages, then free all from `extent` on."""
+    """Asks each stage to move pages and then free all from `extent` on. It passes down the pipeline like a step."""
 
     step: int
-    moves: list[tuple[int, int]]
+    moves: list[tuple[int, int]]  # (source page, target page)
     extent: int
 
 
 class Export(Record):
-    """Asks for some layers' and heads' part of `pages`, as a `KVTransfer` to a worker of another layout."""
+    """Asks a worker to send some layers and heads of `pages`, as a `KVTransfer`, to a worker of another layout."""
 
     handover: int
-    address: str
+    address: str  # the receiving worker's inbox
     pages: list[int]
-    target_pages: list[int]
-    layers: tuple[int, int]  # the first, and how many
-    kv_heads: tuple[int, int]
+    target_pages: list[int]  # where the receiver stores each of `pages`
+    layers: tuple[int, int]  # (first, count)
+    kv_heads: tuple[int, int]  # (first, count)
 
 
 class Measure(Record):
     """Asks the workers of one stage to time `rows` chunks of `count` tokens that each end at position `context`."""
 
-    part: Literal["encode", "decode", "output", "handover"]
+    part: Literal["encode", "decode", "output", "handover"]  # the work to time; "output" is the output head
     rows: int
     count: int = 1
     context: int = 1
 
 
 class Ready(Record):
+    """Reports that a worker has loaded its weights and can take steps."""
+
     worker: int
-    failed: list[Finding] = []  # the kernels that the reference stands in for
+    failed: list[Finding] = []  # the kernels that failed their self-check, and that the reference replaces
 
 
 class Failed(Record):
+    """Reports the exception that stopped a worker."""
+
     worker: int
-    error: str
+    error: str  # the name of the exception's type
     message: str
 
 
 class Logprobs(Score):
+    """Holds the log-probabilities of one output row."""
+
     row: int
 
 
 class Done(Record):
+    """Reports to the head that a step, a compaction or one worker's transfer in a hand-over is complete."""
+
     step: int
     tokens: list[int] = []  # one for each of the step's outputs; -1 where the logits were not numbers
     logprobs: list[Logprobs] = []
-    iterations: int = 1  # of a burst, whose rows follow each other
-    spans: list[TimeSpan] = []
+    iterations: int = 1  # how many iterations a multi-step decode ran; their rows are concatenated in order
+    spans: list[TimeSpan] = []  # one for each stage
 
 
 class Measured(Record):
-    dense_s: float
+    """Answers a `Measure` with the mean time of one layer, or of the output head."""
+
+    dense_s: float  # everything but attention and all-reduces
     attention_s: float = 0.0
-    sync_s: float = 0.0
+    sync_s: float = 0.0  # the tensor-parallel all-reduces
 
 
 class Inquiry(Record):
-    """Asks for a look at these GPUs, or at all; or else for the self-check of one device."""
+    """Asks the survey process to describe GPUs or, if `check` is set, to run the kernels' self-check on one device."""
 
-    gpus: tuple[int, ...] = ()
+    gpus: tuple[int, ...] = ()  # the indices of the GPUs to describe; empty means all
     check: tuple[Device, Kernels] | None = None
 
 
 class Survey(Record):
-    versions: dict[str, str] = {}
+    """Answers an `Inquiry`."""
+
+    versions: dict[str, str] = {}  # the versions of CUDA and NCCL, by display name
     gpus: list[GPU] = []
-    findings: dict[DType, list[Finding]] = {}
-    problem: str | None = None
+    findings: dict[DType, list[Finding]] = {}  # the results of the self-check
+    problem: str | None = None  # why the inquiry failed as a whole
 
     @property
     def problems(self) -> list[str]:
-        """Why no GPU can be used, or else why some cannot."""
-        return [self.problem] if self.problem else [f"cuda:{g.index}: {g.problem}" for g in self.gpus if g.problem]
+        """Returns the reason why no GPU can be used, or else the reason for each GPU that cannot."""
+        if self.problem:
+            return [self.problem]
+        return [f"cuda:{gpu.index}: {gpu.problem}" for gpu in self.gpus if gpu.problem]
 
 
 ToWorker = Forward | KVTransfer | EncoderOutput | Compact | Export | Measure

@@ -25,13 +25,18 @@ if TYPE_CHECKING:
     from xgpt.core.request import Completion
     from xgpt.embedded import start
 else:
-    # Loaded on first use, so that importing the planner brings in no sockets.
-    _HOMES = {"AsyncClient": "client", "Client": "client", "Completion": "core.request", "start": "embedded"}
+    # These names are imported on first use, so that importing the planner does not import the socket libraries.
+    _LAZY_MODULES = {
+        "AsyncClient": "xgpt.client",
+        "Client": "xgpt.client",
+        "Completion": "xgpt.core.request",
+        "start": "xgpt.embedded",
+    }
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _LAZY_MODULES:
             raise AttributeError(f"module 'xgpt' has no attribute {name!r}")
-        return getattr(import_module(f"xgpt.{_HOMES[name]}"), name)
+        return getattr(import_module(_LAZY_MODULES[name]), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,4 +1,4 @@
-"""`python -m xgpt` is the `xgpt` command."""
+"""Runs the `xgpt` command for `python -m xgpt`."""
 
 from xgpt.cli.main import main
 

@@ -19,26 +19,26 @@ Prompt = str | Sequence[int]
 Messages = Sequence[Mapping[str, str]]
 T = TypeVar("T")
 
-_MOST_AT_ONCE = 2048  # of one generate_many
+_MAX_OPEN_REQUESTS = 2048  # how many requests one `generate_many` call keeps open at most
 
 
 class AsyncClient:
-    """Talks to the server at `endpoint`; None is the default of `xgpt serve`. TCP needs a `key` file.
+    """Sends requests to the server at `endpoint`, which defaults to that of `xgpt serve`. TCP needs a `key` file.
 
-    It connects on first use, and again after a server has gone away. A call waits up to
-    `connect_timeout_s` for a server to appear. `options` are the generation options.
-    Cancelling a call, or closing a stream, cancels its request.
+    The client connects on first use, and again after a server has gone away. A call waits up to `connect_timeout_s`
+    for a server to appear. The methods' `options` are the generation options, such as `max_tokens`. Cancelling a call,
+    or closing a stream, cancels its request.
     """
 
     def __init__(self, endpoint: str | None = None, *, key: Name | None = None, connect_timeout_s: float = 2.0) -> None:
-        self._link = Connector(parse_endpoint(endpoint, key), connect_timeout_s)
+        self._connector = Connector(parse_endpoint(endpoint, key), connect_timeout_s)
 
     @property
     def endpoint(self) -> str:
-        return str(self._link.endpoint)
+        return str(self._connector.endpoint)
 
     async def _chunks(self, request: Request, *, stream: bool) -> AsyncGenerator[Completion, None]:
-        connection = await self._link.connect()
+        connection = await self._connector.connect()
         with connection.call() as call:
             connection.send(Generate(id=call.id, request=request.model_dump(exclude_defaults=True), stream=stream))
             while True:
@@ -53,55 +53,68 @@ class AsyncClient:
             return await anext(chunks)
 
     async def generate(self, prompt: Prompt, **options: Any) -> Completion:
+        """Completes a prompt, which is text or a list of token ids."""
         return await self._complete(Request.parse({"prompt": prompt, **options}))
 
     async def chat(self, messages: Messages, **options: Any) -> Completion:
-        """Answers a conversation, through the checkpoint's chat template."""
+        """Answers a conversation, using the checkpoint's chat template."""
         return await self._complete(Request.parse({"messages": messages, **options}))
 
     def stream(self, prompt: Prompt | None = None, **options: Any) -> AsyncGenerator[Completion, None]:
-        """Yields the output in chunks. For a conversation, give `messages=` in place of a prompt."""
+        """Yields the output in chunks. For a conversation, pass `messages=` instead of a prompt."""
         return self._chunks(Request.parse({"prompt": prompt, **options}), stream=True)
 
     async def generate_many(self, prompts: Iterable[Prompt], **options: Any) -> list[Completion]:
         """Runs the prompts together, and returns their results in order. One error cancels the rest."""
         if isinstance(prompts, str):
             raise InvalidRequest("generate_many takes a list of prompts, not one text")
-        requests = [Request.parse({"prompt": p, **options}, f"prompt {i}") for i, p in enumerate(prompts)]
-        left, results = deque(enumerate(requests)), dict[int, Completion]()
-        senders = min(len(requests), _MOST_AT_ONCE)
+        requests = [
+            Request.parse({"prompt": prompt, **options}, f"prompt {index}") for index, prompt in enumerate(prompts)
+        ]
+        return await self._complete_all(requests)
 
-        async def work() -> None:
-            """A full queue leaves fewer senders. Only the last one gives up."""
+    async def _complete_all(self, requests: list[Request]) -> list[Completion]:
+        """Completes the requests with concurrent senders, each of which has one request open at a time.
+
+        A sender that finds the server's queue full puts its request back and stops, which lowers the concurrency. Only
+        the last sender raises `Overloaded`.
+        """
+        unsent = deque(enumerate(requests))
+        results: dict[int, Completion] = {}
+        senders = min(len(requests), _MAX_OPEN_REQUESTS)
+
+        async def send_requests() -> None:
             nonlocal senders
-            while left:
-                index, request = left.popleft()
+            while unsent:
+                index, request = unsent.popleft()
                 try:
-                    results[index] = (await self._complete(request)).model_copy(update={"index": index})
+                    completion = await self._complete(request)
                 except InvalidRequest as error:
                     raise InvalidRequest(f"prompt {index}: {error}") from None
                 except Overloaded:
                     if senders == 1:
                         raise
-                    left.appendleft((index, request))
+                    unsent.appendleft((index, request))
                     break
+                results[index] = completion.model_copy(update={"index": index})
             senders -= 1
 
         try:
             async with asyncio.TaskGroup() as group:
                 for _ in range(senders):
-                    group.create_task(work())
+                    group.create_task(send_requests())
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
         return [results[index] for index in range(len(requests))]
 
     async def status(self) -> dict[str, Any]:
-        """The fields of `xgpt status --json`."""
-        return await (await self._link.connect()).ask(AskStatus)
+        """Returns the server's status, with the fields of `xgpt status --json`."""
+        connection = await self._connector.connect()
+        return await connection.ask(AskStatus)
 
     async def close(self) -> None:
         """Cancels every open request."""
-        self._link.close()
+        self._connector.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -111,7 +124,7 @@ class AsyncClient:
 
 
 def _run_loop(loop: asyncio.AbstractEventLoop) -> None:
-    """When the loop stops, the runner cancels every call, and the connection closes."""
+    """Runs the loop until it is stopped. The runner then cancels every call, which closes the connection."""
     with asyncio.Runner(loop_factory=lambda: loop) as runner:
         runner.get_loop().run_forever()
 
@@ -123,23 +136,30 @@ def _stop_loop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> Non
 
 
 class Client:
-    """The blocking twin of `AsyncClient`. Threads may share one, and it works inside a running event loop."""
+    """Offers the methods of `AsyncClient` as blocking calls.
+
+    The calls run on an event loop in a background thread. Threads may therefore share one client, and it also works
+    inside a running event loop.
+    """
 
     def __init__(self, endpoint: str | None = None, *, key: Name | None = None, connect_timeout_s: float = 2.0) -> None:
         self._client = AsyncClient(endpoint, key=key, connect_timeout_s=connect_timeout_s)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=_run_loop, args=(self._loop,), daemon=True)
         self._thread.start()
-        self._lock = threading.RLock()  # no call may slip in behind the end of the loop
+        self._lock = threading.RLock()  # keeps calls from being submitted while `close` stops the loop
         self._cleanup = ExitStack()
         self._cleanup.callback(_stop_loop, self._loop, self._thread)
-        self._finalizer = weakref.finalize(self, self._cleanup.close)  # also when it is dropped, or at exit
+        # The cleanup also runs when the client is garbage-collected, or when the interpreter exits.
+        self._finalizer = weakref.finalize(self, self._cleanup.close)
 
     @property
     def endpoint(self) -> str:
         return self._client.endpoint
 
     def _wait(self, start: Callable[[], Awaitable[T]]) -> T:
+        """Runs `start()` on the background loop, and returns its result."""
+
         async def call() -> T:
             return await start()
 
@@ -152,33 +172,36 @@ class Client:
         except CancelledError:
             raise Unavailable(CLOSED) from None
         finally:
-            future.cancel()  # after Ctrl-C
+            future.cancel()  # cancels the request if Ctrl-C interrupted the wait
 
     def generate(self, prompt: Prompt, **options: Any) -> Completion:
+        """Completes a prompt, which is text or a list of token ids."""
         return self._wait(lambda: self._client.generate(prompt, **options))
 
     def chat(self, messages: Messages, **options: Any) -> Completion:
-        """Answers a conversation, through the checkpoint's chat template."""
+        """Answers a conversation, using the checkpoint's chat template."""
         return self._wait(lambda: self._client.chat(messages, **options))
 
     def stream(self, prompt: Prompt | None = None, **options: Any) -> Generator[Completion, None, None]:
-        """Yields the output in chunks. For a conversation, give `messages=` in place of a prompt."""
+        """Yields the output in chunks. For a conversation, pass `messages=` instead of a prompt."""
         chunks = self._client.stream(prompt, **options)
         while chunk := self._wait(lambda: anext(chunks, None)):
             try:
                 yield chunk
             except GeneratorExit:
-                if self._finalizer.alive:  # without waiting: the garbage collector may call from any thread
+                # This must not wait: the garbage collector may close the generator in any thread, even the loop's.
+                if self._finalizer.alive:
                     asyncio.run_coroutine_threadsafe(chunks.aclose(), self._loop)
                 raise
 
     def generate_many(self, prompts: Iterable[Prompt], **options: Any) -> list[Completion]:
         """Runs the prompts together, and returns their results in order. One error cancels the rest."""
-        listed = prompts if isinstance(prompts, str) else list(prompts)  # an iterator runs in the caller's thread
-        return self._wait(lambda: self._client.generate_many(listed, **options))
+        # An iterator is consumed here, in the caller's thread. A string is passed on for `AsyncClient` to reject.
+        prompt_list = prompts if isinstance(prompts, str) else list(prompts)
+        return self._wait(lambda: self._client.generate_many(prompt_list, **options))
 
     def status(self) -> dict[str, Any]:
-        """The fields of `xgpt status --json`."""
+        """Returns the server's status, with the fields of `xgpt status --json`."""
         return self._wait(self._client.status)
 
     def close(self) -> None:

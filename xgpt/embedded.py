@@ -1,4 +1,4 @@
-"""`xgpt.start`: a server that lives as long as its client."""
+"""Implements `xgpt.start`, which runs a server in a child process for as long as its client lives."""
 
 import json
 import os
@@ -17,19 +17,43 @@ from xgpt.files.config import read_config
 from xgpt.transport.endpoints import parse_endpoint
 from xgpt.transport.sockets import private_folder
 
-_STOP_S = 10
+_STOP_TIMEOUT_S = 10  # how long the server has to exit before it is killed
 
 
-def _stop(process: subprocess.Popen[bytes], folder: Path, owner: int) -> None:
-    if os.getpid() != owner:  # a forked copy is ending, not the owner
+def _stop(process: subprocess.Popen[bytes], folder: Path, owner_pid: int) -> None:
+    """Stops the server and removes its socket folder. Does nothing in a forked copy of the process that started it."""
+    if os.getpid() != owner_pid:
         return
     process.send_signal(signal.SIGINT)  # SIGTERM would wait for the open requests
     try:
-        process.wait(_STOP_S)
+        process.wait(_STOP_TIMEOUT_S)
     except subprocess.TimeoutExpired:
         process.kill()
-    with process:
+    with process:  # leaving the block closes the pipes and reaps the process
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _merge_with_config(keywords: dict[str, Any]) -> Settings:
+    """Returns the validated settings. A keyword that is not None overrides the file that `config` names."""
+    overrides = {name: value for name, value in keywords.items() if value is not None}
+    config = overrides.pop("config", None)
+    from_file = read_config(Path(config)) if config else {}
+    return Settings.parse(from_file | overrides)
+
+
+def _wait_until_ready(process: subprocess.Popen[bytes], settings: Settings, folder: Path) -> str:
+    """Sends the server its settings, and returns its address once it is ready. Raises the error if it fails."""
+    assert process.stdin and process.stdout
+    startup = {"settings": settings.model_dump(exclude_unset=True), "folder": folder}
+    with suppress(BrokenPipeError):  # an early exit is reported below
+        process.stdin.write(json.dumps(startup, default=str).encode() + b"\n")
+    line = process.stdout.readline()
+    if not line:
+        raise Unavailable(f"the server exited with status {process.wait()} while starting")
+    answer: dict[str, str] = json.loads(line)
+    if "error" in answer:
+        raise error_named(answer["error"], answer["message"])
+    return answer["address"]
 
 
 def start(model: str | os.PathLike[str] | None = None, *, endpoint: str | None = None, **settings: Any) -> Client:
@@ -38,15 +62,13 @@ def start(model: str | os.PathLike[str] | None = None, *, endpoint: str | None =
     `settings` are the flags of `xgpt serve`, as in `latency=10, workload="T", kv_memory="2GiB"`.
     The server has a socket of its own, unless `endpoint` names one. With `config=`, the file may name the model.
     """
-    asked = settings | {"model": model, "endpoint": endpoint or None}
-    stored = read_config(Path(config)) if (config := asked.pop("config", None)) else {}
-    checked = Settings.parse(stored | {name: value for name, value in asked.items() if value is not None})
+    checked = _merge_with_config(settings | {"model": model, "endpoint": endpoint or None})
     if checked.endpoint:
-        parse_endpoint(checked.endpoint, checked.key)
+        parse_endpoint(checked.endpoint, checked.key)  # rejects a bad endpoint before a process is started
     folder = private_folder()
     checked = checked.model_copy(update={"endpoint": checked.endpoint or f"ipc://{folder}/server"})
-    # A new interpreter, not multiprocessing, which would import the caller's script again.
-    # In a session of its own, so that interrupting a notebook's cell leaves it running.
+    # The server gets a new interpreter, because multiprocessing would import the caller's script again.
+    # It also gets its own session, so that interrupting a notebook's cell leaves it running.
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", "xgpt.serving.daemons.child"],
         bufsize=0,
@@ -54,16 +76,9 @@ def start(model: str | os.PathLike[str] | None = None, *, endpoint: str | None =
         stdout=subprocess.PIPE,
         start_new_session=True,
     )
-    assert process.stdin and process.stdout
     try:
-        order = {"settings": checked.model_dump(exclude_unset=True), "folder": folder}
-        with suppress(BrokenPipeError):
-            process.stdin.write(json.dumps(order, default=str).encode() + b"\n")
-        if not (line := process.stdout.readline()):
-            raise Unavailable(f"the server exited with status {process.wait()} while starting")
-        if "error" in (answer := json.loads(line)):
-            raise error_named(answer["error"], answer["message"])
-        client = Client(answer["address"], key=checked.key)
+        address = _wait_until_ready(process, checked, folder)
+        client = Client(address, key=checked.key)
     except BaseException:
         _stop(process, folder, os.getpid())
         raise

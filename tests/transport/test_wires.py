@@ -8,7 +8,7 @@ from xgpt.transport.keys import new_pair
 from xgpt.transport.wires import WorkerKeys, bound, connected, new_inbox, receive
 
 
-async def test_an_inbox_takes_neither_strangers_nor_what_was_meant_for_an_earlier_one():
+async def test_an_inbox_rejects_unknown_keys_and_messages_meant_for_an_earlier_inbox():
     (public, secret), (address, inbox) = new_pair(), new_inbox("127.0.0.1")
     keys = WorkerKeys(own=secret, inbox=inbox, allowed=[public])
     with zmq.asyncio.Context() as context, bound(context, address, keys) as (socket, address):
