@@ -4,13 +4,17 @@ import torch
 
 
 class EventStopwatch:
-    burst = 8  # the host launches ahead of the device, as in a real step
+    """Adds up the GPU time of the `with` blocks that it is used in."""
+
+    # How many calls to time between two readings, so that the host launches ahead of the device, as in a real step.
+    burst = 8
 
     def __init__(self) -> None:
-        self._events: list[torch.cuda.Event] = []
+        self._events: list[torch.cuda.Event] = []  # a start and an end for each block
 
     def _record(self) -> None:
-        self._events.append(event := torch.cuda.Event(enable_timing=True))  # type: ignore[no-untyped-call]
+        event = torch.cuda.Event(enable_timing=True)  # type: ignore[no-untyped-call]
+        self._events.append(event)
         event.record()
 
     def __enter__(self) -> None:
@@ -20,7 +24,10 @@ class EventStopwatch:
         self._record()
 
     def read(self) -> float:
-        events, self._events = self._events, []
+        """Waits for the timed work, and returns its total time in seconds since the last reading."""
+        events = self._events
+        self._events = []
         if events:
             events[-1].synchronize()
-        return float(sum(start.elapsed_time(end) for start, end in zip(events[::2], events[1::2], strict=True))) / 1e3
+        total_ms = sum(start.elapsed_time(end) for start, end in zip(events[::2], events[1::2], strict=True))
+        return float(total_ms) / 1e3

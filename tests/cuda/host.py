@@ -1,4 +1,4 @@
-"""The kernels' own source, built for the host."""
+"""Builds the CUDA kernels' source for the host CPU."""
 
 import atexit
 import ctypes
@@ -23,7 +23,7 @@ def build(code, flags):
 
 
 def raw_kernel(library, name):
-    """Called as CuPy's is."""
+    """Returns a function that launches the kernel, with the signature of CuPy's `RawKernel`."""
     launch = ctypes.CDLL(str(library)).launch
 
     def call(grid, block, arguments):

@@ -1,10 +1,13 @@
-"""Stand-ins for what torch can do only on a GPU. Each refuses what the real one's source or manual says it does."""
+"""Stand-ins for torch operations that run only on a GPU.
+
+Each rejects the inputs that the real operation rejects, according to its source or manual.
+"""
 
 import torch
 
 
-def flash(major, q, k, v, offsets, key_offsets, most_q, most_k, _, scale, window, gqa, used, tables, splits):
-    """After mha_varlen_fwd and _flash_attention_forward."""
+def flash(major, q, k, v, offsets, key_offsets, max_q, max_k, _, scale, window, gqa, used, tables, splits):
+    """Imitates paged FlashAttention, following mha_varlen_fwd and _flash_attention_forward."""
     assert major >= 8 and q.dtype == k.dtype == v.dtype in (torch.float16, torch.bfloat16)
     assert q.shape[2] % 8 == 0 and q.shape[2] <= 256 and k.shape == v.shape and k.shape[3] == q.shape[2]
     assert k.shape[1] % 256 == 0 and q.shape[1] % k.shape[2] == 0 and splits == 1
@@ -13,7 +16,7 @@ def flash(major, q, k, v, offsets, key_offsets, most_q, most_k, _, scale, window
     for one, size in ((offsets, len(tables) + 1), (key_offsets, len(tables) + 1), (used, len(tables))):
         assert one.dtype == torch.int32 and one.is_contiguous() and one.shape == (size,)
     assert tables.dtype == torch.int32 and tables.stride(1) == 1 and len(tables) > 0
-    assert offsets[0] == 0 and offsets[-1] == len(q) and offsets.diff().max() <= most_q and used.max() <= most_k
+    assert offsets[0] == 0 and offsets[-1] == len(q) and offsets.diff().max() <= max_q and used.max() <= max_k
     outputs, (left, right) = [], window
     for queries, table, count in zip(q.tensor_split(offsets[1:-1].tolist()), tables, used.tolist(), strict=True):
         keys, values = (

@@ -1,4 +1,4 @@
-"""Ways for a test to get pretend GPUs, here or in workers."""
+"""Gives pretend GPUs to a test's own process, or to the workers that it starts."""
 
 import json
 import os
@@ -19,7 +19,7 @@ GPU = torch.device("cuda", 0)
 
 @contextmanager
 def pretend(**traits):
-    """In this thread."""
+    """Installs a pretend machine with these traits in the calling thread, and yields it."""
     with pytest.MonkeyPatch.context() as patches, Machine(**traits) as machine, torch.inference_mode():
         machine.install(patches)
         torch.cuda.set_device(GPU)
@@ -27,10 +27,10 @@ def pretend(**traits):
 
 
 def pretending(folder, **traits):
-    """The environment in which workers have pretend GPUs."""
+    """Returns the environment in which workers have pretend GPUs."""
     (folder / "sitecustomize.py").write_text(
         "import sys\nif any(word.startswith('xgpt.stages') for word in sys.orig_argv):\n"
-        "    from tests.cuda.pretend import install_for_good\n    install_for_good()"
+        "    from tests.cuda.pretend import install_permanently\n    install_permanently()"
     )
     built = {code: str(host.build(code, host.SHARED)) for code in map(source, WORD_BYTES)}
     return {"PYTHONPATH": f"{folder}:{ROOT}", "PRETEND": json.dumps(traits | {"libraries": built})}
@@ -38,7 +38,7 @@ def pretending(folder, **traits):
 
 @contextmanager
 def workers_with(environment):
-    """For the workers that this process starts. None removes a variable."""
+    """Sets environment variables for the workers that this process starts. None removes a variable."""
     with patch.dict(os.environ, {name: value or "" for name, value in environment.items()}):
         for name in [name for name, value in environment.items() if value is None]:
             del os.environ[name]

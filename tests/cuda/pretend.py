@@ -30,9 +30,11 @@ _WAITING = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "
 
 @dataclass
 class Mark:
+    """Marks a storage as lying on a pretend GPU."""
+
     device: torch.device
-    streams: set  # that the allocator knows to use it
-    written: tuple  # by a stream, at a count
+    streams: set  # the streams that the allocator knows to use the tensor
+    written: tuple  # the stream that last wrote the tensor, and that stream's `issued` count then
 
 
 def _tensors(values):
@@ -49,10 +51,12 @@ def _mark(tensor):
 
 @dataclass
 class Machine(TorchFunctionMode):
+    """Intercepts torch calls to imitate GPUs, and records the waits, calls and kernel launches."""
+
     gpus: int = 1
     major: int = 8
     free_bytes: int = 2**32
-    largest_bytes: int = 2**31  # of an allocation
+    largest_bytes: int = 2**31  # the largest allocation that succeeds
     cupy: bool = True
     flash: bool = True  # False saves seconds where no model can use it
     broken: str = ""  # a kernel that does nothing, or "flash"
@@ -82,7 +86,7 @@ class Machine(TorchFunctionMode):
             self._thread.stream = before
 
     def _claim(self, marks):
-        """The current stream, which must come after whoever wrote these tensors."""
+        """Returns the current stream, after checking that it has waited for the writers of these tensors."""
         stream = self.current_stream(marks[0].device)
         for writer, count in (mark.written for mark in marks):
             assert writer is stream or stream.seen.get(writer, 0) >= count, "a stream has not waited for another"
@@ -198,7 +202,7 @@ class Machine(TorchFunctionMode):
         return SimpleNamespace(cuda=cuda, RawKernel=raw_kernel, __spec__=None)
 
     def install(self, patch):
-        """`patch` has the `setattr` and `setitem` of pytest's."""
+        """Patches torch and CuPy. `patch` has `setattr` and `setitem`, like pytest's `MonkeyPatch`."""
         if self.flash:  # before the patches: it brings torch's compiler, which inspects torch.cuda
             import_module("torch.nn.attention.varlen")
         card = SimpleNamespace(name="Pretend", major=self.major, minor=0, total_memory=2**32)
@@ -229,6 +233,6 @@ class Machine(TorchFunctionMode):
         patch.setitem(sys.modules, "cupy", self._cupy() if self.cupy else None)
 
 
-def install_for_good():
-    """In a worker's process."""
+def install_permanently():
+    """Installs the pretend machine for the whole life of a worker's process."""
     Machine(**json.loads(os.environ["PRETEND"])).install(SimpleNamespace(setattr=setattr, setitem=dict.__setitem__))

@@ -11,7 +11,7 @@ class Stream:
     def __init__(self, device, on_wait=None):
         self.device, self.on_wait = device, on_wait
         self.issued, self.reached_s = 0, 0.0
-        self.seen = {}  # for other streams, how much of their work comes before all that this one is given from now
+        self.seen = {}  # for each other stream, how many of its jobs precede any job that is issued here from now on
         self._queue = deque()
 
     def enqueue(self, job):

@@ -1,4 +1,4 @@
-"""The raw kernels: compiled for real cards, and run on the host against plain indexing."""
+"""Compiles the raw kernels for real GPUs, and compares their host builds with plain indexing."""
 
 import re
 import subprocess
@@ -26,7 +26,7 @@ KERNELS = {"pack_tokens", "unpack_tokens", "write_kv", "move_pages"}
 
 @cache
 def compiled(code, architecture):
-    """PTX and machine code, with the options that CuPy adds."""
+    """Returns the PTX and the machine code, compiled with the options that CuPy adds."""
     status, program = nvrtc.nvrtcCreateProgram(code.encode(), b"pages.cu", 0, [], [])
     options = [f"-arch={architecture}".encode(), b"-std=c++17", b"-ftz=true"]
     [status] = nvrtc.nvrtcCompileProgram(program, len(options), options)
@@ -40,7 +40,7 @@ def compiled(code, architecture):
 
 
 def entries(ptx):
-    """Each kernel's parameters and body."""
+    """Returns each kernel's parameters and body."""
     return {name: rest for name, *rest in re.findall(r"\.entry (\w+)\((.*?)\)(.*?)\n}", ptx, re.DOTALL)}
 
 
@@ -70,7 +70,7 @@ def test_every_launch_has_the_types_of_its_kernels_parameters():
 
 @pytest.fixture(scope="module")
 def sanitized(tmp_path_factory):
-    """Launches under AddressSanitizer, with the alignment and overflow checks too."""
+    """Returns `PageKernels` that run under AddressSanitizer, with alignment and overflow checks."""
     folder = tmp_path_factory.mktemp("launch")
 
     def launch(order):
@@ -96,7 +96,7 @@ def sanitized(tmp_path_factory):
 
 
 def noise(dtype, *shape):
-    """Every bit pattern, NaNs among them."""
+    """Returns a tensor of random bit patterns, including NaNs."""
     return torch.randint(256, (*shape[:-1], shape[-1] * dtype.itemsize), dtype=torch.uint8).view(dtype)
 
 
@@ -123,7 +123,7 @@ def test_the_kernels_equal_indexing_on_random_page_tables(sanitized, data, dtype
     expected, part = pool.clone(), (slice(None), part_of(data, layers), part_of(data, heads))
 
     def random_slots():
-        """The last of all is among them: a step too far from there leaves the allocation."""
+        """Returns random slots and their index. The pool's last slot is included, so that an overrun is caught."""
         slots = torch.cat([torch.randperm(pages * tokens - 1)[:40], torch.tensor([pages * tokens - 1])])
         return slots, (slots // tokens, ..., slots % tokens, slice(None))
 

@@ -1,4 +1,4 @@
-"""The pinned rings, against copies that complete late."""
+"""Tests the pinned upload and download buffers on a pretend GPU, whose copies complete late."""
 
 import inspect
 import time
@@ -16,7 +16,7 @@ from xgpt.transport.sockets import open_socket
 
 
 def round_trip(kind):
-    """Many times around both rings, with a thread for the downloads, as in a worker."""
+    """Sends enough arrays to reuse every buffer. Downloads finish in another thread, as in a worker."""
     generator = np.random.default_rng(0)
     arrays = [generator.random((rows, 5)).astype(np.float32) for rows in (1, 200, 0, *generator.integers(1, 20, 30))]
     with pretend() as machine:
@@ -37,15 +37,15 @@ def test_arrays_of_any_size_arrive_and_the_host_never_waits_for_compute():
     "wait",
     [
         "copied.synchronize()",
-        "copied.record(self._up)",
-        "compute.wait_stream(self._up)",
+        "copied.record(self._upload_stream)",
+        "compute.wait_stream(self._upload_stream)",
         "target.record_stream(compute)",
-        "self._down.wait_event(computed)",
-        "_record(self._down).synchronize()",
+        "self._download_stream.wait_event(computed)",
+        "_record_blocking_event(self._download_stream).synchronize()",
         "torch.cuda.set_device(self.device)",
     ],
 )
-def test_without_any_one_of_its_waits_it_fails(wait):
+def test_the_round_trip_fails_if_any_synchronization_is_removed(wait):
     code, names = inspect.getsource(staging), {}
     assert code.count(wait) == 1
     exec(code.replace(wait, "pass"), names)
@@ -72,7 +72,7 @@ def test_zeromq_gets_the_pinned_buffer_itself_and_it_is_not_refilled_before_it_i
         with ThreadPoolExecutor(1, initializer=ring.enter_thread) as thread:
             sends = [thread.submit(send, finish) for finish in finishes]
             sends[DOWNLOAD_BUFFERS - 1].result()
-            time.sleep(0.05)  # a chance to go wrong
+            time.sleep(0.05)  # gives a buffer time to be reused too early
             sent_early = len(buffers)
             late.bind(address)
             arrived = [set(np.frombuffer(late.recv(), np.float32)) for _ in range(count)]
