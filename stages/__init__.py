@@ -1,1 +1,1 @@
-"""What runs in a worker process."""
+"""The code that runs in a worker process: backends, the transformer and the worker's loops."""

@@ -1,1 +1,1 @@
-"""Computes on a device: the interface that the transformer needs, its torch reference, and the fast kernels."""
+"""The operations that the transformer needs from a device: their interface, a torch reference and fast kernels."""

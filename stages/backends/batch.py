@@ -1,5 +1,6 @@
 """The ragged batch of one step, as arrays that any backend can use."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -15,25 +16,31 @@ Ints = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Batch:
-    """A chunk is the run of tokens that one request brings to the step. No row is padding."""
+    """Holds the attention metadata of one step.
+
+    A chunk is the run of tokens that one request contributes to the step. The chunks lie end to end, without padding.
+    By default a token attends to the keys from position 0 up to its own. `firsts` and `ends` change that range.
+    """
 
     starts: Ints  # (chunks,) the position of each chunk's first token
-    counts: Ints  # (chunks,)
-    page_offsets: Ints  # (chunks + 1,) into `pages`
-    pages: Ints  # every chunk's page table, end to end
-    positions: Ints  # (tokens,)
-    slots: Ints  # (tokens,) page * page_tokens + place in the page
-    cos: NDArray[np.float32] | None = None  # (tokens, head_size / 2)
-    sin: NDArray[np.float32] | None = None
-    firsts: Ints | None = None  # (chunks,) the first position that a chunk sees, if not 0
-    ends: Ints | None = None  # (chunks,) where its sight ends, if not with each token itself
-    has_queries: bool = True  # without them, attention only stores
-    has_kv: bool = True  # without them, it reads what is stored
+    counts: Ints  # (chunks,) the number of tokens in each chunk
+    page_offsets: Ints  # (chunks + 1,) where each chunk's page table begins in `pages`
+    pages: Ints  # the page tables of all chunks, end to end
+    positions: Ints  # (tokens,) each token's position in its request
+    slots: Ints  # (tokens,) where each token's KV is stored: page * page_tokens + offset in the page
+    cos: NDArray[np.float32] | None = None  # (tokens, head_size / 2), or None without rotary embeddings
+    sin: NDArray[np.float32] | None = None  # (tokens, head_size / 2)
+    firsts: Ints | None = None  # (chunks,) the first key position that a chunk attends to; None means 0
+    ends: Ints | None = None  # (chunks,) one past the last key position that a chunk attends to; None means causal
+    has_queries: bool = True  # if False, attention only stores the keys and values
+    has_kv: bool = True  # if False, attention stores nothing and reads the KV that is already in the pages
 
     def padded_tables(self) -> Ints:
-        """(chunks, the most pages of any). A shorter table repeats its last page."""
-        firsts, ends = self.page_offsets[:-1, None], self.page_offsets[1:, None]
-        tables: Ints = self.pages[np.minimum(firsts + np.arange((ends - firsts).max()), ends - 1)]
+        """Returns the page tables as (chunks, longest table). A shorter table repeats its last page."""
+        table_starts = self.page_offsets[:-1, None]
+        table_ends = self.page_offsets[1:, None]
+        longest = (table_ends - table_starts).max()
+        tables: Ints = self.pages[np.minimum(table_starts + np.arange(longest), table_ends - 1)]
         return tables
 
 
@@ -44,19 +51,32 @@ def make_batch(
     page_tokens: int,
     rope: Rope | None = None,
 ) -> Batch:
-    first, count = np.array(starts, np.int64), np.array(counts, np.int64)
-    offsets = np.cumsum([0, *map(len, tables)], dtype=np.int64)
+    """Returns the causal batch of the chunks with these first positions, token counts and page tables."""
+    chunk_starts = np.array(starts, np.int64)
+    chunk_counts = np.array(counts, np.int64)
+    page_offsets = np.cumsum([0, *map(len, tables)], dtype=np.int64)
     pages = np.fromiter(chain.from_iterable(tables), np.int64)
-    positions = np.arange(count.sum()) + np.repeat(first - count.cumsum() + count, count)
-    slots = pages[np.repeat(offsets[:-1], count) + positions // page_tokens] * page_tokens + positions % page_tokens
-    if rope is None:
-        return Batch(first, count, offsets, pages, positions, slots)
+
+    first_rows = chunk_counts.cumsum() - chunk_counts
+    positions = np.arange(chunk_counts.sum()) + np.repeat(chunk_starts - first_rows, chunk_counts)
+    token_pages = pages[np.repeat(page_offsets[:-1], chunk_counts) + positions // page_tokens]
+    slots = token_pages * page_tokens + positions % page_tokens
+
+    cos, sin = (None, None) if rope is None else _rotary_tables(positions, rope)
+    return Batch(chunk_starts, chunk_counts, page_offsets, pages, positions, slots, cos, sin)
+
+
+def _rotary_tables(positions: Ints, rope: Rope) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
     # Angles are float32 on purpose: checkpoints were trained with that rounding.
     angles = positions.astype(np.float32)[:, None] * np.array(rope.frequencies, np.float32)
     amplitude = np.float32(rope.amplitude)
-    return Batch(first, count, offsets, pages, positions, slots, np.cos(angles) * amplitude, np.sin(angles) * amplitude)
+    return np.cos(angles) * amplitude, np.sin(angles) * amplitude
 
 
 def scratch_tables(starts: Sequence[int], counts: Sequence[int], page_tokens: int) -> list[range]:
-    """Pages for KV that only this step needs, from page 0 on. A cut prompt always comes first, so it keeps its own."""
-    return ranges(-(-(start + count) // page_tokens) for start, count in zip(starts, counts, strict=True))
+    """Returns page tables, numbered from page 0, for KV that the worker does not keep for decoding.
+
+    Every step reuses these pages. A prompt that continues from the previous step is always the step's first chunk,
+    so it gets the same pages again and finds its earlier KV there.
+    """
+    return ranges(math.ceil((start + count) / page_tokens) for start, count in zip(starts, counts, strict=True))

@@ -1,4 +1,4 @@
-"""The operations that a transformer needs from a device. Activations are float32, (tokens, width)."""
+"""The operations that a transformer needs from a device. Activations are float32, with shape (tokens, width)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ Norm = Callable[[Tensor], Tensor]
 
 
 class Sizes(NamedTuple):
-    """What decides which of a device's kernels a model can use."""
+    """Holds the properties of a model that decide which of a device's kernels it can use."""
 
     hidden: int
     head_size: int
@@ -25,64 +25,75 @@ class Sizes(NamedTuple):
 
 @dataclass(frozen=True)
 class Heads:
-    """The attention heads that one worker has, in every layer of a stack."""
+    """Describes one worker's attention heads, which are the same in every layer of a stack."""
 
-    queries: int
-    kv: int
-    size: int
-    scale: float
-    epsilon: float = 0.0  # of the heads' own norms
-    # (queries, 2 * reach + 1), added to a score at [head, reach + key's position - query's]. No distance is further.
+    queries: int  # the number of query heads
+    kv: int  # the number of KV heads
+    size: int  # the width of one head
+    scale: float  # the factor on the attention scores
+    epsilon: float = 0.0  # for the RMS norms of queries and keys, in models that have them
+    # T5's position bias, (queries, 2 * reach + 1). Entry [head, reach + key position - query position] is added to the
+    # score. No key may be further than `reach` from its query.
     bias: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class AttentionSite:
-    """What sets one layer's attention apart."""
+    """Holds the attention parameters that differ from layer to layer."""
 
-    slot: int  # its place in a page
-    window: int = 0  # a token sees only this many of the latest; 0 for all
-    norms: Tensor | None = None  # (2, head size): the weights of an RMS norm for queries and one for keys
+    kv_layer: int  # the layer's index in a KV page
+    window: int = 0  # the sliding window: a token attends to only this many of the latest tokens; 0 means all
+    norms: Tensor | None = None  # (2, head size): the RMS norm weights for queries and for keys
 
 
-# Takes (tokens, queries + keys + values), which it may overwrite, without the parts that the batch has no use for.
-# Norms, rotates, stores the keys and values, and returns each token's attention over its request, (tokens, queries).
+# Runs one layer's attention: norms and rotates, stores the keys and values, and attends over each token's request.
+# The input is (tokens, queries + keys + values) and may be overwritten. It lacks the queries if `Batch.has_queries` is
+# False, and the keys and values if `Batch.has_kv` is False. The output is (tokens, queries).
 Attend = Callable[[AttentionSite, Tensor], Tensor]
 
 
 class Linear(Protocol):
+    """A linear layer, together with its bias and activation."""
+
     def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        """activation(x @ weight.T + bias) + residual"""
+        """Returns activation(x @ weight.T + bias) + residual."""
 
     def rows(self, indices: Tensor) -> Tensor:
-        """weight[indices], so that a tied embedding is held once."""
+        """Returns weight[indices]. An embedding is such a lookup, so tied weights are stored only once."""
 
     def arg_max(self, x: Tensor) -> Tensor:
-        """(rows, 1) in float64: the place of each row's largest output, or -1 if that is not finite."""
+        """Returns the index of each row's largest output, or -1 if that is not finite, as (rows, 1) in float64."""
 
 
 class Block(NamedTuple):
-    """A residual block: last(attention(first(norm(x))), x)."""
+    """A residual block, which computes last(attention(first(norm(x))), residual=x)."""
 
     norm: Norm
     first: Linear
     last: Callable[[Tensor, Tensor], Tensor]
     site: AttentionSite
-    attention: int | None  # which of the step's kinds; None in a feed-forward block
+    attention: int | None  # an index into the step's `attends`; None in a feed-forward block, which has no attention
 
 
-class Fused(Protocol):
+class FusedLayers(Protocol):
+    """Runs several layers in one call, without returning to Python between their kernels."""
+
     def __call__(self, layers: range, x: Tensor, attends: Sequence[Attend], kept: Ints | None = None) -> Tensor:
-        """Rows past the batch's tokens are padding. `kept` picks rows, in rising order, that each end a chunk."""
+        """Returns the output of `layers`. Rows of `x` beyond the batch's tokens are padding.
+
+        If `kept` is given, only those rows are returned. They must be in ascending order, and each must end a chunk.
+        """
 
     def read(self) -> tuple[float, float]:
-        """The seconds since the last reading: in all, and in attention."""
+        """Returns the seconds spent since the last call of `read`: in total, and in attention."""
 
 
 class Backend(Protocol):
-    dtype: DType  # of weights and KV
-    page_tokens: int
-    kv_order: str  # names the order of the numbers in a page
+    """Creates a transformer's operations and its KV pool on one device."""
+
+    dtype: DType  # the type in which weights and KV are stored
+    page_tokens: int  # the number of tokens in a KV page
+    kv_order: str  # names the memory layout of a page; only backends with the same layout can exchange KV
     staging: Staging
 
     def stopwatch(self) -> Stopwatch: ...
@@ -96,13 +107,19 @@ class Backend(Protocol):
         activation: Activation | None = None,
         gated: bool = False,
     ) -> Linear:
-        """From host memory. If `gated`, the first half of the outputs is activated and multiplies the second."""
+        """Returns a linear layer for a (outputs, inputs) weight in host memory.
+
+        If `gated`, the first half of the outputs is activated and then multiplies the second half.
+        """
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
-        """RMSNorm; with a bias, LayerNorm."""
+        """Returns an RMSNorm, or a LayerNorm if there is a bias."""
 
     def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
-        """Does once what all layers of a step share."""
+        """Returns the attention of one step. The preparation that all layers share is done here, once."""
 
-    def fuse(self, layers: Sequence[Sequence[Block]]) -> Fused | None:
-        """Runs layers of this backend's own operations in one call, with the same results. None if it cannot."""
+    def fuse(self, layers: Sequence[Sequence[Block]]) -> FusedLayers | None:
+        """Returns the layers as one call with the same results, or None if this backend cannot fuse layers.
+
+        The blocks must consist of this backend's own operations.
+        """

@@ -1,8 +1,8 @@
-"""The plain torch backend: what fast kernels are tested against, and the fallback without them."""
+"""The plain torch backend, which is the reference for the fast kernels and the fallback without them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,10 +11,10 @@ from torch.nn import functional
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.model import Activation, DType
 from xgpt.stages.backends.batch import Batch
-from xgpt.stages.backends.interface import Attend, AttentionSite, Block, Fused, Heads, Linear, Norm
+from xgpt.stages.backends.interface import Attend, AttentionSite, Block, FusedLayers, Heads, Linear, Norm
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.sampler import sample
-from xgpt.stages.backends.staging import PlainStaging, Staging
+from xgpt.stages.backends.staging import PlainStaging, Staging, Upload
 from xgpt.stages.backends.stopwatch import HostStopwatch, Stopwatch
 
 _ACTIVATIONS: dict[Activation | None, Callable[[Tensor], Tensor]] = {
@@ -28,13 +28,17 @@ _ACTIVATIONS: dict[Activation | None, Callable[[Tensor], Tensor]] = {
 
 @dataclass(frozen=True)
 class TorchLinear:
-    weight: Tensor
-    bias: Tensor | None
+    """Implements `Linear` in plain torch."""
+
+    weight: Tensor  # (outputs, inputs), in the backend's dtype
+    bias: Tensor | None  # (outputs,), in float32
     activate: Callable[[Tensor], Tensor]
     gated: bool
 
     def product(self, x: Tensor) -> Tensor:
-        if self.weight.dtype == torch.float16:  # Flan-T5's activations pass its range; a power of two scales exactly
+        """Returns x @ weight.T in float32."""
+        if self.weight.dtype == torch.float16:
+            # Flan-T5's activations exceed float16's range. Scaling each row by a power of two adds no rounding error.
             scale = x.abs().amax(1, keepdim=True).clamp(min=1).log2().ceil().exp2()
             return functional.linear((x / scale).half(), self.weight).float() * scale
         return functional.linear(x.to(self.weight.dtype), self.weight).float()
@@ -57,15 +61,116 @@ class TorchLinear:
         return sample(self(x), [], 0, torch.from_numpy)
 
 
+class _TorchAttention:
+    """Implements `Attend` for one step, with one SDPA call for each chunk.
+
+    One layer of a page is laid out as (KV head, keys or values, token, head size).
+    """
+
+    def __init__(self, heads: Heads, pool: KVPool, batch: Batch, page_tokens: int, upload: Upload) -> None:
+        self._heads = heads
+        self._pool = pool
+        self._batch = batch
+        self._page_tokens = page_tokens
+        slots = upload(batch.slots)
+        self._rotary = None  # cos and sin, each (tokens, 1, head size / 2)
+        if batch.cos is not None and batch.sin is not None:
+            self._rotary = upload(batch.cos)[:, None], upload(batch.sin)[:, None]
+        self._token_pages = slots // page_tokens
+        self._token_offsets = slots % page_tokens
+        self._tables = upload(batch.pages).tensor_split(batch.page_offsets[1:-1].tolist())
+        self._masks_by_window: dict[int, list[Tensor]] = {}
+
+    def __call__(self, site: AttentionSite, qkv: Tensor) -> Tensor:
+        heads = self._heads
+        query_heads = heads.queries if self._batch.has_queries else 0
+        queries, kv = qkv.view(len(qkv), -1, heads.size).tensor_split([query_heads], dim=1)
+        query_norm, key_norm = (None, None) if site.norms is None else site.norms.unbind()
+        stored = self._pool.pages[:, site.kv_layer].view(-1, heads.kv, 2, self._page_tokens, heads.size)
+        if self._batch.has_kv:
+            keys, values = kv.chunk(2, dim=1)
+            self._store(stored, self._norm_and_rotate(keys, key_norm), values)
+        if not self._batch.has_queries:
+            return queries  # an empty tensor
+        chunks = torch.split(self._norm_and_rotate(queries, query_norm), self._batch.counts.tolist())
+        outputs = [
+            self._attend_chunk(chunk, stored[table], mask)
+            for chunk, table, mask in zip(chunks, self._tables, self._masks(site.window), strict=True)
+        ]
+        return torch.cat(outputs)
+
+    def _norm_and_rotate(self, x: Tensor, norm_weight: Tensor | None) -> Tensor:
+        """Applies the optional RMS norm and rotary embedding to queries or keys, (tokens, heads, head size)."""
+        if norm_weight is not None:
+            x = functional.rms_norm(x, (self._heads.size,), norm_weight, self._heads.epsilon)
+        if self._rotary is None:
+            return x
+        cos, sin = self._rotary
+        first, second = x.chunk(2, dim=-1)
+        return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1)
+
+    def _store(self, stored: Tensor, keys: Tensor, values: Tensor) -> None:
+        """Writes each token's KV into its slot. Values beyond the range of the pool's type saturate."""
+        limit = torch.finfo(stored.dtype).max
+        kv = torch.stack([keys, values], 2).clamp(-limit, limit)
+        stored[self._token_pages, :, :, self._token_offsets] = kv.to(stored.dtype)
+
+    def _attend_chunk(self, queries: Tensor, pages: Tensor, mask: Tensor) -> Tensor:
+        """Returns the attention of one chunk's queries over its request's pages, as (tokens, heads * head size)."""
+        heads = self._heads
+        key_count = mask.shape[-1]
+        # (keys or values, 1, KV heads, key_count, head size)
+        kv = pages.permute(2, 1, 0, 3, 4).flatten(2, 3)[:, None, :, :key_count].float()
+        if not kv.is_cpu:
+            # On a GPU, the only SDPA kernel that takes grouped heads with a mask is the one that stores all scores.
+            # Repeating the KV heads avoids that kernel.
+            kv = kv[:, :, :, None].expand(-1, -1, -1, heads.queries // heads.kv, -1, -1).flatten(2, 3)
+        output = functional.scaled_dot_product_attention(
+            queries.transpose(0, 1)[None], kv[0], kv[1], mask, scale=heads.scale, enable_gqa=kv.is_cpu
+        )
+        return output[0].transpose(0, 1).flatten(1)
+
+    def _masks(self, window: int) -> list[Tensor]:
+        if window not in self._masks_by_window:
+            self._masks_by_window[window] = [self._mask(chunk, window) for chunk in range(len(self._batch.counts))]
+        return self._masks_by_window[window]
+
+    def _mask(self, chunk: int, window: int) -> Tensor:
+        """Returns a chunk's SDPA mask: (queries, keys) of booleans, or with a bias (1, heads, queries, keys) to add."""
+        batch = self._batch
+        device = self._token_pages.device
+        start = int(batch.starts[chunk])
+        end = start + int(batch.counts[chunk])
+        query_positions = torch.arange(start, end, device=device)[:, None]
+        if batch.ends is None:
+            key_positions = torch.arange(end, device=device)
+            visible = key_positions <= query_positions
+        else:
+            key_positions = torch.arange(int(batch.ends[chunk]), device=device)
+            visible = torch.ones(end - start, len(key_positions), dtype=torch.bool, device=device)
+        if batch.firsts is not None:
+            visible &= key_positions >= int(batch.firsts[chunk])
+        if window:
+            visible &= key_positions > query_positions - window
+        bias = self._heads.bias
+        if bias is None:
+            return visible
+        reach = bias.shape[1] // 2
+        return bias[None, :, key_positions - query_positions + reach].where(visible, -torch.inf)
+
+
 class TorchBackend:
+    """Implements `Backend` in plain torch. The other backends inherit from it and replace single operations."""
+
     page_tokens = PAGE_TOKENS
     kv_order = "torch"
 
     def __init__(self, dtype: DType) -> None:
-        self.dtype, self._linear = dtype, TorchLinear
+        self.dtype = dtype
         self.staging: Staging = PlainStaging(torch.device("cpu"))
+        self._linear_type = TorchLinear
 
-    def _kept(self, tensor: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    def _copy_to_device(self, tensor: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         return tensor.to(self.staging.device, dtype, copy=True)
 
     def stopwatch(self) -> Stopwatch:
@@ -81,75 +186,19 @@ class TorchBackend:
         activation: Activation | None = None,
         gated: bool = False,
     ) -> Linear:
-        stored = self._kept(weight, getattr(torch, self.dtype))
-        return self._linear(stored, None if bias is None else self._kept(bias), _ACTIVATIONS[activation], gated)
+        stored_weight = self._copy_to_device(weight, getattr(torch, self.dtype))
+        stored_bias = None if bias is None else self._copy_to_device(bias)
+        return self._linear_type(stored_weight, stored_bias, _ACTIVATIONS[activation], gated)
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
-        scale = self._kept(weight)
+        scale = self._copy_to_device(weight)
         if bias is None:
             return lambda x: functional.rms_norm(x, scale.shape, scale, epsilon)
-        shift = self._kept(bias)
+        shift = self._copy_to_device(bias)
         return lambda x: functional.layer_norm(x, scale.shape, scale, shift, epsilon)
 
     def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
-        upload = self.staging.upload
-        slots, turns = (
-            upload(batch.slots),
-            [upload(part)[:, None] for part in (batch.cos, batch.sin) if part is not None],
-        )
-        pages, places = slots // self.page_tokens, slots % self.page_tokens
-        counts = batch.counts.tolist()
-        tables = upload(batch.pages).tensor_split(batch.page_offsets[1:-1].tolist())
+        return _TorchAttention(heads, pool, batch, self.page_tokens, self.staging.upload)
 
-        @cache
-        def masks(window: int) -> list[Tensor]:
-            return [_mask(heads, batch, chunk, window, slots.device) for chunk in range(len(counts))]
-
-        def place(x: Tensor, norms: Tensor | None, kind: int) -> Tensor:
-            if norms is not None:
-                x = functional.rms_norm(x, (heads.size,), norms[kind], heads.epsilon)
-            if not turns:
-                return x
-            (cos, sin), (first, second) = turns, x.chunk(2, dim=-1)
-            return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1)
-
-        def attend(site: AttentionSite, qkv: Tensor) -> Tensor:
-            queries, kv = qkv.view(len(qkv), -1, heads.size).tensor_split([heads.queries * batch.has_queries], dim=1)
-            stored = pool.pages[:, site.slot].view(-1, heads.kv, 2, self.page_tokens, heads.size)
-            if batch.has_kv:
-                (keys, values), limit = kv.chunk(2, dim=1), torch.finfo(stored.dtype).max
-                both = torch.stack([place(keys, site.norms, 1), values], 2)
-                stored[pages, :, :, places] = both.clamp(-limit, limit).to(stored.dtype)
-            if not batch.has_queries:
-                return queries
-            outputs, chunks = [], torch.split(place(queries, site.norms, 0), counts)
-            for query, table, mask in zip(chunks, tables, masks(site.window), strict=True):
-                # (keys and values, 1, kv heads, tokens seen, head size)
-                seen = stored[table].permute(2, 1, 0, 3, 4).flatten(2, 3)[:, None, :, : mask.shape[-1]].float()
-                if not seen.is_cpu:  # on a GPU, only the kernel that stores all scores takes grouped heads with a mask
-                    seen = seen[:, :, :, None].expand(-1, -1, -1, heads.queries // heads.kv, -1, -1).flatten(2, 3)
-                output = functional.scaled_dot_product_attention(
-                    query.transpose(0, 1)[None], seen[0], seen[1], mask, scale=heads.scale, enable_gqa=seen.is_cpu
-                )
-                outputs.append(output[0].transpose(0, 1).flatten(1))
-            return torch.cat(outputs)
-
-        return attend
-
-    def fuse(self, layers: Sequence[Sequence[Block]]) -> Fused | None:
+    def fuse(self, layers: Sequence[Sequence[Block]]) -> FusedLayers | None:
         return None
-
-
-def _mask(heads: Heads, batch: Batch, chunk: int, window: int, device: torch.device) -> Tensor:
-    """Which keys each of a chunk's queries sees; with a bias, what is added to each score."""
-    start, end = int(batch.starts[chunk]), int(batch.starts[chunk] + batch.counts[chunk])
-    queries = torch.arange(start, end, device=device)[:, None]
-    keys = torch.arange(end if batch.ends is None else int(batch.ends[chunk]), device=device)
-    sees = keys <= (queries if batch.ends is None else torch.full_like(queries, len(keys)))
-    if batch.firsts is not None:
-        sees &= keys >= int(batch.firsts[chunk])
-    if window:
-        sees &= keys > queries - window
-    if heads.bias is None:
-        return sees
-    return heads.bias[None, :, keys - queries + heads.bias.shape[1] // 2].where(sees, -torch.inf)

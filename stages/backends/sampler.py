@@ -1,10 +1,14 @@
-"""Chooses the next tokens, on the logits' device. Each row's choice depends on that row and its own draw alone.
+"""Samples the next tokens, on the device that holds the logits.
 
-*Choices* are one float64 matrix, so that one copy takes them to the host. A row holds its token, or -1 if its logits
-were not finite. Where asked for, the token's log-probability follows, and then pairs of a top token and its own.
+A row's token depends only on that row's logits, options and random draw, never on the rest of the batch.
+
+The result is one float64 matrix, the *choices*, so that one copy takes it to the host. Column 0 holds each row's token,
+or -1 if its logits were not finite. If a row has requested log-probabilities, column 1 holds that of its token, and
+the further columns hold (token, log-probability) pairs of the most likely tokens.
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,123 +21,191 @@ from xgpt.stages.backends.staging import Upload
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Logprobs, Sampling
 
-_BLOCK = 256  # tokens
-_SHORTLIST = 512  # a CPU takes milliseconds to sort a whole vocabulary, and a nucleus is rarely larger than this
+_BLOCK_TOKENS = 256  # Gumbel-max first picks a block of this many tokens, and then a token in that block
+# How many of the best tokens a CPU sorts first for top-p. Sorting a whole vocabulary takes it milliseconds, and a
+# nucleus is rarely larger than this.
+_SHORTLIST_TOKENS = 512
 
 
-def _best(logits: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row's largest value and its place. A NaN counts as the largest."""
-    # NumPy's is several times as fast as torch's.
-    places = torch.from_numpy(logits.numpy().argmax(axis=1)) if logits.is_cpu else logits.argmax(1)
-    return logits.gather(1, places[:, None])[:, 0], places
+def sample(logits: Tensor, options: Sequence[Sampling], first_row: int, upload: Upload) -> Tensor:
+    """Returns the choices for `logits`, (rows, vocabulary), which are the step's output rows from `first_row` on.
 
+    A row without an entry in `options` is sampled greedily. Entries for rows outside `logits` are ignored.
+    """
+    options = _options_in_range(options, first_row, len(logits))
+    penalized = _apply_penalties(logits, options, first_row, upload)
+    peaks, tokens = _row_maxima(penalized)
 
-def sample(logits: Tensor, special: Sequence[Sampling], first: int, upload: Upload) -> Tensor:
-    """Arg max for every row that `special` does not name. `logits` holds the step's rows from `first` on."""
-    special = [row for row in special if 0 <= row.row - first < len(logits)]
-    own, logits = logits, _penalized(logits, special, first, upload)
-    peaks, tokens = _best(logits)
-    if warm := [row for row in special if row.temperature > 0]:
-        index = upload(np.array([row.row - first for row in warm]))
-        tokens[index] = _draw(logits[index], warm, upload)
-    if given := [(row.row - first, row.given) for row in special if row.given is not None]:
-        index, known = upload(np.array(given)).unbind(1)
-        tokens[index] = known
+    random_rows = [option for option in options if option.temperature > 0]
+    if random_rows:
+        rows = upload(np.array([option.row - first_row for option in random_rows]))
+        tokens[rows] = _sample_randomly(penalized[rows], random_rows, upload)
+
+    given = [(option.row - first_row, option.given) for option in options if option.given is not None]
+    if given:
+        rows, given_tokens = upload(np.array(given)).unbind(1)
+        tokens[rows] = given_tokens
+
     choices = tokens.where(peaks.isfinite(), -1).double()[:, None]
-    if not (reported := [row for row in special if row.logprobs is not None]):
-        return choices
-    index = upload(np.array([row.row - first for row in reported]))
-    report = _report(own[index], tokens[index], min(own.shape[1], max(row.logprobs or 0 for row in reported)))
-    choices = functional.pad(choices, (0, report.shape[1]))
-    choices[index, 1:] = report
+    logprob_rows = [option for option in options if option.logprobs is not None]
+    if logprob_rows:
+        rows = upload(np.array([option.row - first_row for option in logprob_rows]))
+        top_count = min(logits.shape[1], max(option.logprobs or 0 for option in logprob_rows))
+        columns = _logprob_columns(logits[rows], tokens[rows], top_count)
+        choices = functional.pad(choices, (0, columns.shape[1]))
+        choices[rows, 1:] = columns
     return choices
 
 
-def sample_shared(
-    logits: Tensor, special: Sequence[Sampling], first: int, upload: Upload, group: Group, own: range, vocabulary: int
+def sample_sharded(
+    logits: Tensor,
+    options: Sequence[Sampling],
+    first_row: int,
+    upload: Upload,
+    group: Group,
+    shard: range,
+    vocabulary: int,
 ) -> Tensor:
-    """As `sample`, where each worker has the logits of its `own` tokens. Arg max needs only each worker's best."""
-    rows = len(logits)
-    if any(0 <= row.row - first < rows for row in special):
-        return sample(group.sum(functional.pad(logits, (own.start, vocabulary - own.stop))), special, first, upload)
-    (peak, place), bests = _best(logits), logits.new_zeros(2, rows, group.size, dtype=torch.float64)
-    bests[0, :, group.rank], bests[1, :, group.rank] = peak, place + own.start
-    peaks, tokens = group.sum(bests).unbind()
-    peak, winner = _best(peaks)
-    return tokens.gather(1, winner[:, None]).where(peak.isfinite()[:, None], -1)
+    """Returns the same choices as `sample`, where each worker of `group` has only the logits of the tokens in `shard`.
 
-
-def joined(blocks: Sequence[Tensor]) -> Tensor:
-    width = max(block.shape[1] for block in blocks)
-    return blocks[0] if len(blocks) == 1 else torch.cat([functional.pad(b, (0, width - b.shape[1])) for b in blocks])
-
-
-def read_choices(choices: NDArray[np.float64], special: Sequence[Sampling]) -> tuple[list[int], list[Logprobs]]:
-    tokens, reports = choices[:, 0].astype(np.int64).tolist(), []
-    for row in special:
-        if row.logprobs is not None and tokens[row.row] >= 0:
-            chosen, *top = choices[row.row, 1 : 2 + 2 * row.logprobs].tolist()
-            pairs = list(zip(map(int, top[::2]), top[1::2], strict=True))
-            reports.append(Logprobs(row=row.row, chosen=chosen, top=pairs))
-    return tokens, reports
-
-
-def _penalized(logits: Tensor, special: Sequence[Sampling], first: int, upload: Upload) -> Tensor:
-    places = [(row.row - first) * logits.shape[1] + token for row in special for token in row.penalized]
-    if not places:
-        return logits
-    index, lowered = upload(np.array(places)), logits.flatten().clone()
-    lowered[index] -= upload(np.array([penalty for row in special for penalty in row.penalties], np.float32))
-    return lowered.view(logits.shape)
-
-
-def _draw(logits: Tensor, rows: Sequence[Sampling], upload: Upload) -> Tensor:
-    size = logits.shape[1]
-    temperature = upload(np.array([[row.temperature] for row in rows]).clip(1e-30, 1e30).astype(np.float32))
-    # Probabilities times a constant. The best token has weight 1, however low the temperature.
-    weights = ((logits - logits.amax(1, keepdim=True)) / temperature).exp()
-    if limited := [place for place, row in enumerate(rows) if 0 < row.top_k < size or row.top_p < 1]:
-        index = upload(np.array(limited))
-        own, own_weights = logits[index], weights[index]
-        least = _least_kept(own, own_weights, [rows[place] for place in limited], upload)
-        weights[index] = own_weights.where(own >= least, 0)
-    return _race(weights, [row.draw for row in rows], upload)
-
-
-def _least_kept(logits: Tensor, weights: Tensor, rows: Sequence[Sampling], upload: Upload) -> Tensor:
-    """Each row's lowest logit that top_k leaves, and then top_p."""
-    size, whole = weights.shape[1], weights.sum(1, keepdim=True, dtype=torch.float64)
-    limits = [row.top_k if 0 < row.top_k < size else size for row in rows]
-    limit, top_p = upload(np.array(limits)[:, None]), upload(np.array([[float(row.top_p)] for row in rows]))
-    # To ask a GPU whether the shortlist was enough would be to wait for it.
-    hopeful = [min(size, max([_SHORTLIST, *(k for k in limits if k < size)]))] * weights.is_cpu
-    for width in [*(width for width in hopeful if width < max(limits)), max(limits)]:
-        best, tokens = logits.topk(width)
-        sums = weights.gather(1, tokens).cumsum(1, dtype=torch.float64)
-        needed = top_p * torch.where(limit < size, sums.gather(1, limit.clamp(max=width) - 1), whole)
-        if width == max(limits) or (sums[:, -1:] >= needed).all():
-            break
-    return best.gather(1, torch.searchsorted(sums, needed).clamp(max=width - 1))
-
-
-def _race(weights: Tensor, draws: Sequence[int], upload: Upload) -> Tensor:
-    """Each entry is divided by an exponential random number, and the largest wins: first among blocks, then in one.
-
-    A rounding error changes the winner only in a dead heat. In a running sum, it would shift every later token.
+    If all rows are greedy, the workers exchange only their best tokens. Otherwise they exchange all logits.
     """
-    size = weights.shape[1]
-    count = -(-size // _BLOCK)
-    words = b"".join(hashlib.shake_128(draw.to_bytes(8)).digest(4 * (count + _BLOCK)) for draw in draws)
-    times = upload(-np.log((np.frombuffer(words, "<u4").reshape(len(draws), -1) + 0.5) / 2**32))
-    blocks = functional.pad(weights, (0, count * _BLOCK - size)).view(-1, count, _BLOCK)
-    block = (blocks.sum(2) / times[:, :count]).argmax(1)
-    within = blocks.gather(1, block[:, None, None].expand(-1, 1, _BLOCK))[:, 0]
-    return (block * _BLOCK + (within / times[:, count:]).argmax(1)).clamp(max=size - 1)
+    rows = len(logits)
+    if _options_in_range(options, first_row, rows):
+        all_logits = group.sum(functional.pad(logits, (shard.start, vocabulary - shard.stop)))
+        return sample(all_logits, options, first_row, upload)
+    local_peaks, local_tokens = _row_maxima(logits)
+    # (logit or token, row, worker). Each worker fills only its own column, so the sum gathers them all.
+    candidates = logits.new_zeros(2, rows, group.size, dtype=torch.float64)
+    candidates[0, :, group.rank] = local_peaks
+    candidates[1, :, group.rank] = local_tokens + shard.start
+    worker_peaks, worker_tokens = group.sum(candidates).unbind()
+    peaks, best_workers = _row_maxima(worker_peaks)
+    return worker_tokens.gather(1, best_workers[:, None]).where(peaks.isfinite()[:, None], -1)
 
 
-def _report(logits: Tensor, tokens: Tensor, count: int) -> Tensor:
-    """The model's own log-probabilities, before penalties, temperature and limits."""
+def concatenate_choices(parts: Sequence[Tensor]) -> Tensor:
+    """Returns the choices of consecutive runs of rows as one matrix. Narrower parts are padded with zeros."""
+    if len(parts) == 1:
+        return parts[0]
+    width = max(part.shape[1] for part in parts)
+    return torch.cat([functional.pad(part, (0, width - part.shape[1])) for part in parts])
+
+
+def read_choices(choices: NDArray[np.float64], options: Sequence[Sampling]) -> tuple[list[int], list[Logprobs]]:
+    """Returns every row's token, and the log-probabilities of the rows that requested them and have a token."""
+    tokens = choices[:, 0].astype(np.int64).tolist()
+    logprobs = []
+    for option in options:
+        if option.logprobs is not None and tokens[option.row] >= 0:
+            chosen, *top = choices[option.row, 1 : 2 + 2 * option.logprobs].tolist()
+            pairs = list(zip(map(int, top[::2]), top[1::2], strict=True))
+            logprobs.append(Logprobs(row=option.row, chosen=chosen, top=pairs))
+    return tokens, logprobs
+
+
+def _options_in_range(options: Sequence[Sampling], first_row: int, rows: int) -> list[Sampling]:
+    return [option for option in options if first_row <= option.row < first_row + rows]
+
+
+def _row_maxima(logits: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns each row's largest value and its index. A NaN counts as the largest."""
+    # On a CPU, NumPy's argmax is several times as fast as torch's.
+    indices = torch.from_numpy(logits.numpy().argmax(axis=1)) if logits.is_cpu else logits.argmax(1)
+    return logits.gather(1, indices[:, None])[:, 0], indices
+
+
+def _apply_penalties(logits: Tensor, options: Sequence[Sampling], first_row: int, upload: Upload) -> Tensor:
+    """Returns the logits minus the penalties, and leaves `logits` unchanged."""
+    vocabulary = logits.shape[1]
+    flat_indices = [(option.row - first_row) * vocabulary + token for option in options for token in option.penalized]
+    if not flat_indices:
+        return logits
+    penalties = [penalty for option in options for penalty in option.penalties]
+    indices = upload(np.array(flat_indices))
+    penalized = logits.flatten().clone()
+    penalized[indices] -= upload(np.array(penalties, np.float32))
+    return penalized.view(logits.shape)
+
+
+def _sample_randomly(logits: Tensor, options: Sequence[Sampling], upload: Upload) -> Tensor:
+    """Returns a token for each row, after temperature, top-k and top-p. `options` has one entry for each row."""
+    vocabulary = logits.shape[1]
+    temperatures = upload(np.array([[option.temperature] for option in options]).clip(1e-30, 1e30).astype(np.float32))
+    # The weights are unnormalized probabilities. The best token has weight 1, however low the temperature.
+    weights = ((logits - logits.amax(1, keepdim=True)) / temperatures).exp()
+    truncated = [row for row, option in enumerate(options) if 0 < option.top_k < vocabulary or option.top_p < 1]
+    if truncated:
+        rows = upload(np.array(truncated))
+        row_logits = logits[rows]
+        row_weights = weights[rows]
+        cutoffs = _cutoff_logits(row_logits, row_weights, [options[row] for row in truncated], upload)
+        weights[rows] = row_weights.where(row_logits >= cutoffs, 0)
+    return _gumbel_max(weights, [option.draw for option in options], upload)
+
+
+def _cutoff_logits(logits: Tensor, weights: Tensor, options: Sequence[Sampling], upload: Upload) -> Tensor:
+    """Returns each row's lowest logit that survives top-k and then top-p, as (rows, 1)."""
+    vocabulary = weights.shape[1]
+    total_weights = weights.sum(1, keepdim=True, dtype=torch.float64)
+    top_ks = [option.top_k if 0 < option.top_k < vocabulary else vocabulary for option in options]
+    top_k = upload(np.array(top_ks)[:, None])
+    top_p = upload(np.array([[float(option.top_p)] for option in options]))
+    widths = _sort_widths(top_ks, vocabulary, weights.is_cpu)
+    for width in widths:
+        top_logits, top_tokens = logits.topk(width)
+        cumulative = weights.gather(1, top_tokens).cumsum(1, dtype=torch.float64)
+        top_k_weights = torch.where(top_k < vocabulary, cumulative.gather(1, top_k.clamp(max=width) - 1), total_weights)
+        nucleus_weights = top_p * top_k_weights
+        if width == widths[-1] or (cumulative[:, -1:] >= nucleus_weights).all():
+            break
+    return top_logits.gather(1, torch.searchsorted(cumulative, nucleus_weights).clamp(max=width - 1))
+
+
+def _sort_widths(top_ks: Sequence[int], vocabulary: int, is_cpu: bool) -> list[int]:
+    """Returns how many of the best tokens to sort in each attempt. The last width is always enough.
+
+    A GPU gets no shortlist, because the host would have to wait for it to learn whether the shortlist was enough.
+    """
+    full_width = max(top_ks)
+    shortlist = max([_SHORTLIST_TOKENS, *(top_k for top_k in top_ks if top_k < vocabulary)])
+    if is_cpu and shortlist < full_width:
+        return [shortlist, full_width]
+    return [full_width]
+
+
+def _gumbel_max(weights: Tensor, draws: Sequence[int], upload: Upload) -> Tensor:
+    """Returns a token for each row, with probability proportional to its weight. `draws` seeds each row's noise.
+
+    Each weight is divided by an exponential random number, and the largest quotient wins. This is done first among
+    blocks of tokens and then within the winning block, so a row needs far fewer random numbers than it has tokens.
+    A rounding error changes the winner only in a near tie. In a cumulative sum it would shift every later token.
+    """
+    vocabulary = weights.shape[1]
+    block_count = math.ceil(vocabulary / _BLOCK_TOKENS)
+    noise = upload(_exponential_noise(draws, block_count + _BLOCK_TOKENS))
+    padding = block_count * _BLOCK_TOKENS - vocabulary
+    blocks = functional.pad(weights, (0, padding)).view(-1, block_count, _BLOCK_TOKENS)
+    best_block = (blocks.sum(2) / noise[:, :block_count]).argmax(1)
+    block_weights = blocks.gather(1, best_block[:, None, None].expand(-1, 1, _BLOCK_TOKENS))[:, 0]
+    offset = (block_weights / noise[:, block_count:]).argmax(1)
+    return (best_block * _BLOCK_TOKENS + offset).clamp(max=vocabulary - 1)
+
+
+def _exponential_noise(draws: Sequence[int], count: int) -> NDArray[np.float64]:
+    """Returns (draws, count) exponential random numbers. Each row is a function of its 64-bit draw alone."""
+    random_bytes = b"".join(hashlib.shake_128(draw.to_bytes(8)).digest(4 * count) for draw in draws)
+    uniform = (np.frombuffer(random_bytes, "<u4").reshape(len(draws), -1) + 0.5) / 2**32
+    noise: NDArray[np.float64] = -np.log(uniform)
+    return noise
+
+
+def _logprob_columns(logits: Tensor, tokens: Tensor, top_count: int) -> Tensor:
+    """Returns the choices' columns from 1 on, as (rows, 1 + 2 * top_count).
+
+    These are the model's own log-probabilities, before penalties, temperature, top-k and top-p.
+    """
     logprobs = logits.log_softmax(1)
-    values, top = logprobs.topk(count)
-    pairs = torch.stack([top.double(), values.double()], 2).flatten(1)
+    top_logprobs, top_tokens = logprobs.topk(top_count)
+    pairs = torch.stack([top_tokens.double(), top_logprobs.double()], 2).flatten(1)
     return torch.cat([logprobs.gather(1, tokens[:, None]).double(), pairs], 1)

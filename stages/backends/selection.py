@@ -1,7 +1,9 @@
-"""Gives a worker its backend: the fast kernels, as far as they agree with the reference on its device."""
+"""Selects a worker's backend: the fast kernels that pass the self-check on its device, and otherwise the reference."""
 
+import ctypes
 import os
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
@@ -15,37 +17,42 @@ from xgpt.stages.backends.gpu.backend import GPUBackend
 from xgpt.stages.backends.interface import Backend, Sizes
 from xgpt.stages.backends.reference import TorchBackend
 
-Choose = Callable[[DType, Sizes], tuple[Backend, list[Finding]]]
+# Runs the self-check for a model, and returns the backend to use together with the finding for each kernel.
+BackendChooser = Callable[[DType, Sizes], tuple[Backend, list[Finding]]]
 
 
-def open_device(device: Device, kernels: Kernels) -> Choose:
-    """Once in a process."""
+def open_device(device: Device, kernels: Kernels) -> BackendChooser:
+    """Sets up this process's threads and GPU, and returns a function that chooses a backend. Call it only once."""
     if device.gpu is not None:
         torch.set_num_threads(device.threads)
         gpu = startup.open_gpu(device.gpu)
         if kernels.name == "torch":
             return lambda dtype, sizes: (GPUBackend(dtype, gpu), [])
-        return lambda dtype, sizes: startup.checked_backend(gpu, dtype, sizes)
+        return partial(startup.checked_backend, gpu)
     if kernels.library is None:
         torch.set_num_threads(device.threads)
         return lambda dtype, sizes: (TorchBackend(dtype), [])
-    torch.set_num_threads(1)  # its idle threads would spin on the kernels' cores
+    torch.set_num_threads(1)  # torch's idle threads would spin on the cores that the C kernels use
     library = binding.load(kernels.library)
     binding.start_threads(library, device)
+    return partial(_checked_cpu_backend, library, device)
 
-    def choose(dtype: DType, sizes: Sizes) -> tuple[Backend, list[Finding]]:
-        """The native kernels share their code, so one's fault condemns all."""
-        native, reference = NativeBackend(library, dtype), TorchBackend(dtype)
-        trials = {
-            "linear": selfcheck.linear,
-            "norm": selfcheck.norm,
-            "attention": selfcheck.attention_of(sizes.head_size),
-        }
-        findings = [selfcheck.check(f"native {name}", trial, native, reference) for name, trial in trials.items()]
-        if all(finding.state == "right" for finding in findings):
-            return NativeBackend(library, dtype), findings
-        os.sched_setaffinity(0, device.processors)
-        torch.set_num_threads(device.threads)
-        return reference, findings
 
-    return choose
+def _checked_cpu_backend(
+    library: ctypes.CDLL, device: Device, dtype: DType, sizes: Sizes
+) -> tuple[Backend, list[Finding]]:
+    """Returns the native backend only if all its kernels pass: they share code, so one fault may affect them all."""
+    native = NativeBackend(library, dtype)
+    reference = TorchBackend(dtype)
+    trials = {
+        "linear": selfcheck.linear_trial,
+        "norm": selfcheck.norm_trial,
+        "attention": selfcheck.attention_trial(sizes.head_size),
+    }
+    findings = [selfcheck.check(f"native {name}", trial, native, reference) for name, trial in trials.items()]
+    if all(finding.state == "right" for finding in findings):
+        return NativeBackend(library, dtype), findings  # a new one, whose arena does not hold the trials' weights
+    # `start_threads` has pinned this thread to one core. torch now needs them all.
+    os.sched_setaffinity(0, device.processors)
+    torch.set_num_threads(device.threads)
+    return reference, findings

@@ -1,103 +1,175 @@
-"""Small seeded trials that a fast kernel and the torch reference both run, on the worker's own device."""
+"""Checks a fast kernel against the torch reference, with small seeded trials on the worker's own device."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from xgpt.core.device import Finding
 from xgpt.core.model import Activation, DType, Rope
-from xgpt.stages.backends.batch import make_batch
+from xgpt.stages.backends.batch import Batch, make_batch
 from xgpt.stages.backends.interface import AttentionSite, Backend, Heads
 
+# Runs some operations on a backend and yields their results. Every backend gets the same inputs.
 KernelTrial = Callable[[Backend], Iterator[Tensor]]
 
-# Of a result's largest number. A wrong index or mask is off by a good part of that.
+# The allowed error, as a fraction of a result's largest magnitude. A wrong index or mask causes a far larger one.
 TOLERANCES: dict[DType, float] = {"float32": 5e-4, "float16": 5e-3, "bfloat16": 3e-2}
 
-
-def random_source(backend: Backend) -> Callable[..., Tensor]:
-    """The same float32 numbers for every backend, by shape."""
-    generator = np.random.default_rng(0)
-    return lambda *shape: backend.staging.upload(generator.standard_normal(shape, np.float32))
-
-
-def linear(backend: Backend) -> Iterator[Tensor]:
-    random = random_source(backend)
-    kinds: list[tuple[int, Activation | None]] = [(1, None), (5, "silu"), (9, "relu"), (16, "gelu_tanh"), (70, "gelu")]
-    for rows, activation in kinds:
-        gated = activation in ("silu", "gelu_tanh")
-        weight, bias = random(72 * (1 + gated), 96).cpu() / 10, random(72 * (1 + gated)).cpu()
-        apply = backend.linear(weight, bias if rows > 5 else None, activation, gated)
-        yield apply(random(rows, 96), None if activation else random(rows, 72))
-        if not gated:
-            yield apply.rows(backend.staging.upload(np.array([71, 0, 33])))
-            yield apply.arg_max(backend.staging.upload(9 * weight[-rows:].numpy()))  # each row favours its own output
-
-
-def norm(backend: Backend) -> Iterator[Tensor]:
-    random = random_source(backend)
-    for bias in (None, random(100)):
-        yield backend.norm(random(100), 1e-5, bias)(random(7, 100) + 1)
-
-
-def attention(backend: Backend, head_size: int) -> Iterator[Tensor]:
-    """Prompts, a mixed step and a decode step, across a page's border, with NaN in every unused slot."""
-    random, page, size = random_source(backend), backend.page_tokens, head_size
-    rope = None if size % 2 else Rope(frequencies=tuple(0.7**pair for pair in range(size // 2)))
-    tables, prompts, mixed = [[5, 1], [3, 6], [0, 2]], np.array([page - 3, 1, 11]), np.array([7, 1, 1])
-    steps = [(0 * prompts, prompts), (prompts, mixed), (prompts + mixed, np.ones_like(mixed))]
-    for group, site in (
-        (3, AttentionSite(1)),
-        (1, AttentionSite(1)),
-        (2, AttentionSite(0, 5, 1 + random(2, size) / 4)),
-    ):
-        heads, pool = Heads(2 * group, 2, size, 2 * size**-0.5, 1e-6), backend.pool(7, 2, 2, size)
-        pool.pages.fill_(torch.nan)
-        for starts, counts in steps:
-            batch = make_batch(list(starts), list(counts), tables, page, rope)
-            yield backend.attention(heads, pool, batch)(site, random(len(batch.slots), (2 * group + 4) * size))
-    # T5: its encoder, its decoder after a prompt, and the attention across.
-    plain, pool = Heads(2, 2, size, 2 * size**-0.5), backend.pool(7, 1, 2, size)
-    biased = replace(plain, bias=random(2, 4 * page + 1))
-    first, second = (make_batch(list(starts), list(counts), tables, page) for starts, counts in steps[:2])
-    pool.pages.fill_(torch.nan)
-    for heads, batch in (
-        (biased, replace(first, ends=prompts)),
-        (plain, replace(first, has_queries=False)),
-        (biased, replace(second, firsts=prompts)),
-        (plain, replace(second, ends=prompts, has_kv=False)),
-    ):
-        qkv = random(len(batch.slots), (2 * batch.has_queries + 4 * batch.has_kv) * size)
-        yield backend.attention(heads, pool, batch)(AttentionSite(0), qkv).flatten()
-
-
-def attention_of(head_size: int) -> KernelTrial:
-    return partial(attention, head_size=head_size)
-
-
-def _error(found: Tensor, expected: Tensor) -> float:
-    if found.shape != expected.shape or not found.isfinite().all():
-        return float("inf")
-    return float((found - expected).abs().max() / expected.abs().max()) if expected.numel() else 0.0
-
-
-def _results(trial: KernelTrial, backend: Backend) -> list[Tensor]:
-    return [result.float().cpu() for result in trial(backend)]
+_POOL_PAGES = 7  # the size of the attention trial's pool, which holds the pages of `_attention_steps`
 
 
 def check(kernel: str, trial: KernelTrial, fast: Backend, reference: Backend, *, exact: bool = False) -> Finding:
-    """A kernel that raises has failed too, unless the memory ran out."""
-    expected, tolerance = _results(trial, reference), 0 if exact else TOLERANCES[reference.dtype]
+    """Runs `trial` on both backends, and returns whether the results agree.
+
+    A kernel that raises has failed too, but running out of memory is not its fault and is raised again.
+
+    A kernel that leaves its output unwritten must not pass because recycled memory still holds the right values.
+    So uninitialized tensors are poisoned. That cannot reach what a library allocates internally, so the fast kernel
+    also runs first, before the reference has left its results in memory.
+    """
     try:
-        error = max(_error(*pair) for pair in zip(_results(trial, fast), expected, strict=True))
+        with _PoisonUninitialized():
+            actual = _run(trial, fast)
     except torch.OutOfMemoryError:
         raise
     except Exception as raised:
         return Finding(kernel=kernel, state="failed", detail=f"{type(raised).__name__}: {raised}".strip()[:500])
+    expected = _run(trial, reference)
+    error = max(_relative_error(*pair) for pair in zip(actual, expected, strict=True))
+    tolerance = 0 if exact else TOLERANCES[reference.dtype]
     if error <= tolerance:
         return Finding(kernel=kernel, state="right", detail=f"off by {error:.1e}" if error else "equal")
     return Finding(kernel=kernel, state="failed", detail=f"off by {error:.1e}, where {tolerance:g} is allowed")
+
+
+class _PoisonUninitialized(TorchFunctionMode):
+    """Fills the results of `torch.empty` and its variants with NaN, in this thread.
+
+    torch's deterministic mode would fill them too, but it also selects other kernels than those that will serve.
+    """
+
+    _ALLOCATORS = frozenset(
+        {"empty", "empty_like", "empty_permuted", "empty_strided", "new_empty", "new_empty_strided"}
+    )
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if func.__name__ in self._ALLOCATORS:
+            # -1 sets every bit of an integer, so a byte buffer that is later viewed as floats holds NaN too.
+            result.fill_(torch.nan if result.is_floating_point() else -1)
+        return result
+
+
+def _run(trial: KernelTrial, backend: Backend) -> list[Tensor]:
+    return [result.float().cpu() for result in trial(backend)]
+
+
+def _relative_error(actual: Tensor, expected: Tensor) -> float:
+    if actual.shape != expected.shape or not actual.isfinite().all():
+        return float("inf")
+    if not expected.numel():
+        return 0.0
+    return float((actual - expected).abs().max() / expected.abs().max())
+
+
+def random_source(backend: Backend) -> Callable[..., Tensor]:
+    """Returns a function from a shape to a random float32 tensor. Every source yields the same sequence of numbers."""
+    generator = np.random.default_rng(0)
+    return lambda *shape: backend.staging.upload(generator.standard_normal(shape, np.float32))
+
+
+def linear_trial(backend: Backend) -> Iterator[Tensor]:
+    """Runs linear layers with every activation and several batch sizes, and their `rows` and `arg_max`."""
+    random = random_source(backend)
+    upload = backend.staging.upload
+    inputs, outputs = 96, 72
+    cases: list[tuple[int, Activation | None]] = [(1, None), (5, "silu"), (9, "relu"), (16, "gelu_tanh"), (70, "gelu")]
+    for rows, activation in cases:
+        gated = activation in ("silu", "gelu_tanh")
+        weight_rows = 2 * outputs if gated else outputs
+        weight = random(weight_rows, inputs).cpu() / 10
+        bias = random(weight_rows).cpu()
+        linear = backend.linear(weight, bias if rows > 5 else None, activation, gated)
+        x = random(rows, inputs)
+        residual = None if activation else random(rows, outputs)
+        yield linear(x, residual)
+        if not gated:
+            yield linear.rows(upload(np.array([outputs - 1, 0, 33])))
+            # Each input is a multiple of one weight row, so that output wins clearly and rounding cannot change it.
+            yield linear.arg_max(upload(9 * weight[-rows:].numpy()))
+
+
+def norm_trial(backend: Backend) -> Iterator[Tensor]:
+    """Runs an RMSNorm and a LayerNorm."""
+    random = random_source(backend)
+    for bias in (None, random(100)):
+        norm = backend.norm(random(100), 1e-5, bias)
+        yield norm(random(7, 100) + 1)
+
+
+def attention_trial(head_size: int) -> KernelTrial:
+    """Returns a trial of every kind of attention. Unused KV slots hold NaN, so that reading one shows."""
+    return partial(_attention, head_size=head_size)
+
+
+def _attention(backend: Backend, head_size: int) -> Iterator[Tensor]:
+    random = random_source(backend)
+    yield from _causal_attention(backend, head_size, random)
+    yield from _t5_attention(backend, head_size, random)
+
+
+def _attention_steps(page_tokens: int, rope: Rope | None) -> list[Batch]:
+    """Returns three steps of three requests: their prompts, a mixed step that crosses a page border, and a decode."""
+    tables = [[5, 1], [3, 6], [0, 2]]
+    starts = [0, 0, 0]
+    steps = []
+    for counts in ([page_tokens - 3, 1, 11], [7, 1, 1], [1, 1, 1]):
+        steps.append(make_batch(starts, counts, tables, page_tokens, rope))
+        starts = [start + count for start, count in zip(starts, counts, strict=True)]
+    return steps
+
+
+def _causal_attention(backend: Backend, head_size: int, random: Callable[..., Tensor]) -> Iterator[Tensor]:
+    """Runs grouped heads, ungrouped heads, and a sliding window with normed queries and keys."""
+    rope = None if head_size % 2 else Rope(frequencies=tuple(0.7**pair for pair in range(head_size // 2)))
+    kv_heads = 2
+    plain_site = AttentionSite(kv_layer=1)
+    windowed_site = AttentionSite(kv_layer=0, window=5, norms=1 + random(2, head_size) / 4)
+    for group_size, site in ((3, plain_site), (1, plain_site), (2, windowed_site)):
+        heads = Heads(group_size * kv_heads, kv_heads, head_size, scale=2 * head_size**-0.5, epsilon=1e-6)
+        pool = backend.pool(_POOL_PAGES, 2, kv_heads, head_size)
+        pool.pages.fill_(torch.nan)
+        for batch in _attention_steps(backend.page_tokens, rope):
+            attend = backend.attention(heads, pool, batch)
+            yield attend(site, random(len(batch.slots), _qkv_width(heads, batch)))
+
+
+def _t5_attention(backend: Backend, head_size: int, random: Callable[..., Tensor]) -> Iterator[Tensor]:
+    """Runs the four ways in which an encoder-decoder model uses attention."""
+    plain = Heads(2, 2, head_size, scale=2 * head_size**-0.5)
+    biased = replace(plain, bias=random(plain.queries, 4 * backend.page_tokens + 1))
+    prompts, decoding, _ = _attention_steps(backend.page_tokens, None)
+    pool = backend.pool(_POOL_PAGES, 1, plain.kv, head_size)
+    pool.pages.fill_(torch.nan)
+    for heads, batch in (
+        (biased, replace(prompts, ends=prompts.counts)),  # the encoder's bidirectional attention
+        (plain, replace(prompts, has_queries=False)),  # storing the KV for cross-attention
+        (biased, replace(decoding, firsts=prompts.counts)),  # the decoder's self-attention
+        (plain, replace(decoding, ends=prompts.counts, has_kv=False)),  # cross-attention
+    ):
+        qkv = random(len(batch.slots), _qkv_width(heads, batch))
+        yield backend.attention(heads, pool, batch)(AttentionSite(kv_layer=0), qkv).flatten()
+
+
+def _qkv_width(heads: Heads, batch: Batch) -> int:
+    query_heads = heads.queries if batch.has_queries else 0
+    kv_heads = heads.kv if batch.has_kv else 0
+    return (query_heads + 2 * kv_heads) * heads.size

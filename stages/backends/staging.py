@@ -1,4 +1,4 @@
-"""How arrays reach a worker's device and leave it."""
+"""Copies arrays between the host and a worker's device."""
 
 import time
 from collections.abc import Callable
@@ -12,30 +12,33 @@ Upload = Callable[[NDArray[Any]], Tensor]
 
 
 class Staging(Protocol):
-    """The functions that it returns wait for the device, and may be called in another thread."""
+    """Moves data to and from one device.
+
+    `download` and `mark` return functions that wait for the device. Another thread may call those functions.
+    """
 
     device: torch.device
-    overlaps: bool  # the host may go on while the device works
-    most_bytes: int  # that one download should have
+    overlaps: bool  # whether the host can continue while the device works
+    most_bytes: int  # the maximum size that one download should have
 
     def enter_thread(self) -> None:
-        """Once, in that other thread."""
+        """Prepares the calling thread to wait for the device. Call it once in each such thread."""
 
     def upload(self, array: NDArray[Any]) -> Tensor:
-        """The tensor may share the array's memory."""
+        """Returns the array as a tensor on the device. The two may share memory."""
 
     def download(self, tensor: Tensor) -> Callable[[], NDArray[Any]]:
-        """Nothing may write to the tensor afterwards."""
+        """Returns a function that returns the tensor as an array. Nothing may write to the tensor afterwards."""
 
     def mark(self) -> Callable[[], float]:
-        """The monotonic time at which the device had done all that it has been given so far."""
+        """Returns a function that waits for all work queued so far, and returns the monotonic time of its end."""
 
 
 class PlainStaging:
-    """On a CPU it copies nothing. On a GPU it is the reference, and waits for every copy."""
+    """Implements `Staging` with blocking copies. On a CPU it copies nothing, and on a GPU it is the reference."""
 
     overlaps = False
-    most_bytes = 2**40
+    most_bytes = 2**40  # in effect no limit
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -51,6 +54,6 @@ class PlainStaging:
         return lambda: array
 
     def mark(self) -> Callable[[], float]:
-        """Right after a download."""
+        """Records the current time. On a GPU that is correct only right after a download, which has waited for it."""
         now_s = time.monotonic()
         return lambda: now_s

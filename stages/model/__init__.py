@@ -1,1 +1,1 @@
-"""Holds the one transformer, and runs a worker's part of it for a step."""
+"""The transformer that serves every model family, and the runner that computes a worker's part of a step."""

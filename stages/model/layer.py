@@ -1,4 +1,4 @@
-"""One transformer layer, as far as one worker holds it."""
+"""One worker's shard of one transformer layer."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,66 +8,112 @@ from torch import Tensor
 from xgpt.core.model import Activation, ModelSpec
 from xgpt.core.tensors import CROSS, ENCODER
 from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, Block, Linear, Norm
-from xgpt.stages.model.weights import Held
+from xgpt.stages.model.weights import WeightShard
 from xgpt.transport.collectives import Group
 
+# Indices into a step's `attends`.
+_SELF_ATTENTION = 0
+_CROSS_ATTENTION = 1
 
-class Loader:
-    """Makes a backend's operations from the weights of one layer, or of none."""
 
-    def __init__(self, spec: ModelSpec, backend: Backend, held: Held, group: Group, layer: int | None = None) -> None:
-        self.spec, self.backend, self.held, self.group, self.layer = spec, backend, held, group, layer
+class OperationLoader:
+    """Builds a backend's operations from weights, which it finds by their roles in `xgpt.core.tensors`.
 
-    def _joined(self, roles: tuple[str, ...], kind: str) -> Tensor:
-        parts = [self.held(f"{role}.{kind}", self.layer) for role in roles]
+    With `layer=None` it loads the weights that belong to no layer, such as the embedding.
+    """
+
+    def __init__(
+        self, spec: ModelSpec, backend: Backend, weights: WeightShard, group: Group, layer: int | None = None
+    ) -> None:
+        self.spec = spec
+        self.backend = backend
+        self.weights = weights
+        self.group = group
+        self.layer = layer
+
+    def _concatenated(self, roles: tuple[str, ...], kind: str) -> Tensor:
+        parts = [self.weights.read(f"{role}.{kind}", self.layer) for role in roles]
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def _bias(self, *roles: str) -> Tensor | None:
-        return self._joined(roles, "bias") if self.held.has(f"{roles[0]}.bias", self.layer) else None
+        return self._concatenated(roles, "bias") if self.weights.has(f"{roles[0]}.bias", self.layer) else None
+
+    def has(self, role: str) -> bool:
+        """Returns whether this worker holds a weight with this role."""
+        return self.weights.has(f"{role}.weight", self.layer)
+
+    def weight(self, role: str) -> Tensor:
+        return self.weights.read(f"{role}.weight", self.layer)
 
     def linear(self, *roles: str, activation: Activation | None = None) -> Linear:
-        """Matrices with one input are joined, and cost one pass."""
-        gated = activation is not None and len(roles) == 2
-        return self.backend.linear(self._joined(roles, "weight"), self._bias(*roles), activation, gated)
+        """Returns one linear layer for matrices that share their input, so that they cost a single product.
 
-    def summed(self, role: str) -> Callable[[Tensor, Tensor], Tensor]:
-        """A block's last matrix, with its residual. Each worker has a part of the sum; the first adds the rest."""
-        group, bias = self.group, self._bias(role)
-        linear = self.backend.linear(self._joined((role,), "weight"), None if group.rank else bias)
+        Two roles with an activation are the gate and the up projection of a gated feed-forward block.
+        """
+        gated = activation is not None and len(roles) == 2
+        return self.backend.linear(self._concatenated(roles, "weight"), self._bias(*roles), activation, gated)
+
+    def row_parallel_linear(self, role: str) -> Callable[[Tensor, Tensor], Tensor]:
+        """Returns a block's last linear layer, as a function of its input and the residual.
+
+        Under tensor parallelism each worker computes a part of the sum. Only rank 0 adds the bias and the residual.
+        """
+        group = self.group
+        is_first_rank = group.rank == 0
+        bias = self._bias(role)
+        linear = self.backend.linear(self.weight(role), bias if is_first_rank else None)
         if group.size == 1:
             return linear
-        return lambda x, residual: group.sum(linear(x, None if group.rank else residual))
+        return lambda x, residual: group.sum(linear(x, residual if is_first_rank else None))
 
     def norm(self, role: str, scale: float = 1.0) -> Norm:
-        weight = self.held(f"{role}.weight", self.layer).float() * scale
-        return self.backend.norm(weight, self.spec.norm_epsilon, self._bias(role))
+        """Returns a norm whose weight is multiplied by `scale`."""
+        return self.backend.norm(self.weight(role).float() * scale, self.spec.norm_epsilon, self._bias(role))
 
 
 class Layer:
-    """Residual blocks: attention, attention over an encoder's output if there is one, and feed-forward."""
+    """Holds a layer's residual blocks: self-attention, cross-attention if it follows an encoder, and feed-forward."""
 
-    def __init__(self, load: Loader, stack: str, slot: int) -> None:
-        spec, norms = load.spec, None
-        if spec.head_norm:
-            norms = torch.stack([load.held(f"{role}_norm.weight", load.layer) for role in ("query", "key")])
-            norms = norms.to(load.backend.staging.device, torch.float32)
-        self.site = AttentionSite(slot, spec.windows[load.layer or 0] if spec.windows else 0, norms)
+    def __init__(self, loader: OperationLoader, prefix: str, kv_layer: int) -> None:
+        """`prefix` begins the layer's roles: `ENCODER`, or "" in the decoder. `kv_layer` is its index in a KV page."""
+        spec = loader.spec
+        self.site = _attention_site(loader, kv_layer)
         self._norm_after = spec.norm_after
+        self.blocks: list[Block] = []
 
-        def block(name: str, first: Linear, last: str, attention: int | None) -> Block:
-            return Block(load.norm(f"{name}_norm"), first, load.summed(last), self.site, attention)
+        def add_block(name: str, first: Linear, last_role: str, attention: int | None) -> None:
+            norm = loader.norm(f"{name}_norm")
+            self.blocks.append(Block(norm, first, loader.row_parallel_linear(last_role), self.site, attention))
 
-        qkv = load.linear(f"{stack}query", f"{stack}key", f"{stack}value")
-        self.blocks = [block(f"{stack}attention", qkv, f"{stack}attention_out", 0)]
-        if spec.encoder_layers and stack != ENCODER:
-            self.blocks.append(block(f"{CROSS}attention", load.linear(f"{CROSS}query"), f"{CROSS}attention_out", 1))
-            self.cross_kv = load.linear(f"{CROSS}key", f"{CROSS}value")
-        up = load.linear(*[f"{stack}gate"] * spec.gated, f"{stack}up", activation=spec.activation)
-        self.blocks.append(block(f"{stack}feed_forward", up, f"{stack}down", None))
+        qkv = loader.linear(f"{prefix}query", f"{prefix}key", f"{prefix}value")
+        add_block(f"{prefix}attention", qkv, f"{prefix}attention_out", _SELF_ATTENTION)
+
+        if spec.encoder_layers and prefix != ENCODER:
+            add_block(f"{CROSS}attention", loader.linear(f"{CROSS}query"), f"{CROSS}attention_out", _CROSS_ATTENTION)
+            # Applied to the encoder's output when that arrives, not in a decode step.
+            self.cross_kv = loader.linear(f"{CROSS}key", f"{CROSS}value")
+
+        up_roles = [f"{prefix}gate", f"{prefix}up"] if spec.gated else [f"{prefix}up"]
+        up = loader.linear(*up_roles, activation=spec.activation)
+        add_block(f"{prefix}feed_forward", up, f"{prefix}down", None)
 
     def __call__(self, x: Tensor, attends: Sequence[Attend]) -> Tensor:
-        for norm, first, last, site, attention in self.blocks:
-            y = first(x if self._norm_after else norm(x))
-            x = last(y if attention is None else attends[attention](site, y), x)
-            x = norm(x) if self._norm_after else x
+        """Maps (tokens, hidden) to (tokens, hidden). `attends` holds self-attention, and then any cross-attention."""
+        for block in self.blocks:
+            y = block.first(x if self._norm_after else block.norm(x))
+            if block.attention is not None:
+                y = attends[block.attention](block.site, y)
+            x = block.last(y, x)
+            if self._norm_after:
+                x = block.norm(x)
         return x
+
+
+def _attention_site(loader: OperationLoader, kv_layer: int) -> AttentionSite:
+    spec = loader.spec
+    norms = None
+    if spec.head_norm:
+        norms = torch.stack([loader.weight("query_norm"), loader.weight("key_norm")])
+        norms = norms.to(loader.backend.staging.device, torch.float32)
+    window = spec.windows[loader.layer or 0] if spec.windows else 0
+    return AttentionSite(kv_layer, window, norms)

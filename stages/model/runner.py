@@ -1,9 +1,8 @@
-"""One worker's computation: a step in, activations or tokens out. No sockets."""
+"""Computes one worker's part of a step: takes the step's message, and returns activations or tokens. It does no I/O."""
 
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -13,10 +12,9 @@ from xgpt.core.errors import Error
 from xgpt.core.layout import Part, Route
 from xgpt.core.memory import OUTPUT_ROWS, Pool
 from xgpt.core.model import ModelSpec
-from xgpt.stages.backends.batch import Batch, make_batch, scratch_tables
+from xgpt.stages.backends.batch import Batch, Ints, make_batch, scratch_tables
 from xgpt.stages.backends.interface import Attend, Backend
-from xgpt.stages.backends.kv import KVPool
-from xgpt.stages.backends.sampler import joined, read_choices, sample, sample_shared
+from xgpt.stages.backends.sampler import concatenate_choices, read_choices, sample, sample_sharded
 from xgpt.stages.model.transformer import Stack, Transformer
 from xgpt.stages.model.weights import Weights
 from xgpt.transport.collectives import Group
@@ -32,159 +30,227 @@ from xgpt.transport.stage_messages import (
     TimeSpan,
 )
 
+PendingTransfer = Callable[[], KVTransfer | EncoderOutput]  # waits for the device, and returns the message
+
 
 class StageRunner:
-    """It never waits for its device. Messages come as functions, which do."""
+    """Holds a worker's weights and KV pages, and runs steps on them, like vLLM's model runner.
 
-    clock_offset_s = 0.0
+    Its methods only launch work and do not wait for the device, except for `decode_multi_step`. They return each
+    outgoing message as a function, which waits for the device and then builds the message.
+    """
+
+    clock_offset_s = 0.0  # how far this machine's clock is ahead of the head's
 
     def __init__(
         self, spec: ModelSpec, backend: Backend, weights: Weights, part: Part, pool: Pool, group: Group
     ) -> None:
-        self.spec, self.backend, self.part, self.group = spec, backend, part, group
+        self.spec = spec
+        self.backend = backend
+        self.part = part
+        self.group = group
         self.model = Transformer(spec, backend, weights, part, group)
-
-        def pages(layers: int, count: int) -> KVPool:
-            return backend.pool(count, layers, len(part.shard.kv_heads), spec.head_size)
-
-        self.pool = pages(len(part.layers), pool.scratch_pages if part.role == "encode" else pool.pages)
-        self.encoder_pool = pages(len(part.encoder_layers[:1]), pool.scratch_pages)
-
-    def _is_for_encoder(self, step: Forward) -> bool:
-        return step.phase == "encode" and self.spec.encoder_layers > 0
+        kv_heads = len(part.shard.kv_heads)
+        # A worker that only encodes hands its KV over after each step, so it needs only scratch pages.
+        pages = pool.scratch_pages if part.role == "encode" else pool.pages
+        self.pool = backend.pool(pages, len(part.layers), kv_heads, spec.head_size)
+        # The KV of a model's own encoder is not kept, so all its layers share one layer of scratch pages.
+        encoder_kv_layers = 1 if part.encoder_layers else 0
+        self.encoder_pool = backend.pool(pool.scratch_pages, encoder_kv_layers, kv_heads, spec.head_size)
 
     def prepare(self, step: Forward) -> tuple[Stack, Batch, list[Attend]]:
-        """The layers that the step runs through, and their kinds of attention."""
-        model, attention, page_tokens = self.model, self.backend.attention, self.backend.page_tokens
-        passing = self._is_for_encoder(step) or self.part.role == "encode"
-        tables = scratch_tables(step.starts, step.counts, page_tokens) if passing else step.tables
+        """Returns the layers that the step runs through, its batch, and its self-attention and any cross-attention."""
+        model = self.model
+        attention = self.backend.attention
+        page_tokens = self.backend.page_tokens
+        runs_encoder = step.phase == "encode" and self.spec.encoder_layers > 0
+        uses_scratch = runs_encoder or self.part.role == "encode"
+        tables = scratch_tables(step.starts, step.counts, page_tokens) if uses_scratch else step.tables
         batch = make_batch(step.starts, step.counts, tables, page_tokens, self.spec.rope)
-        if self._is_for_encoder(step):
-            whole = replace(batch, ends=batch.counts)
-            return model.encoder, batch, [attention(model.encoder.heads, self.encoder_pool, whole)]
-        if step.sources:  # a request's pages hold the KV of its prompt, for cross-attention, and then its own
-            sources = np.array(step.sources, np.int64)
-            attends = [
-                attention(model.decoder.heads, self.pool, replace(batch, firsts=sources)),
-                attention(model.plain_heads, self.pool, replace(batch, ends=sources, has_kv=False)),
-            ]
-        else:
-            attends = [attention(model.decoder.heads, self.pool, batch)]
-        return model.decoder, batch, attends
+        if runs_encoder:
+            bidirectional = replace(batch, ends=batch.counts)
+            return model.encoder, batch, [attention(model.encoder.heads, self.encoder_pool, bidirectional)]
+        if not step.sources:
+            return model.decoder, batch, [attention(model.decoder.heads, self.pool, batch)]
+        # After an encoder, a request's pages hold first its prompt's KV, for cross-attention, and then the decoder's.
+        prompt_lengths = np.array(step.sources, np.int64)
+        self_attention = attention(model.decoder.heads, self.pool, replace(batch, firsts=prompt_lengths))
+        cross_attention = attention(model.unbiased_heads, self.pool, replace(batch, ends=prompt_lengths, has_kv=False))
+        return model.decoder, batch, [self_attention, cross_attention]
 
     def forward(self, step: Forward) -> tuple[Callable[[], Forward | Done], Tensor]:
-        """What to pass on, and the stage's last activations."""
-        (stack, batch, attends), staging = self.prepare(step), self.backend.staging
-        if self.part.is_first:
-            x = self.model.embed(step.tokens, batch.positions)
-            x = functional.pad(x, (0, 0, 0, step.padding)) if step.padding else x
+        """Launches a step. Returns the pending message for the next stage or the head, and the final activations."""
+        staging = self.backend.staging
+        stack, batch, attends = self.prepare(step)
+        x = self._input(step, batch)
+        began_s = time.monotonic()
+        if self.part.is_last:
+            x, result = self._run_and_sample(step, stack, batch, attends, x)
         else:
-            assert step.hidden is not None
-            x = staging.upload(step.hidden)
-        began = time.monotonic()
-        if not self.part.is_last or step.handover is not None or step.scored:
-            result = x = stack(x, attends, step.padding)
-            if self.part.is_last:
-                rows = np.append(batch.counts.cumsum()[step.outputs] - 1, np.array(step.scored, np.int64))
-                result = self.choose(x[staging.upload(rows)], step.sampling)
-        else:
-            is_all = len(step.outputs) + step.padding == x.shape[0]
-            x = stack(x, attends, step.padding, None if is_all else batch.counts.cumsum()[step.outputs] - 1)
-            result = self.choose(x, step.sampling)
-        downloaded, ended = staging.download(result), staging.mark()
+            x = result = stack(x, attends, step.padding)
+        wait_for_result = staging.download(result)
+        wait_for_end = staging.mark()
 
         def message() -> Forward | Done:
-            spans = [*step.spans, (began - self.clock_offset_s, ended() - self.clock_offset_s)]
+            spans = [*step.spans, (began_s - self.clock_offset_s, wait_for_end() - self.clock_offset_s)]
             if not self.part.is_last:
-                return step.model_copy(update={"tokens": [], "hidden": downloaded(), "spans": spans})
-            tokens, logprobs = read_choices(downloaded(), step.sampling)
+                return step.model_copy(update={"tokens": [], "hidden": wait_for_result(), "spans": spans})
+            tokens, logprobs = read_choices(wait_for_result(), step.sampling)
             return Done(step=step.step, tokens=tokens[: len(step.outputs)], logprobs=logprobs, spans=spans)
 
         return message, x
 
+    def _input(self, step: Forward, batch: Batch) -> Tensor:
+        """Returns the stage's input, (tokens + padding, hidden)."""
+        if not self.part.is_first:
+            assert step.hidden is not None
+            return self.backend.staging.upload(step.hidden)
+        x = self.model.embed(step.tokens, batch.positions)
+        return functional.pad(x, (0, 0, 0, step.padding)) if step.padding else x
+
+    def _run_and_sample(
+        self, step: Forward, stack: Stack, batch: Batch, attends: list[Attend], x: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Runs the last stage's layers, and returns their activations and the sampler's choices."""
+        if step.handover is not None or step.scored:
+            # An encoder's hand-over and the scoring of prompt tokens need other rows than each chunk's last.
+            x = stack(x, attends, step.padding)
+            rows = np.append(_output_rows(step, batch), np.array(step.scored, np.int64))
+            return x, self.sample(x[self.backend.staging.upload(rows)], step.sampling)
+        samples_every_row = len(step.outputs) + step.padding == x.shape[0]
+        x = stack(x, attends, step.padding, None if samples_every_row else _output_rows(step, batch))
+        return x, self.sample(x, step.sampling)
+
     def decode_multi_step(self, step: Forward) -> Done:
-        """Unlike `forward`, it waits for each result."""
-        tokens, logprobs, spans, stops = list[int](), list[Logprobs](), list[TimeSpan](), {-1, *step.stops}
+        """Runs the step and one more for each entry of `step.repeats`, and waits for each result.
+
+        The worker must hold the whole model. All rows stop as soon as one gets a stop token or logits that are not
+        finite. The result lists the rows of the first iteration, then those of the second, and so on.
+        """
+        tokens: list[int] = []
+        logprobs: list[Logprobs] = []
+        spans: list[TimeSpan] = []
+        stop_tokens = {-1, *step.stops}
         for sampling in [step.sampling, *step.repeats]:
             step = step.model_copy(update={"sampling": sampling})
-            done = self.forward(step)[0]()
+            wait_for_done, _ = self.forward(step)
+            done = wait_for_done()
             assert isinstance(done, Done)
             logprobs += [entry.model_copy(update={"row": len(tokens) + entry.row}) for entry in done.logprobs]
             tokens += done.tokens
             spans += done.spans
-            if not stops.isdisjoint(done.tokens):
+            if not stop_tokens.isdisjoint(done.tokens):
                 break
             step = step.model_copy(update={"tokens": done.tokens, "starts": [start + 1 for start in step.starts]})
-        whole = [(spans[0][0], spans[-1][1])]
-        return Done(step=step.step, tokens=tokens, logprobs=logprobs, iterations=len(spans), spans=whole)
+        total_span = (spans[0][0], spans[-1][1])
+        return Done(step=step.step, tokens=tokens, logprobs=logprobs, iterations=len(spans), spans=[total_span])
 
-    def choose(self, x: Tensor, special: list[Sampling]) -> Tensor:
-        """The output head and sampling."""
-        choose, upload = sample, self.backend.staging.upload
+    def sample(self, x: Tensor, options: list[Sampling]) -> Tensor:
+        """Applies the output head to `x`, (rows, hidden), and returns the sampler's choices.
+
+        Logits are computed for at most `OUTPUT_ROWS` rows at a time, which bounds their memory.
+        """
+        first_rows = range(0, len(x), OUTPUT_ROWS)
+        if not first_rows:
+            return x[:, :1].double()  # (0, 1)
+        return concatenate_choices([self._sample_rows(x[row : row + OUTPUT_ROWS], options, row) for row in first_rows])
+
+    def _sample_rows(self, x: Tensor, options: list[Sampling], first_row: int) -> Tensor:
+        upload = self.backend.staging.upload
         if self.group.size > 1:
-            own = self.part.shard.vocabulary
-            choose = partial(sample_shared, group=self.group, own=own, vocabulary=self.spec.vocabulary)
-        is_greedy = not special and self.group.size == 1
-        parts = ((at, x[at : at + OUTPUT_ROWS]) for at in range(0, len(x), OUTPUT_ROWS))
-        blocks = [
-            self.model.greedy(part) if is_greedy else choose(self.model.logits(part), special, at, upload)
-            for at, part in parts
-        ]
-        return joined(blocks or [x[:, :1].double()])
+            shard = self.part.shard.vocabulary
+            logits = self.model.logits(x)
+            return sample_sharded(logits, options, first_row, upload, self.group, shard, self.spec.vocabulary)
+        if options:
+            return sample(self.model.logits(x), options, first_row, upload)
+        return self.model.greedy(x)
 
-    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> list[Callable[[], KVTransfer | EncoderOutput]]:
-        """This worker's share of the hand-over of the step that it has just run."""
-        handover, page_tokens = step.handover, self.backend.page_tokens
+    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> list[PendingTransfer]:
+        """Returns what this worker hands over along `route`, for the step that it has just run with the result `x`.
+
+        That is the KV that the step has written or, for a model with its own encoder, that encoder's output.
+        """
+        handover = step.handover
         assert handover is not None
         if self.spec.encoder_layers:
             hidden = self.backend.staging.download(self.model.encoder_norm(x))
             return [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
-        tables = scratch_tables(step.starts, step.counts, page_tokens)
-        written = [
-            (source[page], target[page], min(page_tokens, start + count - page * page_tokens))
-            for start, count, source, target in zip(step.starts, step.counts, tables, step.tables, strict=True)
-            for page in range(start // page_tokens, len(source))
-        ]
-        sources, targets, fills = map(list, zip(*written, strict=True))
-        return self._packed(handover, sources, targets, fills, route.layers, route.kv_heads)
+        page_tokens = self.backend.page_tokens
+        source_tables = scratch_tables(step.starts, step.counts, page_tokens)
+        source_pages, target_pages, token_counts = [], [], []
+        for start, count, source, target in zip(step.starts, step.counts, source_tables, step.tables, strict=True):
+            for index in range(start // page_tokens, len(source)):
+                source_pages.append(source[index])
+                target_pages.append(target[index])
+                token_counts.append(min(page_tokens, start + count - index * page_tokens))
+        return self._pack(handover, source_pages, target_pages, token_counts, route.layers, route.kv_heads)
 
-    def export(self, order: Export) -> list[Callable[[], KVTransfer | EncoderOutput]]:
-        layers, heads = (range(first, first + count) for first, count in (order.layers, order.kv_heads))
-        fills = [self.backend.page_tokens] * len(order.pages)
-        return self._packed(order.handover, order.pages, order.target_pages, fills, layers, heads)
+    def export(self, order: Export) -> list[PendingTransfer]:
+        """Returns the KV transfers that move whole pages to a worker of another layout."""
+        layers, kv_heads = (range(first, first + count) for first, count in (order.layers, order.kv_heads))
+        token_counts = [self.backend.page_tokens] * len(order.pages)
+        return self._pack(order.handover, order.pages, order.target_pages, token_counts, layers, kv_heads)
 
-    def _packed(
-        self, handover: int, sources: list[int], targets: list[int], fills: list[int], layers: range, heads: range
-    ) -> list[Callable[[], KVTransfer | EncoderOutput]]:
-        """Packed at once, since the next step overwrites the pages; sent in parts that fit a download."""
-        pool, staging = self.pool, self.backend.staging
-        packed = pool.pack(pool.places(sources, fills), *self._within(layers[0], heads[0]), len(layers), len(heads))
-        places, most = pool.places(targets, fills), max(1, staging.most_bytes // packed[0].nbytes)
-        parcel = partial(KVTransfer, handover=handover, layer=layers[0], kv_head=heads[0], order=self.backend.kv_order)
+    def _pack(
+        self,
+        handover: int,
+        source_pages: list[int],
+        target_pages: list[int],
+        token_counts: list[int],
+        layers: range,
+        kv_heads: range,
+    ) -> list[PendingTransfer]:
+        """Copies the KV at once, because the next step overwrites its pages. Each transfer fits one download."""
+        pool = self.pool
+        staging = self.backend.staging
+        first_layer, first_head = self._local_indices(layers[0], kv_heads[0])
+        packed = pool.pack(pool.places(source_pages, token_counts), first_layer, first_head, len(layers), len(kv_heads))
+        target_places = pool.places(target_pages, token_counts)
+        max_places = max(1, staging.most_bytes // packed[0].nbytes)
 
-        def part(own: slice) -> Callable[[], KVTransfer]:
-            values = staging.download(packed[own])
-            return lambda: parcel(places=places[own], values=values(), is_last=own.stop >= len(places))
+        def transfer(start: int, stop: int) -> PendingTransfer:
+            wait_for_values = staging.download(packed[start:stop])
+            return lambda: KVTransfer(
+                handover=handover,
+                places=target_places[start:stop],
+                order=self.backend.kv_order,
+                is_last=stop >= len(target_places),
+                layer=layers[0],
+                kv_head=kv_heads[0],
+                values=wait_for_values(),
+            )
 
-        return [part(slice(first, first + most)) for first in range(0, len(places), most)]
+        return [transfer(start, start + max_places) for start in range(0, len(target_places), max_places)]
 
-    def _within(self, layer: int, kv_head: int) -> tuple[int, int]:
+    def _local_indices(self, layer: int, kv_head: int) -> tuple[int, int]:
+        """Converts the model's numbers of a layer and a KV head into indices into this worker's pool."""
         return layer - self.part.layers.start, kv_head - self.part.shard.kv_heads.start
 
-    def store(self, parcel: KVTransfer | EncoderOutput) -> None:
+    def store(self, transfer: KVTransfer | EncoderOutput) -> None:
+        """Writes what another worker has handed over into this worker's pages."""
+        if isinstance(transfer, EncoderOutput):
+            self._store_cross_attention_kv(transfer)
+            return
+        if transfer.order != self.backend.kv_order:
+            raise Error("only some workers have passed their self-check; XGPT_KERNELS=torch makes them alike")
+        first_layer, first_head = self._local_indices(transfer.layer, transfer.kv_head)
+        self.pool.unpack(transfer.places, first_layer, first_head, self.backend.staging.upload(transfer.values))
+
+    def _store_cross_attention_kv(self, output: EncoderOutput) -> None:
         backend = self.backend
-        if isinstance(parcel, KVTransfer):
-            if parcel.order != backend.kv_order:
-                raise Error("only some workers have passed their self-check; XGPT_KERNELS=torch makes them alike")
-            within = self._within(parcel.layer, parcel.kv_head)
-            self.pool.unpack(parcel.places, *within, backend.staging.upload(parcel.values))
-        else:
-            batch = make_batch([0] * len(parcel.counts), parcel.counts, parcel.tables, backend.page_tokens)
-            keep = backend.attention(self.model.plain_heads, self.pool, replace(batch, has_queries=False))
-            x = backend.staging.upload(parcel.hidden)
-            for layer in self.model.decoder.layers:
-                keep(layer.site, layer.cross_kv(x))
+        batch = make_batch([0] * len(output.counts), output.counts, output.tables, backend.page_tokens)
+        store_kv = backend.attention(self.model.unbiased_heads, self.pool, replace(batch, has_queries=False))
+        x = backend.staging.upload(output.hidden)
+        for layer in self.model.decoder.layers:
+            store_kv(layer.site, layer.cross_kv(x))
 
     def compact(self, order: Compact) -> Compact | Done:
+        """Compacts the pool. Returns the order for the next stage or, from the last stage, the reply to the head."""
         self.pool.compact(order.moves, order.extent)
         return Done(step=order.step) if self.part.is_last else order
+
+
+def _output_rows(step: Forward, batch: Batch) -> Ints:
+    """Returns the last row of each chunk that produces a token."""
+    rows: Ints = batch.counts.cumsum()[step.outputs] - 1
+    return rows

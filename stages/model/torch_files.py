@@ -1,4 +1,7 @@
-"""Reads `pytorch_model.bin` files, weights only: no code in them is run. As a program, it lists their tensors."""
+"""Reads the weights in `pytorch_model.bin` files, without running any code that they contain.
+
+Run as a program, this module prints a JSON listing of the files' tensors, for a process that must not import torch.
+"""
 
 import json
 import pickle
@@ -14,7 +17,7 @@ from xgpt.core.errors import InvalidRequest
 
 
 def load(file: Path) -> dict[str, Tensor]:
-    """A file of torch 1.6 or later is mapped. An older one is read whole."""
+    """Returns a file's tensors by name. A file from torch 1.6 or later is memory-mapped, an older one read whole."""
     try:
         loaded = torch.load(file, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(file))
     except pickle.UnpicklingError:
@@ -28,13 +31,14 @@ def load(file: Path) -> dict[str, Tensor]:
 
 
 def _listing(file: Path) -> dict[str, tuple[tuple[int, ...], bool]]:
+    """Returns each tensor's shape, and whether it shares its memory with another tensor, as tied weights do."""
     tensors = load(file)
-    names_at = Counter(tensor.data_ptr() for tensor in tensors.values())
-    return {name: (tuple(tensor.shape), names_at[tensor.data_ptr()] > 1) for name, tensor in tensors.items()}
+    name_counts = Counter(tensor.data_ptr() for tensor in tensors.values())
+    return {name: (tuple(tensor.shape), name_counts[tensor.data_ptr()] > 1) for name, tensor in tensors.items()}
 
 
 if __name__ == "__main__":
     try:
         print(json.dumps([_listing(Path(name)) for name in sys.argv[1:]]))
-    except InvalidRequest as error:  # the parent shows the last line
+    except InvalidRequest as error:  # the parent process shows the last line of standard error
         sys.exit(str(error))

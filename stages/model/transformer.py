@@ -1,4 +1,4 @@
-"""The one transformer: a worker's part of it, on any backend."""
+"""One worker's part of the transformer, for every model family and on any backend."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,99 +12,128 @@ from xgpt.core.layout import Part
 from xgpt.core.model import ModelSpec
 from xgpt.core.tensors import ENCODER, output_role
 from xgpt.stages.backends.batch import Ints
-from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, Fused, Heads, Linear, Norm
+from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, FusedLayers, Heads, Linear, Norm
 from xgpt.stages.backends.staging import Upload
-from xgpt.stages.model.layer import Layer, Loader
+from xgpt.stages.model.layer import Layer, OperationLoader
 from xgpt.stages.model.positions import bias_by_distance
-from xgpt.stages.model.weights import Held, Weights
+from xgpt.stages.model.weights import Weights, WeightShard
 from xgpt.transport.collectives import Group
 
 
 @dataclass(frozen=True)
 class Stack:
-    """A run of the decoder's layers, or of the encoder's."""
+    """Holds a worker's consecutive layers of the decoder, or of the model's own encoder."""
 
     layers: list[Layer]
-    heads: Heads
-    fused: Fused | None
+    heads: Heads  # the heads of the layers' self-attention
+    fused: FusedLayers | None  # the same layers as one call, if the backend can fuse them
     upload: Upload
 
     def __call__(self, x: Tensor, attends: Sequence[Attend], padding: int = 0, kept: Ints | None = None) -> Tensor:
-        """The last `padding` rows belong to no request, and attend to nothing. `kept` is as for `Fused`."""
+        """Runs all layers on `x`, whose last `padding` rows belong to no request and attend to nothing.
+
+        If `kept` is given, only those rows are returned. They must be in ascending order, and each must end a chunk.
+        """
         if self.fused:
             return self.fused(range(len(self.layers)), x, attends, kept)
         if padding:
-            attends = [partial(_padded, attend, padding) for attend in attends]
+            attends = [partial(_attend_without_padding, attend, padding) for attend in attends]
         for layer in self.layers:
             x = layer(x, attends)
         return x if kept is None else x[self.upload(kept)]
 
 
-def _padded(attend: Attend, rows: int, site: AttentionSite, x: Tensor) -> Tensor:
-    return functional.pad(attend(site, x[:-rows]), (0, 0, 0, rows))
+def _attend_without_padding(attend: Attend, padding: int, site: AttentionSite, qkv: Tensor) -> Tensor:
+    """Attends with all rows but the last `padding`, whose output is zero."""
+    return functional.pad(attend(site, qkv[:-padding]), (0, 0, 0, padding))
 
 
 class Transformer:
-    """A first stage also holds the embedding, and a last one the output head. Both are split by vocabulary."""
+    """Holds a worker's layers. A first stage also holds the embedding, and a last stage the output head.
+
+    Under tensor parallelism, the embedding and the output head are both split by vocabulary.
+    """
 
     def __init__(self, spec: ModelSpec, backend: Backend, weights: Weights, part: Part, group: Group) -> None:
-        self._spec, self._group, self._tokens = spec, group, part.shard.vocabulary
-        self._upload, held = backend.staging.upload, Held(spec, part, weights)
-        load = Loader(spec, backend, held, group)
+        self._spec = spec
+        self._group = group
+        self._vocabulary_shard = part.shard.vocabulary
+        self._upload = backend.staging.upload
+        loader = OperationLoader(spec, backend, WeightShard(spec, part, weights), group)
 
-        def linear(role: str) -> Linear | None:
-            return load.linear(role) if held.has(f"{role}.weight") else None
+        def optional_linear(role: str) -> Linear | None:
+            return loader.linear(role) if loader.has(role) else None
 
-        def norm(role: str, scale: float = 1.0) -> Norm:
-            return load.norm(role, scale) if held.has(f"{role}.weight") else lambda x: x
+        def norm_or_identity(role: str, scale: float = 1.0) -> Norm:
+            return loader.norm(role, scale) if loader.has(role) else lambda x: x
 
-        def stack(prefix: str, layers: range) -> Stack:
-            heads = self.plain_heads
-            if spec.relative_bias and layers:
-                weight, both_ways = held(f"{prefix}position_bias.weight"), prefix == ENCODER
-                bias = bias_by_distance(weight, spec.relative_bias, spec.context, both_ways=both_ways)
-                heads = replace(heads, bias=bias.to(backend.staging.device))
-            loaders = (Loader(spec, backend, held, group, layer) for layer in layers)
-            # An encoder's KV is not kept, so its layers share one slot.
-            own = [Layer(each, prefix, 0 if prefix else slot) for slot, each in enumerate(loaders)]
-            is_plain = own and group.size == 1 and not spec.norm_after
-            return Stack(own, heads, backend.fuse([one.blocks for one in own]) if is_plain else None, self._upload)
-
-        # The largest tensors first, while there is room for the copies that loading makes.
-        self._embedding = linear("embedding")
-        self._output = self._embedding if output_role(spec) == "embedding" else linear("output")
-        self._positions, self._project_in, self._project_out = map(linear, ("positions", "project_in", "project_out"))
-        self._final_norm = norm("final_norm", spec.hidden**-0.5 if spec.scaled_output else 1.0)
-        self.encoder_norm = norm(f"{ENCODER}final_norm")
-        scale = spec.head_size**-0.5 if spec.scaled_scores else 1.0
-        counts = len(part.shard.heads), len(part.shard.kv_heads)
-        self.plain_heads = Heads(*counts, spec.head_size, scale, spec.norm_epsilon)
-        self.decoder, self.encoder = stack("", part.layers), stack(ENCODER, part.encoder_layers)
+        # The largest tensors are loaded first, while there is still room for the copies that loading makes.
+        self._embedding = optional_linear("embedding")
+        self._output = self._embedding if output_role(spec) == "embedding" else optional_linear("output")
+        self._positions = optional_linear("positions")
+        self._project_in = optional_linear("project_in")
+        self._project_out = optional_linear("project_out")
+        self._final_norm = norm_or_identity("final_norm", spec.hidden**-0.5 if spec.scaled_output else 1.0)
+        self.encoder_norm = norm_or_identity(f"{ENCODER}final_norm")
+        # The heads without T5's position bias, as cross-attention uses them.
+        self.unbiased_heads = Heads(
+            queries=len(part.shard.heads),
+            kv=len(part.shard.kv_heads),
+            size=spec.head_size,
+            scale=spec.head_size**-0.5 if spec.scaled_scores else 1.0,
+            epsilon=spec.norm_epsilon,
+        )
+        self.decoder = _load_stack(loader, "", part.layers, self.unbiased_heads)
+        self.encoder = _load_stack(loader, ENCODER, part.encoder_layers, self.unbiased_heads)
 
     def embed(self, tokens: list[int], positions: Ints) -> Tensor:
+        """Returns the input of the first layer, (tokens, hidden)."""
         assert self._embedding
         ids = self._upload(np.array(tokens, np.int64))
         if self._group.size == 1:
             x = self._embedding.rows(ids)
         else:
-            own = (ids - self._tokens.start).clamp(0, len(self._tokens) - 1)
-            x = self._group.sum(self._embedding.rows(own).where((own + self._tokens.start == ids)[:, None], 0))
+            # Each worker looks up the tokens in its shard and contributes zeros for the others.
+            shard = self._vocabulary_shard
+            local_ids = (ids - shard.start).clamp(0, len(shard) - 1)
+            is_local = local_ids + shard.start == ids
+            x = self._group.sum(self._embedding.rows(local_ids).where(is_local[:, None], 0))
         if self._project_in:
             x = self._project_in(x)
         if self._positions:
             x += self._positions.rows(self._upload(positions + (self._spec.position_offset or 0)))
         return x
 
-    def _for_output(self, x: Tensor) -> Tensor:
+    def _norm_and_project(self, x: Tensor) -> Tensor:
         x = self._final_norm(x)
         return self._project_out(x) if self._project_out else x
 
     def logits(self, x: Tensor) -> Tensor:
-        """For this worker's share of the vocabulary."""
+        """Returns the logits of this worker's shard of the vocabulary, (rows, shard size)."""
         assert self._output
-        return self._output(self._for_output(x))
+        return self._output(self._norm_and_project(x))
 
     def greedy(self, x: Tensor) -> Tensor:
-        """The sampler's choices, for a worker with the whole vocabulary."""
+        """Returns the sampler's choices for greedy rows, (rows, 1). The worker must hold the whole vocabulary."""
         assert self._output
-        return self._output.arg_max(self._for_output(x))
+        return self._output.arg_max(self._norm_and_project(x))
+
+
+def _load_stack(loader: OperationLoader, prefix: str, layer_numbers: range, heads: Heads) -> Stack:
+    """Loads layers of the encoder if `prefix` is `ENCODER`, and of the decoder if it is empty."""
+    spec = loader.spec
+    backend = loader.backend
+    is_encoder = prefix == ENCODER
+    if spec.relative_bias and layer_numbers:
+        weight = loader.weight(f"{prefix}position_bias")
+        bias = bias_by_distance(weight, spec.relative_bias, spec.context, bidirectional=is_encoder)
+        heads = replace(heads, bias=bias.to(backend.staging.device))
+    layers = []
+    for index, number in enumerate(layer_numbers):
+        layer_loader = OperationLoader(spec, backend, loader.weights, loader.group, number)
+        # An encoder's KV is not kept, so each of its layers overwrites that of the layer before.
+        layers.append(Layer(layer_loader, prefix, kv_layer=0 if is_encoder else index))
+    # Fused layers cannot sum across workers, and always apply a block's norm first.
+    can_fuse = bool(layers) and loader.group.size == 1 and not spec.norm_after
+    fused = backend.fuse([layer.blocks for layer in layers]) if can_fuse else None
+    return Stack(layers, heads, fused, backend.staging.upload)

@@ -1,1 +1,1 @@
-"""Runs a worker process: its start, its encoder and decoder loops, and its messages."""
+"""The worker process: how it starts, its encoder and decoder loops, and how it sends messages."""

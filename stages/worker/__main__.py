@@ -1,7 +1,10 @@
-"""The nursery: imports torch once, and forks a worker whenever the head asks. No process outlives the head.
+"""The fork server, which imports torch once and then forks a worker whenever the head requests one.
 
-Its standard input is a socket. A packet with three descriptors asks for a worker with those standard streams, and is
-answered with its pid. A packet with a pid is answered with that worker's exit status.
+Its standard input is a socket to the head, on which it first sends "0" to say that it is ready. There are two requests:
+- A packet with three file descriptors starts a worker with those standard streams. The reply is the worker's pid.
+- A packet with a pid waits for that worker to end. The reply is its exit status.
+
+Neither the fork server nor a worker outlives the head.
 """
 
 import gc
@@ -19,24 +22,26 @@ from typing import NoReturn
 
 from xgpt.transport.stage_messages import Setup
 
-_GRACE_S = 2  # for workers to end by themselves
+_GRACE_S = 2  # how long workers get to exit by themselves after the head has gone
 
 
-def _exit_with_head(folder: str) -> None:
-    """Standard input ends when the head does, however it ends."""
+def _exit_with_head(socket_folder: str) -> None:
+    """Ends this worker when its standard input closes, which happens however the head ends."""
     sys.stdin.buffer.read()
-    shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(socket_folder, ignore_errors=True)
     os._exit(0)
 
 
-def _work(streams: list[int], serve: Callable[[Setup], object]) -> NoReturn:
+def _run_worker(streams: list[int], serve: Callable[[Setup], object]) -> NoReturn:
+    """Turns a forked child into a worker: adopts its standard streams, reads its setup from them, and serves."""
     try:
         for number, stream in enumerate(streams):
             os.dup2(stream, number)
             os.close(stream)
-        if line := sys.stdin.buffer.readline():
+        line = sys.stdin.buffer.readline()
+        if line:
             setup = Setup.model_validate_json(line)
-            # Before any other thread exists, so that all inherit it.
+            # The affinity is set before any other thread exists, so that all threads inherit it.
             os.sched_setaffinity(0, setup.device.processors)
             threading.Thread(target=_exit_with_head, args=(setup.folder,), daemon=True).start()
             serve(setup)
@@ -46,36 +51,47 @@ def _work(streams: list[int], serve: Callable[[Setup], object]) -> NoReturn:
         os._exit(1)
 
 
-def _answer(head: socket.socket, serve: Callable[[Setup], object]) -> None:
+def _answer_requests(head: socket.socket, serve: Callable[[Setup], object]) -> None:
+    """Answers the head's requests until it closes the socket."""
     head.send(b"0")
     while True:
-        order, streams, *_ = socket.recv_fds(head, 64, 3)
-        if not order:
+        request, streams, *_ = socket.recv_fds(head, bufsize=64, maxfds=3)
+        if not request:
             return
         if not streams:
-            head.send(b"%d" % os.waitstatus_to_exitcode(os.waitpid(int(order), 0)[1]))
+            _, status = os.waitpid(int(request), 0)
+            head.send(b"%d" % os.waitstatus_to_exitcode(status))
             continue
-        if not (pid := os.fork()):
-            head.detach()
-            _work(streams, serve)
+        pid = os.fork()
+        if pid == 0:
+            head.detach()  # descriptor 0 is about to become the worker's standard input
+            _run_worker(streams, serve)
         for stream in streams:
             os.close(stream)
         head.send(b"%d" % pid)
 
 
+def _end_workers() -> None:
+    """Waits for all workers to exit. After the grace period, kills this process group, including this process."""
+    deadline_s = time.monotonic() + _GRACE_S
+    with suppress(ChildProcessError):  # raised once no worker is left
+        while True:
+            exited_pid, _ = os.waitpid(-1, os.WNOHANG)
+            if not exited_pid and time.monotonic() >= deadline_s:
+                break
+            time.sleep(0.01)
+        os.killpg(os.getpid(), signal.SIGKILL)  # a hung worker has not noticed the end of its input
+
+
 def main() -> None:
-    gc.disable()  # importing torch makes many objects and no garbage, so collecting only slows it
+    gc.disable()  # importing torch creates many objects and no garbage, so collections would only slow it down
     from xgpt.stages.worker.loops import serve
 
     gc.freeze()
     gc.enable()
     with suppress(ConnectionError):
-        _answer(socket.socket(fileno=0), serve)
-    deadline = time.monotonic() + _GRACE_S
-    with suppress(ChildProcessError):
-        while os.waitpid(-1, os.WNOHANG)[0] or time.monotonic() < deadline:
-            time.sleep(0.01)
-        os.killpg(os.getpid(), signal.SIGKILL)  # its own group: a hung worker has missed the end of its input
+        _answer_requests(socket.socket(fileno=0), serve)
+    _end_workers()
     os._exit(0)
 
 

@@ -1,4 +1,4 @@
-"""The worker process: loads its part of a stage, then runs its encoder loop, its decoder loop or both.
+"""A worker's main loops: it loads its part of a stage, then runs its encoder loop, its decoder loop or both.
 
 ZeroMQ's own thread receives the next step while the loops compute.
 """
@@ -21,7 +21,7 @@ from xgpt.core.device import Finding
 from xgpt.core.errors import Error
 from xgpt.core.layout import Part, place, routes, stage_workers
 from xgpt.core.record import Record
-from xgpt.stages.backends.gpu.startup import explained
+from xgpt.stages.backends.gpu.out_of_memory import explain_out_of_memory, is_out_of_memory
 from xgpt.stages.backends.interface import Sizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.stages.model.runner import StageRunner
@@ -48,91 +48,127 @@ from xgpt.transport.wires import bound, receive
 
 
 def _load(setup: Setup, part: Part) -> tuple[StageRunner, list[Finding]]:
+    """Returns the runner with its weights loaded, and the findings of the kernels' self-check."""
     spec = setup.spec
     if setup.checkpoint is None:
         weights = random_weights(spec, setup.dtype)
     else:
         weights = checkpoint_weights(open_checkpoint(Path(setup.checkpoint)))
     group = Group(part.rank, part.degree)
-    group.join(f"{setup.folder}/group-{part.worker - part.rank}", setup.device.gpu)  # before any thread is pinned
-    choose = open_device(setup.device, setup.kernels)
-    backend, findings = choose(setup.dtype, Sizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
+    first_worker = part.worker - part.rank
+    # Joining starts threads, so it must happen before `open_device` pins this thread to one core.
+    group.join(f"{setup.folder}/group-{first_worker}", setup.device.gpu)
+    choose_backend = open_device(setup.device, setup.kernels)
+    backend, findings = choose_backend(setup.dtype, Sizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
     return StageRunner(spec, backend, weights, part, setup.pool, group), findings
 
 
+def _result_receivers(parts: Sequence[Part], part: Part) -> Sequence[Receiver]:
+    """Returns who gets a worker's results. Every worker of a stage runs each step, but only rank 0 passes it on."""
+    if part.rank != 0:
+        return []
+    if part.is_last:
+        return ["head"]
+    return stage_workers(parts, part.replica, part.stage + 1)
+
+
 class Worker:
-    """Every worker of a stage gets each step, and the first passes it on."""
+    """Connects a `StageRunner` to the sockets: receives messages, runs them in order, and sends the results."""
 
     def __init__(self, setup: Setup) -> None:
-        self._setup, parts = setup, place(setup.spec, setup.layout)
-        self._part = part = parts[setup.worker]
+        parts = place(setup.spec, setup.layout)
+        part = parts[setup.worker]
+        self._setup = setup
+        self._part = part
         self._routes = [route for route in routes(setup.spec, parts, part.replica) if route.source == part.worker]
-        onward: Sequence[Receiver] = ["head"] if part.is_last else stage_workers(parts, part.replica, part.stage + 1)
-        self._onward = [] if part.rank else onward
+        self._result_receivers = _result_receivers(parts, part)
         self._context = zmq.Context()
-        self._kept = ExitStack()  # never closed: the process is killed
-        self._steps = {phase: asyncio.Queue[Forward]() for phase in part.role.split("+")}
+        self._resources = ExitStack()  # never closed, because the process is killed
+        self._step_queues = {phase: asyncio.Queue[Forward]() for phase in part.role.split("+")}
 
     @cached_property
     def _profiler(self) -> Profiler:
-        return Profiler(self._stage)
+        return Profiler(self._runner)
 
     async def run(self) -> None:
-        setup = self._setup
+        """Serves until the process is ended. Any failure is reported to the head."""
         try:
-            inbox = bound(zmq.asyncio.Context(self._context), setup.address(setup.worker), setup.keys)
-            self._inbox, _ = self._kept.enter_context(inbox)
-            self._stage, findings = _load(setup, self._part)
-            self._stage.clock_offset_s = setup.clock_offset_s
-            self._outbox = Outbox(self._context, setup, self._stage.backend.staging)
-            gc.freeze()
-            await self._send(Ready(worker=setup.worker, failed=[one for one in findings if one.state == "failed"]))
-            await asyncio.gather(self._receive(), self._outbox.watch(), *map(self._stage_loop, self._steps.values()))
-        except Exception as raised:
-            error = raised if setup.device.gpu is None else explained(raised, setup.device.gpu)
-            if not isinstance(error, Error):
-                traceback.print_exc()
-            failed = Failed(worker=setup.worker, error=type(error).__name__, message=str(error))
-            send_once(self._context, setup.address("head"), setup.keys, [failed])
+            await self._start()
+            stage_loops = map(self._stage_loop, self._step_queues.values())
+            await asyncio.gather(self._receive(), self._outbox.watch(), *stage_loops)
+        except Exception as error:
+            self._report_failure(error)
             await asyncio.Event().wait()  # the head ends this process once it has read the report
 
+    async def _start(self) -> None:
+        """Binds the inbox, loads the model, and tells the head that this worker is ready."""
+        setup = self._setup
+        inbox = bound(zmq.asyncio.Context(self._context), setup.address(setup.worker), setup.keys)
+        self._inbox, _ = self._resources.enter_context(inbox)
+        self._runner, findings = _load(setup, self._part)
+        self._runner.clock_offset_s = setup.clock_offset_s
+        self._outbox = Outbox(self._context, setup, self._runner.backend.staging)
+        gc.freeze()
+        failed_kernels = [finding for finding in findings if finding.state == "failed"]
+        await self._send(Ready(worker=setup.worker, failed=failed_kernels), ["head"])
+
+    def _report_failure(self, error: Exception) -> None:
+        """Sends the exception that is being handled to the head, and prints its traceback if it was unexpected."""
+        setup = self._setup
+        if setup.device.gpu is not None and is_out_of_memory(error):
+            error = explain_out_of_memory(error, setup.device.gpu)
+        if not isinstance(error, Error):
+            traceback.print_exc()
+        failed = Failed(worker=setup.worker, error=type(error).__name__, message=str(error))
+        send_once(self._context, setup.address("head"), setup.keys, [failed])
+
     async def _receive(self) -> None:
-        """Hands out one message at a time: every stage must see steps and page moves in one order."""
+        """Handles one message at a time, because every stage must see steps and page moves in the same order."""
         decode = Decoder[ToWorker](ToWorker)
         while True:
-            match message := decode(await receive(self._inbox)):
+            message = decode(await receive(self._inbox))
+            match message:
                 case Forward():
-                    self._steps[message.phase].put_nowait(message)
-                    await self._steps[message.phase].join()
+                    steps = self._step_queues[message.phase]
+                    steps.put_nowait(message)
+                    await steps.join()
                 case KVTransfer() | EncoderOutput():
-                    self._stage.store(message)
+                    self._runner.store(message)
                     await self._send(Done(step=message.handover), ["head"] if message.is_last else [])
                 case Compact():
-                    await self._send(self._stage.compact(message), self._onward)
+                    await self._send(self._runner.compact(message), self._result_receivers)
                 case Export():
-                    await self._outbox.export(message.address, self._stage.export(message))
+                    await self._outbox.export(message.address, self._runner.export(message))
                 case Measure():
-                    await self._send(self._profiler.measure(message), [] if self._part.rank else ["head"])
+                    await self._send(self._profiler.measure(message), ["head"] if self._part.rank == 0 else [])
 
     async def _stage_loop(self, steps: asyncio.Queue[Forward]) -> None:
-        """The encoder loop, or the decoder loop."""
+        """Runs the steps of one phase. This is the encoder loop or the decoder loop, depending on the queue."""
         while True:
             step = await steps.get()
-            await (self._send(self._stage.decode_multi_step(step)) if step.repeats else self._forward(step))
+            if step.repeats:
+                await self._send(self._runner.decode_multi_step(step), ["head"])
+            else:
+                await self._forward(step)
             steps.task_done()
 
     async def _forward(self, step: Forward) -> None:
-        result, x = self._stage.forward(step)
-        await self._outbox.post([(result, self._onward)])
+        """Runs a step and passes its result on. Any hand-over follows, so that it does not delay the next stage."""
+        result, x = self._runner.forward(step)
+        await self._outbox.post([(result, self._result_receivers)])
         if step.handover is not None and self._routes:
-            await self._outbox.post(
-                [(one, [route.target]) for route in self._routes for one in self._stage.kv_transfers(step, x, route)]
-            )
+            transfers = [
+                (transfer, [route.target])
+                for route in self._routes
+                for transfer in self._runner.kv_transfers(step, x, route)
+            ]
+            await self._outbox.post(transfers)
 
-    async def _send(self, message: Record, receivers: Sequence[Receiver] = ("head",)) -> None:
+    async def _send(self, message: Record, receivers: Sequence[Receiver]) -> None:
         await self._outbox.post([(lambda: message, receivers)])
 
 
 def serve(setup: Setup) -> None:
+    """Runs a worker in this process, until the process is ended."""
     with torch.inference_mode():
         uvloop.run(Worker(setup).run())

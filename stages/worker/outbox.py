@@ -1,4 +1,4 @@
-"""What a worker sends, in order. On a GPU a thread waits for each result, while the loops launch the next step."""
+"""Sends a worker's messages in order. On a GPU, a thread waits for each result while the loops launch the next step."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
@@ -13,13 +13,13 @@ from xgpt.transport.codec import encode
 from xgpt.transport.stage_messages import Receiver, Setup
 from xgpt.transport.wires import WorkerKeys, connected
 
-Later = Callable[[], Record]  # waits for the device
+PendingMessage = Callable[[], Record]  # waits for the device, and returns the message
 
-_LINGER_MS = 60_000  # how long a closed socket goes on sending
+_LINGER_MS = 60_000  # how long a closed socket keeps trying to deliver its messages
 
 
 def send_once(context: zmq.SyncContext, address: str, keys: WorkerKeys | None, messages: Iterable[Record]) -> None:
-    """It copies, so that a receiver that is gone holds on to no pinned buffer."""
+    """Sends messages on a temporary socket. They are copied, so that a dead receiver cannot tie up a pinned buffer."""
     with connected(context, address, keys) as socket:
         socket.linger = _LINGER_MS
         for message in messages:
@@ -27,43 +27,61 @@ def send_once(context: zmq.SyncContext, address: str, keys: WorkerKeys | None, m
 
 
 class Outbox:
-    """A send only queues its frames, without a copy. ZeroMQ's own thread moves them."""
+    """Owns a worker's outgoing sockets. A send only queues its frames, and ZeroMQ's own thread transmits them."""
 
     def __init__(self, context: zmq.SyncContext, setup: Setup, staging: Staging) -> None:
-        self._context, self._staging, self._keys = context, staging, setup.keys
-        self._socket = cache(lambda receiver: connected(context, setup.address(receiver), setup.keys))
+        self._context = context
+        self._staging = staging
+        self._keys = setup.keys
+        self._socket_to = cache(lambda receiver: connected(context, setup.address(receiver), setup.keys))
         self._thread = ThreadPoolExecutor(1, initializer=staging.enter_thread) if staging.overlaps else None
-        self._latest: asyncio.Future[None] | None = None
-        self._ended = asyncio.Queue[asyncio.Future[None]]()
+        self._latest_send: asyncio.Future[None] | None = None
+        self._finished_sends = asyncio.Queue[asyncio.Future[None]]()
 
-    async def post(self, letters: Sequence[tuple[Later, Sequence[Receiver]]]) -> None:
+    async def post(self, messages: Sequence[tuple[PendingMessage, Sequence[Receiver]]]) -> None:
+        """Sends each message to its receivers, without copying its arrays. One without receivers is never built."""
+
         def send() -> None:
-            for message, receivers in letters:
-                frames = encode(message()) if receivers else []
+            for message, receivers in messages:
+                if not receivers:
+                    continue
+                frames = encode(message())
                 for receiver in receivers:
-                    self._socket(receiver).send_multipart(frames, copy=False)
+                    self._socket_to(receiver).send_multipart(frames, copy=False)
 
-        await self._in_turn(send)
+        await self._run_in_order(send)
 
-    async def export(self, address: str, messages: Sequence[Later]) -> None:
-        await self._in_turn(lambda: send_once(self._context, address, self._keys, (message() for message in messages)))
+    async def export(self, address: str, messages: Sequence[PendingMessage]) -> None:
+        """Sends messages to a worker of another layout, on a temporary socket."""
 
-    async def _in_turn(self, send: Callable[[], None]) -> None:
-        """Returns once the one before is done. That bounds what waits in the device's memory."""
+        def send() -> None:
+            send_once(self._context, address, self._keys, (message() for message in messages))
+
+        await self._run_in_order(send)
+
+    async def _run_in_order(self, send: Callable[[], None]) -> None:
+        """Runs `send` after the device's queued work and all earlier sends.
+
+        With a sending thread, this returns once the previous send is done. That bounds the results that wait in the
+        device's memory.
+        """
         if not self._thread:
-            return send()
-        reached = self._staging.mark()
+            send()
+            return
+        wait_for_device = self._staging.mark()
 
-        def job() -> None:
-            reached()
+        def wait_and_send() -> None:
+            wait_for_device()
             send()
 
-        before, self._latest = self._latest, asyncio.wrap_future(self._thread.submit(job))
-        self._latest.add_done_callback(self._ended.put_nowait)
-        if before:
-            await before
+        previous_send = self._latest_send
+        self._latest_send = asyncio.wrap_future(self._thread.submit(wait_and_send))
+        self._latest_send.add_done_callback(self._finished_sends.put_nowait)
+        if previous_send:
+            await previous_send
 
     async def watch(self) -> None:
-        """Raises what the thread does."""
+        """Raises the first exception of the sending thread, and otherwise never returns."""
         while True:
-            (await self._ended.get()).result()
+            finished = await self._finished_sends.get()
+            finished.result()

@@ -1,5 +1,6 @@
-"""Times the layers, the output head and the hand-over of a live stage."""
+"""Times a loaded stage's layers, output head and hand-over, for the planner's cost model."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -8,105 +9,166 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from xgpt.stages.backends.interface import Attend, AttentionSite, Fused
+from xgpt.stages.backends.interface import Attend, AttentionSite, FusedLayers
 from xgpt.stages.model.runner import StageRunner
+from xgpt.stages.model.transformer import Stack
 from xgpt.transport.stage_messages import EncoderOutput, Forward, Measure, Measured
 
-_ENOUGH_S = 0.04
-_ENOUGH_CALLS = 48
-_WARMING_S = 0.005
+_WARM_UP_S = 0.005  # how long calls are repeated before a measurement
+_MEASURE_S = 0.04  # a measurement ends after this much time, or at one of the two limits below
+_MAX_CALLS = 48
+_MAX_FUSED_LAYERS = 4 * _MAX_CALLS
 
 
 class Profiler:
-    """Takes the stage's layers in turn, so that each comes from memory as in a real step, not from cache."""
+    """Answers the head's `Measure` requests.
 
-    def __init__(self, stage: StageRunner) -> None:
-        self._stage = stage
+    It cycles through the stage's layers, so that their weights come from memory as in a real step, and not from cache.
+    """
+
+    def __init__(self, runner: StageRunner) -> None:
+        self._runner = runner
         self._next_layer = 0
-        self._whole, self._attention, self._sums = (stage.backend.stopwatch() for _ in range(3))
-        stage.pool.pages.fill_(0.01)  # untouched pages are all one page of zeros, which is always in cache
+        self._total_watch = runner.backend.stopwatch()
+        self._attention_watch = runner.backend.stopwatch()
+        self._sync_watch = runner.backend.stopwatch()  # times the sums of tensor parallelism
+        # The system maps all untouched memory to one page of zeros, which would always be in cache.
+        runner.pool.pages.fill_(0.01)
 
-    def _timed(self, attend: Attend) -> Attend:
-        def timed(site: AttentionSite, qkv: Tensor) -> Tensor:
-            with self._attention:
-                return attend(site, qkv)
+    def measure(self, order: Measure) -> Measured:
+        """Returns the mean time of one layer, of the output head, or of one layer's share of a hand-over.
 
-        return timed
+        The first calls after idling wake threads and refill caches, which a serving worker never has to do. So they
+        are discarded, unless one call alone takes as long as a whole measurement.
+        """
+        runner = self._runner
+        x = runner.backend.staging.upload(torch.randn(order.rows * order.count, runner.spec.hidden).numpy())
+        step = self._make_step(order)
+        warm_up = self._time(order, step, x, _WARM_UP_S)
+        if self._all_workers_agree(warm_up.dense_s + warm_up.attention_s < _MEASURE_S):
+            return self._time(order, step, x, _MEASURE_S)
+        return warm_up
 
-    def _step(self, order: Measure) -> Forward:
-        """A running batch's pages are scattered. After an encoder, half of a context is the prompt."""
-        stage, rows = self._stage, order.rows
-        size = -(-order.context // stage.backend.page_tokens)
+    def _make_step(self, order: Measure) -> Forward:
+        """Returns a step of the requested shape, with its pages scattered like those of a running batch."""
+        runner = self._runner
+        rows = order.rows
+        pages_per_row = math.ceil(order.context / runner.backend.page_tokens)
+        pages = torch.randperm(len(runner.pool.pages))[: rows * pages_per_row]
+        prompt_lengths = []
+        if runner.spec.encoder_layers and order.part == "decode":
+            prompt_lengths = [order.context // 2] * rows  # half of each context counts as the encoder's prompt
         return Forward(
             step=0,
             phase="encode" if order.part == "encode" else "decode",
             starts=[order.context - order.count] * rows,
             counts=[order.count] * rows,
-            tables=torch.randperm(len(stage.pool.pages))[: rows * size].view(rows, size).tolist(),
+            tables=pages.view(rows, pages_per_row).tolist(),
             tokens=[],
             outputs=[],
-            sources=[order.context // 2] * rows if stage.spec.encoder_layers and order.part == "decode" else [],
+            sources=prompt_lengths,
         )
 
-    def _hand_over(self, step: Forward) -> Callable[[], object]:
-        stage, pool = self._stage, self._stage.pool
-        if stage.spec.encoder_layers:
-            hidden = torch.randn(sum(step.counts), stage.spec.hidden).numpy()
-            return partial(
-                stage.store, EncoderOutput(handover=0, counts=step.counts, tables=step.tables, hidden=hidden)
-            )
-        [pages], [tokens], size = step.tables, step.counts, stage.backend.page_tokens
-        places = pool.places(pages, [min(size, tokens - first) for first in range(0, tokens, size)])
-        return lambda: pool.unpack(places[::-1], 0, 0, pool.pack(places, 0, 0, *pool.pages.shape[1:3]))
+    def _all_workers_agree(self, condition: bool) -> bool:
+        """Returns whether `condition` holds on every worker of the stage. They must all make the same calls."""
+        group = self._runner.group
+        if group.size == 1:
+            return condition
+        vote = self._runner.backend.staging.upload(np.array([condition], np.float32))
+        return int(group.sum(vote)) == group.size
 
-    def _all_want_more(self, wanted: bool) -> bool:
-        """The workers of a stage must make the same number of calls."""
-        group, upload = self._stage.group, self._stage.backend.staging.upload
-        return wanted if group.size == 1 else int(group.sum(upload(np.array([wanted], np.float32)))) == group.size
+    def _time(self, order: Measure, step: Forward, x: Tensor, duration_s: float) -> Measured:
+        stack, _, attends = self._runner.prepare(step)
+        if order.part == "output":
+            sample = partial(self._runner.sample, x, [])
+            return self._time_calls(sample, duration_s, before_call=partial(_evict_caches, stack, x))
+        if order.part == "handover":
+            return self._time_calls(self._make_handover(step), duration_s, layers_per_call=len(stack.layers))
+        if stack.fused:
+            return self._time_fused(stack.fused, len(stack.layers), x, attends, duration_s)
+        timed_attends: list[Attend] = [partial(self._timed_attend, attend) for attend in attends]
+        return self._time_calls(partial(self._run_next_layer, stack, x, timed_attends), duration_s)
 
-    def measure(self, order: Measure) -> Measured:
-        """The first calls after a pause wake threads and refill caches, as a serving worker never has to."""
-        x = self._stage.backend.staging.upload(torch.randn(order.rows * order.count, self._stage.spec.hidden).numpy())
-        warming = self._time(order, step := self._step(order), x, _WARMING_S)
-        is_short = self._all_want_more(warming.dense_s + warming.attention_s < _ENOUGH_S)
-        return self._time(order, step, x, _ENOUGH_S) if is_short else warming
+    def _timed_attend(self, attend: Attend, site: AttentionSite, qkv: Tensor) -> Tensor:
+        with self._attention_watch:
+            return attend(site, qkv)
 
-    def _time_fused(self, fused: Fused, layers: int, x: Tensor, attends: list[Attend], enough_s: float) -> Measured:
-        """Ever more layers a call, as in a step, where the threads never wait for Python."""
-        fused.read()
-        spent_s, attention_s, calls = 0.0, 0.0, 0
-        while spent_s < enough_s and calls < 4 * _ENOUGH_CALLS:
-            first = self._next_layer % layers
-            own = range(first, min(layers, first + 1 + calls // 2))
-            fused(own, x, attends)
-            whole_s, part_s = fused.read()
-            spent_s, attention_s = spent_s + whole_s, attention_s + part_s
-            calls, self._next_layer = calls + len(own), own.stop
-        return Measured(dense_s=(spent_s - attention_s) / calls, attention_s=attention_s / calls, sync_s=0)
+    def _run_next_layer(self, stack: Stack, x: Tensor, attends: list[Attend]) -> None:
+        stack.layers[self._next_layer % len(stack.layers)](x, attends)
+        self._next_layer += 1
 
-    def _time(self, order: Measure, step: Forward, x: Tensor, enough_s: float) -> Measured:
-        stage = self._stage
-        stack, _, attends = stage.prepare(step)
-        if stack.fused and order.part in ("encode", "decode"):
-            return self._time_fused(stack.fused, len(stack.layers), x, attends, enough_s)
-        width, hand_over = stack.heads.queries * stack.heads.size, order.part == "handover" and self._hand_over(step)
-        spent_s, calls = 0.0, 0
-        while self._all_want_more(spent_s < enough_s and calls < _ENOUGH_CALLS):
-            for _ in range(self._whole.burst):
-                for layer in stack.layers * (order.part == "output"):
-                    layer(x[:1], [lambda site, qkv: qkv[:, :width]] * 2)  # evicts
-                stage.group.stopwatch = self._sums
-                with self._whole:
-                    if order.part == "output":
-                        stage.choose(x, [])
-                    elif hand_over:
-                        hand_over()
-                    else:
-                        stack.layers[self._next_layer % len(stack.layers)](x, [*map(self._timed, attends)])
-                        self._next_layer += 1
-                stage.group.stopwatch = nullcontext()
-            spent_s, calls = spent_s + self._whole.read(), calls + self._whole.burst
-        calls *= len(stack.layers) if hand_over else 1
-        attention_s, sync_s = self._attention.read(), self._sums.read()
-        dense_s = spent_s - attention_s - sync_s
-        return Measured(dense_s=dense_s / calls, attention_s=attention_s / calls, sync_s=sync_s / calls)
+    def _make_handover(self, step: Forward) -> Callable[[], object]:
+        """Returns a function that does the computation of one hand-over, without sending anything."""
+        runner = self._runner
+        if runner.spec.encoder_layers:
+            hidden = torch.randn(sum(step.counts), runner.spec.hidden).numpy()
+            output = EncoderOutput(handover=0, counts=step.counts, tables=step.tables, hidden=hidden)
+            return partial(runner.store, output)
+        pool = runner.pool
+        page_tokens = runner.backend.page_tokens
+        [pages] = step.tables
+        [tokens] = step.counts
+        places = pool.places(pages, [min(page_tokens, tokens - start) for start in range(0, tokens, page_tokens)])
+        _, layers, kv_heads, _ = pool.pages.shape
+        return lambda: pool.unpack(places[::-1], 0, 0, pool.pack(places, 0, 0, layers, kv_heads))
+
+    def _time_calls(
+        self,
+        call: Callable[[], object],
+        duration_s: float,
+        *,
+        before_call: Callable[[], None] | None = None,
+        layers_per_call: int = 1,
+    ) -> Measured:
+        """Repeats `call` and returns its mean time, divided by `layers_per_call`. `before_call` is not timed."""
+        group = self._runner.group
+        total_s = 0.0
+        calls = 0
+        while self._all_workers_agree(total_s < duration_s and calls < _MAX_CALLS):
+            for _ in range(self._total_watch.burst):
+                if before_call:
+                    before_call()
+                group.stopwatch = self._sync_watch
+                with self._total_watch:
+                    call()
+                group.stopwatch = nullcontext()
+            total_s += self._total_watch.read()
+            calls += self._total_watch.burst
+        attention_s = self._attention_watch.read()
+        sync_s = self._sync_watch.read()
+        dense_s = total_s - attention_s - sync_s
+        count = calls * layers_per_call
+        return Measured(dense_s=dense_s / count, attention_s=attention_s / count, sync_s=sync_s / count)
+
+    def _time_fused(
+        self, fused: FusedLayers, layer_count: int, x: Tensor, attends: list[Attend], duration_s: float
+    ) -> Measured:
+        """Returns the mean time of one fused layer.
+
+        The calls run more and more layers, to resemble a real step, in which the threads never wait for Python.
+        """
+        fused.read()  # resets its timers
+        total_s = 0.0
+        attention_s = 0.0
+        layers_run = 0
+        while total_s < duration_s and layers_run < _MAX_FUSED_LAYERS:
+            first = self._next_layer % layer_count
+            layers = range(first, min(layer_count, first + 1 + layers_run // 2))
+            fused(layers, x, attends)
+            call_s, call_attention_s = fused.read()
+            total_s += call_s
+            attention_s += call_attention_s
+            layers_run += len(layers)
+            self._next_layer = layers.stop
+        return Measured(dense_s=(total_s - attention_s) / layers_run, attention_s=attention_s / layers_run, sync_s=0)
+
+
+def _evict_caches(stack: Stack, x: Tensor) -> None:
+    """Runs one row through all layers, so that their weights push the output head's out of the cache, as in a step."""
+    query_width = stack.heads.queries * stack.heads.size
+
+    def skip_attention(site: AttentionSite, qkv: Tensor) -> Tensor:
+        return qkv[:, :query_width]
+
+    for layer in stack.layers:
+        layer(x[:1], [skip_attention, skip_attention])

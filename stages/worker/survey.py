@@ -1,6 +1,6 @@
-"""Looks at this machine's GPUs and kernels for a process that imports no torch.
+"""A short-lived program that inspects this machine's GPUs or checks its kernels, for a process without torch.
 
-It reads an `Inquiry` from standard input, and prints a `Survey` as its last line.
+The program reads an `Inquiry` from standard input, and prints a `Survey` as its last line.
 """
 
 import sys
@@ -8,42 +8,45 @@ from typing import get_args
 
 import torch
 
-from xgpt.core.device import GPU, Finding
+from xgpt.core.device import GPU, Device, Finding, Kernels
 from xgpt.core.errors import Error
 from xgpt.core.model import DType
 from xgpt.stages.backends.interface import Sizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.transport.stage_messages import Inquiry, Survey
 
-_USUAL = Sizes(hidden=4096, head_size=128, has_encoder=False)
+_TYPICAL_MODEL = Sizes(hidden=4096, head_size=128, has_encoder=False)  # the self-check runs with these sizes
 
 
 def _first_line(error: Exception) -> str:
     return str(error).strip().partition("\n")[0]
 
 
-def _gpu(index: int, count: int) -> GPU:
-    """Its free memory is what is left beside one context."""
-    found, problem, free_bytes = torch.cuda.get_device_properties(index), None, 0
+def _describe_gpu(index: int, gpu_count: int) -> GPU:
+    """Opens a GPU and describes it. Its free memory is what remains beside one CUDA context."""
+    properties = torch.cuda.get_device_properties(index)
+    problem = None
+    free_bytes = 0
     try:
         torch.cuda.set_device(index)
-        torch.ones(1, device=torch.device("cuda", index)).item()  # fails on a card that this torch has no code for
+        torch.ones(1, device=torch.device("cuda", index)).item()  # fails on a GPU that this torch has no code for
         free_bytes = torch.cuda.mem_get_info(index)[0]
     except RuntimeError as error:
         problem = _first_line(error)
+    peers = [other for other in range(gpu_count) if other != index and torch.cuda.can_device_access_peer(index, other)]
     return GPU(
         index=index,
-        name=found.name,
-        capability=(found.major, found.minor),
-        total_bytes=found.total_memory,
+        name=properties.name,
+        capability=(properties.major, properties.minor),
+        total_bytes=properties.total_memory,
         free_bytes=free_bytes,
-        peers=[other for other in range(count) if other != index and torch.cuda.can_device_access_peer(index, other)],
+        peers=peers,
         problem=problem,
     )
 
 
-def _look(wanted: tuple[int, ...]) -> Survey:
-    """It opens no GPU that was not asked for."""
+def _survey_gpus(indices: tuple[int, ...]) -> Survey:
+    """Describes the GPUs with these indices and opens no others. Without indices, it describes all GPUs."""
     if not torch.version.cuda:
         return Survey(problem=f"torch {torch.__version__} is built without CUDA")
     versions = {"torch's CUDA": torch.version.cuda}
@@ -54,25 +57,28 @@ def _look(wanted: tuple[int, ...]) -> Survey:
     except RuntimeError as error:
         return Survey(versions=versions, problem=_first_line(error))
     count = torch.cuda.device_count()
-    if absent := [index for index in wanted if index >= count]:
-        return Survey(versions=versions, problem=f"there is no cuda:{absent[0]}; torch sees {count}, numbered from 0")
-    return Survey(versions=versions, gpus=[_gpu(index, count) for index in wanted or range(count)])
+    missing = [index for index in indices if index >= count]
+    if missing:
+        return Survey(versions=versions, problem=f"there is no cuda:{missing[0]}; torch sees {count}, numbered from 0")
+    return Survey(versions=versions, gpus=[_describe_gpu(index, count) for index in indices or range(count)])
+
+
+def _check_kernels(device: Device, kernels: Kernels) -> Survey:
+    """Runs the self-check in every dtype. After an error, the survey holds the findings up to that point."""
+    findings: dict[DType, list[Finding]] = {}
+    try:
+        with torch.inference_mode():
+            choose_backend = open_device(device, kernels)
+            for dtype in get_args(DType):
+                findings[dtype] = choose_backend(dtype, _TYPICAL_MODEL)[1]
+    except (Error, RuntimeError) as error:
+        return Survey(findings=findings, problem=_first_line(error))
+    return Survey(findings=findings)
 
 
 def main() -> None:
     inquiry = Inquiry.model_validate_json(sys.stdin.read())
-    if inquiry.check is None:
-        survey = _look(inquiry.gpus)
-    else:
-        findings: dict[DType, list[Finding]] = {}
-        try:
-            with torch.inference_mode():
-                choose = open_device(*inquiry.check)
-                for dtype in get_args(DType):
-                    findings[dtype] = choose(dtype, _USUAL)[1]
-            survey = Survey(findings=findings)
-        except (Error, RuntimeError) as error:
-            survey = Survey(findings=findings, problem=_first_line(error))
+    survey = _survey_gpus(inquiry.gpus) if inquiry.check is None else _check_kernels(*inquiry.check)
     print("\n" + survey.model_dump_json(), flush=True)
 
 

@@ -1,1 +1,1 @@
-"""The native CPU backend."""
+"""The native CPU backend: C kernels, and the Python that calls them."""

@@ -1,54 +1,64 @@
 /* Attention over paged KV, for prompts and single tokens alike.
  *
- * One layer's part of a page is [kv head][keys, values]. Keys lie as [head_size][PAGE_TOKENS] and
- * values as [PAGE_TOKENS][head_size], so both products are panels for multiply(). A panel of values
- * may reach past its row; those sums are dropped, and the pool ends with room for the read. */
+ * One layer's part of a page is [kv_heads][keys, values]. A head's block of keys is [head_size][PAGE_TOKENS] and its
+ * block of values is [PAGE_TOKENS][head_size], so both are panels for multiply(). A panel of values may extend past the
+ * end of its row. Those sums are dropped, and the pool has room after its last page for such a read. */
 #include <math.h>
 
 #include "kernels.h"
 
-#define AHEAD 2 /* how many pages before their use keys and values are fetched */
+#define PREFETCH_BLOCKS 2 /* keys and values are prefetched this many blocks before their use */
 
-/* Rows of one chunk: up to TILE_ROWS queries that share a KV head, where row r is token r / group, head r % group.
- * Or else tokens to store, all in one page. */
+/* A unit of work within one chunk, of one of two kinds.
+ * A query tile has up to TILE_ROWS queries that share a KV head. With `group` query heads for each KV head, row r of
+ * the chunk is head r % group of token r / group.
+ * A store tile has tokens whose KV goes into one page. Its rows are tokens. */
 typedef struct {
-    long chunk, first_token, first_row, rows;
-    /* Of queries: the pages in sight, the position at which they begin, and the keys from there on. */
-    const int64_t *pages;
-    long base, seen;
-    int stores; /* a lone token's tile stores it too, once its page is in cache anyway */
+    long chunk;
+    long first_token;     /* the index of the chunk's first token in the step */
+    long first_row, rows; /* the tile's rows within the chunk */
+    /* The other fields are only for query tiles. */
+    const int64_t *pages; /* the page table, from the first page with a visible key on */
+    long base;            /* the position at which that page begins */
+    long key_count;       /* the number of keys from `base` up to the last visible one */
+    int stores_kv;        /* set for a chunk of one token, which the tile stores when its page is in cache anyway */
 } Tile;
 
+/* What all threads share in one call of attention(). */
 typedef struct {
     Batch b;
     Site site;
     const float *qkv;
     float *out;
-    Tile *tiles, *stores;
+    Tile *tiles, *stores; /* the query tiles and the store tiles */
     long tile_count, store_count;
-    float *scratch;
-    long scratch_floats; /* for each thread */
-} Job;
+    float *scratch; /* [threads][scratch_floats] */
+    long scratch_floats;
+} AttentionJob;
 
 int page_tokens(void) { return PAGE_TOKENS; }
 
+/* Returns the size of one head's keys, or of its values, in one page. */
 INLINE long block_bytes(const Batch *b) { return PAGE_TOKENS * b->head_size * bytes_of(b->dtype); }
-INLINE long padded_size(const Batch *b) { return divide_up(b->head_size, PANEL) * PANEL; }
+INLINE long padded_head_size(const Batch *b) { return divide_up(b->head_size, PANEL) * PANEL; }
 
-INLINE const float *head_of(const Job *job, long token, long head) {
+/* Returns one head of a token in qkv, [head_size]. `head` counts through the queries, the keys and the values. */
+INLINE const float *head_of(const AttentionJob *job, long token, long head) {
     const Batch *b = &job->b;
     return job->qkv + (token * (b->has_queries * b->heads + b->has_kv * 2 * b->kv_heads) + head) * b->head_size;
 }
 
-INLINE char *keys_of(const Job *job, long page, long kv_head) {
+/* Returns a head's block of keys in a page. Its block of values follows directly. */
+INLINE char *keys_of(const AttentionJob *job, long page, long kv_head) {
     const Batch *b = &job->b;
-    return b->pool + page * b->page_bytes + 2 * (job->site.slot * b->kv_heads + kv_head) * block_bytes(b);
+    return b->pool + page * b->page_bytes + 2 * (job->site.kv_layer * b->kv_heads + kv_head) * block_bytes(b);
 }
 
-/* Norms, scales and rotates a query or a key. Never inlined: every caller must get the same roundings. */
-static __attribute__((noinline)) void place_head(const Batch *b, long token, const float *restrict head,
-                                                 const float *norm, float scale, float *restrict to) {
-    long size = b->head_size, half = size / 2;
+/* Norms, scales and rotates a query or a key, [head_size]. It is never inlined, so that all callers round alike. */
+static __attribute__((noinline)) void norm_and_rotate(const Batch *b, long token, const float *restrict head,
+                                                      const float *norm, float scale, float *restrict to) {
+    long size = b->head_size;
+    long half = size / 2;
     if (norm) {
         norm_row(&(Norm){norm, NULL, size, b->epsilon}, head, to);
         for (long i = 0; i < size; i++) to[i] *= scale;
@@ -64,144 +74,198 @@ static __attribute__((noinline)) void place_head(const Batch *b, long token, con
     }
 }
 
-/* Writes a token's key and value into their page. */
-static void store(const Job *job, long token, long kv_head) {
+/* Writes a token's key and value for one head into their page. The key is a column of its block, the value a row. */
+static void store(const AttentionJob *job, long token, long kv_head) {
     const Batch *b = &job->b;
-    long size = b->head_size, place = b->slots[token] % PAGE_TOKENS, unit = bytes_of(b->dtype);
-    const float *given = head_of(job, token, b->has_queries * b->heads + kv_head), *value = given + b->kv_heads * size;
-    char *keys = keys_of(job, b->slots[token] / PAGE_TOKENS, kv_head), narrowed[4 * padded_size(b)];
+    long size = b->head_size;
+    long offset = b->slots[token] % PAGE_TOKENS;
+    long itemsize = bytes_of(b->dtype);
+    const float *raw_key = head_of(job, token, b->has_queries * b->heads + kv_head);
+    const float *value = raw_key + b->kv_heads * size;
+    char *keys = keys_of(job, b->slots[token] / PAGE_TOKENS, kv_head);
+    char rounded[4 * padded_head_size(b)]; /* the key or the value, in the pool's type */
     float key[size];
-    place_head(b, token, given, job->site.norms ? job->site.norms + size : NULL, 1, key);
-    for (long i = 0; i < size; i += LANES) narrow(narrowed + i * unit, some(key + i, size - i), b->dtype);
-    for (long i = 0; unit == 2 && i < size; i++) memcpy(keys + (i * PAGE_TOKENS + place) * 2, narrowed + i * 2, 2);
-    for (long i = 0; unit == 4 && i < size; i++) memcpy(keys + (i * PAGE_TOKENS + place) * 4, narrowed + i * 4, 4);
-    for (long i = 0; i < size; i += LANES) narrow(narrowed + i * unit, some(value + i, size - i), b->dtype);
-    memcpy(keys + block_bytes(b) + place * size * unit, narrowed, size * unit);
+    norm_and_rotate(b, token, raw_key, job->site.norms ? job->site.norms + size : NULL, 1, key);
+    for (long i = 0; i < size; i += LANES) narrow(rounded + i * itemsize, load_partial(key + i, size - i), b->dtype);
+    /* There is a loop for each item size, so that memcpy has a constant size and becomes one move. */
+    for (long i = 0; itemsize == 2 && i < size; i++) memcpy(keys + (i * PAGE_TOKENS + offset) * 2, rounded + i * 2, 2);
+    for (long i = 0; itemsize == 4 && i < size; i++) memcpy(keys + (i * PAGE_TOKENS + offset) * 4, rounded + i * 4, 4);
+    for (long i = 0; i < size; i += LANES) narrow(rounded + i * itemsize, load_partial(value + i, size - i), b->dtype);
+    memcpy(keys + block_bytes(b) + offset * size * itemsize, rounded, size * itemsize);
 }
 
+/* Stores one store tile for one KV head. */
 static void store_item(const void *context, long item, int thread) {
     (void)thread;
-    const Job *job = context;
+    const AttentionJob *job = context;
     const Tile *t = job->stores + item / job->b.kv_heads;
     for (long r = 0; r < t->rows; r++) store(job, t->first_token + t->first_row + r, item % job->b.kv_heads);
 }
 
-/* Turns the scores from `first` up to `seen` into weights and the rest into zeros; returns the weights' sum. */
-INLINE float weigh(float *scores, long first, long seen, long width) {
-    long used = divide_up(seen, LANES) * LANES;
+/* Turns scores, [width], into unnormalized softmax weights, which are zero outside [first, end). Returns their sum. */
+INLINE float softmax_weights(float *scores, long first, long end, long width) {
+    long padded_end = divide_up(end, LANES) * LANES;
     for (long i = 0; i < first; i++) scores[i] = -INFINITY;
-    for (long i = seen; i < used; i++) scores[i] = -INFINITY;
-    vec peaks = splat(-INFINITY), sums = splat(0);
-    for (long i = 0; i < used; i += LANES) peaks = larger(peaks, *(vec *)(scores + i));
-    float peak = largest(peaks);
-    for (long i = 0; i < used; i += LANES) {
-        vec gap = *(vec *)(scores + i) - peak;
+    for (long i = end; i < padded_end; i++) scores[i] = -INFINITY;
+    vec peaks = splat(-INFINITY);
+    vec sums = splat(0);
+    for (long i = 0; i < padded_end; i += LANES) peaks = vec_max(peaks, *(vec *)(scores + i));
+    float peak = reduce_max(peaks);
+    for (long i = 0; i < padded_end; i += LANES) {
+        vec shifted = *(vec *)(scores + i) - peak;
         /* Weights below e^-60 cannot show in a float32 sum, and their products would be slow subnormals. */
-        sums += *(vec *)(scores + i) = choose(gap < -60.0f, splat(0), exponential(gap));
+        sums += *(vec *)(scores + i) = blend(shifted < -60.0f, splat(0), exponential(shifted));
     }
-    for (long i = used; i < width; i += LANES) *(vec *)(scores + i) = splat(0);
-    return total(sums);
+    for (long i = padded_end; i < width; i += LANES) *(vec *)(scores + i) = splat(0);
+    return reduce_sum(sums);
 }
 
-/* The query at `position` sees the keys from first_seen up to end_seen. */
-INLINE long first_seen(const Job *job, long chunk, long position) {
+/* The query at `position` attends to the keys in [first_visible, visible_end). */
+INLINE long first_visible(const AttentionJob *job, long chunk, long position) {
     long first = job->b.firsts ? job->b.firsts[chunk] : 0;
-    return job->site.window ? greater(first, position + 1 - job->site.window) : first;
+    return job->site.window ? max_long(first, position + 1 - job->site.window) : first;
 }
 
-INLINE long end_seen(const Batch *b, long chunk, long position) { return b->ends ? b->ends[chunk] : position + 1; }
+INLINE long visible_end(const Batch *b, long chunk, long position) { return b->ends ? b->ends[chunk] : position + 1; }
 
-/* A tile reads its pages' keys, and then their values. Then it is likely the next tile's turn. */
-INLINE const char *block_of(const Job *job, const Tile *t, long kv_head, long nth) {
-    long count = divide_up(t->seen, PAGE_TOKENS);
-    if (nth >= 2 * count) {
-        nth -= 2 * count;
-        if (++t == job->tiles + job->tile_count) t = job->tiles, kv_head = smaller(kv_head + 1, job->b.kv_heads - 1);
-        count = divide_up(t->seen, PAGE_TOKENS);
-        nth = smaller(nth, 2 * count - 1);
+/* Returns the nth block that a tile reads: first the keys of all its pages, and then their values.
+ * For prefetching, a larger `nth` continues with the next tile, which this thread will probably run next. */
+INLINE const char *nth_block(const AttentionJob *job, const Tile *t, long kv_head, long nth) {
+    long page_count = divide_up(t->key_count, PAGE_TOKENS);
+    if (nth >= 2 * page_count) {
+        nth -= 2 * page_count;
+        if (++t == job->tiles + job->tile_count) {
+            t = job->tiles;
+            kv_head = min_long(kv_head + 1, job->b.kv_heads - 1);
+        }
+        page_count = divide_up(t->key_count, PAGE_TOKENS);
+        nth = min_long(nth, 2 * page_count - 1);
     }
-    return nth < count ? keys_of(job, t->pages[nth], kv_head)
-                       : keys_of(job, t->pages[nth - count], kv_head) + block_bytes(&job->b);
+    return nth < page_count ? keys_of(job, t->pages[nth], kv_head)
+                            : keys_of(job, t->pages[nth - page_count], kv_head) + block_bytes(&job->b);
 }
 
+/* Computes the attention of one query tile for one KV head. */
 static void attend_item(const void *context, long item, int thread) {
-    const Job *job = context;
+    const AttentionJob *job = context;
     const Batch *b = &job->b;
     const Tile *t = job->tiles + item % job->tile_count;
-    long kv_head = item / job->tile_count, group = b->heads / b->kv_heads, size = b->head_size, wide = padded_size(b);
-    long count = divide_up(t->seen, PAGE_TOKENS), width = count * PAGE_TOKENS, unit = bytes_of(b->dtype);
-    long stride = width + LANES; /* not a power of two, or the rows would evict each other */
-    float *queries = job->scratch + thread * job->scratch_floats, *sums = queries, *scores = sums + TILE_ROWS * wide;
+    long kv_head = item / job->tile_count;
+    long group = b->heads / b->kv_heads;
+    long size = b->head_size;
+    long padded_size = padded_head_size(b);
+    long page_count = divide_up(t->key_count, PAGE_TOKENS);
+    long padded_keys = page_count * PAGE_TOKENS;
+    long itemsize = bytes_of(b->dtype);
+    long stride = padded_keys + LANES; /* not a power of two, or the rows would evict each other from the cache */
+    float *queries = job->scratch + thread * job->scratch_floats; /* [rows][size] */
+    float *sums = queries;                          /* [rows][padded_size], once the queries are no longer needed */
+    float *scores = sums + TILE_ROWS * padded_size; /* [rows][stride] */
     long tokens[TILE_ROWS], heads[TILE_ROWS];
-    float shares[TILE_ROWS];
+    float normalizers[TILE_ROWS];
 
+    /* Prepare the queries. */
     for (long r = 0, token = t->first_row / group, head = t->first_row % group; r < t->rows; r++) {
-        tokens[r] = t->first_token + token, heads[r] = kv_head * group + head;
-        place_head(b, tokens[r], head_of(job, tokens[r], heads[r]), job->site.norms, b->scale, queries + r * size);
-        if (++head == group) head = 0, token++;
-    }
-    for (long page = 0; page < count; page++) {
-        if (t->stores && page == count - 1) store(job, t->first_token, kv_head);
-        const char *keys = block_of(job, t, kv_head, page), *ahead = block_of(job, t, kv_head, page + AHEAD);
-        for (long at = 0; at < smaller(PAGE_TOKENS, t->seen - page * PAGE_TOKENS); at += PANEL) {
-            Panel panel = {keys + at * unit, PAGE_TOKENS * unit, size, b->dtype, ahead + at * size * unit, PANEL * unit};
-            multiply(scores + page * PAGE_TOKENS + at, stride, 1, queries, size, t->rows, &panel);
+        tokens[r] = t->first_token + token;
+        heads[r] = kv_head * group + head;
+        norm_and_rotate(b, tokens[r], head_of(job, tokens[r], heads[r]), job->site.norms, b->scale, queries + r * size);
+        if (++head == group) {
+            head = 0;
+            token++;
         }
     }
+    /* scores = queries * keys */
+    for (long page = 0; page < page_count; page++) {
+        if (t->stores_kv && page == page_count - 1) store(job, t->first_token, kv_head);
+        const char *keys = nth_block(job, t, kv_head, page);
+        const char *prefetch = nth_block(job, t, kv_head, page + PREFETCH_BLOCKS);
+        for (long column = 0; column < min_long(PAGE_TOKENS, t->key_count - page * PAGE_TOKENS); column += PANEL) {
+            Panel panel = {
+                .values = keys + column * itemsize,
+                .row_bytes = PAGE_TOKENS * itemsize,
+                .depth = size,
+                .dtype = b->dtype,
+                .prefetch = prefetch + column * size * itemsize,
+                .prefetch_step = PANEL * itemsize,
+            };
+            multiply(scores + page * PAGE_TOKENS + column, stride, 1, queries, size, t->rows, &panel);
+        }
+    }
+    /* Add the position bias, mask, and exponentiate. */
     for (long r = 0; r < t->rows; r++) {
         long position = b->starts[t->chunk] + tokens[r] - t->first_token;
-        long first = first_seen(job, t->chunk, position) - t->base, end = end_seen(b, t->chunk, position) - t->base;
+        long first = first_visible(job, t->chunk, position) - t->base;
+        long end = visible_end(b, t->chunk, position) - t->base;
         if (b->bias) {
             const float *bias = b->bias + heads[r] * (2 * b->reach + 1) + b->reach + t->base - position;
             for (long i = first; i < end; i++) scores[r * stride + i] += bias[i];
         }
-        shares[r] = 1 / weigh(scores + r * stride, first, end, width);
+        normalizers[r] = 1 / softmax_weights(scores + r * stride, first, end, padded_keys);
     }
-    for (long page = 0; page < count; page++) {
-        const char *values = block_of(job, t, kv_head, count + page);
-        const char *ahead = block_of(job, t, kv_head, count + page + AHEAD);
-        long depth = smaller(PAGE_TOKENS, t->seen - page * PAGE_TOKENS);
-        for (long at = 0; at < size; at += PANEL) {
-            Panel panel = {values + at * unit, size * unit, depth, b->dtype, ahead + at * PAGE_TOKENS * unit, PANEL * unit};
-            multiply(sums + at, wide, !page, scores + page * PAGE_TOKENS, stride, t->rows, &panel);
+    /* sums = weights * values */
+    for (long page = 0; page < page_count; page++) {
+        const char *values = nth_block(job, t, kv_head, page_count + page);
+        const char *prefetch = nth_block(job, t, kv_head, page_count + page + PREFETCH_BLOCKS);
+        long depth = min_long(PAGE_TOKENS, t->key_count - page * PAGE_TOKENS);
+        for (long column = 0; column < size; column += PANEL) {
+            Panel panel = {
+                .values = values + column * itemsize,
+                .row_bytes = size * itemsize,
+                .depth = depth,
+                .dtype = b->dtype,
+                .prefetch = prefetch + column * PAGE_TOKENS * itemsize,
+                .prefetch_step = PANEL * itemsize,
+            };
+            multiply(sums + column, padded_size, !page, scores + page * PAGE_TOKENS, stride, t->rows, &panel);
         }
     }
     for (long r = 0; r < t->rows; r++) {
         float *restrict out = job->out + (tokens[r] * b->heads + heads[r]) * size;
-        for (long i = 0; i < size; i++) out[i] = sums[r * wide + i] * shares[r];
+        for (long i = 0; i < size; i++) out[i] = sums[r * padded_size + i] * normalizers[r];
     }
 }
 
-/* Fills the job's lists, and returns the most keys that a tile sees. */
-static long make_tiles(Job *job, int only_last) {
+/* Fills the job's lists of tiles, and returns the largest key count of a query tile. */
+static long make_tiles(AttentionJob *job, int only_last) {
     const Batch *b = &job->b;
-    long group = b->heads / b->kv_heads, longest = 0;
-    for (long c = 0, token = 0; c < b->chunks; token += b->counts[c++]) {
-        long start = b->starts[c], count = b->counts[c], rows = b->has_queries ? count * group : 0;
-        int is_lone = b->has_kv && b->has_queries && count == 1 && group <= TILE_ROWS && !b->ends;
-        for (long at = 0, some; b->has_kv && !is_lone && at < count; at += some) {
-            some = smaller(count - at, PAGE_TOKENS - (start + at) % PAGE_TOKENS);
-            job->stores[job->store_count++] = (Tile){.first_token = token, .first_row = at, .rows = some};
+    long group = b->heads / b->kv_heads;
+    long max_keys = 0;
+    for (long chunk = 0, token = 0; chunk < b->chunks; token += b->counts[chunk++]) {
+        long start = b->starts[chunk];
+        long count = b->counts[chunk];
+        long rows = b->has_queries ? count * group : 0;
+        /* A single token with only one query tile for each KV head can be stored by that tile. */
+        int stores_kv = b->has_kv && b->has_queries && count == 1 && group <= TILE_ROWS && !b->ends;
+        for (long row = 0, in_page; b->has_kv && !stores_kv && row < count; row += in_page) {
+            in_page = min_long(count - row, PAGE_TOKENS - (start + row) % PAGE_TOKENS);
+            job->stores[job->store_count++] = (Tile){.first_token = token, .first_row = row, .rows = in_page};
         }
         for (long row = only_last && rows ? rows - group : 0; row < rows; row += TILE_ROWS) {
-            long height = smaller(TILE_ROWS, rows - row), skipped = first_seen(job, c, start + row / group) / PAGE_TOKENS;
-            long base = skipped * PAGE_TOKENS, seen = end_seen(b, c, start + (row + height - 1) / group) - base;
-            const int64_t *pages = b->pages + b->page_offsets[c] + skipped;
-            job->tiles[job->tile_count++] = (Tile){c, token, row, height, pages, base, seen, is_lone};
-            longest = greater(longest, seen);
+            long height = min_long(TILE_ROWS, rows - row);
+            long skipped_pages = first_visible(job, chunk, start + row / group) / PAGE_TOKENS;
+            long base = skipped_pages * PAGE_TOKENS;
+            long key_count = visible_end(b, chunk, start + (row + height - 1) / group) - base;
+            const int64_t *pages = b->pages + b->page_offsets[chunk] + skipped_pages;
+            job->tiles[job->tile_count++] = (Tile){chunk, token, row, height, pages, base, key_count, stores_kv};
+            max_keys = max_long(max_keys, key_count);
         }
     }
-    return longest;
+    return max_keys;
 }
 
 int attention(const Batch *b, const Site *site, const float *qkv, float *out, int only_last) {
     static Workspace lists, scratch;
-    long most_tiles = b->tokens * (b->heads / b->kv_heads) / TILE_ROWS + b->chunks;
-    Job job = {.b = *b, .site = *site, .qkv = qkv, .out = out};
-    if (!(job.tiles = at_least(&lists, (most_tiles + b->tokens) * sizeof(Tile)))) return -1;
-    job.stores = job.tiles + most_tiles;
-    job.scratch_floats = TILE_ROWS * (padded_size(b) + (make_tiles(&job, only_last) / PAGE_TOKENS + 2) * PAGE_TOKENS);
-    if (!(job.scratch = at_least(&scratch, thread_count() * job.scratch_floats * sizeof(float)))) return -1;
+    long max_tiles = b->tokens * (b->heads / b->kv_heads) / TILE_ROWS + b->chunks;
+    AttentionJob job = {.b = *b, .site = *site, .qkv = qkv, .out = out};
+    job.tiles = reserve_workspace(&lists, (max_tiles + b->tokens) * sizeof(Tile));
+    if (!job.tiles) return -1;
+    job.stores = job.tiles + max_tiles;
+    long padded_size = padded_head_size(b);
+    long max_keys = make_tiles(&job, only_last);
+    /* A row of scores is padded to whole pages, and by LANES more. */
+    job.scratch_floats = TILE_ROWS * (padded_size + (max_keys / PAGE_TOKENS + 2) * PAGE_TOKENS);
+    job.scratch = reserve_workspace(&scratch, thread_count() * job.scratch_floats * sizeof(float));
+    if (!job.scratch) return -1;
     parallel(store_item, &job, job.store_count * b->kv_heads);
     parallel(attend_item, &job, job.tile_count * b->kv_heads);
     return 0;

@@ -1,69 +1,118 @@
-"""Loads a build of the C kernels, and starts its threads."""
+"""Loads a build of the C kernels through ctypes, and mirrors the types and constants that Python shares with them.
+
+tests/stages/backends/test_binding.py checks these mirrors against the C headers.
+"""
 
 import ctypes
 import os
 import threading
 from ctypes import c_float, c_int, c_int64, c_long, c_void_p
-from typing import Any
+from enum import IntEnum
 
 from xgpt.core.device import Device
 
-BATCH_ARRAYS = ("starts", "counts", "page_offsets", "pages", "slots", "cos", "sin", "firsts", "ends")
+LINE = 32  # the number of 16-bit values in a cache line, as in vectors.h
+STREAMS = 4  # the number of arrays over which int16 weights are interleaved, as in kernels.h
 
 
-def _fields(**kinds: str) -> list[tuple[str, Any]]:
-    types = {"pointers": c_void_p, "integers": c_int64, "floats": c_float}
-    return [(name, types[kind]) for kind, names in kinds.items() for name in names.split()]
+# The enums and structs of binding.h, which documents their fields.
+class StorageType(IntEnum):
+    FLOAT32 = 0
+    FLOAT16 = 1
+    BFLOAT16 = 2
+    INT16 = 3
 
 
-# The structures of kernels.h and blocks.c.
+class ActivationCode(IntEnum):
+    NO_ACTIVATION = 0
+    SILU = 1
+    RELU = 2
+    GELU_TANH = 3
+    GELU = 4
+
+
 class NormStruct(ctypes.Structure):
-    _fields_ = _fields(pointers="weight bias", integers="width", floats="epsilon")
+    _fields_ = (("weight", c_void_p), ("bias", c_void_p), ("width", c_int64), ("epsilon", c_float))
 
 
 class LinearStruct(ctypes.Structure):
-    _fields_ = _fields(pointers="weights units bias", integers="inputs outputs depth dtype activation gated")
+    _fields_ = (
+        ("weights", c_void_p),
+        ("scales", c_void_p),
+        ("bias", c_void_p),
+        ("inputs", c_int64),
+        ("outputs", c_int64),
+        ("depth", c_int64),
+        ("dtype", c_int64),
+        ("activation", c_int64),
+        ("gated", c_int64),
+    )
 
 
 class BatchStruct(ctypes.Structure):
-    _fields_ = _fields(
-        pointers=" ".join([*BATCH_ARRAYS, "bias", "pool"]),
-        integers="reach chunks tokens heads kv_heads head_size has_queries has_kv dtype page_bytes",
-        floats="scale epsilon",
+    _fields_ = (
+        ("starts", c_void_p),
+        ("counts", c_void_p),
+        ("page_offsets", c_void_p),
+        ("pages", c_void_p),
+        ("slots", c_void_p),
+        ("cos", c_void_p),
+        ("sin", c_void_p),
+        ("firsts", c_void_p),
+        ("ends", c_void_p),
+        ("bias", c_void_p),
+        ("pool", c_void_p),
+        ("reach", c_int64),
+        ("chunks", c_int64),
+        ("tokens", c_int64),
+        ("heads", c_int64),
+        ("kv_heads", c_int64),
+        ("head_size", c_int64),
+        ("has_queries", c_int64),
+        ("has_kv", c_int64),
+        ("dtype", c_int64),
+        ("page_bytes", c_int64),
+        ("scale", c_float),
+        ("epsilon", c_float),
     )
 
 
 class SiteStruct(ctypes.Structure):
-    _fields_ = _fields(pointers="norms", integers="slot window")
+    _fields_ = (("norms", c_void_p), ("kv_layer", c_int64), ("window", c_int64))
 
 
 class BlockStruct(ctypes.Structure):
-    _fields_ = _fields(pointers="norm first last site", integers="batch")
+    _fields_ = (("norm", c_void_p), ("first", c_void_p), ("last", c_void_p), ("site", c_void_p), ("batch", c_int64))
 
 
-class SpentStruct(ctypes.Structure):
-    _fields_ = _fields(integers="all_ns attention_ns")
+class TimersStruct(ctypes.Structure):
+    _fields_ = (("total_ns", c_int64), ("attention_ns", c_int64))
 
 
 def load(path: str) -> ctypes.CDLL:
-    library, pointer = ctypes.CDLL(path), c_void_p
-    library.linear.argtypes = [*[pointer] * 5, c_long]
-    library.norm.argtypes = library.arg_max.argtypes = library.look_up.argtypes = [*[pointer] * 3, c_long]
-    library.fix_rows.argtypes = [pointer, c_long, c_long, pointer, pointer]
-    library.attention.argtypes = [*[pointer] * 4, c_int]
-    library.run_blocks.argtypes = [pointer, c_long, *[pointer] * 3, c_long, pointer, c_long, pointer]
-    library.norm.restype = library.look_up.restype = library.fix_rows.restype = library.help_forever.restype = None
+    """Loads a shared library of the kernels, and declares the signatures that involve more than plain ints."""
+    library = ctypes.CDLL(path)
+    pointer = c_void_p
+    library.linear.argtypes = [pointer, pointer, pointer, pointer, pointer, c_long]
+    library.arg_max.argtypes = [pointer, pointer, pointer, c_long]
+    library.look_up.argtypes = [pointer, pointer, pointer, c_long]
+    library.norm.argtypes = [pointer, pointer, pointer, c_long]
+    library.quantize_rows.argtypes = [pointer, c_long, c_long, pointer, pointer]
+    library.attention.argtypes = [pointer, pointer, pointer, pointer, c_int]
+    library.run_blocks.argtypes = [pointer, c_long, pointer, pointer, pointer, c_long, pointer, c_long, pointer]
+    for function in (library.look_up, library.norm, library.quantize_rows, library.help_forever):
+        function.restype = None
     return library
 
 
 def start_threads(library: ctypes.CDLL, device: Device) -> None:
-    """Gives the caller and each helper a core of its own. Call once for each library."""
+    """Starts the kernels' helper threads, and pins them and the caller to a core each. Call it once per library."""
     cores = device.split(library.set_threads(device.threads))
 
-    def help_on(thread: int) -> None:
+    def run_helper(thread: int) -> None:
         os.sched_setaffinity(0, cores[thread].processors)
         library.help_forever(thread)
 
     for thread in range(1, len(cores)):
-        threading.Thread(target=help_on, args=(thread,), daemon=True).start()
+        threading.Thread(target=run_helper, args=(thread,), daemon=True).start()
     os.sched_setaffinity(0, cores[0].processors)

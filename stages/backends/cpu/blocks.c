@@ -1,50 +1,48 @@
-/* A run of residual blocks in one call, so that Python is not between its kernels. */
+/* Runs many residual blocks in one call, so that no Python runs between their kernels. */
 #include "kernels.h"
 
-/* x += last(attention(first(norm(x)))) */
-typedef struct {
-    const Norm *norm;
-    const Linear *first, *last;
-    const Site *site;
-    int64_t batch; /* which one it attends over, or -1 for no attention */
-} Block;
-
-typedef struct {
-    int64_t all_ns, attention_ns;
-} Spent;
-
-/* Rows past a batch's tokens are padding. `kept` is null, or lists the only rows that are wanted in y: each the last of
- * its chunk, in rising order. From the last attention on, no others are computed. */
+/* Computes y from x, both [rows][hidden], and returns a status. Rows beyond a batch's tokens are padding.
+ *
+ * `kept` is null, or lists the only `kept_rows` rows that are needed. Each must be the last of its chunk, and they must
+ * be in ascending order. They become the first rows of y, and from the last attention on no other row is computed. */
 int run_blocks(const Block *blocks, long count, const Batch *const *batches, const float *x, float *y, long rows,
-               const int64_t *kept, long kept_rows, Spent *spent) {
+               const int64_t *kept, long kept_rows, Timers *timers) {
     static Workspace workspace;
-    long began_ns = now_ns(), widest = 0, last_attention = 0, hidden = blocks->norm->width;
+    long began_ns = now_ns();
+    long max_width = 0;
+    long last_attention = 0;
+    long hidden = blocks->norm->width;
     for (long i = 0; i < count; i++) {
-        widest = greater(widest, blocks[i].first->outputs);
+        max_width = max_long(max_width, blocks[i].first->outputs);
         if (blocks[i].batch >= 0) last_attention = i;
     }
-    long floats = divide_up(rows * widest, LINE) * LINE;
-    float *wide = at_least(&workspace, 2 * floats * sizeof(float)), *attended = wide + floats;
-    if (!wide) return -1;
+    long buffer_floats = divide_up(rows * max_width, LINE) * LINE;
+    float *projected = reserve_workspace(&workspace, 2 * buffer_floats * sizeof(float)); /* [rows][first->outputs] */
+    float *attended = projected + buffer_floats;                                         /* [rows][last->inputs] */
+    if (!projected) return -1;
     for (long i = 0; i < count; i++, x = y) {
         const Block *block = blocks + i;
-        if (linear(block->first, block->norm, x, NULL, wide, rows)) return -1;
+        if (linear(block->first, block->norm, x, NULL, projected, rows)) return -1;
         if (block->batch >= 0) {
             const Batch *batch = batches[block->batch];
-            long width = block->last->inputs, narrows = kept && i == last_attention;
-            spent->attention_ns -= now_ns();
-            int failed = attention(batch, block->site, wide, attended, narrows);
-            spent->attention_ns += now_ns();
+            long width = block->last->inputs;
+            long drops_rows = kept && i == last_attention;
+            timers->attention_ns -= now_ns();
+            int failed = attention(batch, block->site, projected, attended, drops_rows);
+            timers->attention_ns += now_ns();
             if (failed) return -1;
             memset(attended + batch->tokens * width, 0, (rows - batch->tokens) * width * sizeof(float));
-            for (long r = 0; narrows && r < kept_rows; r++) {
+            for (long r = 0; drops_rows && r < kept_rows; r++) {
                 memmove(attended + r * width, attended + kept[r] * width, width * sizeof(float));
                 memmove(y + r * hidden, x + kept[r] * hidden, hidden * sizeof(float));
             }
-            if (narrows) x = y, rows = kept_rows;
+            if (drops_rows) {
+                x = y;
+                rows = kept_rows;
+            }
         }
-        if (linear(block->last, NULL, block->batch >= 0 ? attended : wide, x, y, rows)) return -1;
+        if (linear(block->last, NULL, block->batch >= 0 ? attended : projected, x, y, rows)) return -1;
     }
-    spent->all_ns += now_ns() - began_ns;
+    timers->total_ns += now_ns() - began_ns;
     return 0;
 }

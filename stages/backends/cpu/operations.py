@@ -1,4 +1,4 @@
-"""Calls into the C kernels. They check nothing: tensors must be contiguous float32 of the right width."""
+"""The operations that call the C kernels. They check nothing: inputs must be contiguous float32 of the right width."""
 
 import ctypes
 from collections.abc import Sequence
@@ -8,30 +8,42 @@ import torch
 from torch import Tensor
 
 from xgpt.stages.backends.batch import Ints
-from xgpt.stages.backends.cpu.binding import BlockStruct, SiteStruct, SpentStruct
+from xgpt.stages.backends.cpu.binding import BlockStruct, SiteStruct, TimersStruct
 from xgpt.stages.backends.interface import Attend, AttentionSite, Block
 
 
-def address(tensor: Tensor | None) -> int | None:
+def tensor_address(tensor: Tensor | None) -> int | None:
+    """Returns the address of a tensor's data, or None, which ctypes passes as a null pointer."""
     return None if tensor is None else tensor.data_ptr()
 
 
-def _check(status: int) -> None:
+def _check_status(status: int) -> None:
     if status:
         raise MemoryError("no memory for a step's activations")
 
 
-def _site(site: AttentionSite) -> SiteStruct:
-    return SiteStruct(address(site.norms), site.slot, site.window)
+def _site_struct(site: AttentionSite) -> SiteStruct:
+    return SiteStruct(tensor_address(site.norms), site.kv_layer, site.window)
 
 
 class _Operation:
-    def __init__(self, library: ctypes.CDLL, struct: ctypes.Structure, *held: object) -> None:
-        """`struct` points into `held`."""
-        self._library, self._struct, self._held, self.address = library, struct, held, addressof(struct)
+    """Holds the struct that describes an operation to the kernels, and keeps alive the objects that it points into."""
+
+    def __init__(self, library: ctypes.CDLL, struct: ctypes.Structure, *referenced: object) -> None:
+        self._library = library
+        self._struct = struct
+        self._referenced = referenced
+        self.address = addressof(struct)
+
+
+def _struct_address(operation: object) -> int:
+    assert isinstance(operation, _Operation)
+    return operation.address
 
 
 class NativeNorm(_Operation):
+    """Implements `Norm` with rows.c."""
+
     def __call__(self, x: Tensor) -> Tensor:
         y = torch.empty_like(x)
         self._library.norm(self.address, x.data_ptr(), y.data_ptr(), x.shape[0])
@@ -39,54 +51,78 @@ class NativeNorm(_Operation):
 
 
 class NativeLinear(_Operation):
+    """Implements `Linear` with linear.c."""
+
     def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        y = torch.empty(rows := x.shape[0], self._struct.outputs)
-        _check(self._library.linear(self.address, None, x.data_ptr(), address(residual), y.data_ptr(), rows))
+        rows = x.shape[0]
+        y = torch.empty(rows, self._struct.outputs)
+        status = self._library.linear(self.address, None, x.data_ptr(), tensor_address(residual), y.data_ptr(), rows)
+        _check_status(status)
         return y
 
     def rows(self, indices: Tensor) -> Tensor:
-        y = torch.empty(rows := indices.shape[0], self._struct.inputs)
+        rows = indices.shape[0]
+        y = torch.empty(rows, self._struct.inputs)
         self._library.look_up(self.address, indices.data_ptr(), y.data_ptr(), rows)
         return y
 
     def arg_max(self, x: Tensor) -> Tensor:
-        places = torch.empty(rows := x.shape[0], 1, dtype=torch.float64)
-        _check(self._library.arg_max(self.address, x.data_ptr(), places.data_ptr(), rows))
-        return places
+        rows = x.shape[0]
+        indices = torch.empty(rows, 1, dtype=torch.float64)
+        _check_status(self._library.arg_max(self.address, x.data_ptr(), indices.data_ptr(), rows))
+        return indices
 
 
 class NativeAttend(_Operation):
+    """Implements `Attend` with attention.c."""
+
     def __call__(self, site: AttentionSite, qkv: Tensor) -> Tensor:
         batch = self._struct
-        out = torch.empty(batch.tokens, batch.heads * batch.head_size * batch.has_queries)
-        _check(self._library.attention(self.address, ctypes.byref(_site(site)), qkv.data_ptr(), out.data_ptr(), 0))
+        out = torch.empty(batch.tokens, batch.heads * batch.head_size if batch.has_queries else 0)
+        site_pointer = ctypes.byref(_site_struct(site))
+        only_last = False
+        _check_status(self._library.attention(self.address, site_pointer, qkv.data_ptr(), out.data_ptr(), only_last))
         return out
 
 
-def _addresses(*operations: object) -> list[int]:
-    found = [one.address for one in operations if isinstance(one, _Operation)]
-    assert len(found) == len(operations)
-    return found
-
-
 class NativeLayers:
+    """Implements `FusedLayers` with blocks.c. All layers must have the same number of blocks."""
+
     def __init__(self, library: ctypes.CDLL, layers: Sequence[Sequence[Block]]) -> None:
-        self._library, self._each, self._spent = library, len(layers[0]), SpentStruct()
+        self._library = library
+        self._blocks_per_layer = len(layers[0])
+        self._timers = TimersStruct()
+        # The structs point into the blocks and the sites, so both are kept.
         self._blocks = [block for layer in layers for block in layer]
-        self._sites = [_site(block.site) for block in self._blocks]
+        self._sites = [_site_struct(block.site) for block in self._blocks]
         self._structs = (BlockStruct * len(self._blocks))()
-        for place, (block, site) in enumerate(zip(self._blocks, self._sites, strict=True)):
-            batch = -1 if block.attention is None else block.attention
-            self._structs[place] = BlockStruct(*_addresses(block.norm, block.first, block.last), addressof(site), batch)
+        for index, (block, site) in enumerate(zip(self._blocks, self._sites, strict=True)):
+            self._structs[index] = BlockStruct(
+                norm=_struct_address(block.norm),
+                first=_struct_address(block.first),
+                last=_struct_address(block.last),
+                site=addressof(site),
+                batch=-1 if block.attention is None else block.attention,
+            )
 
     def __call__(self, layers: range, x: Tensor, attends: Sequence[Attend], kept: Ints | None = None) -> Tensor:
-        y, batches = torch.empty_like(x), (ctypes.c_void_p * 2)(*_addresses(*attends))
-        blocks = addressof(self._structs[layers.start * self._each]), len(layers) * self._each
-        wanted = (None, 0) if kept is None else (kept.ctypes.data, len(kept))
-        rows = x.data_ptr(), y.data_ptr(), x.shape[0]
-        _check(self._library.run_blocks(*blocks, batches, *rows, *wanted, addressof(self._spent)))
+        y = torch.empty_like(x)
+        batches = (ctypes.c_void_p * 2)(*map(_struct_address, attends))  # self-attention, and any cross-attention
+        status = self._library.run_blocks(
+            addressof(self._structs[layers.start * self._blocks_per_layer]),
+            len(layers) * self._blocks_per_layer,
+            batches,
+            x.data_ptr(),
+            y.data_ptr(),
+            x.shape[0],
+            None if kept is None else kept.ctypes.data,
+            0 if kept is None else len(kept),
+            addressof(self._timers),
+        )
+        _check_status(status)
         return y if kept is None else y[: len(kept)]
 
     def read(self) -> tuple[float, float]:
-        spent, self._spent = self._spent, SpentStruct()
-        return spent.all_ns / 1e9, spent.attention_ns / 1e9
+        timers = self._timers
+        self._timers = TimersStruct()
+        return timers.total_ns / 1e9, timers.attention_ns / 1e9

@@ -1,8 +1,8 @@
-/* A pool of threads for work that lasts microseconds, their memory, and what the processor supports.
+/* A thread pool for jobs that last microseconds, the kernels' scratch memory, and the test of the processor's features.
  *
- * Each thread owns a run of neighbouring items, which keeps its reads sequential, and then helps
- * with the others' runs. Nobody waits for a thread, only for items: one that loses its core to the
- * head holds up no more than the item in its hands. */
+ * Each thread first works through its own run of consecutive items, which keeps its reads sequential, and then steals
+ * from the other threads' runs. The caller waits for items, never for threads. So a thread that loses its core, for
+ * example to the head process, delays only the one item that it has claimed. */
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
@@ -12,18 +12,19 @@
 #include "kernels.h"
 
 #define MAX_THREADS 512
-#define SPIN_NS 1000000 /* longer than the gap between two steps; after it a thread sleeps */
+#define SPIN_NS 1000000 /* how long an idle thread spins before it sleeps; more than the gap between two steps */
 
-/* The next item in the low half, the end in the high half. */
+/* Each thread's run of items: the next item in the low 32 bits, and the run's end in the high 32 bits. */
 static struct { _Alignas(64) _Atomic uint64_t run; } runs[MAX_THREADS];
-static _Alignas(64) atomic_long unfinished;
-static _Alignas(64) atomic_long generation;
+static _Alignas(64) atomic_long unfinished; /* the items of the current job that are not done yet */
+static _Alignas(64) atomic_long generation; /* counts the jobs, so that helpers notice a new one */
 static atomic_int sleepers, threads = 1;
 static void (*current_work)(const void *, long, int);
 static const void *current_context;
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t wake = PTHREAD_COND_INITIALIZER;
 
+/* Pauses within a spin loop, and now and then offers the core to another thread. */
 INLINE void relax(long spins) {
     if (spins % 256 == 0) sched_yield();
 #if defined(__x86_64__)
@@ -37,8 +38,9 @@ long now_ns(void) {
     return t.tv_sec * 1000000000L + t.tv_nsec;
 }
 
-/* The job is read only after an item is claimed, and cannot change until that item is reported. */
-static void take_items(int thread) {
+/* Claims and runs items until none is left. The job is read only after an item has been claimed, and it cannot change
+ * until that item has been subtracted from `unfinished`. */
+static void run_items(int thread) {
     long done = 0;
     for (int i = 0, count = threads; i < count; i++) {
         _Atomic uint64_t *run = &runs[(thread + i) % count].run;
@@ -51,9 +53,10 @@ static void take_items(int thread) {
     if (done) unfinished -= done;
 }
 
-/* Makes the calling thread a helper for good. Python starts and pins it; `thread` counts from 1. */
+/* Makes the calling thread a helper of the pool, and never returns. Python starts and pins the thread.
+ * Helpers are numbered from 1, because the caller of parallel() is thread 0. */
 void help_forever(int thread) {
-    for (long seen = 0;; take_items(thread)) {
+    for (long seen = 0;; run_items(thread)) {
         for (long spins = 1, since = now_ns(); generation == seen; spins++) {
             relax(spins);
             if (spins % 256 || now_ns() - since < SPIN_NS) continue;
@@ -67,9 +70,9 @@ void help_forever(int thread) {
     }
 }
 
-/* Call once, before any helper starts. Returns how many threads will be used. */
+/* Sets the pool's size, and returns how many threads will be used. Call it once, before any helper starts. */
 int set_threads(int count) {
-    threads = smaller(count, MAX_THREADS);
+    threads = min_long(count, MAX_THREADS);
     return threads;
 }
 
@@ -90,14 +93,14 @@ void parallel(void (*work)(const void *, long, int), const void *context, long c
         pthread_cond_broadcast(&wake);
         pthread_mutex_unlock(&lock);
     }
-    take_items(0);
+    run_items(0);
     for (long spins = 1; unfinished; spins++) relax(spins);
 }
 
-void *at_least(Workspace *workspace, long bytes) {
+void *reserve_workspace(Workspace *workspace, long bytes) {
     if (workspace->start && bytes <= workspace->bytes) return workspace->start;
     if (workspace->start) munmap(workspace->start, workspace->bytes);
-    workspace->bytes = 2 * bytes + (4 << 20); /* only what is touched costs memory */
+    workspace->bytes = 2 * bytes + (4 << 20); /* generous, because only touched pages cost memory */
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
     workspace->start = mmap(NULL, workspace->bytes, PROT_READ | PROT_WRITE, flags, -1, 0);
     if (workspace->start == MAP_FAILED) return workspace->start = NULL;
@@ -105,7 +108,8 @@ void *at_least(Workspace *workspace, long bytes) {
     return workspace->start;
 }
 
-/* 2 if the processor runs the AVX-512 build, 1 if the AVX2 build, else 0. Ask the portable build. */
+/* Returns 2 if the processor can run the AVX-512 build, 1 if it can run the AVX2 build, and 0 otherwise.
+ * Call it in the portable build, which runs everywhere. */
 int vector_level(void) {
 #if defined(__x86_64__)
     /* Every processor with AVX2 and FMA also has F16C. */

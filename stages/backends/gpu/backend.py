@@ -1,5 +1,6 @@
-"""The reference on a GPU, with each fast kernel in place of its part where that is switched on."""
+"""The GPU backend: the torch reference, in which each enabled fast kernel replaces its own operation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypedDict, Unpack
 
@@ -13,40 +14,93 @@ from xgpt.core.model import DType
 from xgpt.cuda.pages import PageKernels
 from xgpt.cuda.stopwatch import EventStopwatch
 from xgpt.stages.backends.batch import Batch
-from xgpt.stages.backends.gpu.batched import Batched
-from xgpt.stages.backends.gpu.flash import Flash
+from xgpt.stages.backends.gpu.batched import BatchedAttention
+from xgpt.stages.backends.gpu.flash import FlashAttention
 from xgpt.stages.backends.gpu.pool import GPUPool
 from xgpt.stages.backends.interface import Attend, AttentionSite, Heads
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.reference import TorchBackend, TorchLinear
-from xgpt.stages.backends.staging import PlainStaging, Staging
+from xgpt.stages.backends.staging import PlainStaging, Staging, Upload
 from xgpt.stages.backends.stopwatch import Stopwatch
 
-_MOST_HALF = torch.finfo(torch.float16).max
+_FLOAT16_MAX = torch.finfo(torch.float16).max
+
+# Takes queries (tokens, heads, head size), one layer of `GPUPool.rows` and the sliding window. The result has the
+# shape of the queries.
+_AttentionKernel = Callable[[Tensor, Tensor, int], Tensor]
 
 
-class Fast(TypedDict, total=False):
-    staging: Staging
-    pages: PageKernels
-    linear: bool
-    flash: bool
-    batched: bool
+class FastKernels(TypedDict, total=False):
+    """Lists the fast kernels that a `GPUBackend` uses. The reference stands in for each missing one."""
+
+    staging: Staging  # transfers through pinned buffers
+    pages: PageKernels  # raw CUDA kernels that write and move KV
+    linear: bool  # 16-bit matrix products with float32 output
+    flash: bool  # FlashAttention
+    batched: bool  # batched SDPA
 
 
 @dataclass(frozen=True)
 class _WideningLinear(TorchLinear):
+    """A linear layer whose 16-bit product has float32 output."""
+
     def product(self, x: Tensor) -> Tensor:
-        """cuBLAS sums in float32 anyway. Taking that saves a rounding and a kernel."""
+        # cuBLAS accumulates in float32 anyway. Taking those sums directly saves a rounding and a kernel launch.
         return torch.mm(x.to(self.weight.dtype), self.weight.T, out_dtype=torch.float32)
 
 
+class _GPUAttention:
+    """Implements `Attend` for one step: norms, rotates and stores the KV, then calls a fast attention kernel."""
+
+    def __init__(self, heads: Heads, pool: GPUPool, batch: Batch, upload: Upload, kernel: _AttentionKernel) -> None:
+        self._heads = heads
+        self._pool = pool
+        self._batch = batch
+        self._kernel = kernel
+        # Along its head axis, the input holds the queries, then the keys, then the values.
+        self._queries_end = heads.queries if batch.has_queries else 0
+        self._keys_end = self._queries_end + (heads.kv if batch.has_kv else 0)
+        self._slots = upload(batch.slots)
+        self._rotary = None  # (2, tokens, 1, head size): the factors of x, and of x with its halves swapped
+        if batch.cos is not None and batch.sin is not None:
+            factors = np.stack([np.hstack([batch.cos, batch.cos]), np.hstack([-batch.sin, batch.sin])])
+            self._rotary = upload(factors)[:, :, None]
+
+    def __call__(self, site: AttentionSite, qkv: Tensor) -> Tensor:
+        pool = self._pool
+        x = qkv.view(len(qkv), -1, self._heads.size)
+        self._norm_and_rotate_in_place(x, site.norms)
+        if pool.pages.dtype == torch.float16:
+            x = x.clamp(-_FLOAT16_MAX, _FLOAT16_MAX)
+        x = x.to(pool.pages.dtype)
+        if self._batch.has_kv:
+            pool.write(site.kv_layer, self._slots, x[:, self._queries_end :])
+        if not self._batch.has_queries:
+            return qkv[:, :0]
+        return self._kernel(x[:, : self._queries_end], pool.rows[:, site.kv_layer], site.window).flatten(1).float()
+
+    def _norm_and_rotate_in_place(self, x: Tensor, norms: Tensor | None) -> None:
+        heads = self._heads
+        if norms is not None:
+            queries = x[:, : self._queries_end]
+            keys = x[:, self._queries_end : self._keys_end]
+            for part, weight in zip((queries, keys), norms.unbind(), strict=True):
+                part.copy_(functional.rms_norm(part, (heads.size,), weight, heads.epsilon))
+        if self._rotary is not None:
+            rotated = x[:, : self._keys_end]
+            torch.addcmul(rotated * self._rotary[0], rotated.roll(heads.size // 2, 2), self._rotary[1], out=rotated)
+
+
 class GPUBackend(TorchBackend):
+    """Implements `Backend` on one GPU. The page layout is the same with any choice of fast kernels."""
+
     page_tokens = GPU_PAGE_TOKENS
 
-    def __init__(self, dtype: DType, device: torch.device, **fast: Unpack[Fast]) -> None:
+    def __init__(self, dtype: DType, device: torch.device, **fast: Unpack[FastKernels]) -> None:
         super().__init__(dtype)
-        self.staging, self._fast = fast.get("staging") or PlainStaging(device), fast
-        self._linear = _WideningLinear if fast.get("linear") else TorchLinear
+        self._fast = fast
+        self.staging = fast.get("staging") or PlainStaging(device)
+        self._linear_type = _WideningLinear if fast.get("linear") else TorchLinear
 
     def stopwatch(self) -> Stopwatch:
         return EventStopwatch()
@@ -55,31 +109,13 @@ class GPUBackend(TorchBackend):
         return GPUPool(self.dtype, (pages, layers, kv_heads, head_size), self.staging, self._fast.get("pages"))
 
     def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
+        """Uses FlashAttention where it applies, otherwise batched SDPA, and the reference if that is not enabled."""
         assert isinstance(pool, GPUPool)
-        upload, read = self.staging.upload, None
-        if self._fast.get("flash") and heads.bias is None and batch.firsts is None:
-            read = Flash(heads, batch, upload) if batch.has_queries else None
-        elif not self._fast.get("batched"):
+        upload = self.staging.upload
+        use_flash = self._fast.get("flash") and heads.bias is None and batch.firsts is None
+        if not use_flash and not self._fast.get("batched"):
             return super().attention(heads, pool, batch)
-        attend_to = read or Batched(heads, batch, upload)
-        queries = heads.queries * batch.has_queries
-        placed, slots, turns = queries + heads.kv * batch.has_kv, upload(batch.slots), None
-        if batch.cos is not None and batch.sin is not None:
-            turns = upload(np.stack([np.hstack([batch.cos] * 2), np.hstack([-batch.sin, batch.sin])]))[:, :, None]
-
-        def attend(site: AttentionSite, qkv: Tensor) -> Tensor:
-            x = qkv.view(len(qkv), -1, heads.size)
-            if site.norms is not None:
-                for part, weight in zip((x[:, :queries], x[:, queries:placed]), site.norms.unbind(), strict=True):
-                    part.copy_(functional.rms_norm(part, (heads.size,), weight, heads.epsilon))
-            if turns is not None:
-                part = x[:, :placed]
-                torch.addcmul(part * turns[0], part.roll(heads.size // 2, 2), turns[1], out=part)
-            x = (x.clamp(-_MOST_HALF, _MOST_HALF) if self.dtype == "float16" else x).to(pool.pages.dtype)
-            if batch.has_kv:
-                pool.write(site.slot, slots, x[:, queries:])
-            if not batch.has_queries:
-                return qkv[:, :0]
-            return attend_to(x[:, :queries], pool.rows[:, site.slot], site.window).flatten(1).float()
-
-        return attend
+        if use_flash and batch.has_queries:
+            return _GPUAttention(heads, pool, batch, upload, FlashAttention(heads, batch, upload))
+        # A batch without queries never calls its kernel, and this one prepares nothing until it is called.
+        return _GPUAttention(heads, pool, batch, upload, BatchedAttention(heads, batch, upload))

@@ -37,7 +37,7 @@ threads = st.sampled_from([1, 3])
 
 @cache
 def library(path, threads):
-    """A copy of the library has a thread pool of its own."""
+    """Loads a copy of the library, because each copy has a thread pool of its own."""
     with tempfile.NamedTemporaryFile(suffix=".so") as copy:
         loaded = binding.load(shutil.copy(path, copy.name))
         allowed = os.sched_getaffinity(0)
@@ -70,7 +70,7 @@ def test_linear(build, dtype, threads, sizes, activation, switches):
 
 
 @given(dtypes, threads)
-def test_arg_max_takes_the_first_of_equals_and_reports_what_is_no_number(build, dtype, threads):
+def test_arg_max_takes_the_first_of_a_tie_and_reports_rows_that_are_not_finite(build, dtype, threads):
     weight = -torch.ones(333, 2)
     weight[[70, 71, 300]] = -0.5  # and the panel's padding of zeros must not win
     x = torch.tensor([[1, 1], [torch.nan, 1], [-torch.inf, 1], [0, 0]])
@@ -79,7 +79,7 @@ def test_arg_max_takes_the_first_of_equals_and_reports_what_is_no_number(build, 
 
 
 @given(st.sampled_from([1, 2, 3, 33, 576, 28672]), st.sampled_from([1e-12, 1, 1e12]), st.integers(0, 3))
-def test_whole_number_sums_never_overflow(build, width, scale, outliers):
+def test_int16_sums_never_overflow(build, width, scale, outliers):
     """The largest product that a row can have is with itself."""
     torch.manual_seed(0)
     weight = torch.stack([torch.ones(width), torch.randn(width).sign(), torch.randn(width)])

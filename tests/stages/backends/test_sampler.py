@@ -37,8 +37,13 @@ def test_draws_give_the_distribution_of_transformers(sample, temperature, top_k,
     rows = [row(i, temperature=temperature, top_k=top_k, top_p=top_p, draw=i) for i in range(draws)]
     counts = torch.tensor(sample(LOGITS.repeat(draws, 1), rows)[0]).bincount(minlength=1500)
     bands = (expected[order := expected.argsort()].cumsum(0) * 20).long().clamp(max=19)  # of about equal probability
-    seen, due = (bands.bincount(weights[order].double()) for weights in (counts, draws * expected))
-    assert chisquare(seen[due > 0], due[due > 0] * draws / due.sum()).pvalue > 1e-3
+    seen, expected_counts = (bands.bincount(weights[order].double()) for weights in (counts, draws * expected))
+    assert (
+        chisquare(
+            seen[expected_counts > 0], expected_counts[expected_counts > 0] * draws / expected_counts.sum()
+        ).pvalue
+        > 1e-3
+    )
     assert not counts[expected == 0].any()
 
 
@@ -77,7 +82,7 @@ def test_penalties_change_the_choice_and_not_the_report(sample):
     rows = [row(0, temperature=0, penalized=[first, second], penalties=[9, 9], logprobs=1), row(2, given=7, logprobs=0)]
     tokens, reports = sample(LOGITS.repeat(3, 1), rows)
     assert tokens == [third, first, 7]
-    assert [(one.chosen, one.top) for one in reports] == [
+    assert [(report.chosen, report.top) for report in reports] == [
         (logprobs[third], [(first, logprobs[first])]),
         (logprobs[7], []),
     ]

@@ -1,6 +1,8 @@
 from dataclasses import replace
 
 import pytest
+import torch
+from torch.overrides import TorchFunctionMode
 
 from tests.support import assert_matches, sabotage, serving, write_schedule
 from xgpt.serving.hardware.kernels import native_kernels
@@ -9,7 +11,7 @@ from xgpt.stages.backends.cpu import binding
 from xgpt.stages.backends.cpu.native import NativeBackend
 from xgpt.stages.backends.reference import TorchBackend
 
-TRIALS = {"linear": selfcheck.linear, "norm": selfcheck.norm, "attention": selfcheck.attention_of(64)}
+TRIALS = {"linear": selfcheck.linear_trial, "norm": selfcheck.norm_trial, "attention": selfcheck.attention_trial(64)}
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float16", "bfloat16"])
@@ -20,8 +22,8 @@ def test_right_kernels_pass(build, dtype):
 
 
 @pytest.mark.parametrize("fault", ["window", "firsts", "ends", "sin", "raises"])
-def test_a_small_slip_in_attention_fails_even_in_bfloat16(fault):
-    class Slipping(TorchBackend):
+def test_a_small_fault_in_attention_fails_even_in_bfloat16(fault):
+    class Faulty(TorchBackend):
         def attention(self, heads, pool, batch):
             assert fault != "raises"
             if getattr(batch, fault, None) is not None:
@@ -33,9 +35,55 @@ def test_a_small_slip_in_attention_fails_even_in_bfloat16(fault):
             )
 
     assert (
-        selfcheck.check("attention", TRIALS["attention"], Slipping("bfloat16"), TorchBackend("bfloat16")).state
+        selfcheck.check("attention", TRIALS["attention"], Faulty("bfloat16"), TorchBackend("bfloat16")).state
         == "failed"
     )
+
+
+class RecyclingAllocator(TorchFunctionMode):
+    """Returns uninitialized tensors that still hold `stale`, as a caching allocator may."""
+
+    def __init__(self, stale):
+        super().__init__()
+        self.stale = stale
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        return result.copy_(self.stale.view(result.dtype)) if "empty" in func.__name__ else result
+
+
+@pytest.mark.parametrize(
+    "allocate",
+    [
+        pytest.param(lambda x: torch.empty(x.shape), id="empty"),
+        pytest.param(lambda x: torch.empty_like(x), id="empty_like"),
+        pytest.param(lambda x: torch.empty_strided(x.shape, x.stride()), id="empty_strided"),
+        pytest.param(lambda x: x.new_empty(x.shape), id="new_empty"),
+        pytest.param(lambda x: torch.empty(x.nbytes, dtype=torch.uint8).view(x.dtype), id="bytes"),
+    ],
+)
+def test_a_kernel_that_writes_nothing_fails_even_if_its_memory_holds_the_right_result(allocate):
+    expected = torch.arange(8.0)
+    fast, reference = TorchBackend("float32"), TorchBackend("float32")
+
+    def trial(backend):
+        yield allocate(expected) if backend is fast else expected
+
+    with RecyclingAllocator(expected):
+        assert torch.equal(allocate(expected), expected)
+        assert selfcheck.check("idle", trial, fast, reference).state == "failed"
+
+
+def test_a_kernel_cannot_find_the_references_result_in_memory_that_a_library_recycles():
+    library_buffer = torch.zeros(8)
+    fast, reference = TorchBackend("float32"), TorchBackend("float32")
+
+    def trial(backend):
+        if backend is reference:
+            library_buffer.fill_(1)
+        yield library_buffer.clone()
+
+    assert selfcheck.check("idle", trial, fast, reference).state == "failed"
 
 
 def test_a_worker_whose_kernel_is_wrong_says_so_and_serves_right_tokens(llama, checkpoint, tmp_path):

@@ -60,7 +60,7 @@ def generate(path, backend, prompt, count=8, encoder=()):
 
 
 def generate_on(path, backend, prompt, count, encoder):
-    """On two stages, with the request's pages moved after every step."""
+    """Returns the tokens and log-probabilities from two stages, and moves the request's pages after every step."""
     checkpoint = open_checkpoint(path)
     spec, parts = checkpoint.spec, place(checkpoint.spec, make_layout((3, 1), encoder))
     stages = [StageRunner(spec, backend, checkpoint_weights(checkpoint), part, POOL, Group()) for part in parts]
@@ -75,8 +75,8 @@ def generate_on(path, backend, prompt, count, encoder):
             result, x = stage.forward(step)
             for route in routes(spec, parts, 0):
                 if route.source == stage.part.worker and not start:
-                    for parcel in stage.kv_transfers(step, x, route):
-                        stages[route.target].store(parcel())
+                    for transfer in stage.kv_transfers(step, x, route):
+                        stages[route.target].store(transfer())
             step = result()
         moves = [(page, 7 - page) for page in table]
         table = [target for _, target in moves]
@@ -111,14 +111,14 @@ def test_a_family_matches_transformers(tmp_path, backend, family, changes):
     check(model, tmp_path, backend, 30)
 
 
-@pytest.mark.parametrize("both_ways", [False, True])
-def test_every_distance_falls_into_the_bucket_of_transformers(both_ways):
-    found = bias_by_distance(
-        torch.arange(32.0)[:, None], RelativeBias(buckets=32, reach=128), 4096, both_ways=both_ways
+@pytest.mark.parametrize("bidirectional", [False, True])
+def test_every_distance_falls_into_the_bucket_of_transformers(bidirectional):
+    buckets = bias_by_distance(
+        torch.arange(32.0)[:, None], RelativeBias(buckets=32, reach=128), 4096, bidirectional=bidirectional
     )
-    expected = T5Attention._relative_position_bucket(torch.arange(-4096, 4097), both_ways, 32, 128)
-    seen = slice(None if both_ways else 4097)
-    assert found[0, seen].tolist() == expected[seen].tolist()
+    expected = T5Attention._relative_position_bucket(torch.arange(-4096, 4097), bidirectional, 32, 128)
+    seen = slice(None if bidirectional else 4097)
+    assert buckets[0, seen].tolist() == expected[seen].tolist()
 
 
 def test_flan_t5_in_float16_is_right_though_its_feed_forward_overflows(tmp_path, backend):
@@ -158,8 +158,8 @@ def test_pytorch_model_bin_matches_transformers(tmp_path, backend, family, form)
         for index, name in enumerate(state)
     }
     for file in set(files.values()):
-        own = {name: tensor for name, tensor in state.items() if files[name] == file}
-        torch.save(own, tmp_path / file, _use_new_zipfile_serialization=form != "old")
+        stored = {name: tensor for name, tensor in state.items() if files[name] == file}
+        torch.save(stored, tmp_path / file, _use_new_zipfile_serialization=form != "old")
     if form == "sharded":
         (tmp_path / "pytorch_model.bin.index.json").write_text(json.dumps({"weight_map": files}))
     assert open_checkpoint(tmp_path).spec.tied_embeddings == (family != "flan-t5")

@@ -8,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.overrides import TorchFunctionMode
 
 from tests.cuda.machines import GPU, pretend
 from tests.families import random_model
@@ -19,7 +20,7 @@ from xgpt.core.memory import Pool
 from xgpt.stages.backends.batch import make_batch
 from xgpt.stages.backends.gpu import backend as gpu_backend
 from xgpt.stages.backends.gpu.backend import GPUBackend
-from xgpt.stages.backends.gpu.batched import Batched
+from xgpt.stages.backends.gpu.batched import BatchedAttention
 from xgpt.stages.backends.gpu.startup import checked_backend
 from xgpt.stages.backends.interface import AttentionSite, Heads, Sizes
 from xgpt.stages.backends.reference import TorchBackend
@@ -64,10 +65,10 @@ def test_attention_equals_the_reference_on_the_host(kind, sizes, chunks, sight, 
 
     (reference := TorchBackend(dtype)).page_tokens = 256
     with pretend(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gpu_backend, "Batched", partial(Batched, workspace_bytes=workspace_bytes))
-        found = list(results(GPUBackend(dtype, GPU, flash=flash, batched=True)))
+        patch.setattr(gpu_backend, "BatchedAttention", partial(BatchedAttention, workspace_bytes=workspace_bytes))
+        actual = list(results(GPUBackend(dtype, GPU, flash=flash, batched=True)))
     tolerance = {"float32": 2e-5, "float16": 5e-3, "bfloat16": 4e-2}[dtype]
-    torch.testing.assert_close(found, list(results(reference)), rtol=0, atol=tolerance)
+    torch.testing.assert_close(actual, list(results(reference)), rtol=0, atol=tolerance)
 
 
 def stages_of(spec, weights, backend, layout):
@@ -111,13 +112,13 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
             machine.waits.clear()
             x = stages[0].forward(encode)[1]
             for route in routes(spec, place(spec, layout), 0):
-                for parcel in stages[0].kv_transfers(encode, x, route):
-                    stages[route.target].store(parcel())
-            passing = stages[1].forward(decode)[0]
+                for transfer in stages[0].kv_transfers(encode, x, route):
+                    stages[route.target].store(transfer())
+            pending_result = stages[1].forward(decode)[0]
             assert machine.waits == []
-            decode = passing()
+            decode = pending_result()
             done = stages[2].forward(decode)[0]
-            assert machine.waits == ["event"]  # that of `passing`
+            assert machine.waits == ["event"]  # only `pending_result` has waited
             assert min(done().tokens) >= 0
             counted.append(list(machine.calls))
     assert counted[0] == counted[1]
@@ -141,12 +142,12 @@ def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
         backend.staging.most_bytes = 100 * 4 * 2 * 2 * 12 * 2
         encoder, decoder = stages_of(spec, random_weights(spec, "float16"), backend, layout)
         [route], seen = routes(spec, place(spec, layout), 0), []
-        for later in encoder.kv_transfers(step, encoder.forward(step)[1], route):
-            decoder.store(parcel := later())
-            seen.append((len(parcel.values), parcel.is_last))
+        for pending in encoder.kv_transfers(step, encoder.forward(step)[1], route):
+            decoder.store(transfer := pending())
+            seen.append((len(transfer.values), transfer.is_last))
         assert torch.equal(decoder.pool.pages[[9, 2, 4]], encoder.pool.pages[:3]) and decoder.pool.pages[4].any()
         with pytest.raises(Error, match="self-check"):
-            decoder.store(parcel.model_copy(update={"order": "native"}))
+            decoder.store(transfer.model_copy(update={"order": "native"}))
     assert seen == [(100, False), (100, False), (100, False), (5, True)]
 
 
@@ -177,3 +178,23 @@ def test_only_kernels_that_agree_with_the_reference_are_switched_on(traits, dtyp
     assert [kernel for kernel, call in calls.items() if call not in machine.calls] == sorted(
         failed + unused, key=list(calls).index
     )
+
+
+class ReusedBuffers(TorchFunctionMode):
+    """Makes `new_empty` return the same memory whenever the shape is the same, as a caching allocator may."""
+
+    def __init__(self):
+        super().__init__()
+        self.buffers = {}
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        return self.buffers.setdefault(result.shape, result) if func.__name__ == "new_empty" else result
+
+
+def test_a_broken_pack_kernel_fails_even_if_its_buffer_holds_the_result_of_an_earlier_check():
+    with pretend() as machine, ReusedBuffers():
+        for broken, failed in (("", []), ("pack_tokens", ["page kernels"])):
+            machine.broken = broken
+            _, findings = checked_backend(GPU, "float16", Sizes(8, 16, False))
+            assert [finding.kernel for finding in findings if finding.state == "failed"] == failed

@@ -29,7 +29,10 @@ def test_a_server_profiles_plans_and_swaps_its_layout(llama, checkpoint, tmp_pat
         ThreadPoolExecutor() as pool,
     ):
         status, chunks = client.status(), client.stream(prompt, max_tokens=3000, ignore_eos=True)
-        assert [(one["device"], one["fallbacks"]) for one in status["workers"]] == [("cuda:2", []), ("cuda:1", [])]
+        assert [(worker["device"], worker["fallbacks"]) for worker in status["workers"]] == [
+            ("cuda:2", []),
+            ("cuda:1", []),
+        ]
         tokens = next(chunks).token_ids
         assert cli("apply", write_schedule(tmp_path, [(4, 2)]), "--endpoint", client.endpoint)[0] == 0
         later = pool.submit(client.generate, prompt, max_tokens=9, ignore_eos=True)
@@ -43,7 +46,7 @@ def test_a_server_profiles_plans_and_swaps_its_layout(llama, checkpoint, tmp_pat
     assert "needs 3 GPUs, and the server has 2 GPUs" in refusal
 
 
-def test_running_out_of_memory_is_said_plainly_as_is_a_missing_cupy(checkpoint, tmp_path):
+def test_running_out_of_memory_and_a_missing_cupy_are_explained(checkpoint, tmp_path):
     environment = pretending(tmp_path, cupy=False, flash=False, largest_bytes=2**27)
     flags = [checkpoint, "--devices", "cuda", "--schedule", write_schedule(tmp_path)]
     with command("serve", *flags, "--kv-memory", "200MiB", **environment) as server:
@@ -59,9 +62,9 @@ def test_running_out_of_memory_is_said_plainly_as_is_a_missing_cupy(checkpoint, 
 
 def test_the_doctor_names_a_broken_kernel(tmp_path):
     with command("doctor", "--devices", "cuda", "--json", **pretending(tmp_path, broken="flash")) as doctor:
-        found = json.loads(doctor.communicate()[0])
-    assert (doctor.returncode, found["ok"], found["gpus"][0]["name"]) == (1, False, "Pretend")
-    failed = [(check["dtype"], check["kernel"]) for check in found["checks"] if check["state"] == "failed"]
+        report = json.loads(doctor.communicate()[0])
+    assert (doctor.returncode, report["ok"], report["gpus"][0]["name"]) == (1, False, "Pretend")
+    failed = [(check["dtype"], check["kernel"]) for check in report["checks"] if check["state"] == "failed"]
     assert failed == [("float16", "FlashAttention"), ("bfloat16", "FlashAttention")]
 
 
@@ -100,7 +103,7 @@ def test_auto_takes_every_gpu_that_works_and_sizes_the_pool_by_the_fullest(deplo
         (Survey(gpus=[card(0)]), {"tp": 2}, "on the GPUs here"),
     ],
 )
-def test_gpus_that_cannot_do_it_are_refused(deploy, survey, settings, cause):
+def test_gpus_that_cannot_run_the_model_are_refused(deploy, survey, settings, cause):
     with pytest.raises(InvalidRequest, match=cause):
         deploy(survey, **settings)
 
@@ -108,5 +111,5 @@ def test_gpus_that_cannot_do_it_are_refused(deploy, survey, settings, cause):
 @pytest.mark.parametrize("kind", [Memory, GPUMemory])
 def test_the_scheduler_daemon_gets_the_servers_kind_of_memory(kind):
     memory = kind(tiny_spec(), "float16", 256, GIB, **{"free_bytes": 1} if kind is GPUMemory else {})
-    brief = PlannerConfig(settings=Settings(model="m"), memory=memory, splits={}, bounds=Bounds(1.0), headroom=1)
-    assert PlannerConfig.parse(brief.model_dump(mode="json")).memory == memory
+    config = PlannerConfig(settings=Settings(model="m"), memory=memory, splits={}, bounds=Bounds(1.0), headroom=1)
+    assert PlannerConfig.parse(config.model_dump(mode="json")).memory == memory

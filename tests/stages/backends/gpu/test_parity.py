@@ -34,7 +34,7 @@ def gpus(request, tmp_path_factory):
 @pytest.mark.parametrize("gpus", ["pretend", REAL], indirect=True)
 @pytest.mark.parametrize(("family", "dtype", "degrees"), [("qwen2", "float16", "2|1"), slow("qwen3", "bfloat16", "11")])
 async def test_in_16_bits_every_token_is_about_the_best_of_transformers(tmp_path, gpus, family, dtype, degrees):
-    """Its heads are of a size that FlashAttention takes. Rounding may swap two tokens that are nearly level."""
+    """The model's head size is one that FlashAttention accepts. Rounding may swap two tokens that nearly tie."""
     if dtype == "bfloat16" and gpus[0].capability < (8, 0):
         pytest.skip("this GPU has no bfloat16")
     model = random_model(family, head_dim=16, initializer_range=0.1).to(getattr(torch, dtype)).float()
@@ -47,8 +47,8 @@ async def test_in_16_bits_every_token_is_about_the_best_of_transformers(tmp_path
                     expected = (
                         model(torch.tensor([request.prompt + result.token_ids[:-1]])).logits[0, -12:].log_softmax(1)
                     )
-                for own in (expected[range(12), result.token_ids], expected.amax(1)):
-                    assert result.logprobs == pytest.approx(own.tolist(), abs=tolerance)
+                for logprobs in (expected[range(12), result.token_ids], expected.amax(1)):
+                    assert result.logprobs == pytest.approx(logprobs.tolist(), abs=tolerance)
 
 
 @pytest.mark.parametrize("gpus", ["pretend"], indirect=True)

@@ -1,0 +1,69 @@
+/* The structs and enums that Python passes to the kernels.
+ *
+ * binding.py mirrors each of them, and tests/stages/backends/test_binding.py checks that the two sides agree. */
+#pragma once
+#include <stdint.h>
+
+/* How weights or KV are stored. INT16 is only for weights: each output's row is int16 values times one float scale. */
+enum StorageType { FLOAT32, FLOAT16, BFLOAT16, INT16 };
+
+enum ActivationCode { NO_ACTIVATION, SILU, RELU, GELU_TANH, GELU };
+
+/* A LayerNorm, or an RMSNorm if `bias` is null. */
+typedef struct {
+    const float *weight, *bias; /* [width] */
+    int64_t width;
+    float epsilon;
+} Norm;
+
+/* A linear layer. Its weights are cut into panels of PANEL outputs, and padded with zeros.
+ * In a gated layer, the first half of each panel is the gate of the second half, so a panel gives LANES outputs. */
+typedef struct {
+    /* Floats are [panel][depth][PANEL], where depth is the number of inputs.
+     * INT16 is [STREAMS][panel][depth][PANEL][2]: the pairs of adjacent inputs are dealt to the streams in turn. */
+    const char *weights;
+    const float *scales; /* [panel][PANEL], for INT16 weights only */
+    const float *bias;   /* [panel][PANEL], or null */
+    int64_t inputs, outputs, depth;
+    int64_t dtype;      /* a StorageType */
+    int64_t activation; /* an ActivationCode */
+    int64_t gated;
+} Linear;
+
+/* What the attention of all layers shares in one step. `Batch` in batch.py and `Heads` in interface.py say more. */
+typedef struct {
+    const int64_t *starts;        /* [chunks]: the position of each chunk's first token */
+    const int64_t *counts;        /* [chunks]: the number of tokens in each chunk */
+    const int64_t *page_offsets;  /* [chunks + 1]: where each chunk's page table begins in `pages` */
+    const int64_t *pages;         /* the page tables of all chunks, end to end */
+    const int64_t *slots;         /* [tokens]: page * PAGE_TOKENS + offset in the page */
+    const float *cos, *sin;       /* [tokens][head_size / 2], or null without rotary embeddings */
+    const int64_t *firsts, *ends; /* [chunks]: the range of visible keys; null means from 0, and causal */
+    const float *bias;            /* [heads][2 * reach + 1], indexed by reach + key position - query position; or null */
+    char *pool;                   /* the KV pages, each of `page_bytes` */
+    int64_t reach, chunks, tokens, heads, kv_heads, head_size, has_queries, has_kv;
+    int64_t dtype; /* the StorageType of the KV */
+    int64_t page_bytes;
+    float scale;   /* the factor on the attention scores */
+    float epsilon; /* for the RMS norms of queries and keys */
+} Batch;
+
+/* The attention parameters that differ from layer to layer. */
+typedef struct {
+    const float *norms; /* [2][head_size]: the RMS norm weights for queries and for keys; or null */
+    int64_t kv_layer;   /* the layer's index in a KV page */
+    int64_t window;     /* a query attends to only this many of the latest tokens; 0 means all */
+} Site;
+
+/* A residual block: x += last(attention(first(norm(x)))). */
+typedef struct {
+    const Norm *norm;
+    const Linear *first, *last;
+    const Site *site;
+    int64_t batch; /* the index of the Batch that it attends with, or -1 in a block without attention */
+} Block;
+
+/* Timers to which run_blocks adds its time. */
+typedef struct {
+    int64_t total_ns, attention_ns;
+} Timers;
