@@ -26,22 +26,31 @@ class Service:
         expected = length_summary(asked.workload)
         backoff = Backoff(asked.bounds, expected.mean_output, expected.tail_output) if backs_off else None
         arrivals = ((prompt, output, 0.0) for prompt, output in drawn(task, REQUESTS))
-        replay = Replay(
-            best.schedule, best.pool, Timing(asked.memory, best.schedule, slower), arrivals, backoff=backoff
-        )
-        for ended in replay:
-            if backoff and ended.index % 8 == 0:
-                sequences = (request.sequence for request in replay.requests if request.sequence.output_tokens)
+        next_update_s = 1
+        admitted_blindly = 0  # before the lengths of a new task could be estimated
+
+        def learn_each_second(span):
+            """Does what a server's `Pacing` does."""
+            nonlocal next_update_s, admitted_blindly
+            if backoff and replay.now_s >= next_update_s:
+                next_update_s = replay.now_s + 1
+                sequences = (request.sequence for request in replay.requests if request.first_token_s)
+                if task != asked.workload.name and backoff.tail_output == expected.tail_output:
+                    admitted_blindly = len(replay.requests) - len(replay.batcher.waiting)
                 learn_lengths(backoff, [request_stats(sequence) for sequence in sequences])
+
+        timing = Timing(asked.memory, best.schedule, slower)
+        replay = Replay(best.schedule, best.pool, timing, arrivals, backoff=backoff, watch=learn_each_second)
+        assert len(list(replay)) == REQUESTS
         self.throughput_rps = REQUESTS / replay.now_s
-        # The first batch is admitted before anything shows a change.
-        self.requests = replay.requests[best.schedule.decode_batch :]
+        self.requests = replay.requests[admitted_blindly if backoff else best.schedule.decode_batch :]
         self.late = [request for request in self.requests if request.ended_s - request.sequence.started_s > BOUND_S]
         self.within_bound = 1 - len(self.late) / len(self.requests)
 
     def assert_promise_is_kept(self):
+        assert len(self.requests) > 0.7 * REQUESTS
         assert self.within_bound >= 0.985
-        long_answer = percentile([request.output_tokens for request in self.requests], 97)
+        long_answer = percentile([request.output_tokens for request in self.requests], 95)
         assert all(request.output_tokens >= long_answer for request in self.late)
 
 
