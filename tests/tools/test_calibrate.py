@@ -43,7 +43,7 @@ def test_the_shipped_sheet_predicts_fastertransformers_table(tool, timings):
 
 
 def test_the_papers_schedules_gain_on_its_baseline(tool):
-    setup = tool("paper_setup")
+    setup = tool("reproduction.setup")
     scenario = setup.Scenario("opt-13b", "a40:4", "S")
     bound_s = scenario.bounds_s[0]
     baseline, best = scenario.baseline(bound_s), scenario.best_of(setup.PAPER_POLICIES, bound_s)

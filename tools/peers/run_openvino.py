@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import openvino
 import openvino_genai as genai
-from driver import Engine, Finished, serve
+from driver import Finished, PeerEngine, serve
 
 
 def _request(prompt: list[int], output: int) -> tuple[Any, Any]:
@@ -51,7 +51,7 @@ class Stateful:
         self._open.clear()
 
 
-def make(model: str, threads: int, precision: str, step_tokens: int = 0) -> Engine:
+def make(model: str, threads: int, precision: str, step_tokens: int = 0) -> PeerEngine:
     """By default it would keep KV in 8 bits."""
     kv = "bf16" if precision == "bf16" else "f16"
     properties = {"INFERENCE_PRECISION_HINT": precision, "KV_CACHE_PRECISION": kv, "INFERENCE_NUM_THREADS": threads}
