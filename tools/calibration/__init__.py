@@ -1,1 +1,1 @@
-"""Reads the public GPU timings that calibrate.py fits the device sheets to."""
+"""The parts of calibrate.py, which fits the device sheets to public GPU timings."""

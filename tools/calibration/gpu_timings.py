@@ -1,9 +1,8 @@
-"""Public GPU timings, each beside what a device sheet predicts for it. docs/clusters.md names their sources."""
+"""Reads public GPU timings, and pairs each with a device sheet's prediction. docs/clusters.md names the sources."""
 
 import csv
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -27,168 +26,238 @@ from xgpt.planning.simulation.closed_form import SteadyState
 from xgpt.planning.workloads.moments import Traffic
 from xgpt.planning.workloads.reading import named_workload
 
-Row = dict[str, str]
+CsvRow = dict[str, str]
+SizedTiming = tuple[int, float]  # an operation's size in tokens or bytes, and its time in seconds
 
 
-class Series(NamedTuple):
-    kind: str
-    model: str | None  # None if it belongs to no model that could be left out
+class TimingSeries(NamedTuple):
+    """Holds measured times of one kind, and a function that predicts the same times from a device sheet."""
+
+    kind: str  # such as "dense layers" or "links"
+    model: str | None  # the model that was timed; None if the times belong to no model that a fit could leave out
     measured_s: Sequence[float]
     predict: Callable[[Sheet], Sequence[float]]
 
 
-def _rows(path: Path) -> list[Row]:
+def _read_rows(path: Path) -> list[CsvRow]:
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
 
 
-def _median_s(row: Row, operation: str) -> float:
+def _median_s(row: CsvRow, operation: str) -> float:
     return float(row[f"time_stats.{operation}.median"]) / 1e3
 
 
-def _llama(hidden: str, heads: str, kv_heads: str, inner: str = "1024") -> ModelSpec:
-    names = ("hidden_size", "num_attention_heads", "num_key_value_heads", "intermediate_size")
-    sizes = dict(zip(names, map(int, (hidden, heads, kv_heads, inner)), strict=True))
-    return family_of("llama").spec(sizes | {"num_hidden_layers": 1, "vocab_size": 32000})
+def _llama_layer(hidden: str, heads: str, kv_heads: str, intermediate: str = "1024") -> ModelSpec:
+    """Returns a one-layer Llama, given its sizes as they appear in a CSV file."""
+    config = {
+        "hidden_size": int(hidden),
+        "num_attention_heads": int(heads),
+        "num_key_value_heads": int(kv_heads),
+        "intermediate_size": int(intermediate),
+        "num_hidden_layers": 1,
+        "vocab_size": 32000,
+    }
+    return family_of("llama").spec(config)
 
 
-def _thinned(points: Sequence[tuple[int, float]]) -> list[tuple[float, float]]:
-    """The files crowd their large sizes. Here each half octave counts once, by its medians."""
-    bands: dict[int, list[tuple[int, float]]] = defaultdict(list)
-    for size, seconds in points:
+def _cluster_memory(spec: ModelSpec, sheet: Sheet) -> ClusterMemory:
+    return ClusterMemory(spec, "float16", sheet.page_tokens, sheet.memory, None, sheet.machine_devices)
+
+
+def _half_octave_medians(timings: Sequence[SizedTiming]) -> list[tuple[float, float]]:
+    """Returns the median size and the median time in each band of sizes that spans a factor of √2.
+
+    The files have far more large sizes than small ones, which would otherwise dominate the fit.
+    """
+    bands: dict[int, list[SizedTiming]] = defaultdict(list)
+    for size, seconds in timings:
         bands[(size * size).bit_length()].append((size, seconds))
     return [(median(size for size, _ in band), median(seconds for _, seconds in band)) for band in bands.values()]
 
 
-def dense(folder: Path, gpu: str) -> Iterator[Series]:
-    for path in sorted(folder.glob(f"{gpu}_dense_*.csv")):
-        rows = _rows(path)
-        spec = _llama(*(rows[0][name] for name in ("n_embd", "n_head", "n_kv_head", "n_expanded_embd")))
-        operations = [name.split(".")[1] for name in rows[0] if name.endswith(".median") and ".emb." not in name]
-        times: dict[int, list[tuple[int, float]]] = defaultdict(list)
-        for row in rows:
-            seconds = sum(_median_s(row, operation) for operation in [*operations, "add"])  # a layer has two adds
-            times[int(row["num_tensor_parallel_workers"])].append((int(row["num_tokens"]), seconds))
-        points = {degree: _thinned(own) for degree, own in times.items()}
-
-        def predict(sheet: Sheet, spec: ModelSpec, points: dict[int, list[tuple[float, float]]]) -> list[float]:
-            costs = {degree: SheetCosts(sheet, spec, degree) for degree in points}
-            return [costs[degree].dense_s(tokens) for degree, own in points.items() for tokens, _ in own]
-
-        measured_s = [seconds for own in points.values() for _, seconds in own]
-        yield Series(
-            "dense layers", path.stem.split("_dense_")[1], measured_s, partial(predict, spec=spec, points=points)
-        )
-
-
-def attention(path: Path, phase: str) -> Series:
-    """Whole prompts for the phase `prefill`, and rows for `decode`."""
-    rows = [row for row in _rows(path) if (row["is_prefill"] == "True") == (phase == "prefill")]
-    spec, points = _llama(rows[0]["n_embd"], rows[0]["n_q_head"], rows[0]["n_kv_head"]), []
+def _dense_series(path: Path) -> TimingSeries:
+    rows = _read_rows(path)
+    first = rows[0]
+    spec = _llama_layer(first["n_embd"], first["n_head"], first["n_kv_head"], first["n_expanded_embd"])
+    operations = [column.split(".")[1] for column in first if column.endswith(".median") and ".emb." not in column]
+    operations.append("add")  # a layer has two residual adds, and the file times one
+    timings_by_degree: dict[int, list[SizedTiming]] = defaultdict(list)
     for row in rows:
-        batch, tokens, context = (int(row[name]) for name in ("batch_size", "prefill_chunk_size", "kv_cache_size"))
-        if phase == "decode" or context in (0, tokens):
-            points.append((tokens or batch * context, _median_s(row, f"attn_{phase}")))
-    sizes, measured_s = zip(*_thinned(points), strict=True)
-    loads = [StepLoad(1, 0, 1, n) if phase == "decode" else StepLoad(1, 0, 0, 0, n, n * (n + 1) / 2) for n in sizes]
-    degree = int(rows[0]["num_tensor_parallel_workers"])
-    return Series(
-        "attention", None, measured_s, lambda sheet: [*map(SheetCosts(sheet, spec, degree).attention_s, loads)]
-    )
+        layer_s = sum(_median_s(row, operation) for operation in operations)
+        timings_by_degree[int(row["num_tensor_parallel_workers"])].append((int(row["num_tokens"]), layer_s))
+    points_by_degree = {degree: _half_octave_medians(timings) for degree, timings in timings_by_degree.items()}
+
+    def predict(sheet: Sheet) -> list[float]:
+        predicted_s = []
+        for degree, points in points_by_degree.items():
+            costs = SheetCosts(sheet, spec, degree)
+            predicted_s += [costs.dense_s(tokens) for tokens, _ in points]
+        return predicted_s
+
+    model = path.stem.split("_dense_")[1]
+    measured_s = [seconds for points in points_by_degree.values() for _, seconds in points]
+    return TimingSeries("dense layers", model, measured_s, predict)
 
 
-def links(folder: Path, machine: str) -> Iterator[Series]:
-    """Between machines, these reach the rate of a single adapter however many devices take part."""
-    spec = _llama("1024", "16", "16")
+def read_dense(folder: Path, gpu: str) -> list[TimingSeries]:
+    """Returns, for each model, one layer's times without attention, over token counts and tensor-parallel degrees."""
+    return [_dense_series(path) for path in sorted(folder.glob(f"{gpu}_dense_*.csv"))]
+
+
+def read_attention(path: Path, phase: str) -> TimingSeries:
+    """Returns attention times: of whole prompts if `phase` is "prefill", and of decode steps if it is "decode"."""
+    is_prefill = phase == "prefill"
+    rows = [row for row in _read_rows(path) if (row["is_prefill"] == "True") == is_prefill]
+    first = rows[0]
+    spec = _llama_layer(first["n_embd"], first["n_q_head"], first["n_kv_head"])
+    degree = int(first["num_tensor_parallel_workers"])
+    timings = []
+    for row in rows:
+        prompt_tokens = int(row["prefill_chunk_size"])
+        context_tokens = int(row["kv_cache_size"])
+        if is_prefill and context_tokens not in (0, prompt_tokens):
+            continue  # the row times a chunk of a longer prompt
+        # A decode step has no prompt tokens. Its size is the context of all its requests together.
+        size = prompt_tokens or int(row["batch_size"]) * context_tokens
+        timings.append((size, _median_s(row, f"attn_{phase}")))
+    sizes, measured_s = zip(*_half_octave_medians(timings), strict=True)
+    if is_prefill:
+        loads = [
+            StepLoad(requests=1, outputs=0, prompt_tokens=size, prompt_pairs=size * (size + 1) / 2) for size in sizes
+        ]
+    else:
+        loads = [StepLoad(requests=1, outputs=0, rows=1, row_pairs=size) for size in sizes]
+
+    def predict(sheet: Sheet) -> list[float]:
+        costs = SheetCosts(sheet, spec, degree)
+        return [costs.attention_s(load) for load in loads]
+
+    return TimingSeries("attention", None, measured_s, predict)
+
+
+def _link_series(operation: str, workers: int, machines: int, timings: list[SizedTiming]) -> TimingSeries:
+    spec = _llama_layer("1024", "16", "16")  # any model will do, since the sizes are in bytes
+    spans_machines = machines > 1
+    # Single timings scatter severalfold. Half octaves show a link's latency best, and equal groups its rate.
+    equal_groups = np.array_split(sorted(timings), 25)
+    group_medians = [tuple(np.median(group, axis=0).tolist()) for group in equal_groups]
+    sizes_bytes, measured_s = zip(*_half_octave_medians(timings), *group_medians, strict=True)
+
+    def predict(sheet: Sheet) -> list[float]:
+        # Between machines, these timings reach the rate of a single adapter however many devices take part.
+        one_adapter = sheet.model_copy(update={"between": sheet.between.model_copy(update={"adapters": 1})})
+        costs = SheetCosts(one_adapter, spec, workers, Placement(machines, spans_machines))
+        time_s = costs.sum_s if operation == "all_reduce" else costs.send_s
+        return [time_s(size_bytes) for size_bytes in sizes_bytes]
+
+    return TimingSeries("links" if machines == 1 else "network", None, measured_s, predict)
+
+
+def read_links(folder: Path, machine: str, kind: str) -> list[TimingSeries]:
+    """Returns the times of all-reduces and sends, with a series for each operation and arrangement of the workers.
+
+    `kind` is "links" for the times inside one machine, and "network" for those between machines.
+    """
+    all_series = []
     for operation in ("all_reduce", "send_recv"):
-        times: dict[tuple[int, int], list[tuple[int, float]]] = defaultdict(list)
-        for row in _rows(folder / f"{machine}_{operation}.csv"):
+        timings_by_arrangement: dict[tuple[int, int], list[SizedTiming]] = defaultdict(list)
+        for row in _read_rows(folder / f"{machine}_{operation}.csv"):
             workers = int(row["num_workers"])
-            times[workers, workers // int(row["devices_per_node"])].append(
-                (int(row["size"]), _median_s(row, operation))
-            )
-
-        def predict(sheet: Sheet, sums: bool, workers: int, machines: int, sizes: Sequence[float]) -> list[float]:
-            one = sheet.model_copy(update={"between": sheet.between.model_copy(update={"adapters": 1})})
-            costs = SheetCosts(one, spec, workers, Placement(machines, machines > 1))
-            return [*map(costs.sum_s if sums else costs.send_s, sizes)]
-
-        for (workers, machines), own in times.items():
-            # Single timings scatter severalfold. Half octaves show the latency best, and runs of neighbours the rate.
-            runs = [tuple(np.median(run, axis=0).tolist()) for run in np.array_split(sorted(own), 25)]
-            sizes, measured_s = zip(*_thinned(own), *runs, strict=True)
-            own_s = partial(predict, sums=operation == "all_reduce", workers=workers, machines=machines, sizes=sizes)
-            yield Series("links" if machines == 1 else "network", None, measured_s, own_s)
+            machines = workers // int(row["devices_per_node"])
+            timings_by_arrangement[workers, machines].append((int(row["size"]), _median_s(row, operation)))
+        for (workers, machines), timings in timings_by_arrangement.items():
+            all_series.append(_link_series(operation, workers, machines, timings))
+    return [series for series in all_series if series.kind == kind]
 
 
 class PublishedBatch:
-    """A row of FasterTransformer's table. It splits a batch only past 1,024 prompt tokens; the search decides how."""
+    """One row of FasterTransformer's benchmark table: the latency of a static batch on A100s."""
 
-    def __init__(self, row: Row) -> None:
-        heads, size, layers, vocabulary, self._degree, stages, self._batch = (
-            int(row[name])
-            for name in ("head_num", "size_per_head", "num_layers", "vocab_size", "tp", "pp", "batch_size")
-        )
-        config = {"n_layer": layers, "n_embd": heads * size, "n_head": heads, "vocab_size": vocabulary}
-        self.model, self.measured_s = row["model"], float(row["latency_ms"]) / 1e3
-        self._spec = family_of("gpt2").spec(config | {"n_positions": 2048})
-        self._layout = Layout(stages=tuple(Stage(layers=own, tp=self._degree) for own in even_shares(layers, stages)))
+    def __init__(self, row: CsvRow) -> None:
+        self.model = row["model"]
+        self.measured_s = float(row["latency_ms"]) / 1e3
+        self._degree = int(row["tp"])
+        self._stage_count = int(row["pp"])
+        self._batch_size = int(row["batch_size"])
+        layers = int(row["num_layers"])
+        heads = int(row["head_num"])
+        config = {
+            "n_layer": layers,
+            "n_embd": heads * int(row["size_per_head"]),
+            "n_head": heads,
+            "vocab_size": int(row["vocab_size"]),
+            "n_positions": 2048,
+        }
+        self._spec = family_of("gpt2").spec(config)
+        stages = tuple(Stage(layers=share, tp=self._degree) for share in even_shares(layers, self._stage_count))
+        self._layout = Layout(stages=stages)
         self._workload = named_workload(f"fixed:{row['input_len']},{row['output_len']}")
         self._traffic = Traffic(self._workload)
-        self._micro_batches = 1 if stages == 1 or self._batch * int(row["input_len"]) <= 1024 else None
+        # FasterTransformer splits a batch only above 1,024 prompt tokens. None leaves the split to the search.
+        is_split = self._stage_count > 1 and self._batch_size * int(row["input_len"]) > 1024
+        self._micro_batches = None if is_split else 1
 
-    def _parts(self, sheet: Sheet) -> tuple[ClusterMemory, dict[int, SheetCosts]]:
-        memory = ClusterMemory(self._spec, "float16", sheet.page_tokens, sheet.memory, None, sheet.machine_devices)
-        return memory, {self._degree: SheetCosts(sheet, self._spec, self._degree)}
+    def _costs_by_degree(self, sheet: Sheet) -> dict[int, SheetCosts]:
+        return {self._degree: SheetCosts(sheet, self._spec, self._degree)}
 
     def estimate_s(self, sheet: Sheet) -> float:
-        """In closed form, which is quick enough for fitting."""
-        memory, costs = self._parts(sheet)
-        timing, stages = Timing(memory, self._layout, costs), len(self._layout.stages)
-        steady = (SteadyState(self._traffic, timing, 1 + extra) for extra in range(self._micro_batches or stages + 1))
-        return min(one.static(self._batch, None).latency_s for one in steady)
+        """Returns the batch's latency in closed form, which is quick enough for fitting."""
+        timing = Timing(_cluster_memory(self._spec, sheet), self._layout, self._costs_by_degree(sheet))
+        max_micro_batches = self._micro_batches or self._stage_count + 1
+        return min(
+            SteadyState(self._traffic, timing, micro_batches).static(self._batch_size, None).latency_s
+            for micro_batches in range(1, max_micro_batches + 1)
+        )
 
     def planned_s(self, sheet: Sheet) -> float:
-        """What `xgpt plan --policy static --workload fixed:IN,OUT` prints, with the row's layout and batch pinned."""
-        (memory, costs), stages = self._parts(sheet), len(self._layout.stages)
+        """Returns the latency of `xgpt plan --policy static --workload fixed:IN,OUT`, with layout and batch pinned."""
         pins = Pins(
             policy="static",
-            stages=stages,
+            stages=self._stage_count,
             tp=str(self._degree),
-            decode_batch=self._batch,
+            decode_batch=self._batch_size,
             micro_batches=self._micro_batches,
         )
-        return plan(
-            Problem(memory, {self._layout.workers: costs}, self._workload, pins, Bounds())
-        ).best.predicted.latency_s
+        costs = {self._layout.workers: self._costs_by_degree(sheet)}
+        problem = Problem(_cluster_memory(self._spec, sheet), costs, self._workload, pins, Bounds())
+        return plan(problem).best.predicted.latency_s
 
 
-def batches(folder: Path) -> dict[str, list[PublishedBatch]]:
-    found: dict[str, list[PublishedBatch]] = defaultdict(list)
-    for row in _rows(folder / "fastertransformer_a100.csv"):
+def read_batches(folder: Path) -> dict[str, list[PublishedBatch]]:
+    """Returns FasterTransformer's rows by model, without those that ran out of memory."""
+    batches_by_model: dict[str, list[PublishedBatch]] = defaultdict(list)
+    for row in _read_rows(folder / "fastertransformer_a100.csv"):
         if row["latency_ms"] != "OOM":
-            found[row["model"]].append(PublishedBatch(row))
-    return found
+            batches_by_model[row["model"]].append(PublishedBatch(row))
+    return batches_by_model
 
 
-def whole_batches(model: str, own: list[PublishedBatch]) -> Series:
-    return Series(
-        "whole batches", model, [one.measured_s for one in own], lambda sheet: [one.estimate_s(sheet) for one in own]
-    )
-
-
-def paper_stages(spec: ModelSpec) -> Series:
-    """ExeGPT's RRA stage times for OPT 13B on four A40s and task S.
-
-    Of its two RRA schedules, this is the one whose decode step comes near the time given; the other takes 70% more.
-    """
-    traffic, requests, iterations = Traffic(named_workload("S")), 52, 13
-    rows = requests * traffic.decodes / iterations
+def batch_series(model: str, batches: list[PublishedBatch]) -> TimingSeries:
+    """Returns the latencies of one model's published batches, to be predicted in closed form."""
 
     def predict(sheet: Sheet) -> list[float]:
-        memory = ClusterMemory(spec, "float16", sheet.page_tokens, sheet.memory, None, sheet.machine_devices)
-        timing = Timing(memory, Layout(stages=(Stage(layers=spec.layers, tp=4),)), {4: SheetCosts(sheet, spec, 4)})
-        [decode_s] = timing.step(StepLoad(rows, rows, rows, rows * traffic.context))
-        return [SteadyState(traffic, timing, 1).encode_phase_s(requests), decode_s]
+        return [batch.estimate_s(sheet) for batch in batches]
 
-    return Series("the paper's stages", None, [1.68, 0.038], predict)
+    return TimingSeries("whole batches", model, [batch.measured_s for batch in batches], predict)
+
+
+def paper_stage_series(spec: ModelSpec) -> TimingSeries:
+    """Returns the times of an RRA encode phase and decode step that ExeGPT gives for OPT 13B on four A40s and task S.
+
+    The paper has two RRA schedules for this case. The one used here has a decode step near the published time; the
+    other's takes 70% longer.
+    """
+    traffic = Traffic(named_workload("S"))
+    encode_batch = 52
+    decode_iterations = 13
+    rows = encode_batch * traffic.decodes / decode_iterations
+    decode_load = StepLoad(requests=rows, outputs=rows, rows=rows, row_pairs=rows * traffic.context)
+    layout = Layout(stages=(Stage(layers=spec.layers, tp=4),))
+
+    def predict(sheet: Sheet) -> list[float]:
+        timing = Timing(_cluster_memory(spec, sheet), layout, {4: SheetCosts(sheet, spec, 4)})
+        [decode_s] = timing.step(decode_load)
+        return [SteadyState(traffic, timing, 1).encode_phase_s(encode_batch), decode_s]
+
+    return TimingSeries("the paper's stages", None, [1.68, 0.038], predict)

@@ -1,1 +1,1 @@
-"""Describes the experiments of the ExeGPT paper, which paper.py simulates."""
+"""The parts of paper.py, which repeats the experiments of the ExeGPT paper in simulation."""
