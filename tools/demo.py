@@ -1,4 +1,4 @@
-"""Runs the demo's questions through `xgpt run`, and shows each with its answer as it comes."""
+"""Runs the demo's questions through `xgpt run`, and prints each with its answer as soon as that is ready."""
 
 import argparse
 import json
@@ -8,8 +8,19 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from typing import Any
 
 PROMPTS = Path(__file__).with_name("demo_prompts.jsonl")
+NO_SCHEDULE_STATUS = 3  # xgpt's exit status when no schedule meets the latency bound
+
+
+def _format_answer(result: dict[str, Any]) -> str:
+    """Returns a result's text or error as an indented paragraph. An answer that was cut short ends in dots."""
+    words = result["text" if "text" in result else "error"].split()
+    answer = " ".join(words)
+    if result.get("finish_reason") == "length":
+        answer += " ..."
+    return textwrap.indent(textwrap.fill(answer, 96), "    ")
 
 
 def main() -> int:
@@ -24,10 +35,8 @@ def main() -> int:
         assert run.stdout
         for line in run.stdout:
             result = json.loads(line)
-            answer = " ".join(result.get("text", result.get("error")).split())
-            answer += " ..." if result.get("finish_reason") == "length" else ""
-            print(questions[result["index"]], textwrap.indent(textwrap.fill(answer, 96), "    "), sep="\n", flush=True)
-    if run.returncode == 3:
+            print(questions[result["index"]], _format_answer(result), sep="\n", flush=True)
+    if run.returncode == NO_SCHEDULE_STATUS:
         print("Give a looser bound, as in: make demo LATENCY=20", file=sys.stderr)
     return run.returncode
 

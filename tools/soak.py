@@ -8,68 +8,106 @@ from collections import Counter
 from contextlib import aclosing
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
-from measurement.commands import descriptors, resident_bytes, server_pid, small_model
+from measurement.probes import count_descriptors, head_pid, resident_bytes
+from measurement.small_model import save_small_model
 
 import xgpt
 from xgpt.cli.tables import print_table
 
 ROUNDS = 10
-AT_ONCE = 32
-MOST_GROWTH_BYTES = 8 * 2**20  # of any process, over the second half
+CONCURRENCY = 32
+MAX_GROWTH_BYTES = 8 * 2**20  # every process must grow by less than this over the second half of the rounds
+# The ways in which a request can end, and how often each is chosen relative to the others.
+ENDING_WEIGHTS = {"answered": 4, "streamed": 2, "cancelled": 2, "cancelled unstarted": 1, "disconnected": 1}
 
 
-async def _request(shared: xgpt.AsyncClient, chance: random.Random) -> str:
-    prompt, tokens = [chance.randrange(100) for _ in range(chance.randint(1, 200))], chance.randint(2, 64)
-    [fate] = chance.choices(
-        ["answered", "streamed", "cancelled", "cancelled unstarted", "disconnected"], [4, 2, 2, 1, 1]
-    )
-    if fate == "answered":
-        assert len((await shared.generate(prompt, max_tokens=tokens, ignore_eos=True)).token_ids) == tokens
-    elif fate == "cancelled unstarted":
-        call = asyncio.create_task(shared.generate(prompt, max_tokens=tokens))
+class IdleSample(NamedTuple):
+    """Holds the state of the idle server after a round. Each list has the head first, and then the workers."""
+
+    requests_sent: int
+    leftovers: int  # the sum of used KV pages, open requests and worker restarts, which should be 0
+    descriptors: list[int]
+    resident_bytes: list[int]
+
+
+async def _send_request(shared_client: xgpt.AsyncClient, generator: random.Random) -> str:
+    """Sends a random request and ends it in a random way. Returns the name of that ending."""
+    prompt = [generator.randrange(100) for _ in range(generator.randint(1, 200))]
+    output_tokens = generator.randint(2, 64)
+    [ending] = generator.choices(list(ENDING_WEIGHTS), list(ENDING_WEIGHTS.values()))
+    if ending == "answered":
+        completion = await shared_client.generate(prompt, max_tokens=output_tokens, ignore_eos=True)
+        assert len(completion.token_ids) == output_tokens
+    elif ending == "cancelled unstarted":
+        call = asyncio.create_task(shared_client.generate(prompt, max_tokens=output_tokens))
         await asyncio.sleep(0)
         call.cancel()
     else:
-        client, left = xgpt.AsyncClient(shared.endpoint) if fate == "disconnected" else shared, tokens
-        async with aclosing(
-            client.stream(prompt, max_tokens=tokens if fate == "streamed" else 1000, ignore_eos=True)
-        ) as chunks:
-            while left > 0:
-                left -= len((await anext(chunks)).token_ids)
-            if fate == "disconnected":
-                await client.close()  # first, so that no cancel is sent
-    return fate
+        client = xgpt.AsyncClient(shared_client.endpoint) if ending == "disconnected" else shared_client
+        # A request that is to be cancelled or disconnected asks for far more tokens than are read.
+        max_tokens = output_tokens if ending == "streamed" else 1000
+        async with aclosing(client.stream(prompt, max_tokens=max_tokens, ignore_eos=True)) as chunks:
+            received = 0
+            while received < output_tokens:
+                chunk = await anext(chunks)
+                received += len(chunk.token_ids)
+            if ending == "disconnected":
+                await client.close()  # before the stream is closed, so that no cancel is sent
+    return ending
 
 
-async def _round(client: xgpt.AsyncClient, requests: int, chance: random.Random, fates: Counter[str]) -> None:
-    left = iter(range(requests))
+async def _run_round(client: xgpt.AsyncClient, requests: int, generator: random.Random, endings: Counter[str]) -> None:
+    """Sends one round of requests, counts their endings in `endings`, and lets the server become idle."""
+    unsent = iter(range(requests))  # shared by all senders
 
     async def send() -> None:
-        for _ in left:
-            fate = await _request(client, chance)
-            fates[fate] += 1
+        for _ in unsent:
+            ending = await _send_request(client, generator)
+            endings[ending] += 1
 
-    await asyncio.gather(*(send() for _ in range(AT_ONCE)))
-    await asyncio.sleep(3.5)  # by then an idle pool has shrunk
+    await asyncio.gather(*(send() for _ in range(CONCURRENCY)))
+    await asyncio.sleep(3.5)  # by then an idle KV pool has shrunk
+
+
+async def _take_sample(client: xgpt.AsyncClient, requests_sent: int) -> IdleSample:
+    status = await client.status()
+    pids = [head_pid(status), *(worker["pid"] for worker in status["workers"])]
+    return IdleSample(
+        requests_sent,
+        leftovers=status["kv_pages_used"] + status["running"] + status["waiting"] + status["restarts"],
+        descriptors=[count_descriptors(pid) for pid in pids],
+        resident_bytes=[resident_bytes(pid) for pid in pids],
+    )
+
+
+def _is_leak_free(samples: list[IdleSample]) -> bool:
+    if any(sample.leftovers or sample.descriptors != samples[0].descriptors for sample in samples):
+        return False
+    halfway = samples[ROUNDS // 2 - 1]
+    sizes = zip(halfway.resident_bytes, samples[-1].resident_bytes, strict=True)
+    return all(final_bytes - halfway_bytes < MAX_GROWTH_BYTES for halfway_bytes, final_bytes in sizes)
 
 
 async def _soak(endpoint: str, requests: int) -> bool:
-    chance, fates, samples = random.Random(0), Counter[str](), []
+    """Runs all rounds and prints their samples. Returns whether nothing leaked."""
+    generator = random.Random(0)
+    endings = Counter[str]()
+    samples = []
     async with xgpt.AsyncClient(endpoint) as client:
         for _ in range(ROUNDS):
-            await _round(client, requests // ROUNDS, chance, fates)
-            status = await client.status()
-            pids = [server_pid(status), *(worker["pid"] for worker in status["workers"])]
-            held = status["kv_pages_used"] + status["running"] + status["waiting"] + status["restarts"]
-            samples.append((fates.total(), held, list(map(descriptors, pids)), list(map(resident_bytes, pids))))
-    print(", ".join(f"{count} {fate}" for fate, count in fates.most_common()))
+            await _run_round(client, requests // ROUNDS, generator, endings)
+            samples.append(await _take_sample(client, endings.total()))
+    print(", ".join(f"{count} {ending}" for ending, count in endings.most_common()))
+    rows = []
+    for sample in samples:
+        resident_mib = [round(size / 2**20, 1) for size in sample.resident_bytes]
+        rows.append((sample.requests_sent, sample.leftovers, sample.descriptors, resident_mib))
     print_table(
-        [(done, held, files, [round(size / 2**20, 1) for size in sizes]) for done, held, files, sizes in samples],
-        ("requests", "pages and requests left", "descriptors: head, workers", "measured MiB: head, workers"),
+        rows, ("requests", "pages and requests left", "descriptors: head, workers", "measured MiB: head, workers")
     )
-    growth = max(last - middle for last, middle in zip(samples[-1][3], samples[ROUNDS // 2 - 1][3], strict=True))
-    return growth < MOST_GROWTH_BYTES and all(not held and files == samples[0][2] for _, held, files, _ in samples)
+    return _is_leak_free(samples)
 
 
 def main() -> int:
@@ -77,16 +115,12 @@ def main() -> int:
     parser.add_argument("model", type=Path, nargs="?", help="default: a small one with random weights")
     parser.add_argument("--requests", type=int, choices=range(ROUNDS, 10**6 + 1), default=10_000, metavar="N")
     flags = parser.parse_args()
+    settings = {"devices": "cpu:2", "policy": "waa-c", "decode_batch": 24, "latency": 60, "workload": "fixed:100,32"}
     with TemporaryDirectory() as folder:
-        settings = {
-            "devices": "cpu:2",
-            "policy": "waa-c",
-            "decode_batch": 24,
-            "latency": 60,
-            "workload": "fixed:100,32",
-        }
-        with xgpt.start(flags.model or small_model(folder), endpoint=None, **settings) as server:
-            return not asyncio.run(_soak(server.endpoint, flags.requests))
+        model = flags.model or save_small_model(folder)
+        with xgpt.start(model, endpoint=None, **settings) as server:
+            has_passed = asyncio.run(_soak(server.endpoint, flags.requests))
+    return 0 if has_passed else 1
 
 
 if __name__ == "__main__":

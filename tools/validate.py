@@ -1,25 +1,26 @@
-"""Sets predictions beside measurements, for schedules of every policy. Run it on an idle machine.
+"""Compares predictions with measurements, for schedules of every policy. Run it on an idle machine.
 
-Each round profiles anew, and then runs every pair as a job of `xgpt run`. A machine's speed drifts, so a yardstick
-is timed beside the profile and beside each run: one fixed batch, on a server that is otherwise idle. How well two
-threads work together drifts apart from how fast each is, so each split of the cores has its own.
+Each round takes a new profile, and then runs every case as a job of `xgpt run`. A machine's speed drifts, so a fixed
+reference batch is timed around the profile and around each run, on a server that is otherwise idle. How well two
+threads work together drifts independently of how fast each is, so each split of the cores has its own reference server.
 """
 
 import argparse
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean, median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from measurement.commands import json_of, run_job
+from measurement.commands import run_job, xgpt_json
 
 import xgpt
 from xgpt.cli.tables import print_table
 from xgpt.core.units import figure
 
-PAIRS = [  # task, requests, the pins that make its schedule
+CASES = [  # the task, the number of requests, and the policy with the flags that fix its schedule
     ("S", 32, "rra --devices cpu:1 --decode-batch 16 --decode-iterations 8"),
     ("T", 20, "rra --devices cpu:2 --stages 2 --decode-batch 12 --decode-iterations 16 --micro-batches 2"),
     ("G", 24, "rra --devices cpu:2 --replicas 2 --decode-batch 12 --decode-iterations 32"),
@@ -38,72 +39,125 @@ PAIRS = [  # task, requests, the pins that make its schedule
 ]
 
 
+class PredictionErrors(NamedTuple):
+    """Holds the relative errors of a prediction. The corrected errors allow for the drift of the machine's speed."""
+
+    throughput: float
+    corrected_throughput: float
+    latency: float
+    corrected_latency: float
+
+
 class ValidationRun(NamedTuple):
+    """Holds the predicted and the measured throughput and 99th-percentile latency of one job."""
+
     predicted_rps: float
     measured_rps: float
     predicted_s: float
     measured_s: float
-    slowness: float  # the yardstick's time beside the run, over its time beside the profile
+    slowdown: float  # the reference batch's time around the run, divided by its time around the profile
 
     @property
-    def errors(self) -> tuple[float, ...]:
-        """Of throughput and of latency, each as measured and corrected."""
-        rate, latency = self.predicted_rps / self.measured_rps, self.predicted_s / self.measured_s
-        return rate - 1, rate / self.slowness - 1, latency - 1, latency * self.slowness - 1
+    def errors(self) -> PredictionErrors:
+        throughput_ratio = self.predicted_rps / self.measured_rps
+        latency_ratio = self.predicted_s / self.measured_s
+        return PredictionErrors(
+            throughput=throughput_ratio - 1,
+            corrected_throughput=throughput_ratio / self.slowdown - 1,
+            latency=latency_ratio - 1,
+            corrected_latency=latency_ratio * self.slowdown - 1,
+        )
 
 
-def _yardstick_s(client: xgpt.Client, repeats: int = 3) -> float:
-    """About half of it is prompts, which need arithmetic, and half decoding, which needs memory."""
+def _reference_batch_s(client: xgpt.Client, repeats: int = 3) -> float:
+    """Returns the median time of a fixed batch.
+
+    About half of that time is encoding, which is bound by arithmetic, and half is decoding, which is bound by memory.
+    """
     times_s = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        started_at_s = time.perf_counter()
         client.generate_many([[1] * 96] * 4, max_tokens=24, ignore_eos=True)
-        times_s.append(time.perf_counter() - began)
+        times_s.append(time.perf_counter() - started_at_s)
     return median(times_s)
 
 
-def _round(model: Path, yardsticks: dict[str, xgpt.Client], profile: Path) -> list[ValidationRun]:
-    first_s = {split: _yardstick_s(client, 5) for split, client in yardsticks.items()}
-    json_of("-m", "xgpt", "profile", model, "--output", profile)
-    profiled_s = {split: fmean([first_s[split], _yardstick_s(client, 5)]) for split, client in yardsticks.items()}
+def _run_round(model: Path, references: dict[str, xgpt.Client], profile: Path) -> list[ValidationRun]:
+    """Takes a profile and runs every case. `references` holds the reference server for each value of --devices."""
+    before_profile_s = {devices: _reference_batch_s(client, repeats=5) for devices, client in references.items()}
+    xgpt_json("profile", model, "--output", profile)
+    after_profile_s = {devices: _reference_batch_s(client, repeats=5) for devices, client in references.items()}
     runs = []
-    for task, requests, pins in PAIRS:
-        split = next(split for split in yardsticks if split in pins)
-        before_s = _yardstick_s(yardsticks[split])
+    for task, requests, pins in CASES:
+        devices = next(devices for devices in references if devices in pins)
+        before_run_s = _reference_batch_s(references[devices])
         stats = run_job(model, task, requests, "--profile", profile, "--policy", *pins.split())
-        after_s, predicted = _yardstick_s(yardsticks[split]), stats["predicted"]
-        figures = predicted["throughput_rps"], stats["throughput_rps"], predicted["latency_s"], stats["latency_p99_s"]
-        runs.append(ValidationRun(*figures, fmean([before_s, after_s]) / profiled_s[split]))
-        print(runs[-1], file=sys.stderr, flush=True)
+        after_run_s = _reference_batch_s(references[devices])
+        run = ValidationRun(
+            predicted_rps=stats["predicted"]["throughput_rps"],
+            measured_rps=stats["throughput_rps"],
+            predicted_s=stats["predicted"]["latency_s"],
+            measured_s=stats["latency_p99_s"],
+            slowdown=fmean([before_run_s, after_run_s]) / fmean([before_profile_s[devices], after_profile_s[devices]]),
+        )
+        print(run, file=sys.stderr, flush=True)
+        runs.append(run)
     return runs
 
 
-def _report(rounds: list[list[ValidationRun]]) -> None:
-    table = []
-    for (task, requests, pins), runs in zip(PAIRS, zip(*rounds, strict=True), strict=True):
-        middle = ValidationRun(*map(median, zip(*runs, strict=True)))
-        errors = [f"{median(column):+.0%}" for column in zip(*(run.errors for run in runs), strict=True)]
-        rates, latencies = (" / ".join(map(figure, two)) for two in (middle[:2], middle[2:4]))
-        table.append((f"{requests} of {task}", pins, rates, *errors[:2], latencies, *errors[2:]))
+def _column_medians(rows: Sequence[Sequence[float]]) -> list[float]:
+    return [median(column) for column in zip(*rows, strict=True)]
+
+
+def _print_cases(rounds: list[list[ValidationRun]]) -> None:
+    """Prints a row for each case. Each figure is the median over the rounds, taken on its own."""
+    rows = []
+    for (task, requests, pins), runs in zip(CASES, zip(*rounds, strict=True), strict=True):
+        medians = ValidationRun(*_column_medians(runs))
+        errors = PredictionErrors(*_column_medians([run.errors for run in runs]))
+        rows.append(
+            (
+                f"{requests} of {task}",
+                pins,
+                f"{figure(medians.predicted_rps)} / {figure(medians.measured_rps)}",
+                f"{errors.throughput:+.0%}",
+                f"{errors.corrected_throughput:+.0%}",
+                f"{figure(medians.predicted_s)} / {figure(medians.measured_s)}",
+                f"{errors.latency:+.0%}",
+                f"{errors.corrected_latency:+.0%}",
+            )
+        )
     print(f"Simulated / measured, and the prediction's error: medians of {len(rounds)} rounds")
-    print_table(table, ("job", "schedule", "requests/s", "error", "corrected", "p99, s", "error", "corrected"))
-    every = [run for runs in rounds for run in runs]
-    sizes = [f"{median(map(abs, column)):.1%}" for column in zip(*(run.errors for run in every), strict=True)]
-    header = (f"median size of the error, {len(every)} runs", "as measured", "corrected for speed")
-    print_table([("throughput", *sizes[:2]), ("p99 latency", *sizes[2:])], header)
-    slowness = [run.slowness for run in every]
-    print(f"The yardstick took {min(slowness):.2f} to {max(slowness):.2f} times as long as beside the profile.")
+    print_table(rows, ("job", "schedule", "requests/s", "error", "corrected", "p99, s", "error", "corrected"))
 
 
-if __name__ == "__main__":
+def _print_summary(runs: list[ValidationRun]) -> None:
+    absolute_errors = [[abs(error) for error in run.errors] for run in runs]
+    errors = PredictionErrors(*_column_medians(absolute_errors))
+    rows = [
+        ("throughput", f"{errors.throughput:.1%}", f"{errors.corrected_throughput:.1%}"),
+        ("p99 latency", f"{errors.latency:.1%}", f"{errors.corrected_latency:.1%}"),
+    ]
+    print_table(rows, (f"median size of the error, {len(runs)} runs", "as measured", "corrected for speed"))
+    slowdowns = [run.slowdown for run in runs]
+    print(f"The reference batch took {min(slowdowns):.2f} to {max(slowdowns):.2f} times as long as at the profile.")
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model", type=Path, help="a Hugging Face folder")
     parser.add_argument("--rounds", type=int, choices=range(1, 10), default=3, metavar="N")
     flags = parser.parse_args()
     with (
         TemporaryDirectory() as folder,
-        xgpt.start(flags.model, devices="cpu:1", policy="static", decode_batch=4) as one,
-        xgpt.start(flags.model, devices="cpu:2", policy="static", replicas=2, decode_batch=2) as two,
+        xgpt.start(flags.model, devices="cpu:1", policy="static", decode_batch=4) as one_worker,
+        xgpt.start(flags.model, devices="cpu:2", policy="static", replicas=2, decode_batch=2) as two_workers,
     ):
-        yardsticks = {"cpu:1": one, "cpu:2": two}
-        _report([_round(flags.model, yardsticks, Path(folder, "profile.json")) for _ in range(flags.rounds)])
+        references = {"cpu:1": one_worker, "cpu:2": two_workers}
+        rounds = [_run_round(flags.model, references, Path(folder, "profile.json")) for _ in range(flags.rounds)]
+        _print_cases(rounds)
+        _print_summary([run for runs in rounds for run in runs])
+
+
+if __name__ == "__main__":
+    main()

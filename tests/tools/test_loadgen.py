@@ -7,8 +7,9 @@ import time
 import numpy as np
 import pytest
 from aiohttp import web
-from aiohttp.test_utils import TestServer as Peer
+from aiohttp.test_utils import TestServer as FakeServer
 
+import xgpt
 from tests.support import ROOT
 from xgpt.core.bounds import Bounds
 from xgpt.planning.workloads.reading import named_workload
@@ -69,7 +70,8 @@ def test_a_missing_server_is_one_clear_line(loadgen, sockets):
 def test_a_sweep_has_a_point_for_each_pace_and_a_plot(loadgen, url, tmp_path):
     flags = ["--concurrency", "1,4", "--ttft", "1e-9", "--plot", tmp_path / "plot.svg"]
     points = loadgen(url, "fixed:5,3", 4, *flags)[1]["points"]
-    assert [(one["concurrency"], one["within_bound"], one["goodput_rps"]) for one in points] == [(1, 1, 0), (4, 1, 0)]
+    figures = [(point["concurrency"], point["within_bound"], point["goodput_rps"]) for point in points]
+    assert figures == [(1, 1, 0), (4, 1, 0)]
     assert "4 at once" in (tmp_path / "plot.svg").read_text()
 
 
@@ -88,29 +90,34 @@ def test_arrivals_are_a_scaled_trace_that_repeats_or_poisson():
     assert (gaps_s.mean(), gaps_s.std()) == pytest.approx((0.25, 0.25), rel=0.03)
 
 
-class Stalling:
-    """Its first request holds up the generator itself."""
+class StallingTarget:
+    """A target whose first request blocks the load generator's event loop."""
 
-    vocabulary, bound_s, stall_s, open, most = 9, None, 0.2, 0, 0
+    vocabulary = 9
+    bound_s = None
+    stall_s = 0.2
+    open = 0
+    max_open = 0
 
     async def send(self, prompt, output):
         time.sleep(self.stall_s)
-        self.stall_s, self.open = 0, self.open + 1
-        self.most = max(self.most, self.open)
+        self.stall_s = 0
+        self.open += 1
+        self.max_open = max(self.max_open, self.open)
         await asyncio.sleep(0.01)
         self.open -= 1
         return Reply(output, None)
 
 
-async def test_an_open_loop_counts_from_when_a_request_was_due_and_a_closed_one_keeps_its_count():
-    load = LoadRun(Stalling(), named_workload("S"), 20, Pace(rate_rps=1000), Bounds())
+async def test_an_open_loop_counts_from_the_scheduled_arrival_and_a_closed_loop_keeps_its_concurrency():
+    load = LoadRun(StallingTarget(), named_workload("S"), 20, Pace(rate_rps=1000), Bounds())
     await load.run()
-    assert min(trip.latency_s for trip in load.trips) > 0.15 < load.stats()["send_lag_s"]
-    await LoadRun(target := Stalling(), named_workload("S"), 20, Pace(3), Bounds()).run()
-    assert target.most == 3
+    assert min(request.latency_s for request in load.completed) > 0.15 < load.stats()["send_lag_s"]
+    await LoadRun(target := StallingTarget(), named_workload("S"), 20, Pace(3), Bounds()).run()
+    assert target.max_open == 3
 
 
-async def test_a_peer_that_is_short_cut_off_or_odd_is_reported(tmp_path):
+async def test_short_truncated_and_malformed_answers_are_reported(tmp_path):
     def event(**choice):
         return f"data:{json.dumps({'choices': [choice]})}\r\n\r\n"
 
@@ -124,9 +131,44 @@ async def test_a_peer_that_is_short_cut_off_or_odd_is_reported(tmp_path):
     (app := web.Application()).router.add_post("/v3/completions", answer)
     (tmp_path / "key").write_text("key")
     async with (
-        Peer(app) as peer,
-        open_target(str(peer.make_url("/v3")), api_key_file=tmp_path / "key", model="theirs") as target,
+        FakeServer(app) as server,
+        open_target(str(server.make_url("/v3")), api_key_file=tmp_path / "key", model="theirs") as target,
     ):
         await (load := LoadRun(target, named_workload("fixed:3,9"), 4, Pace(1), Bounds())).run()
-    assert ([trip.tokens for trip in load.trips], load.stats()["wrong_length"]) == ([2], 1)
+    assert ([request.tokens for request in load.completed], load.stats()["wrong_length"]) == ([2], 1)
     assert all(cause in error for cause, error in zip(["ended before", "shape", "full"], load.errors, strict=True))
+
+
+async def test_http_rejections_are_counted_together_by_status_or_error_type():
+    def error(message, kind):
+        return {"error": {"message": message, "type": kind}}
+
+    responses = [
+        web.json_response(error("wait 1 s", "rate_limit_error"), status=429),
+        web.Response(text="wait 2 s", status=429),
+        web.Response(text=f"data: {json.dumps(error('wait 3 s', 'rate_limit_error'))}\n\n"),
+        web.json_response(error("broken; try again", "server_error"), status=500),
+    ]
+
+    async def answer(request):
+        return responses.pop(0)
+
+    app = web.Application()
+    app.router.add_post("/v1/completions", answer)
+    async with FakeServer(app) as server, open_target(str(server.make_url("/v1")), model="theirs") as target:
+        load = LoadRun(target, named_workload("fixed:3,9"), 4, Pace(1), Bounds())
+        await load.run()
+    assert load.errors == {"status 429: wait 1 s": 3, "status 500: broken; try again": 1}
+
+
+async def test_zeromq_rejections_are_counted_together_by_type(client, monkeypatch):
+    errors = [xgpt.Overloaded("wait 1 s"), xgpt.Overloaded("wait 2 s"), xgpt.Unavailable("gone")]
+
+    async def generate(self, **fields):
+        raise errors.pop(0)
+
+    monkeypatch.setattr(xgpt.AsyncClient, "generate", generate)
+    async with open_target(client.endpoint, stream=False) as target:
+        load = LoadRun(target, named_workload("fixed:3,9"), 3, Pace(1), Bounds())
+        await load.run()
+    assert load.errors == {"wait 1 s": 2, "gone": 1}

@@ -1,1 +1,1 @@
-"""The parts of race.py."""
+"""The parts of race.py, which benchmarks xgpt against other inference engines (the peers)."""

@@ -1,4 +1,4 @@
-"""One timed run of a job, by a peer or by xgpt."""
+"""Times single runs of a job on a peer or on xgpt, and records them in a journal."""
 
 import json
 import math
@@ -16,45 +16,53 @@ from traffic.driver import LoadRun, Pace
 from traffic.targets import open_target
 
 import xgpt
-from comparison.peers import Peer, PeerSettings, Running
+from comparison.peers import Peer, PeerProcess, PeerSettings
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile
 from xgpt.planning.workloads.reading import named_workload
 
-_WARMING = "fixed:32,4"
+_WARM_UP_CONCURRENCY = 2
 
 
 @dataclass(frozen=True)
 class BenchmarkJob:
+    """The first `count` requests of a task, on one model."""
+
     model: Path
     task: str
     count: int
 
     @property
     def lengths(self) -> list[tuple[int, int]]:
+        """The prompt length and the output length of each request."""
         workload = named_workload(self.task, self.count)
         return list(zip(workload.inputs.tolist(), workload.outputs.tolist(), strict=True))
 
     @property
     def requests(self) -> list[tuple[list[int], int]]:
-        """The very tokens that the load generator draws."""
-        generator, vocabulary = np.random.default_rng([0, 0]), open_checkpoint(self.model).spec.vocabulary
+        """The prompt and the output length of each request. `LoadRun` draws the same prompts for xgpt."""
+        generator = np.random.default_rng([0, 0])
+        vocabulary = open_checkpoint(self.model).spec.vocabulary
         return [(generator.integers(vocabulary, size=prompt).tolist(), output) for prompt, output in self.lengths]
 
     def __str__(self) -> str:
         return f"{self.model.name}, {self.count} of {self.task}"
 
 
-class Run(NamedTuple):
-    """Of a run that was cut off, the throughput is 0, and the latency is the longest until then."""
+def _warm_up_job(model: Path) -> BenchmarkJob:
+    return BenchmarkJob(model, "fixed:32,4", 4)
+
+
+class RunResult(NamedTuple):
+    """Holds the result of one run. A run that was cut off has a throughput of 0, and its longest latency so far."""
 
     throughput_rps: float
     latency_s: float  # the 99th percentile
 
 
-class Entry(NamedTuple):
-    """A peer as it takes part."""
+class PeerSetup(NamedTuple):
+    """A peer, with the settings and the concurrency that it uses in a run."""
 
     peer: Peer
     settings: PeerSettings
@@ -62,79 +70,102 @@ class Entry(NamedTuple):
 
 
 class Journal:
-    """Every measurement, as it is made. Those that its file already holds are not made again."""
+    """Appends every measurement to a JSON Lines file, so that a resumed benchmark repeats none of them."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._known: dict[str, Any] = dict(map(json.loads, path.read_text().splitlines())) if path.exists() else {}
+        lines = path.read_text().splitlines() if path.exists() else []
+        self._values_by_name: dict[str, Any] = dict(map(json.loads, lines))
 
-    def __call__(self, name: str, measure: Callable[[], tuple[float, ...]]) -> Any:
-        if name not in self._known:
-            self._known[name] = found = measure()
-            print(f"race: {name}: {', '.join(f'{value:.3g}' for value in found)}", file=sys.stderr, flush=True)
+    def get_or_measure(self, name: str, measure: Callable[[], tuple[float, ...]]) -> Any:
+        """Returns the values recorded under `name`, and calls `measure` if there are none.
+
+        Values that were read from the file are a plain list.
+        """
+        if name not in self._values_by_name:
+            values = measure()
+            self._values_by_name[name] = values
+            print(f"race: {name}: {', '.join(f'{value:.3g}' for value in values)}", file=sys.stderr, flush=True)
             with self._path.open("a") as file:
-                print(json.dumps([name, found]), file=file)
-        return self._known[name]
+                print(json.dumps([name, values]), file=file)
+        return self._values_by_name[name]
 
 
-class Paddock:
-    """Starts engines when they are first needed, and keeps them until they are sent home."""
+class JobRunner:
+    """Runs jobs on the peers and on xgpt. A peer is started when it is first needed, and kept until `stop_peers`.
+
+    Each run takes a `label`, which tells it apart in the journal from other runs of the same job and setup.
+    """
 
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
-        self._peers: dict[str, tuple[ExitStack, Running]] = {}
+        self._processes: dict[str, PeerProcess] = {}
+        self._cleanup = ExitStack()
 
-    def _running(self, model: Path, entry: Entry) -> Running:
-        if (name := f"{entry.peer.name} {entry.settings}") not in self._peers:
-            with ExitStack() as stack:
-                running = stack.enter_context(entry.peer.started(model, entry.settings))
-                running.run(BenchmarkJob(model, _WARMING, 4).requests, 2)
-                self._peers[name] = stack.pop_all(), running
-        return self._peers[name][1]
+    def _warm_process(self, model: Path, setup: PeerSetup) -> PeerProcess:
+        key = f"{setup.peer.name} {setup.settings}"
+        if key not in self._processes:
+            with ExitStack() as stack:  # kills the peer if its warm-up fails
+                process = stack.enter_context(setup.peer.start(model, setup.settings))
+                process.run(_warm_up_job(model).requests, _WARM_UP_CONCURRENCY)
+                self._cleanup.push(stack.pop_all())
+            self._processes[key] = process
+        return self._processes[key]
 
-    def dismiss(self) -> None:
-        while self._peers:
-            self._peers.popitem()[1][0].close()
+    def stop_peers(self) -> None:
+        """Kills all peers. This must be called before a job on another model, since a process keeps its model."""
+        self._processes.clear()
+        self._cleanup.close()
 
-    def peer(
-        self, turn: str, job: BenchmarkJob, entry: Entry, most_s: float = math.inf, bound_s: float = math.inf
-    ) -> Run:
-        """It is cut off after `most_s`, or once a request has been open for `bound_s`."""
+    def run_peer(
+        self, label: str, job: BenchmarkJob, setup: PeerSetup, timeout_s: float = math.inf, bound_s: float = math.inf
+    ) -> RunResult:
+        """Runs a job on a peer. The run is cut off after `timeout_s`, or once a request has been open for `bound_s`."""
 
-        def measure() -> Run:
-            found = self._running(job.model, entry).run(job.requests, entry.concurrency, most_s, bound_s)
-            if len(found["outputs"]) < job.count:
-                return Run(0, max(found["latencies_s"]))
-            return Run(job.count / found["elapsed_s"], percentile(found["latencies_s"], 99))
+        def measure() -> RunResult:
+            process = self._warm_process(job.model, setup)
+            reply = process.run(job.requests, setup.concurrency, timeout_s, bound_s)
+            if len(reply["outputs"]) < job.count:
+                return RunResult(0, max(reply["latencies_s"]))
+            return RunResult(job.count / reply["elapsed_s"], percentile(reply["latencies_s"], 99))
 
-        name = f"{turn}; {job}; {entry.peer.title} {entry.settings}, {entry.concurrency} at once"
-        return Run(*self.journal(name, measure))
+        name = f"{label}; {job}; {setup.peer.title} {setup.settings}, {setup.concurrency} at once"
+        return RunResult(*self.journal.get_or_measure(name, measure))
 
-    def own(self, turn: str, job: BenchmarkJob, bound_s: float, *, alone: bool) -> Run:
-        """A new server for each run."""
+    def run_xgpt(self, label: str, job: BenchmarkJob, bound_s: float, *, single_stream: bool) -> RunResult:
+        """Runs a job on a new xgpt server. All requests are sent at once, unless `single_stream` is set."""
 
-        def measure() -> Run:
-            with _server(job, bound_s, alone) as endpoint:
-                uvloop.run(_send(endpoint, BenchmarkJob(job.model, _WARMING, 4), 2))
-                return uvloop.run(_send(endpoint, job, 1 if alone else job.count))
+        def measure() -> RunResult:
+            with _start_xgpt(job, bound_s, single_stream) as endpoint:
+                uvloop.run(_send_job(endpoint, _warm_up_job(job.model), _WARM_UP_CONCURRENCY))
+                return uvloop.run(_send_job(endpoint, job, 1 if single_stream else job.count))
 
-        return Run(*self.journal(f"{turn}; {job}; xgpt, {'alone' if alone else f'{bound_s:g} s'}", measure))
+        condition = "alone" if single_stream else f"{bound_s:g} s"
+        return RunResult(*self.journal.get_or_measure(f"{label}; {job}; xgpt, {condition}", measure))
 
 
 @contextmanager
-def _server(job: BenchmarkJob, bound_s: float, alone: bool) -> Iterator[str]:
-    """It knows the bound, and the lengths that the peers were tuned on. A single stream has one worker."""
+def _start_xgpt(job: BenchmarkJob, bound_s: float, single_stream: bool) -> Iterator[str]:
+    """Starts a server and yields its endpoint.
+
+    The server is planned for the bound and for the job's lengths, on which the peers were tuned too. For a single
+    stream it has one worker.
+    """
     with NamedTemporaryFile("w", suffix=".csv") as trace:
-        print("input_tokens,output_tokens", *(f"{a},{b}" for a, b in job.lengths), sep="\n", file=trace, flush=True)
-        devices = "cpu:1" if alone else "cpu"
+        print("input_tokens,output_tokens", file=trace)
+        for prompt_tokens, output_tokens in job.lengths:
+            print(f"{prompt_tokens},{output_tokens}", file=trace)
+        trace.flush()
+        devices = "cpu:1" if single_stream else "cpu"
         with xgpt.start(job.model, workload=trace.name, latency=bound_s, devices=devices) as client:
             yield client.endpoint
 
 
-async def _send(endpoint: str, job: BenchmarkJob, concurrency: int) -> Run:
+async def _send_job(endpoint: str, job: BenchmarkJob, concurrency: int) -> RunResult:
     async with open_target(endpoint, stream=False) as target:
         load = LoadRun(target, named_workload(job.task, job.count), job.count, Pace(concurrency), Bounds())
         await load.run()
-    if (stats := load.stats())["failed"] or stats["wrong_length"]:
+    stats = load.stats()
+    if stats["failed"] or stats["wrong_length"]:
         raise xgpt.Error(f"xgpt did not answer in full: {dict(load.errors)}")
-    return Run(stats["throughput_rps"], stats["latency_p99_s"])
+    return RunResult(stats["throughput_rps"], stats["latency_p99_s"])

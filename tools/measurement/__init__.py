@@ -1,1 +1,1 @@
-"""Runs xgpt for the benchmarks, and plots what they measure."""
+"""Runs and observes xgpt for the benchmarks, and presents what they measure."""

@@ -1,4 +1,4 @@
-"""llama.cpp, batched as its server does it: every slot's next token, and prompts in the room that is left."""
+"""Runs llama.cpp as a peer."""
 
 from dataclasses import dataclass
 
@@ -6,65 +6,95 @@ import llama_cpp as llama
 import numpy as np
 from driver import Finished, serve
 
-_SLOTS = 128
-_SLOT_TOKENS = 768
-_STEP_TOKENS = 2048
+_MAX_SLOTS = 128  # the maximum number of open requests
+_SLOT_TOKENS = 768  # the KV cache's size for each slot
+_STEP_TOKENS = 2048  # the maximum number of tokens in one step
 
 
 @dataclass
 class _Slot:
-    number: int
-    tokens: list[int]
-    prompt: int
-    output: int
-    computed: int = 0
+    """Holds an open request. The slot's index is the request's sequence id in llama.cpp."""
+
+    request_id: int
+    tokens: list[int]  # the prompt, and then the output so far
+    prompt_tokens: int
+    output_tokens: int  # the forced length of the output
+    computed_tokens: int = 0
+
+    @property
+    def is_encoding(self) -> bool:
+        return self.computed_tokens < self.prompt_tokens
 
 
-class LlamaCpp:
+class LlamaCppEngine:
+    """Batches as llama.cpp's server does: every slot's next token first, and prompts in the room that is left.
+
+    `flash` turns flash attention on, and `unified` makes all slots share one KV buffer.
+    """
+
     def __init__(self, model: str, threads: int, flash: bool, unified: bool) -> None:
         llama.llama_backend_init()
         weights = llama.llama_model_load_from_file(model.encode(), llama.llama_model_default_params())
         options = llama.llama_context_default_params()
-        options.n_ctx, options.n_seq_max, options.n_batch = _SLOTS * _SLOT_TOKENS, _SLOTS, _STEP_TOKENS
+        options.n_ctx = _MAX_SLOTS * _SLOT_TOKENS
+        options.n_seq_max = _MAX_SLOTS
+        options.n_batch = _STEP_TOKENS
         options.n_threads = options.n_threads_batch = threads
-        options.flash_attn_type, options.kv_unified = int(flash), unified
+        options.flash_attn_type = int(flash)
+        options.kv_unified = unified
         self._context = llama.llama_init_from_model(weights, options)
         self._vocabulary = llama.llama_vocab_n_tokens(llama.llama_model_get_vocab(weights))
-        self._batch, self._slots = llama.llama_batch_init(_STEP_TOKENS, 0, 1), dict[int, _Slot]()
+        self._batch = llama.llama_batch_init(_STEP_TOKENS, 0, 1)
+        self._slots: dict[int, _Slot] = {}
 
-    def add(self, number: int, prompt: list[int], output: int) -> None:
-        self._slots[min(set(range(_SLOTS)) - set(self._slots))] = _Slot(number, list(prompt), len(prompt), output)
+    def add(self, request_id: int, prompt: list[int], output_tokens: int) -> None:
+        free_index = min(set(range(_MAX_SLOTS)) - set(self._slots))
+        self._slots[free_index] = _Slot(request_id, list(prompt), len(prompt), output_tokens)
 
-    def _free(self, place: int) -> _Slot:
-        llama.llama_memory_seq_rm(llama.llama_get_memory(self._context), place, -1, -1)
-        return self._slots.pop(place)
+    def _free_slot(self, index: int) -> None:
+        llama.llama_memory_seq_rm(llama.llama_get_memory(self._context), index, -1, -1)
+        del self._slots[index]
 
-    def step(self) -> Finished:
-        batch, row, due = self._batch, 0, {}
-        for place, slot in sorted(self._slots.items(), key=lambda item: (item[1].computed < item[1].prompt, item[0])):
-            while slot.computed < len(slot.tokens) and row < _STEP_TOKENS:
-                batch.token[row], batch.pos[row] = slot.tokens[slot.computed], slot.computed
-                batch.n_seq_id[row], batch.seq_id[row][0] = 1, place
-                slot.computed += 1
-                batch.logits[row] = is_last = slot.computed == len(slot.tokens)
+    def _fill_batch(self) -> dict[int, int]:
+        """Fills the batch for one step. Returns, by slot index, the rows whose logits give a new token."""
+        batch = self._batch
+        output_rows = {}
+        row = 0
+        for index in sorted(self._slots, key=lambda index: (self._slots[index].is_encoding, index)):
+            slot = self._slots[index]
+            while slot.computed_tokens < len(slot.tokens) and row < _STEP_TOKENS:
+                batch.token[row] = slot.tokens[slot.computed_tokens]
+                batch.pos[row] = slot.computed_tokens
+                batch.n_seq_id[row] = 1
+                batch.seq_id[row][0] = index
+                slot.computed_tokens += 1
+                is_last = slot.computed_tokens == len(slot.tokens)
+                batch.logits[row] = is_last
                 if is_last:
-                    due[place] = row
+                    output_rows[index] = row
                 row += 1
         batch.n_tokens = row
-        if status := llama.llama_decode(self._context, batch):
+        return output_rows
+
+    def step(self) -> Finished:
+        output_rows = self._fill_batch()
+        status = llama.llama_decode(self._context, self._batch)
+        if status:
             raise RuntimeError(f"llama_decode gave {status}")
         finished = []
-        for place, row in due.items():
-            slot, logits = self._slots[place], llama.llama_get_logits_ith(self._context, row)
-            slot.tokens.append(int(np.ctypeslib.as_array(logits, (self._vocabulary,)).argmax()))
-            if len(slot.tokens) == slot.prompt + slot.output:
-                finished.append((self._free(place).number, slot.tokens[slot.prompt :]))
+        for index, row in output_rows.items():
+            slot = self._slots[index]
+            logits = np.ctypeslib.as_array(llama.llama_get_logits_ith(self._context, row), (self._vocabulary,))
+            slot.tokens.append(int(logits.argmax()))
+            if len(slot.tokens) == slot.prompt_tokens + slot.output_tokens:
+                self._free_slot(index)
+                finished.append((slot.request_id, slot.tokens[slot.prompt_tokens :]))
         return finished
 
     def clear(self) -> None:
-        for place in list(self._slots):
-            self._free(place)
+        for index in list(self._slots):
+            self._free_slot(index)
 
 
 if __name__ == "__main__":
-    serve(LlamaCpp)
+    serve(LlamaCppEngine)

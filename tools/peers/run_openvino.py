@@ -1,4 +1,4 @@
-"""OpenVINO GenAI: continuous batching, or its stateful pipeline for one request at a time."""
+"""Runs OpenVINO GenAI as a peer."""
 
 from itertools import count
 from typing import Any
@@ -9,54 +9,74 @@ import openvino_genai as genai
 from driver import Finished, PeerEngine, serve
 
 
-def _request(prompt: list[int], output: int) -> tuple[Any, Any]:
-    config = genai.GenerationConfig(max_new_tokens=output, ignore_eos=True)
+def _pipeline_inputs(prompt: list[int], output_tokens: int) -> tuple[Any, Any]:
+    """Returns a request's prompt tensor and generation config."""
+    config = genai.GenerationConfig(max_new_tokens=output_tokens, ignore_eos=True)
     return openvino.Tensor(np.array([prompt], np.int64)), config
 
 
-class Batching:
+class ContinuousBatchingEngine:
+    """Uses OpenVINO's continuous batching, with at most `step_tokens` tokens in a step."""
+
     def __init__(self, model: str, properties: dict[str, Any], step_tokens: int) -> None:
         scheduler = genai.SchedulerConfig()
-        scheduler.cache_size, scheduler.max_num_batched_tokens, scheduler.enable_prefix_caching = 2, step_tokens, False
+        scheduler.cache_size = 2  # in GB
+        scheduler.max_num_batched_tokens = step_tokens
+        scheduler.enable_prefix_caching = False
         self._pipeline = genai.ContinuousBatchingPipeline(model, scheduler, "CPU", properties)
-        self._open, self._ids = dict[int, Any](), count()
+        self._handles: dict[int, Any] = {}  # for the open requests, by request id
+        self._pipeline_ids = count()  # unlike request ids, these do not repeat from job to job
 
-    def add(self, number: int, prompt: list[int], output: int) -> None:
-        self._open[number] = self._pipeline.add_request(next(self._ids), *_request(prompt, output))
+    def add(self, request_id: int, prompt: list[int], output_tokens: int) -> None:
+        inputs = _pipeline_inputs(prompt, output_tokens)
+        self._handles[request_id] = self._pipeline.add_request(next(self._pipeline_ids), *inputs)
 
     def step(self) -> Finished:
         self._pipeline.step()
-        ended = [number for number, one in self._open.items() if one.get_status() != genai.GenerationStatus.RUNNING]
-        return [(number, self._open.pop(number).read_all()[0].generated_ids) for number in ended]
+        finished = []
+        for request_id, handle in list(self._handles.items()):
+            if handle.get_status() != genai.GenerationStatus.RUNNING:
+                del self._handles[request_id]
+                finished.append((request_id, handle.read_all()[0].generated_ids))
+        return finished
 
     def clear(self) -> None:
-        while self._open:
-            self._open.popitem()[1].cancel()
+        while self._handles:
+            self._handles.popitem()[1].cancel()
         while self._pipeline.has_non_finished_requests():
             self._pipeline.step()
 
 
-class Stateful:
+class StatefulEngine:
+    """Uses OpenVINO's stateful pipeline, which runs one request at a time."""
+
     def __init__(self, model: str, properties: dict[str, Any]) -> None:
         self._pipeline = genai.LLMPipeline(model, "CPU", ATTENTION_BACKEND="SDPA", **properties)
-        self._open = dict[int, tuple[Any, Any]]()
+        self._waiting: dict[int, tuple[Any, Any]] = {}
 
-    def add(self, number: int, prompt: list[int], output: int) -> None:
-        self._open[number] = _request(prompt, output)
+    def add(self, request_id: int, prompt: list[int], output_tokens: int) -> None:
+        self._waiting[request_id] = _pipeline_inputs(prompt, output_tokens)
 
     def step(self) -> Finished:
-        return [(number := min(self._open), self._pipeline.generate(*self._open.pop(number)).tokens[0])]
+        request_id = min(self._waiting)
+        result = self._pipeline.generate(*self._waiting.pop(request_id))
+        return [(request_id, result.tokens[0])]
 
     def clear(self) -> None:
-        self._open.clear()
+        self._waiting.clear()
 
 
-def make(model: str, threads: int, precision: str, step_tokens: int = 0) -> PeerEngine:
-    """By default it would keep KV in 8 bits."""
-    kv = "bf16" if precision == "bf16" else "f16"
-    properties = {"INFERENCE_PRECISION_HINT": precision, "KV_CACHE_PRECISION": kv, "INFERENCE_NUM_THREADS": threads}
-    return Batching(model, properties, step_tokens) if step_tokens else Stateful(model, properties)
+def make_engine(model: str, threads: int, precision: str, step_tokens: int = 0) -> PeerEngine:
+    """Returns the batching engine, or the stateful one if `step_tokens` is 0."""
+    properties = {
+        "INFERENCE_PRECISION_HINT": precision,
+        "KV_CACHE_PRECISION": "bf16" if precision == "bf16" else "f16",  # OpenVINO's default has only 8 bits
+        "INFERENCE_NUM_THREADS": threads,
+    }
+    if step_tokens:
+        return ContinuousBatchingEngine(model, properties, step_tokens)
+    return StatefulEngine(model, properties)
 
 
 if __name__ == "__main__":
-    serve(make)
+    serve(make_engine)

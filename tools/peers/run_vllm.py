@@ -1,4 +1,4 @@
-"""vLLM's CPU build."""
+"""Runs vLLM's CPU build as a peer."""
 
 from itertools import count
 
@@ -7,34 +7,46 @@ from vllm import LLM, SamplingParams
 from vllm.sampling_params import RequestOutputKind
 
 
-class VLLM:
+class VLLMEngine:
+    """Steps vLLM's engine directly. `threads` is unused, because vLLM reads its threads from the environment."""
+
     def __init__(self, model: str, threads: int, dtype: str, eager: bool) -> None:
-        """Its threads are set in the environment. A prefix cache would remember the job's earlier runs."""
         self._llm = LLM(
             model,
             dtype=dtype,
             enforce_eager=eager,
             max_model_len=1024,
             max_num_seqs=256,
-            enable_prefix_caching=False,
+            enable_prefix_caching=False,  # the cache would remember earlier runs of the same job
             skip_tokenizer_init=True,
         )
-        self._open, self._ids = dict[str, int](), map(str, count())
+        self._request_ids: dict[str, int] = {}  # for the open requests, by their id in vLLM
+        self._vllm_ids = map(str, count())  # unlike request ids, these do not repeat from job to job
 
-    def add(self, number: int, prompt: list[int], output: int) -> None:
-        whole = RequestOutputKind.FINAL_ONLY
-        options = SamplingParams(temperature=0, max_tokens=output, ignore_eos=True, detokenize=False, output_kind=whole)
-        self._open[name := next(self._ids)] = number
-        self._llm.llm_engine.add_request(name, {"prompt_token_ids": prompt}, options)
+    def add(self, request_id: int, prompt: list[int], output_tokens: int) -> None:
+        options = SamplingParams(
+            temperature=0,
+            max_tokens=output_tokens,
+            ignore_eos=True,
+            detokenize=False,
+            output_kind=RequestOutputKind.FINAL_ONLY,
+        )
+        vllm_id = next(self._vllm_ids)
+        self._request_ids[vllm_id] = request_id
+        self._llm.llm_engine.add_request(vllm_id, {"prompt_token_ids": prompt}, options)
 
     def step(self) -> Finished:
-        ended = (one for one in self._llm.llm_engine.step() if one.finished)
-        return [(self._open.pop(one.request_id), list(one.outputs[0].token_ids)) for one in ended]
+        finished = []
+        for result in self._llm.llm_engine.step():
+            if result.finished:
+                request_id = self._request_ids.pop(result.request_id)
+                finished.append((request_id, list(result.outputs[0].token_ids)))
+        return finished
 
     def clear(self) -> None:
-        self._llm.llm_engine.abort_request(list(self._open))
-        self._open.clear()
+        self._llm.llm_engine.abort_request(list(self._request_ids))
+        self._request_ids.clear()
 
 
 if __name__ == "__main__":
-    serve(VLLM)
+    serve(VLLMEngine)

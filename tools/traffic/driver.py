@@ -1,4 +1,4 @@
-"""One load on one target: when each request is sent, and what came of it."""
+"""Sends a workload to one target at a given pace, and records each request's timing."""
 
 import asyncio
 import math
@@ -9,107 +9,163 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from traffic.targets import LoadTarget, RequestFailed
+from traffic.targets import LoadTarget, Reply, RequestFailed, RequestRejected
 from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile, summarize
 from xgpt.planning.workloads.workload import Workload
 
-_PERCENTILES = ("_p50_s", "_p90_s", "_p99_s")  # they come last, in order
-
 
 @dataclass(frozen=True)
 class Pace:
-    """Either a closed loop, or arrivals that wait for no answer."""
+    """Says when requests are sent. One of the two fields is set."""
 
-    concurrency: int | None = None
-    rate_rps: float | None = None
+    concurrency: int | None = None  # a closed loop, which keeps this number of requests open
+    rate_rps: float | None = None  # an open loop, whose arrivals do not wait for answers
 
     def __str__(self) -> str:
         return f"{self.rate_rps:.3g} a second" if self.rate_rps else f"{self.concurrency} at once"
 
 
 class TimedRequest(NamedTuple):
+    """Holds the measurements of one completed request."""
+
     latency_s: float
-    ttft_s: float  # 0 if unknown, as is the next
-    tpot_s: float
-    queue_s: float | None
+    ttft_s: float  # the time to the first token; 0 if unknown
+    tpot_s: float  # the mean time per output token after the first; 0 if unknown
+    queue_s: float | None  # the time in the server's waiting queue, if the server reports it
     tokens: int
 
 
-def sized(workload: Workload, count: int) -> Workload:
-    """Its first requests. A short trace starts again, one mean gap after its end."""
-    inputs, outputs = (np.resize(lengths, count) for lengths in (workload.inputs, workload.outputs))
+def first_requests(workload: Workload, count: int) -> Workload:
+    """Returns the workload's first `count` requests. A trace that is too short repeats, one mean gap after its end."""
     times_s = workload.arrivals_s
     if times_s is not None and workload.rate_rps:
-        times_s = np.resize(times_s, count) + np.arange(count) // len(times_s) * len(times_s) / workload.rate_rps
+        repetitions = np.arange(count) // len(times_s)
+        times_s = np.resize(times_s, count) + repetitions * len(times_s) / workload.rate_rps
+    inputs = np.resize(workload.inputs, count)
+    outputs = np.resize(workload.outputs, count)
     return replace(workload, inputs=inputs, outputs=outputs, arrivals_s=times_s)
 
 
 def arrivals_s(workload: Workload, count: int, rate_rps: float, seed: int) -> list[float]:
-    """A trace's own times, at this mean rate over the whole trace; or else those of a Poisson process."""
-    if (times_s := sized(workload, count).arrivals_s) is not None and workload.rate_rps:
+    """Returns the arrival times of `count` requests.
+
+    A trace's own times are scaled so that the whole trace has the mean rate `rate_rps`. A workload without times gets
+    those of a Poisson process.
+    """
+    times_s = first_requests(workload, count).arrivals_s
+    if times_s is not None and workload.rate_rps:
         return list((times_s * workload.rate_rps / rate_rps).tolist())
-    return [0.0, *np.random.default_rng(seed).exponential(1 / rate_rps, count - 1).cumsum().tolist()]
+    gaps_s = np.random.default_rng(seed).exponential(1 / rate_rps, count - 1)
+    return [0.0, *gaps_s.cumsum().tolist()]
+
+
+def _time_request(reply: Reply, sent_at_s: float, scheduled_at_s: float | None) -> TimedRequest:
+    """Returns the timing of a request whose last token has just arrived.
+
+    In an open loop, times count from the scheduled arrival, even if the request was sent late. In a closed loop the
+    load generator itself causes the queue, so the time in the queue is left out if the server reports it.
+    """
+    now_s = time.monotonic()
+    start_s = min(scheduled_at_s, sent_at_s) if scheduled_at_s else sent_at_s + (reply.queue_s or 0)
+    ttft_s = tpot_s = 0.0
+    if reply.first_token_at_s:
+        ttft_s = reply.first_token_at_s - start_s
+        if reply.tokens > 1:
+            tpot_s = (now_s - reply.first_token_at_s) / (reply.tokens - 1)
+    return TimedRequest(now_s - start_s, ttft_s, tpot_s, reply.queue_s, reply.tokens)
+
+
+def _percentile_fields(name: str, times_s: list[float]) -> dict[str, float | None]:
+    """Returns fields such as `ttft_p50_s`. Times of 0 are unknown, and are left out."""
+    known_s = [time_s for time_s in times_s if time_s]
+    return {f"{name}_p{percent}_s": percentile(known_s, percent) if known_s else None for percent in (50, 90, 99)}
 
 
 class LoadRun:
-    """Its figures can be read at any time."""
+    """Sends `count` requests at one pace. The statistics can be read at any time, also during the run."""
 
     def __init__(self, target: LoadTarget, workload: Workload, count: int, pace: Pace, bounds: Bounds) -> None:
-        self.count, self.pace, self.open = count, pace, 0
-        self.trips: list[TimedRequest] = []
-        self.errors = Counter[str]()
-        self._target, self._workload, self._bounds = target, workload, bounds
-        self._began_s = self._latest_s = time.monotonic()
-        self._unforced, self._lag_s = 0, 0.0
+        self.count = count
+        self.pace = pace
+        self.open_requests = 0
+        self.completed: list[TimedRequest] = []
+        self.errors = Counter[str]()  # the number of failed requests, by message
+        self._target = target
+        self._workload = workload
+        self._bounds = bounds
+        self._started_at_s = self._last_ended_at_s = time.monotonic()
+        self._wrong_length = 0  # the number of answers that did not have their forced length
+        self._max_send_lag_s = 0.0
+        self._first_rejection: str | None = None
 
-    async def run(self, seed: int = 0, turn: int = 0, timeout_s: float = math.inf) -> None:
-        """Each `turn` has other tokens, so that no server can answer from a cache."""
-        rate_rps, requests = self.pace.rate_rps, sized(self._workload, self.count)
-        times_s = arrivals_s(self._workload, self.count, rate_rps, seed) if rate_rps else None
-        generator, room = np.random.default_rng([seed, turn]), asyncio.Semaphore(self.pace.concurrency or self.count)
-        self._began_s = time.monotonic()
+    async def run(self, seed: int = 0, sweep_index: int = 0, timeout_s: float = math.inf) -> None:
+        """Sends all requests and waits until each has ended. A request fails after `timeout_s`.
+
+        Each `sweep_index` gives different prompts, so that no server can answer a sweep's later runs from a cache.
+        """
+        requests = first_requests(self._workload, self.count)
+        lengths = zip(requests.inputs, requests.outputs.tolist(), strict=True)
+        rate_rps = self.pace.rate_rps
+        offsets_s = arrivals_s(self._workload, self.count, rate_rps, seed) if rate_rps else None
+        generator = np.random.default_rng([seed, sweep_index])
+        slots = asyncio.Semaphore(self.pace.concurrency or self.count)
+        self._started_at_s = time.monotonic()
         async with asyncio.TaskGroup() as group:
-            for place, (size, output) in enumerate(zip(requests.inputs, requests.outputs.tolist(), strict=True)):
-                prompt = generator.integers(self._target.vocabulary, size=size).tolist()
-                await room.acquire()
-                due_s = self._began_s + times_s[place] if times_s else None
-                await asyncio.sleep(max(0, due_s - time.monotonic()) if due_s else 0)
-                group.create_task(self._send(prompt, output, due_s, timeout_s)).add_done_callback(
-                    lambda _: room.release()
-                )
+            for index, (prompt_tokens, output_tokens) in enumerate(lengths):
+                prompt = generator.integers(self._target.vocabulary, size=prompt_tokens).tolist()
+                await slots.acquire()
+                scheduled_at_s = self._started_at_s + offsets_s[index] if offsets_s else None
+                await asyncio.sleep(max(0, scheduled_at_s - time.monotonic()) if scheduled_at_s else 0)
+                task = group.create_task(self._send(prompt, output_tokens, scheduled_at_s, timeout_s))
+                task.add_done_callback(lambda _: slots.release())
 
-    async def _send(self, prompt: list[int], output: int, due_s: float | None, timeout_s: float) -> None:
-        sent_s, self.open = time.monotonic(), self.open + 1
-        self._lag_s = max(self._lag_s, sent_s - (due_s or sent_s))
+    async def _send(
+        self, prompt: list[int], output_tokens: int, scheduled_at_s: float | None, timeout_s: float
+    ) -> None:
+        sent_at_s = time.monotonic()
+        self.open_requests += 1
+        if scheduled_at_s:
+            self._max_send_lag_s = max(self._max_send_lag_s, sent_at_s - scheduled_at_s)
         try:
             async with asyncio.timeout(timeout_s if math.isfinite(timeout_s) else None):
-                reply = await self._target.send(prompt, output)
-        except (RequestFailed, TimeoutError) as error:
-            self.errors[str(error).partition("; try again")[0] or f"no answer within {timeout_s:g} s"] += 1
+                reply = await self._target.send(prompt, output_tokens)
+        except RequestRejected as error:
+            # Each rejection suggests its own retry delay, so all are counted under the first one's message.
+            self._first_rejection = self._first_rejection or str(error)
+            self.errors[self._first_rejection] += 1
+        except RequestFailed as error:
+            self.errors[str(error)] += 1
+        except TimeoutError:
+            self.errors[f"no answer within {timeout_s:g} s"] += 1
         else:
-            # In a closed loop the queue is of the load's own making, so it is left out where the server tells it.
-            now_s, since_s = time.monotonic(), min(due_s, sent_s) if due_s else sent_s + (reply.queue_s or 0)
-            ttft_s = reply.first_s - since_s if reply.first_s else 0
-            tpot_s = (now_s - reply.first_s) / (reply.tokens - 1) if reply.first_s and reply.tokens > 1 else 0
-            self.trips.append(TimedRequest(now_s - since_s, ttft_s, tpot_s, reply.queue_s, reply.tokens))
-            self._unforced += reply.tokens != output
-        self.open, self._latest_s = self.open - 1, time.monotonic()
+            self.completed.append(_time_request(reply, sent_at_s, scheduled_at_s))
+            if reply.tokens != output_tokens:
+                self._wrong_length += 1
+        self.open_requests -= 1
+        self._last_ended_at_s = time.monotonic()
 
     def stats(self) -> dict[str, Any]:
-        trips, elapsed_s = self.trips, self._latest_s - self._began_s
-        tokens, latencies_s = sum(trip.tokens for trip in trips), [trip.latency_s for trip in trips]
-        stats: dict[str, Any] = summarize(latencies_s, tokens, self.errors.total(), elapsed_s, self._bounds.latency_s)
-        good = sum(self._bounds.strain(trip) <= 1 for trip in trips)
-        stats["goodput_rps"] = good / elapsed_s if good else 0.0
-        for name in ("latency", "ttft", "tpot"):
-            known = [value for trip in trips if (value := getattr(trip, f"{name}_s"))]
-            stats |= {f"{name}_p{share}_s": percentile(known, share) if known else None for share in (50, 90, 99)}
-        queues_s = [trip.queue_s for trip in trips if trip.queue_s is not None]
-        return {name: stats[name] for name in sorted(stats, key=lambda name: name * name.endswith(_PERCENTILES))} | {
-            "queue_p99_s": percentile(queues_s, 99) if queues_s else None,
-            "wrong_length": self._unforced,
-            "send_lag_s": self._lag_s if self.pace.rate_rps else None,
+        """Returns the fields that docs/loadgen.md describes, in the order in which they are printed."""
+        completed = self.completed
+        elapsed_s = self._last_ended_at_s - self._started_at_s
+        tokens = sum(request.tokens for request in completed)
+        latencies_s = [request.latency_s for request in completed]
+        queue_times_s = [request.queue_s for request in completed if request.queue_s is not None]
+        within_all_bounds = sum(self._bounds.strain(request) <= 1 for request in completed)
+        summary = summarize(latencies_s, tokens, self.errors.total(), elapsed_s, self._bounds.latency_s)
+        percentiles = {
+            **_percentile_fields("latency", latencies_s),
+            **_percentile_fields("tpot", [request.tpot_s for request in completed]),
+            **_percentile_fields("ttft", [request.ttft_s for request in completed]),
+        }
+        return {
+            **{name: value for name, value in summary.items() if name not in percentiles},
+            "goodput_rps": within_all_bounds / elapsed_s if within_all_bounds else 0.0,
+            **percentiles,
+            "queue_p99_s": percentile(queue_times_s, 99) if queue_times_s else None,
+            "wrong_length": self._wrong_length,
+            "send_lag_s": self._max_send_lag_s if self.pace.rate_rps else None,
             "concurrency": self.pace.concurrency,
             "rate_rps": self.pace.rate_rps,
         }

@@ -1,4 +1,4 @@
-"""What the load generator sends to: xgpt over ZeroMQ, or any server with OpenAI's API."""
+"""Sends single requests for the load generator: to xgpt over ZeroMQ, or to any server with OpenAI's API."""
 
 import json
 import time
@@ -15,125 +15,214 @@ from xgpt.serving.http.listener import api_keys
 if TYPE_CHECKING:
     import aiohttp
 
-Form = Literal["tokens", "text", "chat"]
+PromptForm = Literal["tokens", "text", "chat"]
 
-VOCABULARY = 1000  # ids that a model of unknown size is sure to have
+DEFAULT_VOCABULARY = 1000  # the number of token ids to draw from if the server does not report its vocabulary size
 _WORDS = "the of and to in is that it was for on are as with his they at be this from have or by one had not but"
-_CONNECT_S = 30
+_CONNECT_TIMEOUT_S = 30
+_MAX_ERROR_BODY_BYTES = 2**12
+_MAX_ERROR_CHARACTERS = 300
 
 
 class RequestFailed(Exception):
-    """One request has; others may still succeed."""
+    """One request has failed. Other requests may still succeed."""
+
+
+class RequestRejected(RequestFailed):
+    """The server turned the request away because it is overloaded."""
 
 
 class Reply(NamedTuple):
+    """Holds what a target observed of one answer."""
+
     tokens: int
-    first_s: float | None  # when its first token came, on the monotonic clock
-    queue_s: float | None = None  # as the server tells it
+    first_token_at_s: float | None  # on the monotonic clock; None if the answer was not streamed
+    queue_s: float | None = None  # the time in the server's waiting queue, if the server reports it
 
 
 class LoadTarget(Protocol):
-    vocabulary: int
-    bound_s: float | None
+    """A server to which the load generator sends requests."""
 
-    async def send(self, prompt: list[int], output: int) -> Reply: ...
+    vocabulary: int  # prompts are drawn from the token ids below this number
+    bound_s: float | None  # the server's own latency bound, if it reports one
+
+    async def send(self, prompt: list[int], output_tokens: int) -> Reply:
+        """Requests exactly `output_tokens` tokens and waits for all of them. Raises `RequestFailed`."""
 
 
-def _input(prompt: list[int], form: Form) -> dict[str, Any]:
-    """As text, each id stands for a word that is one token in most vocabularies."""
+def _prompt_fields(prompt: list[int], form: PromptForm) -> dict[str, Any]:
+    """Returns the request fields that carry the prompt.
+
+    In the text and chat forms, each token id becomes a word that is a single token in most vocabularies.
+    """
     if form == "tokens":
         return {"prompt": prompt}
     text = " ".join(np.take(_WORDS.split(), prompt, mode="wrap"))
-    return {"prompt": text} if form == "text" else {"messages": [{"role": "user", "content": text}]}
+    if form == "text":
+        return {"prompt": text}
+    return {"messages": [{"role": "user", "content": text}]}
 
 
-class _ZeroMQ:
-    def __init__(self, client: xgpt.AsyncClient, status: dict[str, Any], form: Form, stream: bool) -> None:
-        self._client, self._form, self._stream = client, form, stream
+class _ZeroMQTarget:
+    """An xgpt server, reached through xgpt's own client."""
+
+    def __init__(self, client: xgpt.AsyncClient, status: dict[str, Any], form: PromptForm, stream: bool) -> None:
+        self._client = client
+        self._form = form
+        self._stream = stream
         self.vocabulary: int = status["model"]["vocabulary"]
         self.bound_s: float | None = status["latency_bound_s"]
 
-    async def send(self, prompt: list[int], output: int) -> Reply:
-        fields: dict[str, Any] = _input(prompt, self._form) | {"max_tokens": output, "ignore_eos": True}
+    async def send(self, prompt: list[int], output_tokens: int) -> Reply:
+        fields = _prompt_fields(prompt, self._form)
+        fields.update(max_tokens=output_tokens, ignore_eos=True)
         try:
-            if not self._stream:
-                done = await (self._client.chat if "messages" in fields else self._client.generate)(**fields)
-                return Reply(len(done.token_ids), None, done.queue_s)
-            tokens, first_s = 0, None
-            async with aclosing(self._client.stream(**fields)) as chunks:
-                async for chunk in chunks:
-                    tokens, first_s = tokens + len(chunk.token_ids), first_s or time.monotonic()
-            return Reply(tokens, first_s, chunk.queue_s)
+            if self._stream:
+                return await self._send_streamed(fields)
+            generate = self._client.chat if self._form == "chat" else self._client.generate
+            completion = await generate(**fields)
+            return Reply(len(completion.token_ids), None, completion.queue_s)
+        except xgpt.Overloaded as error:
+            raise RequestRejected(str(error)) from None
         except xgpt.Error as error:
             raise RequestFailed(str(error)) from None
 
+    async def _send_streamed(self, fields: dict[str, Any]) -> Reply:
+        tokens = 0
+        first_token_at_s = None
+        async with aclosing(self._client.stream(**fields)) as chunks:
+            async for chunk in chunks:
+                tokens += len(chunk.token_ids)
+                if first_token_at_s is None:
+                    first_token_at_s = time.monotonic()
+        return Reply(tokens, first_token_at_s, chunk.queue_s)
 
-async def _refusal(response: "aiohttp.ClientResponse") -> str:
-    text = (await response.content.read(2**12)).decode(errors="replace")
+
+async def _describe_error(response: "aiohttp.ClientResponse") -> str:
+    """Returns the status and the message of an error response as one short, printable line."""
+    body = await response.content.read(_MAX_ERROR_BODY_BYTES)
+    message = body.decode(errors="replace")
     with suppress(ValueError, LookupError, TypeError):
-        text = str(json.loads(text)["error"]["message"])
-    return f"status {response.status}: " + "".join(filter(str.isprintable, " ".join(text.split())))[:300]
+        message = str(json.loads(message)["error"]["message"])
+    printable = "".join(filter(str.isprintable, " ".join(message.split())))
+    return f"status {response.status}: {printable[:_MAX_ERROR_CHARACTERS]}"
 
 
-class _OpenAI:
-    def __init__(self, session: "aiohttp.ClientSession", url: str, card: dict[str, Any], form: Form, stream: bool):
-        self._session, self._form = session, form
+def _stream_failure(error: Any) -> RequestFailed:
+    """Returns the exception for the `error` field of a streamed event."""
+    if not isinstance(error, dict):
+        return RequestFailed(ascii(error))
+    message = ascii(error.get("message"))
+    if error.get("type") == "rate_limit_error":
+        return RequestRejected(message)
+    return RequestFailed(message)
+
+
+def _carries_token(choice: dict[str, Any], is_finished: bool) -> bool:
+    """Returns whether a streamed choice stands for a token.
+
+    A token may have no text, so an empty choice counts too, unless it names the role or the answer has finished.
+    """
+    delta = choice.get("delta") or {}
+    if delta.get("content") or choice.get("text"):
+        return True
+    return not (delta.get("role") or is_finished)
+
+
+async def _read_stream(response: "aiohttp.ClientResponse") -> Reply:
+    """Reads an answer's server-sent events. If the server reports no usage, each chunk counts as one token."""
+    chunks = 0
+    reported_tokens = None
+    first_token_at_s = None
+    is_finished = False
+    async for line in response.content:
+        if not line.startswith(b"data:"):
+            continue
+        data = line.removeprefix(b"data:").strip()
+        if data == b"[DONE]":
+            continue
+        event = json.loads(data)
+        if event.get("error"):
+            raise _stream_failure(event["error"])
+        if event.get("usage"):
+            reported_tokens = event["usage"]["completion_tokens"]
+        for choice in event.get("choices") or ():
+            if choice.get("finish_reason"):
+                is_finished = True
+            if _carries_token(choice, is_finished):
+                chunks += 1
+                if first_token_at_s is None:
+                    first_token_at_s = time.monotonic()
+    if not is_finished:
+        raise RequestFailed("the stream ended before its answer did")
+    tokens = chunks if reported_tokens is None else int(reported_tokens)
+    return Reply(tokens, first_token_at_s or time.monotonic())
+
+
+class _OpenAITarget:
+    """Any server with OpenAI's API. `card` is the model's entry in the server's list of models."""
+
+    def __init__(
+        self, session: "aiohttp.ClientSession", url: str, card: dict[str, Any], form: PromptForm, stream: bool
+    ) -> None:
+        self._session = session
+        self._form = form
         self._url = url + ("/chat/completions" if form == "chat" else "/completions")
-        self._fields = {"model": card["id"], "temperature": 0, "ignore_eos": True, "stream": stream}
+        self._common_fields = {"model": card["id"], "temperature": 0, "ignore_eos": True, "stream": stream}
         if stream:
-            self._fields["stream_options"] = {"include_usage": True}
-        self.vocabulary: int = card.get("vocabulary", VOCABULARY)
+            self._common_fields["stream_options"] = {"include_usage": True}
+        self.vocabulary: int = card.get("vocabulary", DEFAULT_VOCABULARY)
         self.bound_s: float | None = card.get("latency_bound_s")
 
-    async def send(self, prompt: list[int], output: int) -> Reply:
+    async def send(self, prompt: list[int], output_tokens: int) -> Reply:
         from aiohttp import ClientError
 
-        body = self._fields | _input(prompt, self._form) | {"max_tokens": output}
+        body = self._common_fields | _prompt_fields(prompt, self._form) | {"max_tokens": output_tokens}
         try:
             async with self._session.post(self._url, json=body, allow_redirects=False) as response:
+                if response.status == 429:
+                    raise RequestRejected(await _describe_error(response))
                 if response.status != 200:
-                    raise RequestFailed(await _refusal(response))
+                    raise RequestFailed(await _describe_error(response))
                 if body["stream"]:
-                    return await self._read_stream(response)
-                return Reply(int((await response.json(content_type=None))["usage"]["completion_tokens"]), None)
+                    return await _read_stream(response)
+                answer = await response.json(content_type=None)
+                return Reply(int(answer["usage"]["completion_tokens"]), None)
         except (ClientError, OSError) as error:
             raise RequestFailed(str(error) or type(error).__name__) from None
         except (ValueError, LookupError, TypeError, AttributeError) as error:
             raise RequestFailed(f"the answer is not in OpenAI's shape ({type(error).__name__}: {error})") from None
 
-    async def _read_stream(self, response: "aiohttp.ClientResponse") -> Reply:
-        """Without a usage count, each chunk counts as a token."""
-        chunks, tokens, first_s, finished = 0, None, None, False
-        async for line in response.content:
-            if not line.startswith(b"data:") or (data := line[5:].strip()) == b"[DONE]":
-                continue
-            if error := (event := json.loads(data)).get("error"):
-                raise RequestFailed(ascii(error.get("message") if isinstance(error, dict) else error))
-            tokens = event["usage"]["completion_tokens"] if event.get("usage") else tokens
-            for choice in event.get("choices") or ():
-                delta, finished = choice.get("delta") or {}, finished or bool(choice.get("finish_reason"))
-                if delta.get("content") or not (delta.get("role") or finished) or choice.get("text"):
-                    chunks, first_s = chunks + 1, first_s or time.monotonic()
-        if not finished:
-            raise RequestFailed("the stream ended before its answer did")
-        return Reply(chunks if tokens is None else int(tokens), first_s or time.monotonic())
-
 
 async def _model_card(session: "aiohttp.ClientSession", url: str, model: str | None) -> dict[str, Any]:
+    """Returns the server's entry for `model`, or its first entry if `model` is None.
+
+    A named model that the server does not list is still used, with an entry that holds only its id.
+    """
     from aiohttp import ClientError, ClientTimeout
 
+    timeout = ClientTimeout(_CONNECT_TIMEOUT_S)
     try:
-        async with session.get(f"{url}/models", allow_redirects=False, timeout=ClientTimeout(_CONNECT_S)) as response:
+        async with session.get(f"{url}/models", allow_redirects=False, timeout=timeout) as response:
             if response.status in (401, 403):
-                raise xgpt.InvalidRequest(f"{url}: {await _refusal(response)}; see --api-key-file")
-            with suppress(ValueError, LookupError, TypeError, StopIteration):
-                cards = (await response.json(content_type=None))["data"]
-                return dict(next(card for card in cards if model in (None, card["id"])))
+                raise xgpt.InvalidRequest(f"{url}: {await _describe_error(response)}; see --api-key-file")
+            with suppress(ValueError, LookupError, TypeError):
+                listing = await response.json(content_type=None)
+                for card in listing["data"]:
+                    if model in (None, card["id"]):
+                        return dict(card)
     except (ClientError, OSError) as error:
         raise xgpt.Unavailable(f"no server answers at {url}: {str(error) or 'it took too long'}") from None
     if model is None:
         raise xgpt.InvalidRequest(f"{url}/models lists no model; name one with --model")
     return {"id": model}
+
+
+def _base_url(endpoint: str) -> str:
+    """Returns the URL below which the API's routes lie. A URL without a path gets /v1."""
+    url = endpoint.rstrip("/").removesuffix("/completions").removesuffix("/chat")
+    has_path = url.count("/") != 2
+    return url if has_path else f"{url}/v1"
 
 
 @asynccontextmanager
@@ -143,21 +232,24 @@ async def open_target(
     key: str | None = None,
     api_key_file: Path | None = None,
     model: str | None = None,
-    form: Form = "tokens",
+    form: PromptForm = "tokens",
     stream: bool = True,
 ) -> AsyncIterator[LoadTarget]:
+    """Connects to a server: through OpenAI's API if `endpoint` is an HTTP URL, and otherwise over ZeroMQ."""
     if not (endpoint and endpoint.startswith(("http://", "https://"))):
         async with xgpt.AsyncClient(endpoint, key=key) as client:
-            yield _ZeroMQ(client, await client.status(), form, stream)
+            yield _ZeroMQTarget(client, await client.status(), form, stream)
         return
     try:
         import aiohttp
     except ImportError:
         raise xgpt.InvalidRequest("a URL needs the package aiohttp: pip install aiohttp") from None
-    url = endpoint.rstrip("/").removesuffix("/completions").removesuffix("/chat")
-    url += "/v1" * (url.count("/") == 2)
-    headers = {"Authorization": f"Bearer {keys[0]}"} if (keys := api_keys(api_key_file)) else {}
-    # A pool's limit, or a limit on time, would change the load.
-    connector, timeout = aiohttp.TCPConnector(limit=0), aiohttp.ClientTimeout(sock_connect=_CONNECT_S)
+    url = _base_url(endpoint)
+    keys = api_keys(api_key_file)
+    headers = {"Authorization": f"Bearer {keys[0]}"} if keys else {}
+    # A limit on the number of connections or on a request's duration would change the load.
+    connector = aiohttp.TCPConnector(limit=0)
+    timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT_S)
     async with aiohttp.ClientSession(connector=connector, timeout=timeout, headers=headers) as session:
-        yield _OpenAI(session, url, await _model_card(session, url, model), form, stream)
+        card = await _model_card(session, url, model)
+        yield _OpenAITarget(session, url, card, form, stream)
