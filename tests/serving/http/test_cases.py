@@ -1,4 +1,4 @@
-"""Inputs that break engines, over HTTP."""
+"""Tests the HTTP API with invalid requests, edge cases and misbehaving clients."""
 
 import json
 import socket
@@ -20,8 +20,11 @@ from tests.support import (
     wait_until_idle,
 )
 from xgpt import InvalidRequest
-from xgpt.serving.http import schemas
+from xgpt.core.request import Request
 from xgpt.serving.http.config import ApiServerConfig
+from xgpt.serving.http.parsing import parse_request
+from xgpt.serving.http.schemas import ChatCompletionOptions
+from xgpt.serving.http.unsupported import NEUTRAL_VALUES
 
 TURN = {"role": "user", "content": "Hi"}
 ENDLESS = {"prompt": "Hi", "max_tokens": 3000, "ignore_eos": True}
@@ -115,14 +118,14 @@ def test_every_error_has_openais_shape(url, path, body, status, cause):
     ],
     ids=["announced", "chunked", "header"],
 )
-def test_too_much_is_refused_before_its_end(url, rest, status):
+def test_an_oversized_request_is_refused_before_it_is_complete(url, rest, status):
     with socket.create_connection(url.removeprefix("http://").split(":")) as connection:
         connection.sendall(b"POST /v1/completions HTTP/1.1\r\nHost: x\r\n" + rest)
         assert connection.recv(12).split()[1] == status
 
 
-def test_options_that_ask_for_nothing_are_taken(url):
-    neutral = {name: values[0] for name, values in schemas._NEUTRAL.items()} | {"user": "u", "audio": None, "stop": []}
+def test_unsupported_options_are_accepted_with_neutral_values(url):
+    neutral = {name: values[0] for name, values in NEUTRAL_VALUES.items()} | {"user": "u", "audio": None, "stop": []}
     assert choice(url, seed=1, **neutral) == choice(url, seed=1)
     assert post(url, {"messages": [TURN], "max_tokens": 3, "ignore_eos": True} | neutral | {"min_tokens": 3})[0] == 200
 
@@ -134,7 +137,7 @@ VALUES = st.recursive(
     ),
     max_leaves=4,
 )
-NAMES = sorted({*schemas._NEUTRAL, *schemas.Request.model_fields, *schemas._Chat.model_fields})
+NAMES = sorted({*NEUTRAL_VALUES, *Request.model_fields, *ChatCompletionOptions.model_fields})
 
 
 @settings(max_examples=400)
@@ -143,10 +146,10 @@ def test_any_body_is_either_refused_or_one_that_the_head_can_read(fields, is_cha
     config = ApiServerConfig.model_construct(names=["tiny"], spec=tiny_spec(), max_waiting=100)
     body = ({"messages": [TURN]} if is_chat else {"prompt": [1]}) | fields
     try:
-        ask = schemas.read_ask(json.dumps(body).encode(), config, None, is_chat=is_chat)
+        request = parse_request(json.dumps(body).encode(), config, None, is_chat=is_chat)
     except InvalidRequest:
         return
-    assert schemas.Request.parse(ask.fields(ask.manner.n - 1)).prompt
+    assert Request.parse(request.head_request(request.response_options.n - 1)).prompt
 
 
 @pytest.mark.parametrize(("max_tokens", "count"), [(1, 1), (2, 2), (3, 3), (None, 16)])
@@ -181,7 +184,7 @@ def test_a_chat_has_one_bos(url):
 
 
 @pytest.mark.parametrize("stream", [False, True])
-def test_a_client_that_leaves_is_cancelled_and_a_seed_holds_beside_it(url, client, stream):
+def test_a_disconnect_cancels_its_choices_and_does_not_affect_a_seeded_request(url, client, stream):
     alone, aborted = choice(url, seed=5, request_id="same"), metrics_of(url)["xgpt:request_success_total abort"]
     with closing(opened(url, ENDLESS | {"n": 40, "stream": stream, "request_id": "same"})):
         wait_for(lambda: sum(map(client.status().get, ("running", "waiting"))) == 40)

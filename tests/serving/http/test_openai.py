@@ -1,4 +1,4 @@
-"""The official package, against a real server."""
+"""Tests a real server through the official openai package."""
 
 import asyncio
 
@@ -21,7 +21,7 @@ def api(url):
 
 
 def joined(chunks, read):
-    """By choice."""
+    """Returns, for each choice, the concatenation of what `read` extracts from its chunks."""
     found = {}
     for choice in (choice for chunk in chunks for choice in chunk.choices):
         found.setdefault(choice.index, []).extend(read(choice))

@@ -1,4 +1,4 @@
-"""Keys, overload, health, and the life of the front."""
+"""Tests API keys, overload, /health, and how the API server's process restarts and stops."""
 
 import json
 import os
@@ -35,7 +35,7 @@ LONG = {
     "stream": True,
     "stream_options": {"include_usage": True},
 }
-# While the file is there, a new worker does not get ready.
+# While the file "held" exists, a new worker does not get ready.
 HELD = """
 make = StageRunner.__init__
 def held(*arguments):
@@ -44,7 +44,7 @@ def held(*arguments):
     make(*arguments)
 StageRunner.__init__ = held
 """
-# While it is there, no request gets past its 50th token.
+# While the file "held" exists, no request gets past its 50th token.
 STALLED = """
 forward = StageRunner.forward
 def stalled(stage, step):
@@ -55,10 +55,9 @@ StageRunner.forward = stalled
 """
 
 
-def front_of(server):
-    return next(
-        (one.pid for one in psutil.Process(server.pid).children() if "xgpt.serving.http" in one.cmdline()), None
-    )
+def api_server_pid(server):
+    children = psutil.Process(server.pid).children()
+    return next((child.pid for child in children if "xgpt.serving.http" in child.cmdline()), None)
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +79,7 @@ def test_a_key_guards_all_but_health(guarded, checkpoint):
     [model] = fetch(guarded.url + "/v1/models", Authorization="bearer second", Origin="http://localhost:1")[2]["data"]
     assert (model["id"], model["latency_bound_s"]) == (str(checkpoint), 77)
     assert fetch(guarded.url + "/v1/completions", {"model": checkpoint.name, "prompt": "Hi"}, **KEY)[0] == 200
-    assert "first" not in " ".join(psutil.Process(front_of(guarded.server)).cmdline())
+    assert "first" not in " ".join(psutil.Process(api_server_pid(guarded.server)).cmdline())
 
 
 def test_overload_is_a_429_and_a_dead_worker_shows_in_health_and_metrics(guarded):
@@ -111,7 +110,7 @@ def test_overload_is_a_429_and_a_dead_worker_shows_in_health_and_metrics(guarded
     }.items() <= metrics_of(url, **KEY).items()
 
 
-def test_a_prediction_stands_beside_the_measurement_until_a_swap_by_hand(guarded, cli):
+def test_metrics_show_predicted_and_measured_values_until_a_manual_swap(guarded, cli):
     guarded.client.generate("Hi")
     names = [f"xgpt:{name}" for name in ("throughput_rps", "latency_p99_seconds", "step_seconds_total decode")]
     found = metrics_of(guarded.url, **KEY)
@@ -121,8 +120,8 @@ def test_a_prediction_stands_beside_the_measurement_until_a_swap_by_hand(guarded
     assert (found["xgpt:schedule_version"], "xgpt:throughput_rps predicted" in found) == (2, False)
 
 
-def test_steps_go_on_without_the_front_and_a_dead_one_is_replaced(guarded):
-    os.kill(pid := front_of(guarded.server), signal.SIGSTOP)
+def test_steps_go_on_without_the_api_server_and_a_dead_one_is_replaced(guarded):
+    os.kill(pid := api_server_pid(guarded.server), signal.SIGSTOP)
     assert guarded.client.generate("Hi", max_tokens=3, ignore_eos=True).finish_reason == "length"
     os.kill(pid, signal.SIGKILL)
     assert fetch(guarded.url + "/v1/completions", {"prompt": "Hi"}, **KEY)[0] == 200
@@ -133,7 +132,8 @@ def test_the_end_of_a_server_leaves_no_stream_hanging(checkpoint, tmp_path, sock
     flags = ["--schedule", write_schedule(tmp_path), "--http", "localhost:0"]
     (tmp_path / "held").touch()
     with serving(checkpoint, *flags, XDG_RUNTIME_DIR=sockets, **sabotage(tmp_path, STALLED)) as (server, client):
-        url, front = client.status()["http"], front_of(server)
+        url = client.status()["http"]
+        api_pid = api_server_pid(server)
         with closing(opened(url, LONG)) as call:
             response = call.getresponse()
             os.killpg(server.pid, getattr(signal, ending))
@@ -145,7 +145,7 @@ def test_the_end_of_a_server_leaves_no_stream_hanging(checkpoint, tmp_path, sock
         errors = server.communicate()[1]
     assert last["usage"]["completion_tokens"] == 600 if ending == "SIGTERM" else last["error"]["code"] == "unavailable"
     assert "Traceback" not in errors
-    wait_for(lambda: is_gone(front) and not list(sockets.glob("*/head")))
+    wait_for(lambda: is_gone(api_pid) and not list(sockets.glob("*/head")))
 
 
 def test_a_model_with_an_encoder_and_no_tokenizer(tmp_path):
@@ -188,8 +188,8 @@ def test_only_loopback_is_open_without_a_key(monkeypatch, flags, variable, cause
     if variable:
         monkeypatch.setenv("XGPT_API_KEY", variable)
     try:
-        with listener.open_http_listener(Settings(model="m", **flags)) as opened_door:
-            assert (cause, bound, opened_door.keys) == (None, [("0.0.0.0", 0)], [variable] * bool(variable))
+        with listener.open_http_listener(Settings(model="m", **flags)) as http_listener:
+            assert (cause, bound, http_listener.keys) == (None, [("0.0.0.0", 0)], [variable] * bool(variable))
     except xgpt.InvalidRequest as error:
         assert (cause in str(error), bound) == (True, [])  # noqa: PT017
 

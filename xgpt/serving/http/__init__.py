@@ -1,1 +1,1 @@
-"""OpenAI's API, in a process of its own: the front. To the head it is one more client."""
+"""The OpenAI-compatible API server. It runs in a process of its own and talks to the head like any other client."""

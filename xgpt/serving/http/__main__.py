@@ -1,4 +1,8 @@
-"""The front's process. It prints a line when it is ready, and stops when its standard input ends."""
+"""The entry point of the API server's process.
+
+The process reads its config as one line of JSON from standard input, prints a line when it is ready, and stops when
+its standard input closes. `api_server.py` is the parent's side of this exchange.
+"""
 
 import asyncio
 import gc
@@ -12,19 +16,21 @@ import uvicorn
 import uvloop
 
 from xgpt.serving.host.machine import allow_many_files
-from xgpt.serving.http.app import Api
+from xgpt.serving.http.app import ApiApp
 from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.http.listener import BACKLOG
 
 MAX_HEADER_BYTES = 2**16
-_FAREWELL_S = 5  # for slow readers of the last answers
-_IDLE_S = 75  # longer than clients and load balancers keep a connection, so that they close it first
+_GRACEFUL_SHUTDOWN_S = 5  # how long slow clients get to read their last responses
+_KEEP_ALIVE_S = 75  # longer than clients and load balancers keep an idle connection, so that they close it first
+_STDIN_FD = 0
+_STDOUT_FD = 1
 
 
-async def _serve(config: ApiServerConfig) -> None:
-    options = uvicorn.Config(
-        Api(config),
-        http="h11",  # httptools sets no limit on headers
+def _uvicorn_config(app: ApiApp) -> uvicorn.Config:
+    return uvicorn.Config(
+        app,
+        http="h11",  # the alternative, httptools, does not limit the size of headers
         h11_max_incomplete_event_size=MAX_HEADER_BYTES,
         ws="none",
         lifespan="off",
@@ -33,23 +39,37 @@ async def _serve(config: ApiServerConfig) -> None:
         server_header=False,
         proxy_headers=False,
         backlog=BACKLOG,
-        timeout_keep_alive=_IDLE_S,
-        timeout_graceful_shutdown=_FAREWELL_S,
+        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_graceful_shutdown=_GRACEFUL_SHUTDOWN_S,
     )
-    server, loop = uvicorn.Server(options), asyncio.get_running_loop()
+
+
+async def _serve(config: ApiServerConfig) -> None:
+    server = uvicorn.Server(_uvicorn_config(ApiApp(config)))
+    loop = asyncio.get_running_loop()
 
     def stop() -> None:
-        loop.remove_reader(0)
-        shutil.rmtree(Path(config.head.removeprefix("ipc://")).parent, ignore_errors=True)  # a killed head cannot
+        loop.remove_reader(_STDIN_FD)
+        # If the head was killed, it has had no chance to remove the folder of its socket.
+        socket_folder = Path(config.head_endpoint.removeprefix("ipc://")).parent
+        shutil.rmtree(socket_folder, ignore_errors=True)
         server.should_exit = True
 
-    loop.add_reader(0, stop)
-    options.load()
-    gc.freeze()
-    os.write(1, b"ready\n")
-    await server.serve([socket.socket(fileno=config.descriptor)])
+    # The parent writes nothing after the config, so standard input becomes readable only when it closes.
+    loop.add_reader(_STDIN_FD, stop)
+    server.config.load()
+    gc.freeze()  # later collections skip the objects of start-up
+    os.write(_STDOUT_FD, b"ready\n")
+    await server.serve([socket.socket(fileno=config.listener_fd)])
 
 
-if __name__ == "__main__" and (line := sys.stdin.buffer.readline()).endswith(b"\n"):
+def main() -> None:
+    config_line = sys.stdin.buffer.readline()
+    if not config_line.endswith(b"\n"):  # the parent stopped before it had sent the whole config
+        return
     allow_many_files()
-    uvloop.run(_serve(ApiServerConfig.model_validate_json(line)))
+    uvloop.run(_serve(ApiServerConfig.model_validate_json(config_line)))
+
+
+if __name__ == "__main__":
+    main()

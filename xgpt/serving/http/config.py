@@ -1,4 +1,4 @@
-"""What the server tells a new front, as the first line of its standard input."""
+"""The config of the API server's process."""
 
 from xgpt.checkpoints.tokenizer import TokenizerFiles
 from xgpt.core.model import ModelSpec
@@ -6,12 +6,17 @@ from xgpt.core.record import Record
 
 
 class ApiServerConfig(Record):
-    descriptor: int  # of the listening socket
-    head: str  # the address of the front's own socket to it
-    names: list[str]  # of the model; answers give the first
+    """Holds all that the API server needs to know.
+
+    The parent sends the config as the first line of standard input, so the API keys appear on no command line.
+    """
+
+    listener_fd: int  # the file descriptor of the listening socket, inherited from the parent
+    head_endpoint: str  # the ipc:// address of the head's socket that is reserved for the API server
+    names: list[str]  # the names by which a request may refer to the model; responses use the first
     spec: ModelSpec
     tokenizer: TokenizerFiles | None
-    keys: list[str]
-    admits_pages: bool  # requests that a web page makes a browser send
-    max_waiting: int
-    bound_s: float | None
+    api_keys: list[str]  # empty if requests need no key
+    allows_browser_requests: bool  # whether to accept requests with an Origin header, which web pages send
+    max_waiting: int  # the capacity of the head's waiting queue, in requests
+    latency_bound_s: float | None  # None if there is no bound

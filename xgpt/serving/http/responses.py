@@ -1,4 +1,4 @@
-"""Output in OpenAI's shapes, whole or as the chunks of a stream."""
+"""Formats generated output as OpenAI's JSON, either as a full response or as the chunks of a stream."""
 
 import time
 import uuid
@@ -15,116 +15,169 @@ from xgpt.serving.tokenization.prompts import Vocabulary
 
 Json = dict[str, Any]
 
-_IMPOSSIBLE = -9999.0  # JSON has no infinity
+_MIN_LOGPROB = -9999.0  # stands in for minus infinity, which JSON cannot express
 
 
-class Speller:
-    """Tokens as log-probabilities show them. Without a tokenizer, a token is named by its id."""
+class TokenFormatter:
+    """Formats tokens for the `logprobs` field of a response. Without a tokenizer, tokens have no text or bytes."""
 
     def __init__(self, vocabulary: Vocabulary | None) -> None:
         self.decode: Callable[[list[int]], str] = vocabulary.decode if vocabulary else lambda tokens: ""
-        self.bytes = cache(vocabulary.spelling if vocabulary else lambda token: b"")
+        self._token_bytes = cache(vocabulary.spelling if vocabulary else lambda token: b"")
 
     def name(self, token: int) -> str:
+        """Returns the token's text, or its escaped bytes if they are not valid UTF-8, or its id if it has no bytes."""
+        token_bytes = self._token_bytes(token)
         try:
-            return self.bytes(token).decode() or f"token_id:{token}"
+            return token_bytes.decode() or f"token_id:{token}"
         except UnicodeError:
-            return "bytes:" + "".join(f"\\x{byte:02x}" for byte in self.bytes(token))
+            return "bytes:" + "".join(f"\\x{byte:02x}" for byte in token_bytes)
 
-    def entry(self, token: int, logprob: float) -> Json:
-        return {"token": self.name(token), "logprob": max(logprob, _IMPOSSIBLE), "bytes": list(self.bytes(token))}
+    def chat_logprob(self, token: int, logprob: float) -> Json:
+        """Returns a token with its log-probability, as /v1/chat/completions shows it."""
+        return {
+            "token": self.name(token),
+            "logprob": max(logprob, _MIN_LOGPROB),
+            "bytes": list(self._token_bytes(token)),
+        }
 
-    def table(self, token: int, score: Score) -> dict[str, float]:
-        """The likeliest tokens and the chosen one. Of two with one name, the likelier stands."""
-        found: dict[str, float] = {}
-        for one, logprob in [*score.top, (token, score.chosen)]:
-            found.setdefault(self.name(one), max(logprob, _IMPOSSIBLE))
-        return found
+    def text_top_logprobs(self, token: int, score: Score) -> dict[str, float]:
+        """Returns the log-probabilities of the likeliest tokens and of `token` by name, as /v1/completions shows them.
+
+        If two tokens have the same name, the likelier one is kept.
+        """
+        logprobs: dict[str, float] = {}
+        for candidate, logprob in [*score.top, (token, score.chosen)]:
+            logprobs.setdefault(self.name(candidate), max(logprob, _MIN_LOGPROB))
+        return logprobs
 
 
-class _Offsets:
-    """Where each token begins in a choice's text."""
+class _TextOffsets:
+    """Tracks the character offset at which each successive token begins in a choice's text."""
 
-    def __init__(self, speller: Speller, before: list[int], at: int) -> None:
-        self._detokenizer, self._at = Detokenizer(speller.decode, before, ()), at
+    def __init__(self, formatter: TokenFormatter, preceding_tokens: list[int], start_offset: int) -> None:
+        self._detokenizer = Detokenizer(formatter.decode, preceding_tokens, ())
+        self._offset = start_offset
 
-    def __call__(self, tokens: Sequence[int]) -> list[int]:
+    def advance(self, tokens: Sequence[int]) -> list[int]:
+        """Returns the offsets of the next tokens."""
         offsets = []
         for token in tokens:
-            offsets.append(self._at)
-            self._at += len(self._detokenizer.add(token))
+            offsets.append(self._offset)
+            self._offset += len(self._detokenizer.add(token))
         return offsets
 
 
+def _object_type(request: ApiRequest) -> str:
+    if not request.is_chat:
+        return "text_completion"
+    return "chat.completion.chunk" if request.response_options.stream else "chat.completion"
+
+
 class ResponseBuilder:
-    def __init__(self, ask: ApiRequest, model: str, speller: Speller) -> None:
-        self._ask, self._speller = ask, speller
-        kind = "chat.completion" + ".chunk" * ask.manner.stream if ask.is_chat else "text_completion"
-        name = f"{'chatcmpl' if ask.is_chat else 'cmpl'}-{uuid.uuid4().hex}"
-        self._cover = {"id": name, "object": kind, "created": int(time.time()), "model": model}
-        self._prompt_tokens, self._output_tokens = sum(len(prompt.tokens) for prompt in ask.prompts), 0
-        self._begun: set[int] = set()
-        self._offsets: dict[int, _Offsets] = {}
+    """Builds the response to one API request.
 
-    def whole(self, pieces: Sequence[ChoiceDelta]) -> Json:
-        choices = [self._choice(piece) for piece in sorted(pieces, key=lambda piece: piece.choice)]
-        return self._cover | {"choices": choices, "usage": self._usage()}
+    The builder counts tokens and tracks text offsets, so it must get each delta exactly once, and a choice's deltas in
+    order.
+    """
 
-    def chunk(self, piece: ChoiceDelta) -> Json:
-        chunk, options = self._cover | {"choices": [self._choice(piece)]}, self._ask.manner.stream_options
-        if options.include_usage:
-            chunk["usage"] = self._usage() if options.continuous_usage_stats else None
+    def __init__(self, request: ApiRequest, model: str, formatter: TokenFormatter) -> None:
+        self._request = request
+        self._formatter = formatter
+        id_prefix = "chatcmpl" if request.is_chat else "cmpl"
+        self._common_fields = {
+            "id": f"{id_prefix}-{uuid.uuid4().hex}",
+            "object": _object_type(request),
+            "created": int(time.time()),
+            "model": model,
+        }
+        self._prompt_tokens = sum(len(prompt.tokens) for prompt in request.prompts)
+        self._output_tokens = 0
+        self._started_choices: set[int] = set()
+        self._offsets_by_choice: dict[int, _TextOffsets] = {}
+
+    def full_response(self, deltas: Sequence[ChoiceDelta]) -> Json:
+        """Returns a response that is not streamed. Each delta must hold the whole output of its choice."""
+        choices = [self._choice(delta) for delta in sorted(deltas, key=lambda delta: delta.choice)]
+        return self._common_fields | {"choices": choices, "usage": self._usage()}
+
+    def chunk(self, delta: ChoiceDelta) -> Json:
+        """Returns the next chunk of a stream."""
+        chunk = self._common_fields | {"choices": [self._choice(delta)]}
+        stream_options = self._request.response_options.stream_options
+        if stream_options.include_usage:
+            chunk["usage"] = self._usage() if stream_options.continuous_usage_stats else None
         return chunk
 
-    def last_chunks(self) -> list[Json]:
-        wanted = self._ask.manner.stream_options.include_usage
-        return [self._cover | {"choices": [], "usage": self._usage()}] if wanted else []
+    def usage_chunks(self) -> list[Json]:
+        """Returns the chunk that ends a stream with its token counts, or no chunk without `include_usage`."""
+        if not self._request.response_options.stream_options.include_usage:
+            return []
+        return [self._common_fields | {"choices": [], "usage": self._usage()}]
 
     def _usage(self) -> Json:
-        prompt, output = self._prompt_tokens, self._output_tokens
-        return {"prompt_tokens": prompt, "completion_tokens": output, "total_tokens": prompt + output}
+        return {
+            "prompt_tokens": self._prompt_tokens,
+            "completion_tokens": self._output_tokens,
+            "total_tokens": self._prompt_tokens + self._output_tokens,
+        }
 
-    def _choice(self, piece: ChoiceDelta) -> Json:
-        ask, is_first = self._ask, piece.choice not in self._begun
-        if ask.echo_only:
-            piece = replace(piece, texts=[], tokens=[], scores=[], finish_reason="length")
-        self._begun.add(piece.choice)
-        self._output_tokens += len(piece.tokens)
-        own = (self._message if ask.is_chat else self._text)(piece, is_first)
-        if ask.manner.return_token_ids:
-            own["token_ids"] = piece.tokens
-        return {"index": piece.choice, **own, "finish_reason": piece.finish_reason}
+    def _choice(self, delta: ChoiceDelta) -> Json:
+        """Returns an entry of `choices`, and adds the delta's tokens to the usage."""
+        request = self._request
+        if request.echo_only:  # drop the one token that the head had to generate
+            delta = replace(delta, texts=[], tokens=[], scores=[], finish_reason="length")
+        is_first = delta.choice not in self._started_choices
+        self._started_choices.add(delta.choice)
+        self._output_tokens += len(delta.tokens)
+        content = self._chat_content(delta, is_first) if request.is_chat else self._text_content(delta, is_first)
+        if request.response_options.return_token_ids:
+            content["token_ids"] = delta.tokens
+        return {"index": delta.choice, **content, "finish_reason": delta.finish_reason}
 
-    def _message(self, piece: ChoiceDelta, is_first: bool) -> Json:
-        message, entry = {"role": "assistant"} if is_first else {}, self._speller.entry
-        logprobs = None
-        if self._ask.options.logprobs is not None:
-            content = [
-                entry(token, score.chosen) | {"top_logprobs": [entry(*pair) for pair in score.top]}
-                for token, score in zip(piece.tokens, piece.scores, strict=True)
-            ]
-            logprobs = {"content": content}
-        message["content"] = "".join(piece.texts)
-        return {"delta" if self._ask.manner.stream else "message": message, "logprobs": logprobs}
+    def _chat_content(self, delta: ChoiceDelta, is_first: bool) -> Json:
+        """Returns the fields of a choice that are specific to /v1/chat/completions."""
+        message = {"role": "assistant"} if is_first else {}
+        message["content"] = "".join(delta.texts)
+        message_key = "delta" if self._request.response_options.stream else "message"
+        logprobs = self._chat_logprobs(delta) if self._request.wants_logprobs else None
+        return {message_key: message, "logprobs": logprobs}
 
-    def _text(self, piece: ChoiceDelta, is_first: bool) -> Json:
-        ask, speller = self._ask, self._speller
-        prompt, shown = ask.prompts[piece.choice // ask.manner.n], TokenizedPrompt([], "")
-        if ask.echo and is_first:
-            shown = prompt
-        echoed = speller.decode(shown.tokens) if shown.text is None else shown.text
-        text = echoed + "".join(piece.texts)
-        if ask.options.logprobs is None:
+    def _chat_logprobs(self, delta: ChoiceDelta) -> Json:
+        entries = []
+        for token, score in zip(delta.tokens, delta.scores, strict=True):
+            entry = self._formatter.chat_logprob(token, score.chosen)
+            entry["top_logprobs"] = [self._formatter.chat_logprob(*candidate) for candidate in score.top]
+            entries.append(entry)
+        return {"content": entries}
+
+    def _text_content(self, delta: ChoiceDelta, is_first: bool) -> Json:
+        """Returns the fields of a choice that are specific to /v1/completions."""
+        request = self._request
+        prompt = request.prompt_of(delta.choice)
+        echoed = prompt if request.echo and is_first else TokenizedPrompt(tokens=[], text="")
+        echoed_text = self._formatter.decode(echoed.tokens) if echoed.text is None else echoed.text
+        text = echoed_text + "".join(delta.texts)
+        if not request.wants_logprobs:
             return {"text": text, "logprobs": None}
         if is_first:
-            self._offsets[piece.choice] = _Offsets(speller, prompt.tokens, len(echoed))
-        tokens = shown.tokens + piece.tokens
-        # Nothing comes before a prompt's first token, so it has no probability.
-        scores = [*[None] * bool(shown.tokens), *piece.prompt_scores, *piece.scores]
-        logprobs = {
-            "tokens": [speller.name(token) for token in tokens],
-            "token_logprobs": [score and max(score.chosen, _IMPOSSIBLE) for score in scores],
-            "top_logprobs": [score and speller.table(t, score) for t, score in zip(tokens, scores, strict=True)],
-            "text_offset": _Offsets(speller, [], 0)(shown.tokens) + self._offsets[piece.choice](piece.tokens),
+            self._offsets_by_choice[delta.choice] = _TextOffsets(self._formatter, prompt.tokens, len(echoed_text))
+        return {"text": text, "logprobs": self._text_logprobs(delta, echoed.tokens)}
+
+    def _text_logprobs(self, delta: ChoiceDelta, echoed_tokens: list[int]) -> Json:
+        formatter = self._formatter
+        tokens = echoed_tokens + delta.tokens
+        scores: list[Score | None] = [*delta.prompt_scores, *delta.scores]
+        if echoed_tokens:
+            scores.insert(0, None)  # nothing precedes a prompt's first token, so it has no probability
+        echoed_offsets = _TextOffsets(formatter, preceding_tokens=[], start_offset=0).advance(echoed_tokens)
+        output_offsets = self._offsets_by_choice[delta.choice].advance(delta.tokens)
+        return {
+            "tokens": [formatter.name(token) for token in tokens],
+            "token_logprobs": [max(score.chosen, _MIN_LOGPROB) if score else None for score in scores],
+            "top_logprobs": [
+                formatter.text_top_logprobs(token, score) if score else None
+                for token, score in zip(tokens, scores, strict=True)
+            ],
+            "text_offset": echoed_offsets + output_offsets,
         }
-        return {"text": text, "logprobs": logprobs}
