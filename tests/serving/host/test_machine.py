@@ -11,7 +11,7 @@ GIB = 2**30
 
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
-    """Eight cores of two processors each, one core of which is out of bounds, and 64 GiB."""
+    """Fakes a machine with 64 GiB and eight cores of two processors each. One core is outside the affinity."""
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)) - {7, 15})
 
     def make(files):
@@ -58,7 +58,7 @@ def test_cgroup_limits_hold(machine, files):
     assert (usable_device(root).threads, available_memory(root)) == (2, 3 * GIB)
 
 
-def test_workers_share_out_the_cores_or_if_too_many_all_use_them():
+def test_workers_divide_the_cores_unless_they_outnumber_them():
     device = Device(processors=(0, 3, 1, 4, 2, 5), threads=3)
     assert [(part.processors, part.threads) for part in device.split(2)] == [((0, 3, 1, 4), 2), ((2, 5), 1)]
     assert device.split(4) == [Device(processors=device.processors, threads=1)] * 4

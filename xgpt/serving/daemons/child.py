@@ -1,6 +1,7 @@
-"""The server process behind `xgpt.start`.
+"""The entry point of the server process that `xgpt.start` launches.
 
-It reads its settings as one line of JSON, answers with one, and stops when its standard input ends.
+The process reads one line of JSON from standard input, with its settings and a private folder to remove at exit. It
+replies with one line of JSON that holds either its address or an error, and stops when its standard input closes.
 """
 
 import json
@@ -20,34 +21,38 @@ from xgpt.serving.host.terminal import set_up_process
 
 
 def _stop_with_parent() -> None:
+    """Blocks until the parent's end of standard input closes, and then interrupts the main thread."""
     os.read(sys.stdin.fileno(), 1)
     signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
 
 
 def main() -> None:
-    order = json.loads(sys.stdin.readline())
-    # Only the answer may reach the parent; whatever libraries print goes to standard error.
-    parent = os.fdopen(os.dup(1), "w")
+    launch_request = json.loads(sys.stdin.readline())
+    # Only the reply may reach the parent; whatever libraries print goes to standard error.
+    reply_pipe = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
 
-    def answer(**fields: str) -> None:
-        with suppress(OSError), parent:
-            print(json.dumps(fields), file=parent)
+    def reply(**fields: str) -> None:
+        """Sends the one reply and closes the pipe."""
+        with suppress(OSError), reply_pipe:
+            print(json.dumps(fields), file=reply_pipe)
 
     set_up_process()
     try:
         threading.Thread(target=_stop_with_parent, daemon=True).start()
-        serve(Settings.parse(order["settings"]), lambda addresses: answer(address=addresses[0]), Notifier())
+        settings = Settings.parse(launch_request["settings"])
+        serve(settings, lambda addresses: reply(address=addresses[0]), Notifier())
     except Error as error:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent's reply; this process is ending anyway
-        if parent.closed:
+        # The parent reacts to an error with SIGINT, which would only interrupt this process's own exit.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        if reply_pipe.closed:  # the server failed after it had started
             logging.getLogger("xgpt").error("error: %s", error)
         else:
-            answer(error=name_of(error), message=str(error))
+            reply(error=name_of(error), message=str(error))
     except KeyboardInterrupt:
         pass
     finally:
-        shutil.rmtree(order["folder"], ignore_errors=True)
+        shutil.rmtree(launch_request["folder"], ignore_errors=True)
 
 
 if __name__ == "__main__":

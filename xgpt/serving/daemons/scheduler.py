@@ -1,4 +1,8 @@
-"""The scheduler daemon: watches one server, plans again when its traffic or speed drifts, and sends it schedules."""
+"""The scheduler daemon, which watches one server and sends it a new schedule when its traffic or speed drifts.
+
+Unlike vLLM's scheduler, this does not form batches; the batcher does. The `Advisor` makes the decisions, and this
+module does the I/O around it.
+"""
 
 import asyncio
 import logging
@@ -19,85 +23,121 @@ from xgpt.transport.endpoints import Endpoint
 
 log = logging.getLogger(__name__)
 
-POLL_S = 1.0
+POLL_S = 1.0  # the time between two polls of the server's stats, and between two attempts to connect
 
 
-def _problem(brief: PlannerConfig, news: ServerStats) -> Problem:
-    costs, pins = brief.costs(news.schedule.workers), brief.settings.pins
-    return Problem(brief.memory, costs, named_workload("fixed:1,1"), pins, brief.bounds, brief.headroom)
+async def _fetch_stats(connection: Connection) -> ServerStats:
+    fields = await connection.ask(Observe, topic="news")
+    return ServerStats.parse(fields, "the server's stats")
+
+
+async def _fetch_config(connection: Connection) -> PlannerConfig:
+    fields = await connection.ask(Observe, topic="brief")
+    return PlannerConfig.parse(fields, "the server's planner config")
+
+
+def _planning_problem(config: PlannerConfig, stats: ServerStats) -> Problem:
+    costs = config.costs(stats.schedule.workers)
+    placeholder_workload = named_workload("fixed:1,1")  # the advisor replaces it with the observed traffic
+    return Problem(config.memory, costs, placeholder_workload, config.settings.pins, config.bounds, config.headroom)
 
 
 class Scheduler:
-    """It keeps nothing that matters: the server holds the schedule, its number and the history."""
+    """Follows one server as an operator client, and reconnects whenever the server goes away.
+
+    The daemon can be restarted at any time, because the server holds the schedule, its version and the traffic history.
+    """
 
     def __init__(self, endpoint: Endpoint, notifier: Notifier) -> None:
-        self._link, self._notifier = Connector(endpoint, 0), notifier
-        self._last: tuple[PlannerConfig, ServerStats] | None = None
-        self._turns = self._fed_turns = 0
+        self._connector = Connector(endpoint, 0)
+        self._notifier = notifier
+        self._last_seen: tuple[PlannerConfig, ServerStats] | None = None  # for restoring a schedule after a restart
+        self._polls = 0
+        self._polls_at_watchdog_check = 0
 
     async def run(self) -> None:
-        """Until cancelled. Raises `InvalidRequest` if the server does not accept it as an operator."""
+        """Runs until cancelled. Raises `InvalidRequest` if the server does not accept the daemon as an operator."""
         self._notifier.ready()
         try:
-            await first_of(self._keep_following(), self._notifier.feed_watchdog(self._has_advanced))
+            await first_of(self._connect_and_follow(), self._notifier.feed_watchdog(self._has_advanced))
         finally:
-            self._link.close()
+            self._connector.close()
 
     def _has_advanced(self) -> bool:
-        before, self._fed_turns = self._fed_turns, self._turns
-        return before != self._turns
+        """Returns whether the daemon has completed a poll since the previous call."""
+        has_advanced = self._polls != self._polls_at_watchdog_check
+        self._polls_at_watchdog_check = self._polls
+        return has_advanced
 
-    async def _rest(self) -> None:
-        self._turns += 1
+    async def _wait_for_next_poll(self) -> None:
+        self._polls += 1
         await asyncio.sleep(POLL_S)
 
-    def _say(self, text: str) -> None:
+    def _report(self, text: str) -> None:
+        """Logs `text` and makes it the service's status in systemd."""
         log.info("%s", text)
         self._notifier.status(text)
 
-    async def _keep_following(self) -> None:
-        said = None
+    async def _connect_and_follow(self) -> None:
+        outage_reported = False
         while True:
             try:
-                connection = await self._link.connect()
-                news = await self._news(connection)  # first, so that a regrouping after the brief shows
-                brief = PlannerConfig.parse(await connection.ask(Observe, topic="brief"), "the server's brief")
-                said = None
-                await self._follow(connection, brief, news)
+                connection = await self._connector.connect()
+                # The stats come first, so that any regrouping after the config was fetched shows as a changed count.
+                stats = await _fetch_stats(connection)
+                config = await _fetch_config(connection)
+                outage_reported = False
+                await self._follow(connection, config, stats)
             except (Unavailable, Overloaded) as error:
-                if not said:
-                    self._say(said := f"{error}; waiting for it")
-                await self._rest()
+                if not outage_reported:
+                    self._report(f"{error}; waiting for it")
+                    outage_reported = True
+                await self._wait_for_next_poll()
 
-    async def _news(self, connection: Connection) -> ServerStats:
-        return ServerStats.parse(await connection.ask(Observe, topic="news"), "the server's news")
+    async def _follow(self, connection: Connection, config: PlannerConfig, first_stats: ServerStats) -> None:
+        """Polls the server and acts on the advisor's advice. Returns when `config` is out of date.
 
-    async def _follow(self, connection: Connection, brief: PlannerConfig, news: ServerStats) -> None:
-        """Returns when it needs a new brief."""
-        advisor, regroupings = Advisor(_problem(brief, news)), news.regroupings
-        self._say(f"following {self._link.endpoint}, on schedule {news.version}: {news.schedule}")
-        if self._last and self._last[0].settings == brief.settings and news.version == 1 < self._last[1].version:
-            last = self._last[1]
-            await self._publish(connection, Advice(last.schedule, "the server has restarted"), last.version)
-        while prices(advisor.problem.costs, (news := await self._news(connection)).schedule):
-            if news.regroupings != regroupings:
+        That is the case when the server has regrouped its machines, or runs a layout for which `config` has no costs.
+        """
+        advisor = Advisor(_planning_problem(config, first_stats))
+        self._report(f"following {self._connector.endpoint}, on schedule {first_stats.version}: {first_stats.schedule}")
+        await self._restore_after_restart(connection, config, first_stats)
+        while True:
+            stats = await _fetch_stats(connection)
+            has_costs = prices(advisor.problem.costs, stats.schedule)
+            if not has_costs or stats.regroupings != first_stats.regroupings:
                 return
-            self._last = brief, news
-            if not (advice := await in_daemon_thread(partial(advisor.consider, news, time.monotonic()))):
-                await self._rest()
+            self._last_seen = config, stats
+            advice = await in_daemon_thread(partial(advisor.consider, stats, time.monotonic()))
+            if not advice:
+                await self._wait_for_next_poll()
             elif not advice.schedule:
-                self._say(f"keeping schedule {news.version}; {advice.reason}")
-            elif not await self._publish(connection, advice, news.version + 1):
-                advisor.refused(news.schedule, time.monotonic())
+                self._report(f"keeping schedule {stats.version}; {advice.reason}")
+            else:
+                accepted = await self._apply(connection, advice, stats.version + 1)
+                if not accepted:
+                    advisor.refused(stats.schedule, time.monotonic())
 
-    async def _publish(self, connection: Connection, advice: Advice, version: int) -> bool:
-        schedule, found = advice.schedule, advice.predicted
+    async def _restore_after_restart(self, connection: Connection, config: PlannerConfig, stats: ServerStats) -> None:
+        """Gives a server that has restarted with the same settings the schedule that it ran before."""
+        if not self._last_seen:
+            return
+        last_config, last_stats = self._last_seen
+        has_restarted = stats.version == 1 and last_stats.version > 1
+        if has_restarted and last_config.settings == config.settings:
+            await self._apply(connection, Advice(last_stats.schedule, "the server has restarted"), last_stats.version)
+
+    async def _apply(self, connection: Connection, advice: Advice, version: int) -> bool:
+        """Asks the server to swap to the advised schedule, and returns whether the server acknowledged the swap."""
+        schedule = advice.schedule
         assert schedule
-        forecast = found and Forecast(capacity_rps=found.capacity_rps, latency_s=found.latency_s)
+        forecast = None
+        if advice.predicted:
+            forecast = Forecast(capacity_rps=advice.predicted.capacity_rps, latency_s=advice.predicted.latency_s)
         try:
             await connection.ask(Apply, schedule=schedule.model_dump(mode="json"), version=version, forecast=forecast)
         except Error as error:
             log.warning("schedule %d was not taken: %s", version, error)
             return False
-        self._say(f"schedule {version} acknowledged: {schedule}; {advice.reason}")
+        self._report(f"schedule {version} acknowledged: {schedule}; {advice.reason}")
         return True

@@ -1,1 +1,1 @@
-"""Talks to the machine that a process runs on: its cores and memory, its terminal, systemd and asyncio."""
+"""The surroundings of a process: its machine's cores and memory, its terminal, systemd and asyncio."""

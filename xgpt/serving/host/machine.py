@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use, under its affinity and its cgroups."""
+"""Finds the cores and the memory that this process may use, given its CPU affinity and its cgroups."""
 
 import math
 import os
@@ -11,71 +11,91 @@ from pathlib import Path
 
 from xgpt.core.device import Device
 
-ROOT = Path("/")
+ROOT = Path("/")  # the folder that holds proc/ and sys/; tests pass another
 
 
-def _read(path: Path) -> str:
+def _read_or_empty(path: Path) -> str:
     try:
         return path.read_text()
     except OSError:
         return ""
 
 
-def _field(text: str, name: str) -> str | None:
-    found = re.search(rf"^{name}[\s:]+(.*)$", text, re.MULTILINE)
-    return found[1] if found else None
+def _field(text: str, name_pattern: str) -> str | None:
+    """Returns the value in the first line of the form "name: value" or "name value" whose name matches the pattern."""
+    match = re.search(rf"^{name_pattern}[\s:]+(.*)$", text, re.MULTILINE)
+    return match[1] if match else None
 
 
-def _cgroups(root: Path, controller: str) -> Iterator[Path]:
-    """This process's groups of version 1 and 2, with their ancestors, whose limits hold too."""
-    for line in _read(root / "proc/self/cgroup").splitlines():
-        _, controllers, name = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
-            mount, own = root / "sys/fs/cgroup" / (controllers and controller), Path(name.lstrip("/"))
-            yield from (mount / group for group in (own, *own.parents))
+def _cgroup_folders(root: Path, controller: str) -> Iterator[Path]:
+    """Yields the folders of this process's cgroups, v1 and v2, and of their ancestors, whose limits also apply."""
+    for line in _read_or_empty(root / "proc/self/cgroup").splitlines():
+        _, controllers, group_name = line.split(":", 2)
+        if not controllers:  # v2 has one hierarchy for all controllers
+            mount = root / "sys/fs/cgroup"
+        elif controller in controllers.split(","):
+            mount = root / "sys/fs/cgroup" / controller
+        else:
+            continue
+        group = Path(group_name.lstrip("/"))
+        yield mount / group
+        for ancestor in group.parents:
+            yield mount / ancestor
 
 
 def _cpu_quota(root: Path) -> float:
-    quotas = [math.inf]
-    for group in _cgroups(root, "cpu"):
-        words = " ".join(_read(group / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")).split()
-        if len(words) == 2 and words[0].isdigit():
-            quotas.append(int(words[0]) / int(words[1]))
-    return min(quotas)
+    """Returns the tightest CPU quota of the cgroups, in cores, or infinity if there is none."""
+    quota_cores = math.inf
+    for folder in _cgroup_folders(root, "cpu"):
+        # In v2, cpu.max holds both the quota and the period. In v1, each has its own file.
+        texts = [_read_or_empty(folder / name) for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+        words = " ".join(texts).split()
+        if len(words) == 2 and words[0].isdigit():  # an unlimited quota reads "max" or -1
+            quota_us, period_us = map(int, words)
+            quota_cores = min(quota_cores, quota_us / period_us)
+    return quota_cores
 
 
 def usable_device(root: Path = ROOT) -> Device:
-    """One thread for each physical core, and no more than the CPU quota pays for."""
-    cores: dict[str, list[int]] = {}
+    """Returns the usable CPUs as one device, with a thread for each physical core but no more than the CPU quota.
+
+    The logical processors of a core are adjacent in the device's list.
+    """
+    processors_by_core: dict[str, list[int]] = {}
     for processor in sorted(os.sched_getaffinity(0)):
-        siblings = _read(root / f"sys/devices/system/cpu/cpu{processor}/topology/thread_siblings_list")
-        cores.setdefault(siblings or str(processor), []).append(processor)
-    processors = tuple(processor for core in cores.values() for processor in core)
-    return Device(processors=processors, threads=max(1, int(min(len(cores), _cpu_quota(root)))))
+        siblings = _read_or_empty(root / f"sys/devices/system/cpu/cpu{processor}/topology/thread_siblings_list")
+        processors_by_core.setdefault(siblings or str(processor), []).append(processor)
+    processors = tuple(processor for core in processors_by_core.values() for processor in core)
+    usable_cores = min(len(processors_by_core), _cpu_quota(root))
+    return Device(processors=processors, threads=max(1, int(usable_cores)))
 
 
 def available_memory(root: Path = ROOT) -> int:
-    """Bytes. Cached files count as free, since the system gives them up."""
-    available = [int((_field(_read(root / "proc/meminfo"), "MemAvailable") or "0").split()[0]) * 1024]
-    for group in _cgroups(root, "memory"):
-        limit = (_read(group / "memory.max") or _read(group / "memory.limit_in_bytes")).strip()
+    """Returns the available memory in bytes. Cached files count as available, since the kernel can evict them."""
+    meminfo_value = _field(_read_or_empty(root / "proc/meminfo"), "MemAvailable") or "0"
+    available_bytes = int(meminfo_value.split()[0]) * 1024  # the value reads "123 kB"
+    for folder in _cgroup_folders(root, "memory"):
+        # Of each pair of names, the first belongs to cgroup v2 and the second to v1.
+        limit = (_read_or_empty(folder / "memory.max") or _read_or_empty(folder / "memory.limit_in_bytes")).strip()
         if limit.isdigit():
-            stat = _read(group / "memory.stat")
-            available.append(max(0, int(limit) - int(_field(stat, "(?:anon|total_rss)") or 0)))
-    return min(available)
+            used_bytes = int(_field(_read_or_empty(folder / "memory.stat"), "(?:anon|total_rss)") or 0)
+            available_bytes = min(available_bytes, max(0, int(limit) - used_bytes))
+    return available_bytes
 
 
 def allow_many_files() -> None:
-    """Each connection is one, and the usual soft limit is 1,024."""
+    """Raises the soft limit on open files, usually 1,024, to the hard limit. Each connection counts as a file."""
     with suppress(ValueError, OSError):
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
 def describe(device: Device) -> str:
-    """Tells machines apart, as far as a profile depends on them."""
-    info = _read(ROOT / "proc/cpuinfo")
-    name = _field(info, "model name") or platform.machine()
-    # Virtual machines give one name to several generations of processor.
-    generation = ".".join(filter(None, (_field(info, key) for key in ("cpu family", "model(?=\t)", "CPU part"))))
-    return f"{name} ({generation}), {device.threads} core{'s' * (device.threads > 1)}"
+    """Returns the CPU's name, generation and core count, which identify a machine as far as a profile depends on it."""
+    cpuinfo = _read_or_empty(ROOT / "proc/cpuinfo")
+    name = _field(cpuinfo, "model name") or platform.machine()
+    # Virtual machines report one name for several generations of processor. The lookahead excludes "model name".
+    generation_parts = [_field(cpuinfo, pattern) for pattern in ("cpu family", "model(?=\t)", "CPU part")]
+    generation = ".".join(part for part in generation_parts if part)
+    unit = "cores" if device.threads > 1 else "core"
+    return f"{name} ({generation}), {device.threads} {unit}"

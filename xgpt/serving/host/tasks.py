@@ -1,4 +1,4 @@
-"""Two ways of waiting that asyncio lacks."""
+"""Waits for the first of several coroutines, or for a blocking call in a daemon thread."""
 
 import asyncio
 import threading
@@ -10,7 +10,10 @@ T = TypeVar("T")
 
 
 async def first_of(*coroutines: Coroutine[Any, Any, T]) -> T:
-    """The result, or the error, of the first to end. The others are cancelled and awaited."""
+    """Runs the coroutines concurrently, and returns the result or raises the error of the first to finish.
+
+    The others are cancelled and awaited. If several finish at once, the earliest argument wins.
+    """
     tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -22,9 +25,9 @@ async def first_of(*coroutines: Coroutine[Any, Any, T]) -> T:
 
 
 async def in_daemon_thread(work: Callable[[], T]) -> T:
-    """As `asyncio.to_thread`, but the process can end while `work` is still blocked."""
+    """Runs `work` like `asyncio.to_thread`, except that the process can exit while `work` is still blocked."""
     result = Future[T]()
-    result.set_running_or_notify_cancel()
+    result.set_running_or_notify_cancel()  # a running future cannot be cancelled, so the thread can always set it
 
     def run() -> None:
         try:

@@ -1,4 +1,4 @@
-"""Progress and logs on standard error, and the signals that end a process."""
+"""Sets up a process's logs and progress bars on standard error, and the signals that stop it."""
 
 import io
 import logging
@@ -11,44 +11,56 @@ from rich.console import Console
 from rich.progress import Progress
 
 
-class _Log(logging.Handler):
+class _StderrHandler(logging.Handler):
+    """Prints log records to standard error, prefixed with the program's name."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        warning = "warning: " if record.levelno == logging.WARNING else ""
+        level = "warning: " if record.levelno == logging.WARNING else ""
         # sys.stderr is looked up each time, because a progress bar replaces it.
-        print(f"xgpt: {warning}{self.format(record)}", file=sys.stderr, flush=True)
+        print(f"xgpt: {level}{self.format(record)}", file=sys.stderr, flush=True)
 
 
-def _interrupt(*_: object) -> None:
-    """A running event loop has its own handler for Ctrl-C, which cancels its work in good order."""
+def _raise_sigint(*_: object) -> None:
+    """Turns a signal into SIGINT, for which a running event loop has a handler that cancels its work cleanly."""
     signal.raise_signal(signal.SIGINT)
 
 
 def set_up_process() -> None:
-    """Logs go to standard error, and SIGTERM and SIGHUP unwind the stack as Ctrl-C does, until a server is ready."""
+    """Sends logs to standard error, and makes SIGTERM and SIGHUP unwind the stack as Ctrl-C does.
+
+    Once a server is ready, it replaces the handler for SIGTERM with one that drains its requests.
+    """
     log = logging.getLogger("xgpt")
-    log.handlers, log.propagate = [_Log()], False
+    log.handlers = [_StderrHandler()]
+    log.propagate = False
     log.setLevel(logging.INFO)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a user's names need not be in the locale's alphabet
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # The names of a user's files and models may hold characters that the locale cannot encode.
         sys.stdout.reconfigure(errors="backslashreplace")
-    signal.signal(signal.SIGTERM, _interrupt)
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs inherit it ignored
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        signal.signal(signal.SIGHUP, _interrupt)
+    signal.signal(signal.SIGTERM, _raise_sigint)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts background jobs with SIGINT ignored
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # under nohup, SIGHUP stays ignored
+        signal.signal(signal.SIGHUP, _raise_sigint)
 
 
 @contextmanager
 def progress_bar(title: str, *, shown: bool = True) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes the share done. It draws only then: a timer would disturb measurements."""
+    """Shows a progress bar if standard error is a terminal, and yields a function that takes the fraction done.
+
+    The bar is redrawn only by that function, because a refresh timer would disturb measurements.
+    """
     console = Console(stderr=True)
     disable = not (shown and console.is_terminal)
     with Progress(console=console, auto_refresh=False, transient=True, redirect_stdout=False, disable=disable) as bar:
-        task, drawn = bar.add_task(title, total=100), -1
+        task = bar.add_task(title, total=100)
+        drawn_percent = -1
 
-        def update(share: float) -> None:
-            nonlocal drawn
-            if int(100 * share) != drawn:
-                drawn = int(100 * share)
-                bar.update(task, completed=drawn, refresh=True)
+        def update(fraction_done: float) -> None:
+            nonlocal drawn_percent
+            percent = int(100 * fraction_done)
+            if percent != drawn_percent:
+                drawn_percent = percent
+                bar.update(task, completed=percent, refresh=True)
 
         update(0)
         yield update
