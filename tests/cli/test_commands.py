@@ -17,7 +17,7 @@ def write_lines(path, lines):
     return path
 
 
-def test_run_writes_a_line_for_each_in_order_and_its_stats(cli, llama, checkpoint, tmp_path):
+def test_run_writes_a_result_for_each_line_in_order_and_its_stats(cli, llama, checkpoint, tmp_path):
     good = [{"prompt": random_prompt(5 + i), "max_tokens": 40 - i, "ignore_eos": True} for i in range(30)]
     source = write_lines(tmp_path / "in.jsonl", [*good, "{", {"prompt": [999]}, {"id": "é", "prompt": "Hi"}])
     files = ["--input", source, "--output", tmp_path / "out", "--stats", tmp_path / "stats"]
@@ -106,7 +106,7 @@ def test_a_profile_is_measured_once_for_a_shape(cli, checkpoint, tmp_path, monke
     assert ["profiling" in log for log in logs] == [True, False, True]
 
 
-def test_a_hopeless_bound_ends_with_status_3_and_one_that_can_be_met(cli, checkpoint):
+def test_an_impossible_bound_exits_with_status_3_and_suggests_a_feasible_one(cli, checkpoint):
     flags = ["plan", checkpoint, "--workload", "S", *ONE]
     status, output, errors = cli(*flags, "--latency", "0.01ms")
     assert (status, output) == (3, "")

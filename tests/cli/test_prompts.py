@@ -48,15 +48,15 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, name, text, newlin
         ("a.csv", CSV.encode("utf-8-sig"), "cp1252"),
         ("a.csv.gz", gzip.compress(CSV.encode("utf-16"), mtime=0), None),
     ],
-    ids=["named", "marked", "packed"],
+    ids=["named", "byte order mark", "gzip"],
 )
-def test_a_file_may_be_packed_or_in_a_named_encoding(tmp_path, name, content, encoding):
+def test_a_file_may_be_compressed_or_in_a_named_encoding(tmp_path, name, content, encoding):
     assert [
         (line.request.prompt, line.request.max_tokens) for line in read(tmp_path, name, content, encoding)
     ] == WANTED
 
 
-def test_a_decimal_comma_is_one(tmp_path):
+def test_a_decimal_comma_is_read_as_a_decimal_point(tmp_path):
     assert read(tmp_path, "a.csv", "prompt;temperature\nx;0,7")[0].request.temperature == 0.7
 
 

@@ -1,4 +1,4 @@
-"""A job that was interrupted, and its files."""
+"""Tests resuming an interrupted `xgpt run`, and the protection of its files."""
 
 import fcntl
 import json
@@ -35,7 +35,7 @@ def results(path):
 
 @pytest.fixture(scope="module")
 def killed(checkpoint, tmp_path_factory):
-    """The folder of a job that was killed after five results."""
+    """Returns the folder of a job that was killed after five results."""
     folder = tmp_path_factory.mktemp("killed")
     save(folder / "in.jsonl", LINES)
     files = ["--input", folder / "in.jsonl", "--output", output := folder / "out"]

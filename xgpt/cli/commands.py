@@ -1,4 +1,4 @@
-"""`xgpt serve` and `xgpt profile`, and the files that commands read."""
+"""Implements `xgpt serve` and `xgpt profile`, and lists the input files that all commands protect."""
 
 import argparse
 from pathlib import Path
@@ -18,14 +18,31 @@ from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.executor.workers import Runtime
 from xgpt.serving.host.systemd import Notifier
 
+# The rows that `xgpt profile` prints: a title, a field of `Times`, and the size to look up in that field's table.
+_PROFILE_ROWS = [
+    *((f"a layer without attention, tokens: {size}", "dense_s", size) for size in (1, 8, 64, 512)),
+    *((f"the output head, rows: {size}", "output_s", size) for size in (1, 8)),
+    ("a tensor-parallel sum, tokens: 8", "sum_s", 8),
+    ("a layer's hand-over, tokens: 256", "handover_s", 256),
+    ("overhead of a step, requests: 8", "turn_s", 8),
+]
+
 
 def inputs_of(flags: argparse.Namespace, settings: Settings) -> list[Path | None]:
-    """The files that no output may replace."""
-    named = [workload_file(settings.workload or ""), sheet_file(settings.cluster or "")]
-    return [flags.config, settings.schedule, settings.profile, *named, *local_files(settings.model)]
+    """Returns the files that a command reads, which none of its outputs may overwrite. An unused one is None."""
+    return [
+        flags.config,
+        settings.schedule,
+        settings.profile,
+        workload_file(settings.workload or ""),
+        sheet_file(settings.cluster or ""),
+        *local_files(settings.model),
+    ]
 
 
 def serve(flags: argparse.Namespace) -> int:
+    """Serves clients until the process is stopped, and prints the addresses once the server is ready."""
+
     def announce(addresses: list[str]) -> None:
         print("ready on", " and ".join(addresses), flush=True)
 
@@ -34,53 +51,61 @@ def serve(flags: argparse.Namespace) -> int:
 
 
 def profile(flags: argparse.Namespace) -> int:
+    """Measures a new profile, even if one is cached, and prints it."""
     settings = settings_from(flags)
     check_outputs([flags.output], inputs_of(flags, settings))
-    if settings.ray is None:
-        deployment = Deployment(settings, weights=False)
-        measured: Profile | NetworkProfile = deployment.profile(fresh=True)
-    else:
-        from xgpt.serving.ray.deployment import RayDeployment
-
-        measured = (deployment := RayDeployment(settings, weights=False)).network(fresh=True)
+    measured, runtime = _measure(settings)
     if flags.output:
         write_json(flags.output, measured.model_dump(mode="json"))
     if flags.json:
         print_json(measured.model_dump(mode="json"))
     elif isinstance(measured, Profile):
-        _print_profile(measured, deployment.runtime)
+        _print_profile(measured, runtime)
     else:
-        for machine in measured.machines:
-            print(f"The machine {machine.host}")
-            _print_profile(machine.profile, deployment.runtime)
-        rows = [
-            (machine.host, host, figure(1e3 * link.latency_s), figure(link.bytes_per_s / 1e6))
-            for machine in measured.machines
-            for host, link in machine.links.items()
-        ]
-        print_table(rows, ("measured with encryption, from", "to", "ms", "MB/s"))
+        _print_network_profile(measured, runtime)
     return 0
 
 
-def _print_profile(measured: Profile, runtime: Runtime) -> None:
-    print_table([(name, getattr(measured, name)) for name in ("model", "dtype", "device", "kernels")])
-    shown = [
-        *((f"a layer without attention, tokens: {size}", "dense_s", size) for size in (1, 8, 64, 512)),
-        *((f"the output head, rows: {size}", "output_s", size) for size in (1, 8)),
-        ("a tensor-parallel sum, tokens: 8", "sum_s", 8),
-        ("a layer's hand-over, tokens: 256", "handover_s", 256),
-        ("overhead of a step, requests: 8", "turn_s", 8),
+def _measure(settings: Settings) -> tuple[Profile | NetworkProfile, Runtime]:
+    """Profiles this machine, or with --ray the cluster's machines and the links between them."""
+    if settings.ray is None:
+        deployment = Deployment(settings, weights=False)
+        return deployment.profile(fresh=True), deployment.runtime
+    from xgpt.serving.ray.deployment import RayDeployment  # Ray is an optional dependency
+
+    ray_deployment = RayDeployment(settings, weights=False)
+    return ray_deployment.network(fresh=True), ray_deployment.runtime
+
+
+def _print_network_profile(measured: NetworkProfile, runtime: Runtime) -> None:
+    for machine in measured.machines:
+        print(f"The machine {machine.host}")
+        _print_profile(machine.profile, runtime)
+    links = [
+        (machine.host, peer_host, figure(1e3 * link.latency_s), figure(link.bytes_per_s / 1e6))
+        for machine in measured.machines
+        for peer_host, link in machine.links.items()
     ]
-    columns = {
-        runtime.name(workers) + f", tp {degree}" * (degree > 1): times.model_dump()
-        for workers, split in sorted(measured.splits.items())
-        for degree, times in sorted(split.items())
-    }
+    print_table(links, ("measured with encryption, from", "to", "ms", "MB/s"))
 
-    def cell(table: dict[int, float] | None, size: int) -> str:
-        return figure(1e3 * table[size] if table and size in table else None)
 
-    print_table(
-        [(title, *(cell(times[table], size) for times in columns.values())) for title, table, size in shown],
-        ("measured, ms", *columns),
-    )
+def _print_profile(measured: Profile, runtime: Runtime) -> None:
+    """Prints a selection of the measured times, with a column for each worker count and tensor-parallel degree."""
+    print_table([(name, getattr(measured, name)) for name in ("model", "dtype", "device", "kernels")])
+    times_by_column = {}
+    for workers, split in sorted(measured.splits.items()):
+        for degree, times in sorted(split.items()):
+            tp_suffix = f", tp {degree}" if degree > 1 else ""
+            times_by_column[runtime.name(workers) + tp_suffix] = times
+    rows = []
+    for title, field, size in _PROFILE_ROWS:
+        cells = [_format_ms(getattr(times, field), size) for times in times_by_column.values()]
+        rows.append((title, *cells))
+    print_table(rows, ("measured, ms", *times_by_column))
+
+
+def _format_ms(seconds_by_size: dict[int, float] | None, size: int) -> str:
+    """Returns the time for `size` in milliseconds, or a dash if it was not measured."""
+    if not seconds_by_size or size not in seconds_by_size:
+        return figure(None)
+    return figure(1e3 * seconds_by_size[size])

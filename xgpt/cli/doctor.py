@@ -1,4 +1,4 @@
-"""`xgpt doctor`: the workers' self-check, with the versions and the topology that a bug report needs."""
+"""Implements `xgpt doctor`, which checks the kernels and prints the versions and topology for a bug report."""
 
 import argparse
 import os
@@ -11,7 +11,7 @@ from typing import Any
 
 from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
-from xgpt.core.device import Device, Kernels
+from xgpt.core.device import Device, Finding, Kernels
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
 from xgpt.serving.hardware.gpus import has_driver, inquire
@@ -19,43 +19,73 @@ from xgpt.serving.hardware.kernels import choose_kernels, cupy_versions, gpu_ker
 from xgpt.serving.host import machine
 from xgpt.transport.stage_messages import Inquiry, Survey
 
-_PACKAGES = ("xgpt", "torch", "numpy", "pyzmq", "transformers")
-_SETTINGS = ("XGPT_KERNELS", "CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER", "NCCL_", "CUPY_", "PYTORCH_", "TORCH_")
+_REPORTED_PACKAGES = ("xgpt", "torch", "numpy", "pyzmq", "transformers")
+# The report shows the environment variables whose names start with one of these.
+_REPORTED_VARIABLES = (
+    "XGPT_KERNELS",
+    "CUDA_VISIBLE_DEVICES",
+    "CUDA_DEVICE_ORDER",
+    "NCCL_",
+    "CUPY_",
+    "PYTORCH_",
+    "TORCH_",
+)
 
 
 def _nvidia_smi(*arguments: str) -> str | None:
+    """Returns the output of nvidia-smi without its terminal styles and its legend, or None if the command fails."""
     with suppress(OSError, subprocess.SubprocessError):
         text = subprocess.run(["nvidia-smi", *arguments], capture_output=True, text=True, timeout=30, check=True).stdout
-        return re.sub(r"\x1b\[\d*m", "", text).partition("Legend:")[0].rstrip()
+        plain_text = re.sub(r"\x1b\[\d*m", "", text)
+        return plain_text.partition("Legend:")[0].rstrip()
     return None
 
 
-def _checks(device: Device, kernels: Kernels) -> list[dict[str, Any]]:
-    """Each device in a process of its own, which a kernel may well bring down."""
-    where = {"device": f"{'cpu' if device.gpu is None else device.name}, {kernels.name}"}
+def _check_kernels(device: Device, kernels: Kernels) -> list[dict[str, Any]]:
+    """Compares a device's kernels with the reference, and returns a row for each dtype and kernel.
+
+    The check runs in a process of its own, because a faulty kernel may crash it.
+    """
+    device_name = "cpu" if device.gpu is None else device.name
+
+    def row(dtype: str | None, finding: Finding) -> dict[str, Any]:
+        return {"device": f"{device_name}, {kernels.name}", "dtype": dtype, **finding.model_dump()}
+
     if kernels.name == "torch":
-        return [where | {"dtype": None, "kernel": "all", "state": "unused", "detail": "it runs the reference"}]
+        return [row(None, Finding(kernel="all", state="unused", detail="it runs the reference"))]
     survey = inquire(Inquiry(check=(device, kernels)))
-    rows = [where | {"dtype": dtype} | one.model_dump() for dtype, own in survey.findings.items() for one in own]
-    broken = where | {"dtype": None, "kernel": "the check", "state": "failed", "detail": survey.problem}
-    return [*rows, broken] if survey.problem else rows
+    rows = [row(dtype, finding) for dtype, findings in survey.findings.items() for finding in findings]
+    if survey.problem:
+        rows.append(row(None, Finding(kernel="the check", state="failed", detail=survey.problem)))
+    return rows
 
 
-def _examine(settings: Settings) -> dict[str, Any]:
-    host, on_gpus = machine.usable_device(), settings.devices.startswith("cuda")
-    on_gpus |= settings.devices == "auto" and has_driver()
-    survey = inquire(Inquiry(gpus=settings.gpus)) if on_gpus else Survey()
-    versions = {name: version(name) for name in _PACKAGES} | survey.versions | cupy_versions()
-    if on_gpus and (drivers := _nvidia_smi("--query-gpu=driver_version", "--format=csv,noheader")):
-        versions["NVIDIA driver"] = drivers.split()[0]
-    checks = [] if settings.devices.startswith("cuda") else _checks(host, choose_kernels())
+def _versions(survey: Survey, *, uses_gpus: bool) -> dict[str, str]:
+    versions = {name: version(name) for name in _REPORTED_PACKAGES} | survey.versions | cupy_versions()
+    if uses_gpus:
+        driver_versions = _nvidia_smi("--query-gpu=driver_version", "--format=csv,noheader")
+        if driver_versions:
+            versions["NVIDIA driver"] = driver_versions.split()[0]  # the output has a line for each GPU
+    return versions | {"Python": platform.python_version(), "system": platform.platform()}
+
+
+def _build_report(settings: Settings) -> dict[str, Any]:
+    """Runs the checks, and returns the object that `xgpt doctor --json` prints."""
+    cpu = machine.usable_device()
+    gpus_only = settings.devices.startswith("cuda")
+    uses_gpus = gpus_only or (settings.devices == "auto" and has_driver())
+    survey = inquire(Inquiry(gpus=settings.gpus)) if uses_gpus else Survey()
+    versions = _versions(survey, uses_gpus=uses_gpus)
+    checks = [] if gpus_only else _check_kernels(cpu, choose_kernels())
     for gpu in survey.gpus:
-        checks += [] if gpu.problem else _checks(host.model_copy(update={"gpu": gpu.index}), gpu_kernels())
+        if not gpu.problem:
+            checks += _check_kernels(cpu.model_copy(update={"gpu": gpu.index}), gpu_kernels())
+    environment = {name: value for name, value in sorted(os.environ.items()) if name.startswith(_REPORTED_VARIABLES)}
     return {
         "ok": not survey.problems and all(check["state"] != "failed" for check in checks),
-        "versions": versions | {"Python": platform.python_version(), "system": platform.platform()},
-        "environment": {name: value for name, value in sorted(os.environ.items()) if name.startswith(_SETTINGS)},
-        "cpu": f"{machine.describe(host)}; {format_bytes(machine.available_memory())} available",
+        "versions": versions,
+        "environment": environment,
+        "cpu": f"{machine.describe(cpu)}; {format_bytes(machine.available_memory())} available",
         "gpus": [gpu.model_dump(mode="json") for gpu in survey.gpus],
         "topology": _nvidia_smi("topo", "-m") if survey.gpus else None,
         "checks": checks,
@@ -63,33 +93,36 @@ def _examine(settings: Settings) -> dict[str, Any]:
     }
 
 
-def _print(found: dict[str, Any]) -> None:
-    gpus = [
-        (
-            f"cuda:{gpu['index']}",
-            "{name}, capability {capability[0]}.{capability[1]}; ".format(**gpu)
-            + f"{format_bytes(gpu['free_bytes'])} of {format_bytes(gpu['total_bytes'])} free; "
-            + f"direct peers: {', '.join(map(str, gpu['peers'])) or 'none'}",
-        )
-        for gpu in found["gpus"]
-    ]
-    devices = [("cpu", found["cpu"]), *(gpus or [("GPUs", "none in use")])]
-    print_table([*found["versions"].items(), *found["environment"].items(), *devices])
-    if found["topology"]:
-        print(found["topology"], end="\n\n")
-    if found["checks"]:
+def _describe_gpu(gpu: dict[str, Any]) -> str:
+    major, minor = gpu["capability"]
+    memory = f"{format_bytes(gpu['free_bytes'])} of {format_bytes(gpu['total_bytes'])} free"
+    peers = ", ".join(map(str, gpu["peers"])) or "none"
+    return f"{gpu['name']}, capability {major}.{minor}; {memory}; direct peers: {peers}"
+
+
+def _print_report(report: dict[str, Any]) -> None:
+    gpu_rows = [(f"cuda:{gpu['index']}", _describe_gpu(gpu)) for gpu in report["gpus"]] or [("GPUs", "none in use")]
+    print_table([*report["versions"].items(), *report["environment"].items(), ("cpu", report["cpu"]), *gpu_rows])
+    if report["topology"]:
+        print(report["topology"], end="\n\n")
+    if report["checks"]:
         header = ("device, kernels", "type", "kernel", "against the reference", "")
-        print_table([[value or "" for value in check.values()] for check in found["checks"]], header)
-    for problem in found["problems"]:
+        print_table([[value or "" for value in check.values()] for check in report["checks"]], header)
+    for problem in report["problems"]:
         print(f"No use of a GPU: {problem}")
-    if failed := sum(check["state"] == "failed" for check in found["checks"]):
-        print(f"{failed} failed. A worker makes the same checks, and serves with no kernel that fails them.")
-    elif found["ok"]:
+    failures = [check for check in report["checks"] if check["state"] == "failed"]
+    if failures:
+        print(f"{len(failures)} failed. A worker makes the same checks, and serves with no kernel that fails them.")
+    elif report["ok"]:
         print("Every kernel in use agrees with the reference.")
 
 
 def doctor(flags: argparse.Namespace) -> int:
-    flags.model = ""  # it needs none
-    found = _examine(settings_from(flags))
-    (print_json if flags.json else _print)(found)
-    return 0 if found["ok"] else 1
+    """Prints the report, and returns 1 if a kernel has failed or a GPU cannot be used."""
+    flags.model = ""  # the settings require a model, but the checks use none
+    report = _build_report(settings_from(flags))
+    if flags.json:
+        print_json(report)
+    else:
+        _print_report(report)
+    return 0 if report["ok"] else 1

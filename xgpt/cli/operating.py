@@ -1,8 +1,9 @@
-"""The commands that act on a running server, and `xgpt keys`."""
+"""Implements the commands for operating a server: `xgpt status`, `apply`, `scheduler` and `keys`."""
 
 import argparse
 import asyncio
 import logging
+from collections.abc import Callable
 from typing import Any
 
 from xgpt.cli.flags import given_in
@@ -12,76 +13,100 @@ from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
 from xgpt.files.stored import read_stored
 from xgpt.serving.host.systemd import Notifier
-from xgpt.transport.client_messages import Apply, AskStatus
+from xgpt.transport.client_messages import Apply, AskStatus, ToServer
 from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import Endpoint, parse_endpoint
 from xgpt.transport.keys import KeyRole, make_keys
 
-_ANSWER_S = 10
+log = logging.getLogger(__name__)
+
+_STATUS_TIMEOUT_S = 10
 
 
 def _endpoint(flags: argparse.Namespace) -> Endpoint:
-    given = given_in(flags)
-    return parse_endpoint(given.get("endpoint"), given.get("key"))
+    settings = given_in(flags)
+    return parse_endpoint(settings.get("endpoint"), settings.get("key"))
 
 
-async def _ask(endpoint: Endpoint, schedule: Schedule | None = None, version: int | None = None) -> dict[str, Any]:
-    """The status, after applying the schedule if there is one."""
-    link = Connector(endpoint, 0)
+async def _query(
+    endpoint: Endpoint, message_type: Callable[..., ToServer], *, timeout_s: float | None, **fields: Any
+) -> dict[str, Any]:
+    """Connects to the server, sends one message with these fields, and returns the fields of the answer."""
+    connector = Connector(endpoint, 0)
     try:
-        async with asyncio.timeout(None if schedule else _ANSWER_S):
-            connection = await link.connect()
-            if schedule:
-                return await connection.ask(Apply, schedule=schedule.model_dump(mode="json"), version=version)
-            return await connection.ask(AskStatus)
+        async with asyncio.timeout(timeout_s):
+            connection = await connector.connect()
+            return await connection.ask(message_type, **fields)
     except TimeoutError:
         raise Unavailable(f"the server at {endpoint} does not answer; it may still be starting") from None
     finally:
-        link.close()
+        connector.close()
 
 
-def _state(worker: dict[str, Any]) -> str:
-    without = ", ".join(worker["fallbacks"])
-    return ("ready" if worker["ready"] else "starting") + f", without {without}" * bool(without)
+def _worker_state(worker: dict[str, Any]) -> str:
+    """Returns whether a worker is ready, followed by the fast kernels that it runs without."""
+    state = "ready" if worker["ready"] else "starting"
+    fallbacks = ", ".join(worker["fallbacks"])
+    return f"{state}, without {fallbacks}" if fallbacks else state
+
+
+def _print_status(server: dict[str, Any]) -> None:
+    requests = f"{server['running']} running, {server['waiting']} waiting"
+    if server["draining"]:
+        requests += ", draining"
+    rows: list[tuple[str, object]] = [
+        ("model", f"{server['model']['name']}, {server['dtype']}, {server['kernels']} kernels")
+    ]
+    if server.get("http"):
+        rows.append(("HTTP", server["http"]))
+    rows += [
+        ("latency bound", figure(server["latency_bound_s"], "s")),
+        (f"schedule {server['schedule_version']}", Schedule.parse(server["schedule"])),
+        ("requests", requests),
+        ("so far", f"{server['held_back']} held back, {server['pauses']} preemptions, {server['restarts']} restarts"),
+        ("KV pages", f"{server['kv_pages_used']} used of {server['kv_pages_total']}"),
+    ]
+    print_table(rows)
+
+    columns = ("pid", "replica", "stage", "role", "device")
+    worker_rows = [[*map(worker.get, columns), _worker_state(worker)] for worker in server["workers"]]
+    print_table(worker_rows, (*columns, "state"))
 
 
 def status(flags: argparse.Namespace) -> int:
-    found = asyncio.run(_ask(_endpoint(flags)))
+    """Prints a server's schedule, load and workers."""
+    server_status = asyncio.run(_query(_endpoint(flags), AskStatus, timeout_s=_STATUS_TIMEOUT_S))
     if flags.json:
-        print_json(found)
-        return 0
-    print_table(
-        [
-            ("model", f"{found['model']['name']}, {found['dtype']}, {found['kernels']} kernels"),
-            *[("HTTP", found.get("http"))] * bool(found.get("http")),
-            ("latency bound", figure(found["latency_bound_s"], "s")),
-            (f"schedule {found['schedule_version']}", Schedule.parse(found["schedule"])),
-            ("requests", f"{found['running']} running, {found['waiting']} waiting" + ", draining" * found["draining"]),
-            ("so far", f"{found['held_back']} held back, {found['pauses']} pauses, {found['restarts']} restarts"),
-            ("KV pages", f"{found['kv_pages_used']} used of {found['kv_pages_total']}"),
-        ]
-    )
-    columns = ("pid", "replica", "stage", "role", "device")
-    print_table([[*map(one.get, columns), _state(one)] for one in found["workers"]], (*columns, "state"))
+        print_json(server_status)
+    else:
+        _print_status(server_status)
     return 0
 
 
 def apply(flags: argparse.Namespace) -> int:
+    """Swaps a stored schedule into a server, and waits until it runs. There is no timeout: workers may have to load."""
     try:
-        found = asyncio.run(_ask(_endpoint(flags), read_stored(Schedule, flags.file), flags.schedule_version))
+        endpoint = _endpoint(flags)
+        schedule = read_stored(Schedule, flags.file).model_dump(mode="json")
+        swap = _query(endpoint, Apply, timeout_s=None, schedule=schedule, version=flags.schedule_version)
+        server_status = asyncio.run(swap)
     except KeyboardInterrupt:
-        logging.getLogger(__name__).warning("a swap that has begun goes on; `xgpt status` shows how it ends")
+        log.warning("a swap that has begun goes on; `xgpt status` shows how it ends")
         raise
     if flags.json:
-        print_json(found)
-    else:
-        pause = f"a pause of {found['swap_pause_s']:.2f} s" if found["swap_pause_s"] else "no pause"
-        print(f"schedule {found['schedule_version']} runs, after {pause}: {Schedule.parse(found['schedule'])}")
+        print_json(server_status)
+        return 0
+    pause_s = server_status["swap_pause_s"]
+    pause = f"a pause of {pause_s:.2f} s" if pause_s else "no pause"
+    running_schedule = Schedule.parse(server_status["schedule"])
+    print(f"schedule {server_status['schedule_version']} runs, after {pause}: {running_schedule}")
     return 0
 
 
 def scheduler(flags: argparse.Namespace) -> int:
-    notifier, endpoint = Notifier.inherit(), _endpoint(flags)
+    """Runs the scheduler daemon until the process is stopped."""
+    notifier = Notifier.inherit()
+    endpoint = _endpoint(flags)
     from xgpt.serving.daemons.scheduler import Scheduler  # SciPy is slow to import
 
     asyncio.run(Scheduler(endpoint, notifier).run())
@@ -89,7 +114,8 @@ def scheduler(flags: argparse.Namespace) -> int:
 
 
 def keys(flags: argparse.Namespace) -> int:
+    """Creates the keys for a tcp:// endpoint, and prints the new secret files."""
     roles: tuple[KeyRole, ...] = ("client", "operator")
-    made = make_keys(flags.folder, [(name, role) for role in roles for name in getattr(flags, role)])
-    print_table(made, ("secret file", "for"))
+    requested_keys = [(name, role) for role in roles for name in getattr(flags, role)]
+    print_table(make_keys(flags.folder, requested_keys), ("secret file", "for"))
     return 0

@@ -1,4 +1,4 @@
-"""`xgpt plan` and `xgpt simulate`."""
+"""Implements `xgpt plan` and `xgpt simulate`."""
 
 import argparse
 import json
@@ -17,61 +17,72 @@ from xgpt.serving.deployment.target import Target
 from xgpt.serving.engine.opening import open_deployment
 
 
-def _target(settings: Settings) -> Target:
+def _open_target(settings: Settings) -> Target:
+    """Returns the hardware to plan for: the real devices, or with --cluster those that a device sheet describes."""
     return open_deployment(settings, weights=False) if settings.cluster is None else Cluster(settings)
 
 
-def _candidate(found: Candidate) -> dict[str, object]:
-    return {"schedule": found.schedule.model_dump(mode="json"), "predicted": asdict(found.predicted)}
+def _candidate_json(candidate: Candidate) -> dict[str, object]:
+    return {"schedule": candidate.schedule.model_dump(mode="json"), "predicted": asdict(candidate.predicted)}
 
 
-def _as_json(found: Plan) -> dict[str, object]:
-    return _candidate(found.best) | {"workload": found.problem.workload.summary()}
+def _prediction_json(result: Plan) -> dict[str, object]:
+    """Returns the fields that both commands print with --json."""
+    return _candidate_json(result.best) | {"workload": result.problem.workload.summary()}
 
 
-def _explain(target: Target, found: Plan) -> Explanation:
-    needed = f"{target.needed} for this rate and these bounds" if target.needed else None
-    return explain(
-        found, target.basis(found.best.schedule.workers), target.device_names(found.best.schedule.workers), needed
-    )
+def _search_json(target: Target, result: Plan) -> dict[str, object]:
+    """Returns the fields that only `xgpt plan` prints with --json."""
+    policies = {policy: _candidate_json(best) if best else None for policy, best in result.by_policy.items()}
+    return {
+        "search": {"evaluated": result.evaluated, "seconds": result.seconds},
+        "policies": policies,
+        "devices_needed": target.needed,
+    }
 
 
-def _print(explanation: Explanation) -> None:
-    for header, rows in explanation:
-        if rows:
-            print_table(rows, header)
+def _explain(target: Target, result: Plan) -> Explanation:
+    workers = result.best.schedule.workers
+    devices_needed = f"{target.needed} for this rate and these bounds" if target.needed else None
+    return explain(result, target.basis(workers), target.device_names(workers), devices_needed)
+
+
+def _print_explanation(explanation: Explanation) -> None:
+    for table in explanation:
+        if table.rows:
+            print_table(table.rows, table.header)
 
 
 def plan(flags: argparse.Namespace) -> int:
+    """Searches for the best schedule and explains it."""
     settings = settings_from(flags)
     check_outputs([flags.output, flags.report], inputs_of(flags, settings))
-    target = _target(settings)
-    found = target.plan(exhaustive=flags.exhaustive)
+    target = _open_target(settings)
+    result = target.plan(exhaustive=flags.exhaustive)
     if flags.output:
-        write_json(flags.output, found.best.schedule.model_dump(mode="json"))
+        write_json(flags.output, result.best.schedule.model_dump(mode="json"))
     if flags.json:
-        policies = {policy: best and _candidate(best) for policy, best in found.by_policy.items()}
-        search = {"evaluated": found.evaluated, "seconds": found.seconds}
-        print_json(_as_json(found) | {"search": search, "policies": policies, "devices_needed": target.needed})
+        print_json(_prediction_json(result) | _search_json(target, result))
     else:
-        _print(_explain(target, found))
-        print(f"The search priced {found.evaluated} schedules in {found.seconds:.1f} s.")
+        _print_explanation(_explain(target, result))
+        print(f"The search priced {result.evaluated} schedules in {result.seconds:.1f} s.")
     if flags.report:
-        from xgpt.report.page import page  # Matplotlib is slow to import
+        from xgpt.report.page import render_page  # Matplotlib is slow to import
 
-        write_text(flags.report, page(target.checkpoint.path.name, found, _explain(target, found)))
+        write_text(flags.report, render_page(target.checkpoint.path.name, result, _explain(target, result)))
     return 0
 
 
 def simulate(flags: argparse.Namespace) -> int:
+    """Predicts the throughput and latency of a stored schedule."""
     settings = settings_from(flags)
     check_outputs([flags.timeline], inputs_of(flags, settings))
-    target = _target(settings)
-    found = target.plan()
+    target = _open_target(settings)
+    result = target.plan()  # --schedule is required, so this simulates it and does not search
     if flags.timeline:
-        write_text(flags.timeline, json.dumps(trace_events(found)) + "\n")
+        write_text(flags.timeline, json.dumps(trace_events(result)) + "\n")
     if flags.json:
-        print_json(_as_json(found))
+        print_json(_prediction_json(result))
     else:
-        _print(_explain(target, found))
+        _print_explanation(_explain(target, result))
     return 0

@@ -1,4 +1,4 @@
-"""Reads a file of prompts line by line: JSON Lines, CSV or plain text, as people save them."""
+"""Reads the input of `xgpt run`: requests as JSON Lines, a JSON list, CSV or plain text."""
 
 import json
 import logging
@@ -16,109 +16,151 @@ from xgpt.files.text import MAX_LINE_CHARACTERS, TextFile, column_name, encoding
 
 log = logging.getLogger(__name__)
 
-_COLUMNS = {*Request.model_fields, "id"}
-_REMEDY = ", or name its encoding, as in --encoding cp1252"
-_LISTS = ("messages", "stop", "stop_token_ids")  # in CSV, these cells may hold JSON
-_FRACTIONS = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
+_KNOWN_COLUMNS = {*Request.model_fields, "id"}
+_LIST_COLUMNS = ("messages", "stop", "stop_token_ids")  # a cell of these may hold a JSON list
+_INTEGER_COLUMNS = ("max_tokens", "top_k", "seed")
+_FLOAT_COLUMNS = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
+_MAX_HEADER_CHARACTERS = 4096  # a first line of this length or more is not taken for a header
+_ENCODING_HINT = ", or name its encoding, as in --encoding cp1252"  # ends the message about a byte that is not UTF-8
 
-RawLine = tuple[str, Any]  # where it stands; its fields, or an InvalidRequest
+# These patterns detect a file's format from its first line. A file that is named as JSON is a single document if that
+# line opens a list of strings or objects, or is a lone brace. Any other file might be plain text, so the test for a
+# document is stricter there.
+_DOCUMENT_START_IN_JSON_FILE = re.compile(r'\[\s*($|[{"\]])|\{$')
+_DOCUMENT_START_IN_OTHER_FILE = re.compile(r'\[\s*($|\{\s*")')
+_JSON_REQUEST_START = re.compile(r'\{.*"(prompt|messages)"\s*:')
+
+# A request before validation: its location in the file, and either its fields or an `InvalidRequest`.
+RawLine = tuple[str, Any]
 
 
 def digest(value: object) -> int:
+    """Returns a 32-bit checksum of a JSON value that does not depend on the order of its keys."""
     return zlib.crc32(json.dumps(value, sort_keys=True).encode())
 
 
 @dataclass(frozen=True)
 class Line:
-    where: str
+    """Holds one request of a prompt file, or the error that makes it invalid."""
+
+    where: str  # the location for error messages, such as "line 3" or "item 3"
     request: Request | InvalidRequest
-    id: object = None  # the user's own, which its result repeats
+    id: object = None  # the user's own id for the request, which its result repeats
 
     @property
     def digest(self) -> int:
-        """Tells requests apart, however their file is saved."""
+        """Returns a checksum of the request, which does not depend on the file's format or encoding."""
         fields = self.request.model_dump(exclude_defaults=True) if isinstance(self.request, Request) else None
         return digest(fields)
 
 
 class PromptFile:
-    """Can be read more than once. Blank lines are skipped; a bad line is yielded with its error."""
+    """Iterates over the requests in a file, as often as needed.
+
+    Blank lines are skipped. An invalid line is yielded with its error, so that the other lines still run. A problem
+    with the whole file raises `InvalidRequest`.
+    """
 
     def __init__(self, file: TextFile) -> None:
-        self._file, self._path = file, file.path
-        self._warned = False
+        self._file = file
+        self._warned_of_unknown_columns = False
 
     def __iter__(self) -> Iterator[Line]:
-        return (_check(where, fields) for where, fields in self._rows())
+        return (_validate(where, fields) for where, fields in self._raw_lines())
 
-    def _rows(self) -> Iterator[RawLine]:
+    def _raw_lines(self) -> Iterator[RawLine]:
+        """Detects the format from the file's suffix and its first non-blank line, and reads the file in that format."""
         suffix = self._file.suffix
-        first = next((line.strip() for line in self._file.lines() if line.strip()), "")
-        if suffix in (".csv", ".tsv") or _is_header(first):
-            return self._table()
-        is_json = suffix in (".jsonl", ".ndjson", ".json")
-        if re.match(r'\[\s*($|[{"\]])|\{$' if is_json else r'\[\s*($|\{\s*")', first):
-            return self._document()
-        is_json = is_json or bool(re.match(r'\{.*"(prompt|messages)"\s*:', first))
-        return (
-            (
-                f"line {number}",
-                encoding_fault(line, _REMEDY) or (from_json(line) if is_json else {"prompt": line.rstrip("\r\n")}),
-            )
-            for number, line in enumerate(self._file.lines(), start=1)
-            if line.strip()
-        )
+        first_line = next((line.strip() for line in self._file.lines() if line.strip()), "")
+        if suffix in (".csv", ".tsv") or _is_table_header(first_line):
+            return self._read_table()
+        has_json_suffix = suffix in (".jsonl", ".ndjson", ".json")
+        document_start = _DOCUMENT_START_IN_JSON_FILE if has_json_suffix else _DOCUMENT_START_IN_OTHER_FILE
+        if document_start.match(first_line):
+            return self._read_json_document()
+        return self._read_lines(is_json=has_json_suffix or bool(_JSON_REQUEST_START.match(first_line)))
 
-    def _document(self) -> Iterator[RawLine]:
-        """One JSON list of requests or prompts."""
-        items = self._file.document(MAX_LINE_CHARACTERS, _REMEDY)
-        for number, item in enumerate(items if isinstance(items, list) else [items], start=1):
-            yield f"item {number}", {"prompt": item} if isinstance(item, str) else item
+    def _read_lines(self, *, is_json: bool) -> Iterator[RawLine]:
+        """Reads JSON Lines, or plain text with one prompt per line."""
+        for number, line in enumerate(self._file.lines(), start=1):
+            if not line.strip():
+                continue
+            where = f"line {number}"
+            if error := encoding_fault(line, _ENCODING_HINT):
+                yield where, error
+            elif is_json:
+                yield where, from_json(line)
+            else:
+                yield where, {"prompt": line.rstrip("\r\n")}
 
-    def _table(self) -> Iterator[RawLine]:
-        if not (header := self._file.find_header(lambda names: "prompt" in names or "messages" in names)):
-            raise InvalidRequest(f"{self._path} has no header with a column named prompt or messages")
-        names = header.names
-        if twice := [name for name in _COLUMNS if names.count(name) > 1]:
-            raise InvalidRequest(f"{self._path} has two columns named {twice[0]}")
-        if (unknown := [name for name in names if name and name not in _COLUMNS]) and not self._warned:
-            log.warning("%s: ignoring the columns %s", self._path, ", ".join(map(repr, unknown)))
-            self._warned = True
+    def _read_json_document(self) -> Iterator[RawLine]:
+        """Reads a file that is one JSON value: a list of requests or prompts, or a single request."""
+        document = self._file.document(MAX_LINE_CHARACTERS, _ENCODING_HINT)
+        items = document if isinstance(document, list) else [document]
+        for number, item in enumerate(items, start=1):
+            fields = {"prompt": item} if isinstance(item, str) else item
+            yield f"item {number}", fields
+
+    def _read_table(self) -> Iterator[RawLine]:
+        """Reads CSV or TSV, whose header names the request field of each column."""
+        header = self._file.find_header(lambda names: "prompt" in names or "messages" in names)
+        if not header:
+            raise InvalidRequest(f"{self._file.path} has no header with a column named prompt or messages")
+        self._check_columns(header.names)
         for number, cells in self._file.rows(header):
-            yield f"line {number}", encoding_fault("".join(cells), _REMEDY) or _from_cells(names, cells)
+            error = encoding_fault("".join(cells), _ENCODING_HINT)
+            yield f"line {number}", error or _fields_from_cells(header.names, cells)
+
+    def _check_columns(self, names: list[str]) -> None:
+        """Raises `InvalidRequest` for a duplicate column, and warns once about unknown ones."""
+        for name in _KNOWN_COLUMNS:
+            if names.count(name) > 1:
+                raise InvalidRequest(f"{self._file.path} has two columns named {name}")
+        unknown_names = [name for name in names if name and name not in _KNOWN_COLUMNS]
+        if unknown_names and not self._warned_of_unknown_columns:
+            log.warning("%s: ignoring the columns %s", self._file.path, ", ".join(map(repr, unknown_names)))
+            self._warned_of_unknown_columns = True
 
 
-def _is_header(line: str) -> bool:
-    """For a file whose name does not say that it is a table. "prompt, please" is a prompt."""
-    cells = re.split(r"[,;\t|]", line) if len(line) < 4096 and line[:1] not in "{[" else []
+def _is_table_header(line: str) -> bool:
+    """Returns whether the first line of a file looks like the header of a table, whatever the file's suffix."""
+    if not line or len(line) >= _MAX_HEADER_CHARACTERS or line.startswith(("{", "[")):
+        return False
+    cells = re.split(r"[,;\t|]", line)
     names = {column_name(cell.strip(' "')) for cell in cells}
-    return bool(names & {"prompt", "messages"}) and (names <= _COLUMNS or not any(c.startswith(" ") for c in cells))
+    if not names & {"prompt", "messages"}:
+        return False
+    # An unknown name together with a space after a delimiter suggests a sentence, such as "prompt, please".
+    return names <= _KNOWN_COLUMNS or not any(cell.startswith(" ") for cell in cells)
 
 
-def _from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | InvalidRequest:
-    if "".join(cells[len(names) :]).strip():
+def _fields_from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | InvalidRequest:
+    """Returns the request fields in a table's row, or the row's error. An empty cell leaves its field unset."""
+    surplus_cells = cells[len(names) :]
+    if "".join(surplus_cells).strip():
         return InvalidRequest(f"{len(cells)} cells under {len(names)} columns; quote text that holds the delimiter")
     fields: dict[str, Any] = {}
     for name, cell in zip(names, cells, strict=False):
         value = cell if name in ("prompt", "stop") else cell.strip()
-        if name in ("max_tokens", "top_k", "seed") and re.fullmatch(r"\d+\.\d{3}", value):
+        if name not in _KNOWN_COLUMNS or not value:
+            continue
+        if name in _INTEGER_COLUMNS and re.fullmatch(r"\d+\.\d{3}", value):
             return InvalidRequest(f"{name}: {value} may be a fraction or thousands; write only digits")
-        if name in _FRACTIONS and re.fullmatch(r"-?\d,\d+", value):  # none of them reaches a thousand
-            value = value.replace(",", ".")
-        if name in _COLUMNS and value:
-            listed = from_json(value) if name in _LISTS else None
-            fields[name] = listed if isinstance(listed, list) else value
+        if name in _FLOAT_COLUMNS and re.fullmatch(r"-?\d,\d+", value):
+            value = value.replace(",", ".")  # none of these options reaches a thousand, so this is a decimal comma
+        parsed = from_json(value) if name in _LIST_COLUMNS else None
+        fields[name] = parsed if isinstance(parsed, list) else value
     return fields
 
 
-def _check(where: str, fields: Any) -> Line:
+def _validate(where: str, fields: Any) -> Line:
     if isinstance(fields, InvalidRequest):
         return Line(where, fields)
-    own_id = fields.pop("id", None) if isinstance(fields, dict) else None
+    user_id = fields.pop("id", None) if isinstance(fields, dict) else None
     try:
-        return Line(where, Request.parse(fields), own_id)
+        return Line(where, Request.parse(fields), user_id)
     except InvalidRequest as error:
-        return Line(where, error, own_id)
+        return Line(where, error, user_id)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The output of `xgpt run`: a line for each request, in order, so that a job can go on from where it stopped."""
+"""Writes the output of `xgpt run`: one line per request, in input order, so that an interrupted job can resume."""
 
 import fcntl
 import json
@@ -19,124 +19,168 @@ from xgpt.files.stored import file_errors, parse_stored, write_json
 
 log = logging.getLogger(__name__)
 
-_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}  # to some readers
-_START = b'{"index": '
-_MOST_LINE_BYTES = 2**30
+# JSON may hold these characters unescaped, but some readers would take them for line breaks.
+_LINE_BREAK_ESCAPES = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
+_RESULT_PREFIX = b'{"index": '  # every line of the output starts with this
+_MAX_LINE_BYTES = 2**30
 
 
 class Receipt(Record):
-    """What an unfinished job was started with. It lies beside the output until the job is done."""
+    """Records what a job was started with, so that --resume can detect a changed model or input.
+
+    The receipt is stored next to the output file until the job has finished.
+    """
 
     format: Literal[1] = 1
     model: str
-    requests: str  # eight hexadecimal digits for each
+    requests: str  # the digests of all requests, concatenated, with eight hexadecimal digits each
 
 
 def receipt_path(output: Path) -> Path:
     return output.with_name(output.name + ".resume")
 
 
-def is_regular(file: IO[Any]) -> bool:
+def _read_receipt(path: Path) -> Receipt:
+    try:
+        with file_errors("read", path):
+            return parse_stored(Receipt, dict(json.loads(path.read_bytes())), path, "job's receipt")
+    except (ValueError, TypeError, RecursionError):
+        raise InvalidRequest(f"{path} is damaged; delete it to resume without checking the input") from None
+
+
+def _is_regular_file(file: IO[Any]) -> bool:
     return stat.S_ISREG(os.fstat(file.fileno()).st_mode)
 
 
+def _lock(file: IO[Any], path: Path) -> None:
+    """Takes an exclusive lock on a regular file. Raises `InvalidRequest` if another job holds the lock."""
+    try:
+        if _is_regular_file(file):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InvalidRequest(f"another job is writing {path}") from None
+    except OSError:
+        pass  # some network file systems have no locks
+
+
+def _is_truncated_result(line: bytes) -> bool:
+    """Returns whether `line` is a result whose writing was interrupted."""
+    if line.endswith(b"\n"):
+        return False
+    written = line.rstrip(b"\0")  # after a power cut, the end of a file may read as zeros
+    return _RESULT_PREFIX.startswith(written[: len(_RESULT_PREFIX)])
+
+
 class Results:
-    """An output file is locked from the start, and left as it is until `begin`."""
+    """Writes a job's results to a file, or to standard output if `path` is None.
+
+    Call `recover` if the job resumes, then `begin`, `write` for each result, and `finish`. An existing file is locked
+    at once, but stays unchanged until `begin`.
+    """
 
     def __init__(self, path: Path | None, cleanup: ExitStack) -> None:
-        self.path, self._cleanup = path, cleanup
-        self.ids = array("L")  # of the results that are kept, as digests
-        self.failed: set[int] = set()
+        self.path = path
+        self.ids = array("L")  # for each recovered result, the digest of its `id` field
+        self.failed: set[int] = set()  # the indexes of the recovered results that are errors
+        self._cleanup = cleanup
         self._file: IO[Any] | None = None
-        self._kept_bytes = 0
+        self._recovered_bytes = 0  # the length of the file's start that `begin` keeps
         if not path or path.is_file():
-            self._open()
+            self._output()
 
-    def _open(self) -> IO[Any]:
+    def _output(self) -> IO[Any]:
+        """Returns the output stream. The first call opens and locks the file."""
         if self._file is None and self.path:
             with file_errors("write", self.path):
                 self._file = self._cleanup.enter_context(self.path.open("ab", buffering=0))
-            try:
-                if is_regular(self._file):
-                    fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InvalidRequest(f"another job is writing {self.path}") from None
-            except OSError:
-                pass  # some network file systems have no locks
+            _lock(self._file, self.path)
         return self._file or sys.stdout
 
     @property
     def is_file(self) -> bool:
-        return is_regular(self._open())
+        """Returns whether the output is a regular file, as opposed to a pipe or a terminal."""
+        return _is_regular_file(self._output())
 
-    @property
-    def _receipt(self) -> Path | None:
-        """None for a pipe, and for /dev/stdout even if that leads to a file."""
-        path = self.path
-        return receipt_path(path) if path and self.is_file and path.parts[1:2] not in (("dev",), ("proc",)) else None
+    def _receipt_path(self) -> Path | None:
+        """Returns where the receipt belongs, or None for a pipe, and for /dev/stdout even if that leads to a file."""
+        if not (self.path and self.is_file):
+            return None
+        is_in_dev_or_proc = self.path.parts[1:2] in (("dev",), ("proc",))
+        return None if is_in_dev_or_proc else receipt_path(self.path)
 
     def recover(self) -> Receipt | None:
-        """Takes stock of the whole lines. A cut one at the end will be done again."""
+        """Reads the results of an earlier run into `ids` and `failed`, and returns their receipt if there is one.
+
+        A truncated last line is left out, so its request will run again.
+        """
         if not self.path or (self.path.exists() and not self.path.is_file()):
             raise InvalidRequest("--resume needs --output, and a file there")
         if not self.path.exists():
             return None
         with file_errors("read", self.path), self.path.open("rb") as file:
-            for number, line in enumerate(iter(lambda: file.readline(_MOST_LINE_BYTES), b""), start=1):
-                # After a power cut, the end of a file may read as zeros.
-                if not line.endswith(b"\n") and _START.startswith(line.rstrip(b"\0")[: len(_START)]):
+            lines = iter(lambda: file.readline(_MAX_LINE_BYTES), b"")
+            for number, line in enumerate(lines, start=1):
+                if _is_truncated_result(line):
                     break
                 if line.strip():
-                    self._keep(line, number)
-                self._kept_bytes += len(line)
-        if not (self.ids and (path := receipt_path(self.path)).exists()):
-            return None
-        try:
-            with file_errors("read", path):
-                return parse_stored(Receipt, dict(json.loads(path.read_bytes())), path, "job's receipt")
-        except (ValueError, TypeError, RecursionError):
-            raise InvalidRequest(f"{path} is damaged; delete it to resume without checking the input") from None
+                    self._recover_line(line, number)
+                self._recovered_bytes += len(line)
+        receipt_file = receipt_path(self.path)
+        return _read_receipt(receipt_file) if self.ids and receipt_file.exists() else None
 
-    def _keep(self, line: bytes, number: int) -> None:
+    def _recover_line(self, line: bytes, number: int) -> None:
+        """Records one earlier result. Raises `InvalidRequest` if the line is not the next result in order."""
+        index = len(self.ids)
         with suppress(ValueError, LookupError, TypeError, RecursionError):
             result = json.loads(line)
-            if result["index"] == len(self.ids) and ("error" in result or "token_ids" in result):
+            if result["index"] == index and ("error" in result or "token_ids" in result):
                 if "error" in result:
-                    self.failed.add(len(self.ids))
+                    self.failed.add(index)
                 self.ids.append(digest(result.get("id")))
                 return
-        raise InvalidRequest(f"cannot resume: line {number} of {self.path} is not xgpt's result {len(self.ids)}")
+        raise InvalidRequest(f"cannot resume: line {number} of {self.path} is not xgpt's result {index}")
 
     def begin(self, model: str, digests: Sequence[int]) -> None:
-        file = self._open()
+        """Discards all of the file but the recovered results, and writes the receipt for requests with `digests`."""
+        file = self._output()
         if self.path and self.is_file:
-            file.truncate(self._kept_bytes)
-        if path := self._receipt:
-            try:
-                write_json(path, Receipt(model=model, requests="".join(f"{one:08x}" for one in digests)).model_dump())
-            except InvalidRequest as error:
-                log.warning("%s; --resume will not be able to tell if the input has changed", error)
+            file.truncate(self._recovered_bytes)
+        receipt_file = self._receipt_path()
+        if not receipt_file:
+            return
+        receipt = Receipt(model=model, requests="".join(f"{request_digest:08x}" for request_digest in digests))
+        try:
+            write_json(receipt_file, receipt.model_dump())
+        except InvalidRequest as error:
+            log.warning("%s; --resume will not be able to tell if the input has changed", error)
 
     def write(self, fields: dict[str, Any]) -> None:
-        """UTF-8 whatever the locale, and past Python's buffer, whose lock a blocked write would hold at exit."""
-        text, file = json.dumps(fields, ensure_ascii=False).translate(_LINE_BREAKS), self._open()
-        data = text.encode(errors="backslashreplace") + b"\n"
+        """Writes one result as a line of JSON, in UTF-8 whatever the locale.
+
+        The write bypasses Python's buffer, because a blocked write would still hold the buffer's lock at exit.
+        """
+        text = json.dumps(fields, ensure_ascii=False).translate(_LINE_BREAK_ESCAPES)
+        file = self._output()
+        unwritten = text.encode(errors="backslashreplace") + b"\n"
         try:
-            while data:
-                data = data[os.write(file.fileno(), data) :]
+            while unwritten:
+                written_bytes = os.write(file.fileno(), unwritten)
+                unwritten = unwritten[written_bytes:]
         except OSError as error:
             error.filename = file.name
             raise
 
     def finish(self) -> None:
-        if path := self._receipt:
-            os.fsync(self._open().fileno())
+        """Removes the receipt, after making sure that the results have reached the disk."""
+        receipt_file = self._receipt_path()
+        if receipt_file:
+            os.fsync(self._output().fileno())
             with suppress(OSError):
-                path.unlink()
+                receipt_file.unlink()
 
 
 @contextmanager
 def open_results(path: Path | None) -> Iterator[Results]:
-    """None is standard output."""
+    """Yields the writer for `path`, or for standard output if `path` is None."""
     with ExitStack() as cleanup:
         yield Results(path, cleanup)

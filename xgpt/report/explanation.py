@@ -1,9 +1,10 @@
-"""A plan in words and tables."""
+"""Explains a plan in tables of text, which the terminal and the HTML report share."""
 
 from typing import NamedTuple
 
 from xgpt.core.bounds import FLAGS
 from xgpt.core.layout import Part, place
+from xgpt.core.schedule import PolicyName
 from xgpt.core.units import figure, format_bytes
 from xgpt.planning.search.planner import Candidate, Plan
 from xgpt.planning.search.space import MOST_RUNNING, requests_held
@@ -11,175 +12,236 @@ from xgpt.planning.search.timeline import busy_shares
 from xgpt.planning.search.verifier import worthwhile
 from xgpt.planning.simulation.replay import Work
 
-_WORKS: dict[Work, str] = {
+_WORK_LABELS: dict[Work, str] = {
     "encode": "prompts",
     "decode": "decoding",
     "mixed": "both at once",
     "hand-over": "hand-overs",
 }
-_BOUNDS = {"latency_s": "latency", "ttft_s": "time to first token", "tpot_s": "time an output token"}
+_BOUND_LABELS = {"latency_s": "latency", "ttft_s": "time to first token", "tpot_s": "time an output token"}
+_NEAR_LIMIT = 0.9  # a limit counts as reached at this fraction of it
+_MIN_SHOWN_SHARE = 0.005  # a smaller share of a stage's time would be printed as 0%
+_MAX_SHOWN_REPLICAS = 4  # with more replicas than this, the table of devices leaves out the middle ones
+
+# For each stage, the fraction of the time that it spends on each kind of work.
+_BusyShares = list[dict[Work, float]]
 
 
 class Table(NamedTuple):
+    """Holds a table that can be shown in the terminal or in HTML. An empty header means that there is none."""
+
     header: tuple[str, ...]
     rows: list[tuple[object, ...]]
 
 
 class Explanation(NamedTuple):
-    summary: Table
-    devices: Table
-    policies: Table  # without rows for a stored schedule
+    """Holds the tables that explain a plan, in the order in which the terminal shows them."""
+
+    summary: Table  # the inputs, the chosen schedule, its predicted performance and its bottleneck
+    devices: Table  # what each stage holds, and how busy it is
+    policies: Table  # each policy's best schedule; it has no rows for a stored schedule
 
 
-def _workload(plan: Plan) -> str:
-    workload, rate_rps = plan.problem.workload, plan.problem.bounds.rate_rps
+def explain(plan: Plan, basis: str, device_names: list[str], devices_needed: str | None = None) -> Explanation:
+    """Returns the tables for a plan.
+
+    `basis` describes the hardware and where its costs come from. `device_names` has a name for each worker.
+    `devices_needed` says how many devices the arrival rate takes.
+    """
+    busy = busy_shares(plan)
+    return Explanation(
+        summary=_summary_table(plan, busy, basis, devices_needed),
+        devices=_devices_table(plan, busy, device_names),
+        policies=_policies_table(plan),
+    )
+
+
+def _summary_table(plan: Plan, busy: _BusyShares, basis: str, devices_needed: str | None) -> Table:
+    schedule = plan.best.schedule
+    predicted = plan.best.predicted
+    bounds = plan.problem.bounds
+    throughput = f"{figure(predicted.throughput_rps)} requests/s"
+    if bounds.rate_rps:
+        throughput += f", of {figure(predicted.capacity_rps)} with a full queue"
+    tail = "at p99" if bounds.sla == "requests" else "for an answer of p99 length"
+    latency = f"{figure(predicted.latency_s)} s {tail}, {figure(predicted.latency_p50_s)} s at p50"
+    first_token = f"{figure(predicted.ttft_s)} s at p99, then {figure(1e3 * predicted.tpot_s)} ms a token"
+    rows: list[tuple[str, object]] = [
+        ("devices", basis),
+        ("workload", _describe_workload(plan)),
+        ("arrivals", _describe_arrivals(plan)),
+        ("bounds", _describe_bounds(plan)),
+        ("policy", schedule.policy),
+        *schedule.controls.items(),
+        ("simulated throughput", throughput),
+        ("simulated latency", latency),
+        ("simulated first token", first_token),
+        ("bottleneck", _describe_bottleneck(plan)),
+        ("busiest", _describe_busiest_stage(busy)),
+        ("devices needed", devices_needed),
+    ]
+    return Table(header=(), rows=[(label, value) for label, value in rows if value])
+
+
+def _describe_workload(plan: Plan) -> str:
+    workload = plan.problem.workload
     text = f"{workload.name}: {workload.inputs.mean():.0f} tokens in, {workload.outputs.mean():.0f} out"
-    text += f"; {workload.failed} failed requests left out" * bool(workload.failed)
-    text += f"; {workload.cut} of {len(workload.inputs)} too long, and cut" * bool(workload.cut)
-    if own_rps := workload.rate_rps:
-        text += f"; recorded at {figure(own_rps)} requests/s" + ("" if rate_rps else ", which --rate trace plans for")
+    if workload.failed:
+        text += f"; {workload.failed} failed requests left out"
+    if workload.cut:
+        text += f"; {workload.cut} of {len(workload.inputs)} too long, and cut"
+    if workload.rate_rps:
+        text += f"; recorded at {figure(workload.rate_rps)} requests/s"
+        if not plan.problem.bounds.rate_rps:
+            text += ", which --rate trace plans for"
     return text
 
 
-def _arrivals(plan: Plan) -> str:
-    workload, rate_rps = plan.problem.workload, plan.problem.bounds.rate_rps
+def _describe_arrivals(plan: Plan) -> str:
+    rate_rps = plan.problem.bounds.rate_rps
     if not rate_rps:
         return "a full queue; delays count from a request's encoding, and --rate adds the wait before it"
-    if workload.arrivals_s is None:
+    if plan.problem.workload.arrivals_s is None:
         return f"{figure(rate_rps)} requests/s, Poisson; delays include the queue"
     return f"{figure(rate_rps)} requests/s in the trace's pattern, at its worst stretch; delays include the queue"
 
 
-def _bounds(plan: Plan) -> str:
-    bounds, spare = plan.problem.bounds, plan.problem.headroom - 1
-    text = ", ".join(f"{_BOUNDS[name]} {getattr(bounds, name):g} s" for name in bounds.given)
-    return (
-        text + f" (planned to hold if the machine runs {spare:.0%} slower)" * bool(spare and plan.choices)
-        if text
-        else "none"
-    )
+def _describe_bounds(plan: Plan) -> str:
+    bounds = plan.problem.bounds
+    if not bounds.given:
+        return "none"
+    text = ", ".join(f"{_BOUND_LABELS[name]} {getattr(bounds, name):g} s" for name in bounds.given)
+    tolerated_slowdown = plan.problem.headroom - 1
+    if tolerated_slowdown and plan.choices:  # a stored schedule was not searched for, and has no choices
+        text += f" (planned to hold if the machine runs {tolerated_slowdown:.0%} slower)"
+    return text
 
 
-def _limit(plan: Plan) -> str:
-    """Why throughput is no higher."""
-    problem, best = plan.problem, plan.best
-    bounds, batch = problem.bounds, best.schedule.decode_batch
-    shares = {name: getattr(best.predicted, name) / getattr(bounds, name) for name in bounds.given}
-    if bounds.rate_rps and bounds.rate_rps < 0.9 * best.predicted.capacity_rps:
-        return f"the arrivals, which take {bounds.rate_rps / best.predicted.capacity_rps:.0%} of the capacity"
-    if batch >= 0.9 * (held := requests_held(problem, best.pool)):
-        return f"KV memory, which holds about {held} requests"
+def _describe_bottleneck(plan: Plan) -> str:
+    """Returns what keeps the throughput from being higher. The first cause that applies is named."""
+    problem = plan.problem
+    rate_rps = problem.bounds.rate_rps
+    capacity_rps = plan.best.predicted.capacity_rps
+    decode_batch = plan.best.schedule.decode_batch
+    if rate_rps and rate_rps < _NEAR_LIMIT * capacity_rps:
+        return f"the arrivals, which take {rate_rps / capacity_rps:.0%} of the capacity"
+    pool_requests = requests_held(problem, plan.best.pool)
+    if decode_batch >= _NEAR_LIMIT * pool_requests:
+        return f"KV memory, which holds about {pool_requests} requests"
     if not plan.found_at or problem.pins.decode_batch:
-        return f"the given decode batch of {batch}"
-    if batch >= MOST_RUNNING:
+        return f"the given decode batch of {decode_batch}"
+    if decode_batch >= MOST_RUNNING:
         return f"the search's largest decode batch, {MOST_RUNNING}; --decode-batch allows more"
-    grid, (row, column) = plan.found_at
-    is_near = max(shares.values(), default=0) * problem.headroom > 0.9
-    if is_near or (shares and row < worthwhile(grid, column) and not bounds.rate_rps):
-        return f"--{FLAGS[max(shares, key=shares.__getitem__)]}, which holds the decode batch at {batch}"
+    bound = _limiting_bound(plan)
+    if bound:
+        return f"--{FLAGS[bound]}, which holds the decode batch at {decode_batch}"
     return "the devices' speed; a larger batch would add little"
 
 
-def _busiest(busy: list[dict[Work, float]]) -> str:
-    stage = max(range(len(busy)), key=lambda stage: sum(busy[stage].values()))
-    parts = ", ".join(
-        f"{busy[stage][work]:.0%} {name}" for work, name in _WORKS.items() if busy[stage].get(work, 0) > 0.005
-    )
-    return f"stage {stage}, busy {sum(busy[stage].values()):.0%} of the time" + f": {parts}" * bool(parts)
+def _limiting_bound(plan: Plan) -> str | None:
+    """Returns the name of the bound that kept the search from choosing a larger decode batch, if one did."""
+    assert plan.found_at
+    bounds = plan.problem.bounds
+    if not bounds.given:
+        return None
+    fraction_used = {name: getattr(plan.best.predicted, name) / getattr(bounds, name) for name in bounds.given}
+    tightest = max(fraction_used, key=lambda name: fraction_used[name])
+    if fraction_used[tightest] * plan.problem.headroom > _NEAR_LIMIT:
+        return tightest
+    # The rows of a grid are decode batches, in increasing order.
+    grid, (row, column) = plan.found_at
+    larger_batch_would_help = row < worthwhile(grid, column)
+    return tightest if larger_batch_would_help and not bounds.rate_rps else None
 
 
-def _summary(plan: Plan, busy: list[dict[Work, float]], basis: str, needed: str | None) -> Table:
-    schedule, predicted, bounds = plan.best.schedule, plan.best.predicted, plan.problem.bounds
-    tail = "at p99" if bounds.sla == "requests" else "for an answer of p99 length"
-    capacity = f", of {figure(predicted.capacity_rps)} with a full queue" if bounds.rate_rps else ""
-    rows: list[tuple[object, ...]] = [
-        ("devices", basis),
-        ("workload", _workload(plan)),
-        ("arrivals", _arrivals(plan)),
-        ("bounds", _bounds(plan)),
-        ("policy", schedule.policy),
-        *schedule.controls.items(),
-        ("simulated throughput", f"{figure(predicted.throughput_rps)} requests/s{capacity}"),
-        ("simulated latency", f"{figure(predicted.latency_s)} s {tail}, {figure(predicted.latency_p50_s)} s at p50"),
-        (
-            "simulated first token",
-            f"{figure(predicted.ttft_s)} s at p99, then {figure(1e3 * predicted.tpot_s)} ms a token",
-        ),
-        ("bottleneck", _limit(plan)),
-        ("busiest", _busiest(busy)),
-        ("devices needed", needed),
+def _describe_busiest_stage(busy: _BusyShares) -> str:
+    totals = [sum(shares.values()) for shares in busy]
+    stage = totals.index(max(totals))
+    text = f"stage {stage}, busy {totals[stage]:.0%} of the time"
+    shares = busy[stage]
+    breakdown = [
+        f"{shares[work]:.0%} {label}" for work, label in _WORK_LABELS.items() if shares.get(work, 0) > _MIN_SHOWN_SHARE
     ]
-    return Table((), [row for row in rows if row[1]])
+    return f"{text}: {', '.join(breakdown)}" if breakdown else text
 
 
-def _layers(part: Part) -> str:
-    names = ("encoder ", "decoder " if part.encoder_layers else "")
-    held = zip(names, (part.encoder_layers, part.layers), strict=True)
-    return ", ".join(f"{name}{own[0]}-{own[-1]}" for name, own in held if own)
-
-
-def _in_a_row(names: list[str]) -> bool:
-    numbers = [int(name.rpartition(":")[2]) for name in names]
-    return numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-
-
-def _run_of(names: list[str]) -> str:
-    """cuda:0 to cuda:3 as cuda:0-3."""
-    (start, _, _), (end_start, _, end) = names[0].rpartition(":"), names[-1].rpartition(":")
-    if len(set(names)) == 1 or start.endswith("cpu") or (start == end_start and not _in_a_row(names)):
-        return " ".join(dict.fromkeys(names))
-    return f"{names[0]}-{end}" if start == end_start else f"{names[0]} to {names[-1]}"
-
-
-def _devices(plan: Plan, busy: list[dict[Work, float]], names: list[str]) -> Table:
-    """A row for each stage. Of many replicas, which are all alike, the first two and the last."""
-    memory, best = plan.problem.memory, plan.best
+def _devices_table(plan: Plan, busy: _BusyShares, device_names: list[str]) -> Table:
+    """Returns a row for each stage. Replicas are all alike, so of many only the first two and the last are shown."""
+    memory = plan.problem.memory
+    schedule = plan.best.schedule
+    weights_title = f"{memory.dtype} weights, each"
+    header = ("replica", "stage", "role", "devices", "tp", "layers", weights_title, "KV at most, each", "busy")
+    hidden_replicas = range(2, schedule.replicas - 1) if schedule.replicas > _MAX_SHOWN_REPLICAS else range(0)
+    ellipsis_row = ("...", *("" for _ in header[1:]))
     rows: list[tuple[object, ...]] = []
-    for part in place(memory.spec, best.schedule):
-        if part.rank or 2 < part.replica < best.schedule.replicas - 1:
+    for part in place(memory.spec, schedule):
+        if part.rank != 0:  # the first worker of a tensor-parallel stage stands for all of them
             continue
-        if part.replica == 2 and best.schedule.replicas > 4:
-            rows += [("...",) + ("",) * 8] * (not part.stage)
+        if part.replica in hidden_replicas:
+            if ellipsis_row not in rows:
+                rows.append(ellipsis_row)
             continue
-        devices = _run_of(names[part.worker : part.worker + part.degree])
-        sizes = map(format_bytes, (memory.weight_bytes(part), memory.kv_bytes(part, best.pool)))
-        share = f"{sum(busy[part.stage].values()):.0%}"
-        rows.append((part.replica, part.stage, part.role, devices, part.degree, _layers(part), *sizes, share))
-    return Table(
-        (
-            "replica",
-            "stage",
-            "role",
-            "devices",
-            "tp",
-            "layers",
-            f"{memory.dtype} weights, each",
-            "KV at most, each",
-            "busy",
-        ),
-        rows,
-    )
+        rows.append(
+            (
+                part.replica,
+                part.stage,
+                part.role,
+                _abbreviate_devices(device_names[part.worker : part.worker + part.degree]),
+                part.degree,
+                _describe_layers(part),
+                format_bytes(memory.weight_bytes(part)),
+                format_bytes(memory.kv_bytes(part, plan.best.pool)),
+                f"{sum(busy[part.stage].values()):.0%}",
+            )
+        )
+    return Table(header, rows)
 
 
-def _policies(plan: Plan) -> Table:
-    def capacity(found: Candidate | None) -> float:
-        return found.predicted.capacity_rps if found else 0
-
-    rows: list[tuple[object, ...]] = []
-    for policy, found in sorted(
-        plan.by_policy.items(), key=lambda pair: (pair[1] is not plan.best, -capacity(pair[1]))
-    ):
-        if not found:
-            rows.append((policy, "-", "-", "-", "none found that fits and meets the bounds"))
-            continue
-        share = "chosen" if found is plan.best else f"{capacity(found) / capacity(plan.best):.0%}"
-        how = str(found.schedule).removeprefix(f"{policy} on ")
-        rows.append((policy, figure(capacity(found)), share, figure(found.predicted.latency_s), how))
-    rate = "capacity" if plan.problem.bounds.rate_rps else "requests/s"
-    return Table(("each policy's best", rate, "share", "latency, s", "schedule (simulated)"), rows)
+def _describe_layers(part: Part) -> str:
+    """Returns a worker's layers, as in "0-19", or "encoder 0-11, decoder 0-11" for a model with its own encoder."""
+    ranges = []
+    if part.encoder_layers:
+        ranges.append(f"encoder {part.encoder_layers[0]}-{part.encoder_layers[-1]}")
+    if part.layers:
+        label = "decoder " if part.encoder_layers else ""
+        ranges.append(f"{label}{part.layers[0]}-{part.layers[-1]}")
+    return ", ".join(ranges)
 
 
-def explain(plan: Plan, basis: str, device_names: list[str], needed: str | None = None) -> Explanation:
-    """`basis` names the hardware, and `needed` how much of it the rate takes."""
-    busy = busy_shares(plan)
-    return Explanation(_summary(plan, busy, basis, needed), _devices(plan, busy, device_names), _policies(plan))
+def _abbreviate_devices(names: list[str]) -> str:
+    """Returns the devices of a stage as a range, such as "cuda:0-3", or as a list if they do not form one."""
+    listed = " ".join(dict.fromkeys(names))
+    first_prefix = names[0].rpartition(":")[0]
+    last_prefix, _, last_index = names[-1].rpartition(":")
+    if len(set(names)) == 1 or first_prefix.endswith("cpu"):
+        return listed
+    if first_prefix != last_prefix:  # the stage spans several machines
+        return f"{names[0]} to {names[-1]}"
+    return f"{names[0]}-{last_index}" if _are_consecutive(names) else listed
+
+
+def _are_consecutive(device_names: list[str]) -> bool:
+    indexes = [int(name.rpartition(":")[2]) for name in device_names]
+    return indexes == list(range(indexes[0], indexes[0] + len(indexes)))
+
+
+def _policies_table(plan: Plan) -> Table:
+    """Returns a row for each policy's best schedule: the chosen one first, and the others by decreasing capacity."""
+
+    def sort_key(policy: PolicyName) -> tuple[bool, float]:
+        candidate = plan.by_policy[policy]
+        capacity_rps = candidate.predicted.capacity_rps if candidate else 0
+        return candidate is not plan.best, -capacity_rps
+
+    rows = [_policy_row(policy, plan.by_policy[policy], plan.best) for policy in sorted(plan.by_policy, key=sort_key)]
+    rate_title = "capacity" if plan.problem.bounds.rate_rps else "requests/s"
+    return Table(("each policy's best", rate_title, "share", "latency, s", "schedule (simulated)"), rows)
+
+
+def _policy_row(policy: PolicyName, candidate: Candidate | None, chosen: Candidate) -> tuple[object, ...]:
+    if not candidate:
+        return policy, "-", "-", "-", "none found that fits and meets the bounds"
+    capacity_rps = candidate.predicted.capacity_rps
+    share = "chosen" if candidate is chosen else f"{capacity_rps / chosen.predicted.capacity_rps:.0%}"
+    schedule = str(candidate.schedule).removeprefix(f"{policy} on ")
+    return policy, figure(capacity_rps), share, figure(candidate.predicted.latency_s), schedule

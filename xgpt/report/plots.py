@@ -1,7 +1,8 @@
-"""A plan's plots, as SVG. None of them holds any text of the user's."""
+"""Draws the plots of a plan as SVG. The page embeds them unescaped, so no plot may contain text from the user."""
 
 import io
 import math
+from collections import defaultdict
 
 import numpy as np
 from matplotlib import rc_context
@@ -9,31 +10,38 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import NDArray
 
 from xgpt.core.schedule import CONTROLS
 from xgpt.core.stats import percentile
 from xgpt.planning.search.frontier import frontiers
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.timeline import spans
-from xgpt.planning.simulation.replay import Work
+from xgpt.planning.simulation.replay import BusySpan, Work
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
 _PALETTE = ["#0072B2", "#E69F00", "#8C510A", "#009E73", "#777777", "#56B4E9", "#CC79A7", "#D55E00"]
-_WORKS: dict[Work, str] = {"encode": "#E69F00", "decode": "#0072B2", "mixed": "#009E73", "hand-over": "#CC79A7"}
-_DASHED = ("waa-m", "static-hybrid", "iteration")  # these often lie on top of another
-_SHOWN_STEPS = 90  # of one stage
+_WORK_COLOURS: dict[Work, str] = {"encode": "#E69F00", "decode": "#0072B2", "mixed": "#009E73", "hand-over": "#CC79A7"}
+_DASHED_POLICIES = ("waa-m", "static-hybrid", "iteration")  # their curves often lie on top of another policy's
+_TIMELINE_STEPS = 90  # the number of the last stage's steps that the timeline shows, unless the pipeline is very deep
+_LEAD_IN_STEPS = 5  # the number of those steps that come before the prompt at which the timeline starts
+_MAX_STAGE_TICKS = 16
+_MAX_HISTOGRAM_BINS = 40
 
 
-def _svg(figure: Figure, name: str) -> str:
+def _to_svg(figure: Figure, name: str) -> str:
+    """Returns the figure as an <svg> element. `name` salts the element ids, which must be unique within the page."""
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
-    text = io.StringIO()
+    document = io.StringIO()
+    no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return "<svg" + text.getvalue().partition("<svg")[2]
+        figure.savefig(document, format="svg", metadata=no_metadata)
+    return "<svg" + document.getvalue().partition("<svg")[2]  # without the XML prolog
 
 
-def _log_scale(axes: Axes) -> None:
+def _use_log_x_axis(axes: Axes) -> None:
+    """Makes the x axis logarithmic, with plain numbers as labels. A wide range gets ticks only at powers of ten."""
     axes.set_xscale("log")
     low, high = axes.get_xlim()
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 2000 else (1,)))
@@ -42,59 +50,95 @@ def _log_scale(axes: Axes) -> None:
 
 
 def frontier(plan: Plan) -> str:
-    figure, bounds = Figure((10, 4.2), layout="constrained"), plan.problem.bounds
-    axes, colours = figure.add_subplot(), dict(zip(CONTROLS, _PALETTE, strict=True))
-    curves = frontiers(plan)
-    right_s = 1.1 * max([plan.best.predicted.latency_s, *(points[-1].latency_s for points in curves.values())])
-    for policy, points in curves.items():
-        rates, latencies = [point.throughput_rps for point in points], [point.latency_s for point in points]
-        style = "--" if policy in _DASHED else "-"
-        axes.plot([*latencies, right_s], [*rates, rates[-1]], style, color=colours[policy], label=policy)
-        if found := plan.by_policy.get(policy):
-            axes.plot(found.predicted.latency_s, found.predicted.capacity_rps, "o", color=colours[policy], mec="white")
+    """Plots each policy's throughput against latency, with the chosen schedule, the latency bound and the rate."""
+    figure = Figure((10, 4.2), layout="constrained")
+    axes = figure.add_subplot()
+    _draw_policies(axes, plan)
     chosen = plan.best.predicted
     axes.plot(chosen.latency_s, chosen.capacity_rps, "*", color="black", markersize=15, mec="white", label="the choice")
+    bounds = plan.problem.bounds
     if math.isfinite(bounds.latency_s):
         axes.axvline(bounds.latency_s, color="black", linestyle="--", linewidth=1, label="the bound")
     if bounds.rate_rps:
         axes.axhline(bounds.rate_rps, color="black", linestyle=":", linewidth=1, label="the rate")
-    _log_scale(axes)
+    _use_log_x_axis(axes)
     axes.set(xlabel="latency, s", ylabel="requests/s", ylim=(0, None))
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right upper", frameon=False)
-    return _svg(figure, "frontier")
+    return _to_svg(figure, "frontier")
+
+
+def _draw_policies(axes: Axes, plan: Plan) -> None:
+    """Draws each policy's closed-form estimates as a line, and its best simulated schedule as a dot."""
+    colours = dict(zip(CONTROLS, _PALETTE, strict=True))
+    curves = frontiers(plan)
+    last_latencies_s = [points[-1].latency_s for points in curves.values()]
+    right_edge_s = 1.1 * max([plan.best.predicted.latency_s, *last_latencies_s])
+    for policy, points in curves.items():
+        colour = colours[policy]
+        # Each line continues level to the right edge, since a looser bound allows the same schedule.
+        latencies_s = [*(point.latency_s for point in points), right_edge_s]
+        throughputs_rps = [*(point.throughput_rps for point in points), points[-1].throughput_rps]
+        style = "--" if policy in _DASHED_POLICIES else "-"
+        axes.plot(latencies_s, throughputs_rps, style, color=colour, label=policy)
+        best = plan.by_policy.get(policy)
+        if best:
+            axes.plot(best.predicted.latency_s, best.predicted.capacity_rps, "o", color=colour, mec="white")
 
 
 def timeline(plan: Plan) -> str:
-    """A stretch from the middle, which begins just before a prompt."""
-    found, count = [span for span in spans(plan) if not span.replica], len(plan.best.schedule.all_stages)
-    middle_s, last = found[len(found) // 2].start_s, [span for span in found if span.stage == count - 1]
-    prompt_s = next((span.start_s for span in found if span.load.prompt_tokens and span.start_s >= middle_s), 0)
-    first = max(0, min(sum(span.start_s < prompt_s for span in last) - 5, len(last) - _SHOWN_STEPS))
-    steps = last[first : first + max(_SHOWN_STEPS, 3 * count)]
-    start_s, end_s = steps[0].start_s if first else 0, steps[-1].start_s + steps[-1].busy_s
-    shown = [span for span in found if span.start_s < end_s and span.start_s + span.busy_s > start_s]
-    figure = Figure((10, min(6, 1.3 + 0.35 * count)), layout="constrained")
+    """Plots the steps of each stage of the first replica, for a short stretch of the simulation."""
+    stage_count = len(plan.best.schedule.all_stages)
+    replica_spans = [span for span in spans(plan) if span.replica == 0]
+    start_s, end_s = _timeline_window(replica_spans, stage_count)
+    bars: dict[tuple[int, Work], list[tuple[float, float]]] = defaultdict(list)
+    for span in replica_spans:
+        if span.start_s < end_s and span.start_s + span.busy_s > start_s:
+            bars[span.stage, span.work].append((span.start_s, span.busy_s))
+
+    figure = Figure((10, min(6, 1.3 + 0.35 * stage_count)), layout="constrained")
     axes = figure.add_subplot()
-    for stage, work in {(span.stage, span.work): None for span in shown}:
-        bars = [(span.start_s, span.busy_s) for span in shown if (span.stage, span.work) == (stage, work)]
-        axes.broken_barh(bars, (stage - 0.4, 0.8), facecolor=_WORKS[work], edgecolor="white", linewidth=0.4)
-    axes.set(xlabel="time, s", ylabel="stage", xlim=(start_s, end_s), ylim=(count - 0.5, -0.5))
-    axes.set_yticks(range(0, count, -(-count // 16)))
-    used = [Patch(color=colour, label=work) for work, colour in _WORKS.items() if any(s.work == work for s in shown)]
-    figure.legend(handles=used, loc="outside right upper", frameon=False)
-    return _svg(figure, "timeline")
+    for (stage, work), intervals in bars.items():
+        axes.broken_barh(intervals, (stage - 0.4, 0.8), facecolor=_WORK_COLOURS[work], edgecolor="white", linewidth=0.4)
+    axes.set(xlabel="time, s", ylabel="stage", xlim=(start_s, end_s), ylim=(stage_count - 0.5, -0.5))
+    axes.set_yticks(range(0, stage_count, math.ceil(stage_count / _MAX_STAGE_TICKS)))
+    shown_work = {work for _, work in bars}
+    legend = [Patch(color=colour, label=work) for work, colour in _WORK_COLOURS.items() if work in shown_work]
+    figure.legend(handles=legend, loc="outside right upper", frameon=False)
+    return _to_svg(figure, "timeline")
+
+
+def _timeline_window(replica_spans: list[BusySpan], stage_count: int) -> tuple[float, float]:
+    """Returns the start and end of the stretch to plot. It starts just before the first prompt in the second half."""
+    middle_s = replica_spans[len(replica_spans) // 2].start_s
+    prompt_starts_s = (span.start_s for span in replica_spans if span.load.prompt_tokens and span.start_s >= middle_s)
+    prompt_start_s = next(prompt_starts_s, 0)
+    last_stage_steps = [span for span in replica_spans if span.stage == stage_count - 1]
+    steps_before_prompt = sum(step.start_s < prompt_start_s for step in last_stage_steps)
+    first_step = max(0, min(steps_before_prompt - _LEAD_IN_STEPS, len(last_stage_steps) - _TIMELINE_STEPS))
+    shown_steps = last_stage_steps[first_step : first_step + max(_TIMELINE_STEPS, 3 * stage_count)]
+    start_s = shown_steps[0].start_s if first_step else 0
+    end_s = shown_steps[-1].start_s + shown_steps[-1].busy_s
+    return start_s, end_s
 
 
 def lengths(plan: Plan) -> str:
-    figure, workload = Figure((10, 2.4), layout="constrained"), plan.problem.workload
-    for place, (name, values) in enumerate({"input": workload.inputs, "output": workload.outputs}.items(), start=1):
-        axes, top = figure.add_subplot(1, 2, place), int(values.max())
-        width = -(-top // 40)
-        shares = np.full(len(values), 100 / len(values))
-        axes.hist(values, (np.arange(0, top + width, width) + 0.5).tolist(), weights=shares, color=_PALETTE[place % 2])
-        for label, value, style in (("mean", values.mean(), "--"), ("p99", percentile(values.tolist(), 99), ":")):
-            axes.axvline(value, color="black", linestyle=style, linewidth=1, label=f"{label} {value:.0f}")
-        axes.set(xlabel=f"{name} tokens", ylabel="% of requests")
-        axes.legend(framealpha=0.9, edgecolor="none")
-    return _svg(figure, "lengths")
+    """Plots histograms of the workload's input and output lengths, side by side."""
+    workload = plan.problem.workload
+    figure = Figure((10, 2.4), layout="constrained")
+    _draw_histogram(figure.add_subplot(1, 2, 1), workload.inputs, "input tokens", colour=_PALETTE[1])
+    _draw_histogram(figure.add_subplot(1, 2, 2), workload.outputs, "output tokens", colour=_PALETTE[0])
+    return _to_svg(figure, "lengths")
+
+
+def _draw_histogram(axes: Axes, token_counts: NDArray[np.int64], x_label: str, colour: str) -> None:
+    longest = int(token_counts.max())
+    bin_width = math.ceil(longest / _MAX_HISTOGRAM_BINS)
+    bin_edges = np.arange(0, longest + bin_width, bin_width) + 0.5  # no length falls on an edge
+    percent_per_request = np.full(len(token_counts), 100 / len(token_counts))
+    axes.hist(token_counts, bin_edges.tolist(), weights=percent_per_request, color=colour)
+    markers = [("mean", token_counts.mean(), "--"), ("p99", percentile(token_counts.tolist(), 99), ":")]
+    for label, value, style in markers:
+        axes.axvline(value, color="black", linestyle=style, linewidth=1, label=f"{label} {value:.0f}")
+    axes.set(xlabel=x_label, ylabel="% of requests")
+    axes.legend(framealpha=0.9, edgecolor="none")

@@ -1,0 +1,237 @@
+"""Defines the subcommands and flags of the xgpt command.
+
+A flag that is also a setting is left as text, or None if it is absent. `flags.py` then merges these flags with the
+--config file, and `Settings` validates them and supplies the defaults.
+"""
+
+import argparse
+from argparse import ArgumentParser
+from collections.abc import Iterable
+from importlib.metadata import version
+from pathlib import Path
+
+from xgpt.core.schedule import CONTROLS
+
+# Each of these three tables maps a flag's name to its metavar and its help.
+_PLANNING_FLAGS = {
+    "devices": (
+        "D",
+        "auto (default: all GPUs, or else the best split of the cores), cuda:0,1, cpu, or cpu:N for N workers",
+    ),
+    "ray": ("ADDRESS", "use the machines of the Ray cluster at HOST:PORT, or with `auto` of the one that runs here"),
+    "dtype": ("TYPE", "the type of weights and KV: auto (default: the checkpoint's), float32, float16 or bfloat16"),
+    "latency": (
+        "BOUND",
+        "from a request's encoding to its last token, for 99%% of requests: 10, 500ms, inf (default)",
+    ),
+    "sla": ("KIND", "who meets --latency: requests (default: 99%% of them), or length (an answer of p99 length)"),
+    "ttft": ("BOUND", "a bound on the time to the first token, for 99%% of requests"),
+    "tpot": ("BOUND", "a bound on the mean time per output token, for 99%% of requests"),
+    "rate": ("R", "plan for R arrivals a second, or for a trace's own with `trace`; bounds then include the queue"),
+    "workload": ("W", "the lengths to plan for: S, T, G, C1, C2, fixed:IN,OUT, a trace or a distribution file"),
+    "input-column": ("NAME", "the trace's column with each request's prompt, or its length"),
+    "output-column": ("NAME", "the trace's column with each request's answer, or its length"),
+    "time-column": ("NAME[:UNIT]", "the trace's column with each request's arrival, as a date or in s, ms, us or ns"),
+    "kv-memory": ("SIZE", "the maximum KV memory of each worker, such as 2GiB"),
+    "profile": ("FILE", "use this profile in place of the cached one"),
+}
+_SERVING_FLAGS = {
+    "group": ("NAME", "let this Unix group use the socket too, as clients"),
+    "max-waiting": ("N", "the maximum number of waiting requests; further ones get Overloaded (default: 16384)"),
+    "max-wait": ("TIME", "the longest that a request may wait in the queue (default: 10min)"),
+    "drain": ("TIME", "after SIGTERM, how long open requests get to end (default: 5min)"),
+    "http": ("HOST:PORT", "also serve OpenAI's API, /health and /metrics there, as in 127.0.0.1:8000"),
+    "served-model-name": ("NAME", "the model's name in HTTP requests (default: MODEL)"),
+    "api-key-file": ("FILE", "the API keys that HTTP requests may use, one per line (default: $XGPT_API_KEY)"),
+}
+# A pin fixes one variable of the schedule, so that the search does not choose it.
+_PIN_FLAGS = {
+    "policy": ("NAME", ", ".join(CONTROLS)),
+    "replicas": ("N", "copies of the pipeline behind one head"),
+    "stages": ("N", "pipeline stages of a replica; under WAA, of both sides together"),
+    "tp": ("DEGREE[:DEVICES]", "tensor parallelism, on all of a replica's workers or on DEVICES of them"),
+    "encode-batch": ("N", "requests that are encoded together"),
+    "decode-batch": ("N", "the maximum number of requests that run at once in a replica"),
+    "decode-iterations": ("N", "rra: decode iterations between two encode phases"),
+    "step-tokens": ("N", "chunked: the maximum number of tokens in a step"),
+    "micro-batches": ("N", "parts of the decode batch that are in flight together"),
+}
+
+
+def _schedule_version(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) < 2**53):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _add_model(command: ArgumentParser, flag_names: Iterable[str] = _PLANNING_FLAGS) -> None:
+    """Adds the MODEL argument and the named planning flags, by default all of them."""
+    command.add_argument("model", nargs="?", metavar="MODEL", help="a Hugging Face folder or hub id, or a .gguf file")
+    for name in flag_names:
+        metavar, help_text = _PLANNING_FLAGS[name]
+        command.add_argument(f"--{name}", metavar=metavar, help=help_text)
+
+
+def _add_pins(command: ArgumentParser) -> None:
+    group = command.add_argument_group("control variables (the search chooses those that are not given)")
+    for name, (metavar, help_text) in _PIN_FLAGS.items():
+        group.add_argument(f"--{name}", metavar=metavar, help=help_text)
+
+
+def _add_file(command: ArgumentParser, flag: str, help_text: str, *, required: bool = False) -> None:
+    command.add_argument(flag, type=Path, required=required, metavar="FILE", help=help_text)
+
+
+def _add_schedule(command: ArgumentParser, *, required: bool = False) -> None:
+    command.add_argument("--schedule", required=required, metavar="FILE", help="use this stored schedule")
+
+
+def _add_hang(command: ArgumentParser) -> None:
+    command.add_argument("--hang", metavar="TIME", help="replace workers whose step is this overdue (default: 10)")
+
+
+def _add_cluster(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--cluster",
+        metavar="NAME[:COUNT]",
+        help="hardware that is not here: a40, a100-80gb, h100-80gb or a device sheet's file, as in a40:4. "
+        "MODEL may then be t5-11b, opt-13b, gpt3-39b, gpt3-101b, gpt3-175b or gpt3-341b",
+    )
+
+
+def _add_endpoint(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--endpoint", metavar="ADDRESS", help="ipc:///path or tcp://HOST:PORT (default: this user's private socket)"
+    )
+    command.add_argument("--key", metavar="FILE", help="for tcp://, from xgpt keys (default: $XGPT_KEY)")
+
+
+def _add_config(command: ArgumentParser) -> None:
+    _add_file(command, "--config", "settings as TOML, with a key for each flag")
+
+
+def _add_json(command: ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object in place of tables")
+
+
+def _define_run(command: ArgumentParser) -> None:
+    _add_model(command)
+    _add_pins(command)
+    _add_file(command, "--input", "JSON Lines, CSV, or one prompt per line", required=True)
+    _add_file(command, "--output", "results, as JSON Lines (default: standard output)")
+    command.add_argument("--resume", action="store_true", help="keep the results in --output, and run the other lines")
+    command.add_argument(
+        "--encoding", metavar="NAME", help="the input's encoding, such as cp1252 (default: UTF-8 or UTF-16)"
+    )
+    _add_file(command, "--stats", "measured and predicted figures, as JSON")
+    _add_schedule(command)
+    _add_hang(command)
+    _add_config(command)
+
+
+def _define_serve(command: ArgumentParser) -> None:
+    _add_model(command)
+    _add_pins(command)
+    _add_schedule(command)
+    for name, (metavar, help_text) in _SERVING_FLAGS.items():
+        command.add_argument(f"--{name}", metavar=metavar, help=help_text)
+    command.add_argument(
+        "--allow-unauthenticated",
+        action="store_true",
+        default=None,  # False would override the --config file
+        help="serve HTTP beyond loopback without a key",
+    )
+    _add_hang(command)
+    _add_endpoint(command)
+    _add_config(command)
+
+
+def _define_plan(command: ArgumentParser) -> None:
+    _add_model(command)
+    _add_pins(command)
+    _add_file(command, "--output", "store the schedule")
+    command.add_argument("--exhaustive", action="store_true", help="evaluate every schedule, without branch and bound")
+    _add_file(command, "--report", "write the plan as an HTML page, with plots")
+    _add_cluster(command)
+    _add_config(command)
+    _add_json(command)
+
+
+def _define_simulate(command: ArgumentParser) -> None:
+    _add_model(command)
+    _add_file(command, "--timeline", "write the stages' steps as a Perfetto trace")
+    _add_cluster(command)
+    _add_schedule(command, required=True)
+    _add_config(command)
+    _add_json(command)
+
+
+def _define_profile(command: ArgumentParser) -> None:
+    _add_model(command, ["devices", "ray", "dtype"])
+    _add_file(command, "--output", "store the profile")
+    _add_config(command)
+    _add_json(command)
+
+
+def _define_status(command: ArgumentParser) -> None:
+    _add_endpoint(command)
+    _add_config(command)
+    _add_json(command)
+
+
+def _define_scheduler(command: ArgumentParser) -> None:
+    _add_endpoint(command)
+    _add_config(command)
+
+
+def _define_apply(command: ArgumentParser) -> None:
+    command.add_argument("file", type=Path, metavar="FILE", help="from xgpt plan --output, or your own")
+    command.add_argument(
+        "--schedule-version",
+        type=_schedule_version,
+        metavar="N",
+        help="the schedule's version, which must be above the server's current one",
+    )
+    _add_endpoint(command)
+    _add_config(command)
+    _add_json(command)
+
+
+def _define_doctor(command: ArgumentParser) -> None:
+    command.add_argument("--devices", metavar="D", help="auto (default: the CPU and all GPUs), cpu, cuda or cuda:0,1")
+    _add_config(command)
+    _add_json(command)
+
+
+def _define_keys(command: ArgumentParser) -> None:
+    command.add_argument("folder", type=Path, metavar="FOLDER")
+    for role, permission in (("client", "send requests"), ("operator", "change schedules too")):
+        help_text = f"a key that may {permission}"
+        command.add_argument(f"--{role}", action="append", default=[], metavar="NAME", help=help_text)
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="xgpt",
+        description="LLM inference at the highest throughput within a latency bound.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"xgpt {version('xgpt')}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    _define_run(command("run", "run a file of prompts"))
+    _define_serve(command("serve", "serve clients until stopped"))
+    _define_plan(command("plan", "find the best schedule and explain it"))
+    _define_simulate(command("simulate", "predict what a stored schedule will do"))
+    _define_profile(command("profile", "measure this machine again, and update the cache"))
+    _define_status(command("status", "show what a server is doing"))
+    _define_scheduler(command("scheduler", "follow a server's traffic and speed, and swap better schedules in"))
+    _define_apply(command("apply", "swap a stored schedule into a running server"))
+    _define_doctor(
+        command("doctor", "check this machine's kernels against the reference, and print what a bug report needs")
+    )
+    _define_keys(command("keys", "make the keys that a tcp:// endpoint needs, or add to them"))
+    return parser
