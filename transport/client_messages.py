@@ -76,8 +76,10 @@ class Output(Record):
 
 
 class Refused(Record):
+    """The reply to a message that failed."""
+
     id: Id
-    error: str
+    error: str  # the name of the error's public type
     message: str
     retry_after_s: float | None = None
 

@@ -1,4 +1,4 @@
-"""A client's connection to a server: many requests at once over one socket."""
+"""A client's connection to a server, which carries many requests at once over one socket."""
 
 import asyncio
 import time
@@ -33,17 +33,17 @@ CLOSED = "the client is closed"
 
 _LOST = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
 _HANDSHAKE = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-_SILENT_MS = 5000  # after which a server on another machine counts as gone
+_SILENT_MS = 5000  # a server on another machine that is silent for this long counts as gone
 
 
 class Call:
-    """One request's replies."""
+    """Receives the replies to one message. They are queued, unless the caller sets `deliver` to take them itself."""
 
     def __init__(self, call_id: int) -> None:
         self.id = call_id
         self.replies = asyncio.Queue[Output | Answer | Error]()
         self.deliver: Callable[[Output | Answer | Error], object] = self.replies.put_nowait
-        self.answered = False  # its last reply has come
+        self.answered = False  # the last reply has come
 
     async def reply(self) -> Output | Answer:
         reply = await self.replies.get()
@@ -63,16 +63,17 @@ def _dealer(endpoint: Endpoint) -> zmq.asyncio.Socket:
     dealer = open_socket(zmq.asyncio.Context.instance(), zmq.DEALER)
     dealer.maxmsgsize = MAX_REPLY_BYTES
     if keys:
-        dealer.curve_secretkey, dealer.curve_publickey = keys.secret.encode(), keys.public.encode()
+        dealer.curve_secretkey = keys.secret.encode()
+        dealer.curve_publickey = keys.public.encode()
         dealer.curve_serverkey = (keys.server or keys.public).encode()
         dealer.ipv6 = "[" in str(endpoint)
-        dealer.heartbeat_ivl = 1000  # safe, since its receiving queue has no limit
+        dealer.heartbeat_ivl = 1000  # a slow reader cannot miss heartbeats, as the receiving queue has no limit
         dealer.heartbeat_timeout = dealer.handshake_ivl = dealer.connect_timeout = _SILENT_MS
     return dealer
 
 
 class Connection:
-    """Once the server is lost it stays closed: a new server would know none of its requests."""
+    """One connection. Once the server is lost it stays closed, because a new server would not know its requests."""
 
     def __init__(self, endpoint: Endpoint) -> None:
         self.closed = False
@@ -80,7 +81,8 @@ class Connection:
         self._endpoint = endpoint
         self._calls: dict[int, Call] = {}
         self._ids = count()
-        self._settled, self._refusal = asyncio.Event(), list[Error]()
+        self._handshake_over = asyncio.Event()
+        self._refusal: Error | None = None  # why the handshake failed
         self._socket = _dealer(endpoint)
         self._monitor = self._socket.get_monitor_socket(_LOST | _HANDSHAKE)
         self._socket.connect(endpoint.target if isinstance(endpoint, Remote) else str(endpoint))
@@ -88,10 +90,10 @@ class Connection:
         self._tasks[0].add_done_callback(lambda _: self.close("the client's event loop has ended"))
 
     async def established(self) -> bool:
-        """False if nothing listens there. Raises if what listens does not let it in."""
-        await self._settled.wait()
+        """Waits for the handshake. Returns False if nothing listens there, and raises if the server refuses the key."""
+        await self._handshake_over.wait()
         if self._refusal:
-            raise self._refusal[0]
+            raise self._refusal
         return not self.closed
 
     async def _read(self) -> None:
@@ -109,20 +111,23 @@ class Connection:
         return int(parse_monitor_message(await self._monitor.recv_multipart())["event"])
 
     async def _watch(self) -> None:
-        endpoint, event = self._endpoint, await self._event()
+        """Follows the socket's events, and closes the connection when the handshake fails or the server goes."""
+        endpoint = self._endpoint
+        event = await self._event()
         if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._settled.set()
+            self._handshake_over.set()
             await self._event()
             await asyncio.sleep(0.05)  # replies that came before the end are still delivered
             while await self._socket.poll(0):
                 await asyncio.sleep(0)
         elif isinstance(endpoint, Remote) and event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            self._refusal.append(InvalidRequest(f"the server at {endpoint} does not allow the key {endpoint.key}"))
+            self._refusal = InvalidRequest(f"the server at {endpoint} does not allow the key {endpoint.key}")
         elif isinstance(endpoint, Remote) and event == zmq.EVENT_DISCONNECTED:
-            self._refusal.append(Unavailable(f"{endpoint} does not answer as the server of the key {endpoint.key}"))
+            self._refusal = Unavailable(f"{endpoint} does not answer as the server of the key {endpoint.key}")
         self.close(f"the server at {endpoint} has gone away")
 
     async def ask(self, question: Callable[..., ToServer], **fields: Any) -> dict[str, Any]:
+        """Sends a message of this type, and returns the fields of its answer."""
         with self.call() as call:
             self.send(question(id=call.id, **fields))
             reply = await call.reply()
@@ -131,7 +136,7 @@ class Connection:
 
     @contextmanager
     def call(self) -> Iterator[Call]:
-        """Leaving it before the last reply cancels the request."""
+        """Yields a call with a new id. Leaving the block before the last reply cancels the request."""
         call = Call(next(self._ids))
         self._calls[call.id] = call
         try:
@@ -153,7 +158,7 @@ class Connection:
         if self.closed:
             return
         self.closed = True
-        self._settled.set()
+        self._handshake_over.set()
         for task in self._tasks:
             task.cancel()
         self._socket.disable_monitor()
@@ -168,7 +173,8 @@ class Connector:
     """Connects on first use, and again after a server has gone away."""
 
     def __init__(self, endpoint: Endpoint, patience_s: float) -> None:
-        self.endpoint, self._patience_s = endpoint, patience_s
+        self.endpoint = endpoint
+        self._patience_s = patience_s
         self._connection: Connection | None = None
         self._closed = False
 
@@ -177,7 +183,8 @@ class Connector:
             return not isinstance(self.endpoint, Local) or self.endpoint.is_served()
 
     async def connect(self) -> Connection:
-        deadline = time.monotonic() + self._patience_s
+        """Returns an established connection. Raises `Unavailable` if no server listens within the patience."""
+        deadline_s = time.monotonic() + self._patience_s
         while not self._closed:
             if not self._connection or self._connection.closed:
                 self._connection = Connection(self.endpoint) if self._may_be_served() else None
@@ -186,7 +193,7 @@ class Connector:
                     raise InvalidRequest("an AsyncClient belongs to one event loop at a time")
                 if await connection.established():
                     return connection
-            if not self._closed and time.monotonic() >= deadline:
+            if not self._closed and time.monotonic() >= deadline_s:
                 raise Unavailable(f"no server is listening on {self.endpoint}")
             await asyncio.sleep(0.05)
         raise Unavailable(CLOSED)

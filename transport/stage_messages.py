@@ -148,7 +148,7 @@ class Failed(Record):
     """Reports the exception that stopped a worker."""
 
     worker: int
-    error: str  # the name of the exception's type
+    error: str  # the name of the error's public type
     message: str
 
 

@@ -18,7 +18,7 @@ import zmq.asyncio
 
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.device import Finding
-from xgpt.core.errors import Error
+from xgpt.core.errors import Error, name_of
 from xgpt.core.layout import Part, place, routes, stage_workers
 from xgpt.core.record import Record
 from xgpt.stages.backends.gpu.out_of_memory import explain_out_of_memory, is_out_of_memory
@@ -117,9 +117,11 @@ class Worker:
         setup = self._setup
         if setup.device.gpu is not None and is_out_of_memory(error):
             error = explain_out_of_memory(error, setup.device.gpu)
+        message = str(error)
         if not isinstance(error, Error):
             traceback.print_exc()
-        failed = Failed(worker=setup.worker, error=type(error).__name__, message=str(error))
+            message = f"{type(error).__name__}: {message}"
+        failed = Failed(worker=setup.worker, error=name_of(error), message=message)
         send_once(self._context, setup.address("head"), setup.keys, [failed])
 
     async def _receive(self) -> None:

@@ -1,7 +1,6 @@
 """Runs xgpt's commands and the load generator in child processes, as a user would."""
 
 import json
-import re
 import subprocess
 import sys
 import tempfile
@@ -11,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.core.errors import NoSchedule
+from xgpt.cli.flags import settings_from
+from xgpt.cli.parser import build_parser
+from xgpt.core.errors import BoundTooTight, NoSchedule
 from xgpt.planning.workloads.reading import named_workload
+from xgpt.serving.engine.opening import open_deployment
 
 _LOADGEN = Path(__file__).parents[1] / "loadgen.py"
 
@@ -41,16 +43,13 @@ def loadgen_json(*arguments: object) -> Any:
 
 
 def lowest_bound_s(model: Path | str, task: str, *flags: str) -> float:
-    """Returns the lowest latency bound that a schedule can meet.
-
-    `xgpt plan` reports this bound only in its error message, so it is given a bound that nothing can meet.
-    """
+    """Returns the lowest latency bound that a schedule can meet, by planning for one that nothing can meet."""
+    command = ["plan", str(model), *flags, "--workload", task, "--latency", "0.001ms"]
     try:
-        _run_python("-m", "xgpt", "plan", model, *flags, "--workload", task, "--latency", "0.001ms")
-    except NoSchedule as error:
-        if match := re.search(r"can be met is (\S+) s", str(error)):
-            return float(match[1])
-    sys.exit("xgpt plan named no lowest bound")
+        open_deployment(settings_from(build_parser().parse_args(command)), weights=False).plan()
+    except BoundTooTight as error:
+        return error.lowest_s
+    sys.exit("the planner named no lowest bound")
 
 
 def _write_job(path: Path, model: Path, task: str, requests: int) -> None:

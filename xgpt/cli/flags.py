@@ -1,25 +1,32 @@
-"""From flags and a settings file to settings."""
+"""Merges a command's flags and its settings file into `Settings`."""
 
 import argparse
-import re
 from typing import Any
 
-from xgpt.core.errors import InvalidRequest
+from xgpt.core.errors import InvalidField, InvalidRequest, reworded
 from xgpt.core.settings import Settings
 from xgpt.files.config import read_config
 
 
 def given_in(flags: argparse.Namespace) -> dict[str, Any]:
-    """A command takes from the file the keys for which it has flags. A flag beats the file."""
+    """Returns the settings that the user gave. A flag overrides the file.
+
+    From the file, a command takes only the keys for which it has flags, so that one file serves every command.
+    """
     stored = read_config(flags.config) if flags.config else {}
-    own = {name: getattr(flags, name) for name in Settings.model_fields if hasattr(flags, name)}
-    return {name: stored[name] for name in own if name in stored} | {n: v for n, v in own.items() if v is not None}
+    names = [name for name in Settings.model_fields if hasattr(flags, name)]
+    from_file = {name: stored[name] for name in names if name in stored}
+    from_flags = {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
+    return from_file | from_flags
 
 
 def settings_from(flags: argparse.Namespace) -> Settings:
-    if "model" not in (given := given_in(flags)):
+    """Returns the validated settings. An error names the setting at fault as its flag is typed."""
+    given = given_in(flags)
+    if "model" not in given:
         raise InvalidRequest("name a MODEL, or a --config file that sets model")
     try:
         return Settings.parse(given)
-    except InvalidRequest as error:  # names the field as it was typed
-        raise InvalidRequest(re.sub(r"^\w+:", lambda field: "--" + field[0].replace("_", "-"), str(error))) from None
+    except InvalidField as error:
+        flag = "--" + error.field.replace("_", "-")
+        raise reworded(error, flag + str(error).removeprefix(error.field)) from None

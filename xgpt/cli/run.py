@@ -24,7 +24,7 @@ from xgpt.cli.flags import settings_from
 from xgpt.cli.prompts import Line, PromptFile, digest, open_prompts
 from xgpt.cli.results import Receipt, Results, open_results, receipt_path
 from xgpt.cli.tables import print_table
-from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable
+from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable, reworded
 from xgpt.core.request import Request
 from xgpt.core.settings import Settings
 from xgpt.core.stats import summarize
@@ -194,7 +194,9 @@ def _plan(deployment: Deployment, lines: Iterable[Line]) -> Plan:
     try:
         return deployment.plan(None if is_given else _survey(lines, deployment))
     except NoSchedule as error:
-        raise NoSchedule(str(error) + ("" if is_given else ", if answers run to their max_tokens")) from None
+        if is_given:
+            raise
+        raise reworded(error, f"{error}, if answers run to their max_tokens") from None
 
 
 def run(flags: argparse.Namespace) -> int:

@@ -5,27 +5,35 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from xgpt.core.errors import InvalidRequest
+from xgpt.core.errors import InvalidField, InvalidRequest
 
 
 class Record(BaseModel):
-    """Frozen, checked when made, and without unknown fields."""
+    """A frozen value that is validated when it is made, and that refuses unknown fields."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @classmethod
     def parse(cls, data: object, source: str = "") -> Self:
-        """Checks `data`. An `InvalidRequest` names `source` and the first field at fault."""
+        """Validates `data`, or raises an `InvalidRequest` that names `source` and the first field at fault."""
         try:
             return cls.model_validate(data)
         except ValidationError as error:
-            raise InvalidRequest(": ".join(filter(None, [source, explain(error)]))) from None
+            message = f"{source}: {explain(error)}" if source else explain(error)
+            fault = error.errors()[0]
+            if fault["loc"] and fault["type"] != "extra_forbidden":
+                raise InvalidField(message, _path_of(fault["loc"])) from None
+            raise InvalidRequest(message) from None
+
+
+def _path_of(location: tuple[int | str, ...]) -> str:
+    return ".".join(map(str, location))
 
 
 def explain(error: ValidationError) -> str:
-    """The first fault, in one line."""
+    """Describes the first fault of a validation in one line."""
     fault = error.errors()[0]
-    field = ".".join(str(part) for part in fault["loc"])
+    field = _path_of(fault["loc"])
     match fault["type"]:
         case "extra_forbidden":
             return f"unknown field {reprlib.repr(field)}"

@@ -110,6 +110,24 @@ def test_every_error_has_openais_shape(url, path, body, status, cause):
 
 
 @pytest.mark.parametrize(
+    ("body", "param", "code"),
+    [
+        ({"prompt": "x", "top_p": 7}, "top_p", None),
+        ({"prompt": "x", "stream_options": {"include_usage": 3}}, "stream_options.include_usage", None),
+        ({}, "prompt", None),
+        ({"prompt": "x", "guided_json": {}}, "guided_json", None),
+        ({"prompt": [1] * 5000}, None, "context_length_exceeded"),
+        ({"prompt": ["x", "x" * 5000]}, None, "context_length_exceeded"),
+        ({"prompt": "x", "top_p": "the prompt has 5 "}, "top_p", None),
+    ],
+    ids=lambda value: ascii(value)[:40],
+)
+def test_param_and_code_come_from_the_fault_and_not_from_its_text(url, body, param, code):
+    error = fetch(url + "/v1/completions", body)[2]["error"]
+    assert (error["param"], error["code"]) == (param, code)
+
+
+@pytest.mark.parametrize(
     ("rest", "status"),
     [
         (b"Content-Length: 16777217\r\n\r\n", b"413"),

@@ -17,7 +17,7 @@ from xgpt.planning.search.problem import Problem
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.systemd import Notifier
 from xgpt.serving.host.tasks import first_of, in_daemon_thread
-from xgpt.transport.client_messages import Apply, Forecast, Observe
+from xgpt.transport.client_messages import PLANNER_CONFIG, SERVER_STATS, Apply, Forecast, Observe
 from xgpt.transport.connection import Connection, Connector
 from xgpt.transport.endpoints import Endpoint
 
@@ -27,12 +27,12 @@ POLL_S = 1.0  # the time between two polls of the server's stats, and between tw
 
 
 async def _fetch_stats(connection: Connection) -> ServerStats:
-    fields = await connection.ask(Observe, topic="news")
+    fields = await connection.ask(Observe, topic=SERVER_STATS)
     return ServerStats.parse(fields, "the server's stats")
 
 
 async def _fetch_config(connection: Connection) -> PlannerConfig:
-    fields = await connection.ask(Observe, topic="brief")
+    fields = await connection.ask(Observe, topic=PLANNER_CONFIG)
     return PlannerConfig.parse(fields, "the server's planner config")
 
 

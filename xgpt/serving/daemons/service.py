@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import uvloop
 
-from xgpt.core.errors import NoSchedule, Unavailable
+from xgpt.core.errors import NoSchedule, Unavailable, reworded
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
 from xgpt.planning.search.planner import Plan
@@ -64,7 +64,7 @@ def _first_plan(deployment: Deployment) -> _FirstPlan:
             break
         except NoSchedule as error:
             if name == CAUTIOUS[-1]:
-                raise NoSchedule(f"{error}, for the workload {name}") from None
+                raise reworded(error, f"{error}, for the workload {name}") from None
     log.info("planned for the workload %s; --workload describes your own, and `xgpt scheduler` learns it", name)
     return _from_plan(plan)
 

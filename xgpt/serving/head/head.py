@@ -9,7 +9,7 @@ from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.load import StepTiming
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
-from xgpt.core.errors import Error, InvalidRequest
+from xgpt.core.errors import Error
 from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
 from xgpt.core.request import NO_EXTRAS, Completion, Extras, Request
@@ -23,7 +23,7 @@ from xgpt.serving.head.generation import Generation
 from xgpt.serving.head.stats import HeadStats, ReplicaWork
 from xgpt.serving.host.tasks import first_of
 from xgpt.serving.tokenization.detokenizer import Detokenizer
-from xgpt.serving.tokenization.prompts import Vocabulary, output_limit, prompt_tokens
+from xgpt.serving.tokenization.prompts import Vocabulary, check_can_score, output_limit, prompt_tokens
 from xgpt.transport.stage_messages import Compact, Done
 
 _IDLE_POLL_S = 0.5
@@ -88,8 +88,8 @@ class Head:
         else:  # in a thread, so that a long text does not hold up the steps
             prompt = await asyncio.to_thread(prompt_tokens, request, self._vocabulary, spec)
         limit = output_limit(request, len(prompt), spec.context, self.max_request_tokens, extras.default_max_tokens)
-        if extras.scores_prompt and spec.encoder_layers:
-            raise InvalidRequest("echo: a model with an encoder gives no logprobs for its prompt")
+        if extras.scores_prompt:
+            check_can_score(spec)
         detokenizer = None
         if self._vocabulary:
             preceding = [] if spec.encoder_layers else prompt  # after an encoder, the output is a text of its own

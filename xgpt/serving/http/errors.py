@@ -1,15 +1,14 @@
-"""Errors in OpenAI's shape, each with its status."""
+"""Turns an error into an HTTP response with the status and the body that OpenAI's clients expect."""
 
 import json
 import logging
 import math
-import re
 from typing import Any
 
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
 
-from xgpt.core.errors import Error, InvalidRequest, Overloaded, Unavailable
+from xgpt.core.errors import Error, InvalidField, InvalidRequest, Overloaded, PromptTooLong, Unavailable
 from xgpt.serving.http.schemas import UnknownModel
 
 log = logging.getLogger(__name__)
@@ -25,17 +24,28 @@ def _status(error: Exception) -> int:
     return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 500)
 
 
+def _code(error: Exception) -> str | None:
+    if isinstance(error, UnknownModel):
+        return "model_not_found"
+    if isinstance(error, PromptTooLong):
+        return "context_length_exceeded"
+    return _CODES.get(_status(error))
+
+
 def error_body(error: Exception) -> dict[str, Any]:
+    """Returns the JSON body for an error. An unexpected one is logged, and its text is kept from the client."""
     if not isinstance(error, Error | HTTPException):
         log.error("xgpt: an HTTP request failed", exc_info=error)
         error = Error("xgpt has failed on this request; its log has the cause")
-    status, message = _status(error), error.detail if isinstance(error, HTTPException) else str(error)
-    field = re.match(r"([\w.]+)(:| is missing)", message) if isinstance(error, InvalidRequest) else None
-    code = "model_not_found" if isinstance(error, UnknownModel) else _CODES.get(status)
-    if status == 400 and re.search(r"the prompt has \d+ ", message):
-        code = "context_length_exceeded"
-    kind = _TYPES.get(status, "invalid_request_error" if status < 500 else "server_error")
-    return {"error": {"message": message, "type": kind, "param": field and field[1], "code": code}}
+    status = _status(error)
+    return {
+        "error": {
+            "message": error.detail if isinstance(error, HTTPException) else str(error),
+            "type": _TYPES.get(status, "invalid_request_error" if status < 500 else "server_error"),
+            "param": error.field if isinstance(error, InvalidField) else None,
+            "code": _code(error),
+        }
+    }
 
 
 def error_response(error: Exception) -> Response:

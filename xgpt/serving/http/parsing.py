@@ -7,7 +7,7 @@ import reprlib
 from dataclasses import dataclass, field
 from typing import Any
 
-from xgpt.core.errors import InvalidRequest
+from xgpt.core.errors import InvalidField, InvalidRequest, reworded
 from xgpt.core.model import ModelSpec
 from xgpt.core.request import Extras, Request
 from xgpt.files.text import from_json
@@ -20,7 +20,7 @@ from xgpt.serving.http.schemas import (
     UnknownModel,
 )
 from xgpt.serving.http.unsupported import refuse_unsupported
-from xgpt.serving.tokenization.prompts import Vocabulary, check_size, prompt_tokens
+from xgpt.serving.tokenization.prompts import Vocabulary, check_can_score, check_size, prompt_tokens
 
 MAX_CHOICES = 2048  # the maximum of prompts times `n` in one request
 
@@ -49,7 +49,7 @@ class _RouteFields:
 def check_model(name: str | None, config: ApiServerConfig) -> None:
     """Raises `UnknownModel` if `name` is given and is not a name of the served model."""
     if name and name not in config.names:
-        raise UnknownModel(f"model: this server has {config.names[0]!r}, not {reprlib.repr(name)}")
+        raise UnknownModel(f"model: this server has {config.names[0]!r}, not {reprlib.repr(name)}", "model")
 
 
 def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary | None, *, is_chat: bool) -> ApiRequest:
@@ -74,6 +74,8 @@ def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary |
     refuse_unsupported(fields, sampling, options.n, is_chat=is_chat)
 
     scores_prompt = route.echo and sampling.logprobs is not None
+    if scores_prompt:
+        check_can_score(config.spec)
     return ApiRequest(
         is_chat=is_chat,
         response_options=options,
@@ -101,11 +103,11 @@ def _decode_body(body: bytes) -> dict[str, Any]:
 def _chat_fields(options: ChatCompletionOptions, messages: object, max_tokens: object, spec: ModelSpec) -> _RouteFields:
     """Translates the fields of /v1/chat/completions."""
     if options.top_logprobs and not options.logprobs:
-        raise InvalidRequest("top_logprobs: needs logprobs to be true")
+        raise InvalidField("top_logprobs: needs logprobs to be true", "top_logprobs")
     if messages is None:
-        raise InvalidRequest("messages is missing")
+        raise InvalidField("messages is missing", "messages")
     if not isinstance(messages, list):
-        raise InvalidRequest("messages: should be a list")
+        raise InvalidField("messages: should be a list", "messages")
     return _RouteFields(
         inputs=[{"messages": [_developer_as_system(message) for message in messages]}],
         sampling_overrides={
@@ -128,7 +130,8 @@ def _text_fields(options: TextCompletionOptions, prompt: object, max_tokens: obj
     """Translates the fields of /v1/completions."""
     prompts = _split_prompts(prompt)
     if len(prompts) * options.n > MAX_CHOICES:
-        raise InvalidRequest(f"prompt: {len(prompts)} prompts times an n of {options.n} is more than {MAX_CHOICES}")
+        message = f"prompt: {len(prompts)} prompts times an n of {options.n} is more than {MAX_CHOICES}"
+        raise InvalidField(message, "prompt")
     echo_only = options.echo and type(max_tokens) is int and max_tokens == 0
     return _RouteFields(
         inputs=[{"prompt": single_prompt} for single_prompt in prompts],
@@ -142,7 +145,7 @@ def _text_fields(options: TextCompletionOptions, prompt: object, max_tokens: obj
 def _split_prompts(prompt: object) -> list[object]:
     """Returns the prompts in the `prompt` field, which holds a text, a list of token ids, or a list of either."""
     if prompt is None:
-        raise InvalidRequest("prompt is missing")
+        raise InvalidField("prompt is missing", "prompt")
     if isinstance(prompt, list) and prompt and isinstance(prompt[0], str | list):
         return prompt
     return [prompt]
@@ -159,7 +162,7 @@ def _tokenize_all(route: _RouteFields, vocabulary: Vocabulary | None, spec: Mode
             tokens = prompt_tokens(request, vocabulary, spec, route.template_variables)
         except InvalidRequest as error:
             prefix = f"prompt {index}: " if len(route.inputs) > 1 else ""
-            raise InvalidRequest(f"{prefix}{error}") from None
+            raise reworded(error, f"{prefix}{error}") from None
         if spec.encoder_layers:
             tokens = tokens[:-1]  # drop the decoder's start token, because the head appends it again
         text = request.prompt if isinstance(request.prompt, str) else None

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import Field, StrictBool, StrictInt
 
-from xgpt.core.errors import InvalidRequest
+from xgpt.core.errors import InvalidField
 from xgpt.core.record import Record
 from xgpt.core.request import MAX_LOGPROBS, Extras, Request
 
@@ -13,7 +13,7 @@ MAX_N = 128  # the maximum number of choices for one prompt
 _SEED_LIMIT = 2**64  # seeds are below this, and wrap around to 0 here
 
 
-class UnknownModel(InvalidRequest):
+class UnknownModel(InvalidField):
     """Signals that a request names a model which this server does not serve."""
 
 

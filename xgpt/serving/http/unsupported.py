@@ -3,7 +3,7 @@
 import reprlib
 from typing import Any
 
-from xgpt.core.errors import InvalidRequest
+from xgpt.core.errors import InvalidField, InvalidRequest
 from xgpt.core.request import Request
 
 # Each unsupported option, with the values that have no effect. Null has no effect for any option.
@@ -53,6 +53,7 @@ def refuse_unsupported(unused_fields: dict[str, Any], sampling: Request, n: int,
         if name == "min_tokens" and _always_generates(value, sampling):
             continue
         if value not in neutral_values.get(name, ()):
-            is_plain_name = name.isidentifier() and len(name) <= _MAX_NAME_CHARACTERS
-            shown_name = name if is_plain_name else reprlib.repr(name)
-            raise InvalidRequest(f"{shown_name}: xgpt does not support this option here; leave it out")
+            cause = "xgpt does not support this option here; leave it out"
+            if name.isidentifier() and len(name) <= _MAX_NAME_CHARACTERS:
+                raise InvalidField(f"{name}: {cause}", name)
+            raise InvalidRequest(f"{reprlib.repr(name)}: {cause}")

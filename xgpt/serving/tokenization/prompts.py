@@ -1,4 +1,4 @@
-"""Text in: a request's prompt as token ids, checked against the model and the pool."""
+"""Turns a request's prompt or messages into token ids, and checks them against the model and the KV pool."""
 
 import json
 import os
@@ -13,12 +13,12 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from tokenizers import Tokenizer
 
 from xgpt.checkpoints.tokenizer import TokenizerFiles
-from xgpt.core.errors import InvalidRequest
+from xgpt.core.errors import InvalidField, InvalidRequest, PromptTooLong
 from xgpt.core.model import ModelSpec
 from xgpt.core.request import DEFAULT_MAX_TOKENS, ChatMessage, Request
 from xgpt.core.schedule import MAX_STEP_TOKENS
 
-_MOST_CHARACTERS_A_TOKEN = 64  # on average over a prompt; longer text is refused without tokenizing it
+_MAX_CHARACTERS_PER_TOKEN = 64  # on average over a prompt; longer text is refused without tokenizing it
 # A byte-level vocabulary writes a printable byte as itself, and the others as the letters from U+0100 on.
 _PRINTABLE = [byte for byte in range(33, 256) if chr(byte).isprintable()]
 _BYTES = {chr(byte): byte for byte in _PRINTABLE} | {
@@ -36,14 +36,15 @@ class Vocabulary:
     def __init__(self, files: TokenizerFiles) -> None:
         os.environ.setdefault("TOKENIZERS_PARALLELISM", "false")  # the cores are the workers'
         self.end_tokens = frozenset(files.end_tokens)
-        self.files, self.has_template = files, bool(files.chat_template)
+        self.files = files
+        self.has_template = bool(files.chat_template)
         self._tokenizer = Tokenizer.from_str(files.tokenizer)
         self._tokenizer.no_truncation()
         self._tokenizer.no_padding()
 
     @cached_property
     def _template(self) -> jinja2.Template:
-        """Sandboxed, as it is code from the checkpoint, and with the names that templates expect."""
+        """The chat template, with the functions that templates expect. It is sandboxed, being the checkpoint's code."""
         if not self.files.chat_template:
             raise InvalidRequest("this checkpoint has no chat template; send a prompt in place of messages")
         jinja = ImmutableSandboxedEnvironment(
@@ -55,6 +56,7 @@ class Vocabulary:
         return jinja.from_string(re.sub(r"(\{%[-+]?\s*(?:end)?)generation\b", r"\1with", self.files.chat_template))
 
     def render(self, messages: list[ChatMessage], variables: Mapping[str, Any] | None = None) -> str:
+        """Returns the text of a conversation, ending where the assistant's answer begins."""
         values = {**(variables or {}), "tools": None, "documents": None, **self.files.special_tokens}
         turns = [message.model_dump(exclude_none=True) for message in messages]
         try:
@@ -79,7 +81,10 @@ class Vocabulary:
         return text
 
     def spelling(self, token: int) -> bytes:
-        """What it adds in the middle of a text, which may be part of a character. A special token gives its name."""
+        """Returns the bytes that a token adds in the middle of a text, which may be only part of a character.
+
+        For a special token they are its name.
+        """
         if (name := self._tokenizer.id_to_token(token)) is None:  # the model's vocabulary is padded
             return b""
         if byte := re.fullmatch(r"<0x([0-9A-F]{2})>", name):
@@ -87,21 +92,30 @@ class Vocabulary:
         once, twice = (self._tokenizer.decode([token] * count, skip_special_tokens=False) for count in (1, 2))
         if "\ufffd" in once and all(letter in _BYTES for letter in name):
             return bytes(_BYTES[letter] for letter in name)
-        return str(twice[len(once) :]).encode()  # at the start of a text, it may lose a space
+        return str(twice[len(once) :]).encode()  # at the start of a text, a token may lose its space
 
 
 def check_size(prompt: object, spec: ModelSpec) -> None:
-    """Takes no time, so it comes before any other look at a prompt."""
+    """Refuses a prompt that is surely too long. It takes no time, so it comes before validation and tokenizing."""
     if isinstance(prompt, list) and len(prompt) > spec.context:
-        raise InvalidRequest(f"the prompt has {len(prompt)} tokens, but the model's context is {spec.context}")
-    if isinstance(prompt, str) and len(prompt) > _MOST_CHARACTERS_A_TOKEN * spec.context:
-        raise InvalidRequest(f"the prompt has {len(prompt)} characters, and the context is {spec.context} tokens")
+        raise PromptTooLong(f"the prompt has {len(prompt)} tokens, but the model's context is {spec.context}")
+    if isinstance(prompt, str) and len(prompt) > _MAX_CHARACTERS_PER_TOKEN * spec.context:
+        raise PromptTooLong(f"the prompt has {len(prompt)} characters, and the context is {spec.context} tokens")
+
+
+def check_can_score(spec: ModelSpec) -> None:
+    """Raises `InvalidField` if the model cannot give log-probabilities for the tokens of a prompt."""
+    if spec.encoder_layers:
+        raise InvalidField("echo: a model with an encoder gives no logprobs for its prompt", "echo")
 
 
 def prompt_tokens(
     request: Request, vocabulary: Vocabulary | None, spec: ModelSpec, variables: Mapping[str, Any] | None = None
 ) -> list[int]:
-    """For a model with an encoder, the last is the decoder's start token. `variables` are for the chat template."""
+    """Returns the request's prompt as token ids, or raises `InvalidRequest`. `variables` go to the chat template.
+
+    For a model with an encoder, the decoder's start token is appended.
+    """
     if isinstance(request.prompt, list):
         tokens = request.prompt
     elif vocabulary is None:
@@ -116,7 +130,7 @@ def prompt_tokens(
     if not tokens:
         raise InvalidRequest("the prompt is empty")
     if spec.encoder_layers and len(tokens) > MAX_STEP_TOKENS:
-        raise InvalidRequest(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {MAX_STEP_TOKENS}")
+        raise PromptTooLong(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {MAX_STEP_TOKENS}")
     check_size(tokens, spec)
     if (highest := max(tokens + request.stop_token_ids)) >= spec.vocabulary:
         raise InvalidRequest(f"token id {highest} is outside the vocabulary, 0 to {spec.vocabulary - 1}")
@@ -126,7 +140,10 @@ def prompt_tokens(
 def output_limit(
     request: Request, prompt: int, context: int, pool_tokens: int, default: int = DEFAULT_MAX_TOKENS
 ) -> int:
-    """The most tokens that the request gets. Output ends with the context, but there is always one token."""
+    """Returns the most output tokens that a request may get, or raises `InvalidRequest` if the pool cannot hold them.
+
+    Output ends where the context does, but every request gets at least one token.
+    """
     room = pool_tokens - prompt + 1  # the last token is never stored
     limit = min(request.max_tokens or min(default, room), context - prompt)
     if max(1, limit) > room:
