@@ -1,3 +1,5 @@
+"""Device sheets, their costs, and plans for clusters that a sheet describes."""
+
 import re
 from importlib.resources import files
 
@@ -72,12 +74,12 @@ def test_every_device_holds_its_part_of_every_policys_plan(model, devices):
 
 
 def test_the_devices_that_a_rate_needs_suffice_and_one_fewer_does_not():
-    asked = {"workload": "fixed:256,16", "rate": 55, "latency": 5, "policy": "rra"}
-    sized = cluster(devices="a40", **asked)
+    settings = {"workload": "fixed:256,16", "rate": 55, "latency": 5, "policy": "rra"}
+    sized = cluster(devices="a40", **settings)
     assert sized.plan().best.schedule.workers == sized.needed > 2
     with pytest.raises(NoSchedule, match=f"needs {sized.needed} x A40"):
-        cluster(devices=f"a40:{sized.needed - 1}", **asked).plan()
-    roomy = cluster(devices="a40:8", **asked)
+        cluster(devices=f"a40:{sized.needed - 1}", **settings).plan()
+    roomy = cluster(devices="a40:8", **settings)
     assert roomy.plan().best.schedule.workers == 8 > roomy.needed == sized.needed
 
 
@@ -85,9 +87,9 @@ def test_the_devices_that_a_rate_needs_suffice_and_one_fewer_does_not():
 def test_a_users_sheet_may_change_a_shipped_one(tmp_path, encoding):
     path, a40 = tmp_path / "L40S.toml", read_cluster("A40")
     path.write_text('like = "a40"\r\ndevices = 2\r\nmemory = "24 GB"\r\n[compute]\r\nflops = 250e12\r\n', encoding)
-    own = read_cluster(str(path))
-    assert (own.name, own.devices, own.memory, own.inside) == ("L40S", 2, 24 * 10**9, a40.inside)
-    assert own.compute == a40.compute.model_copy(update={"flops": 250e12})
+    sheet = read_cluster(str(path))
+    assert (sheet.name, sheet.devices, sheet.memory, sheet.inside) == ("L40S", 2, 24 * 10**9, a40.inside)
+    assert sheet.compute == a40.compute.model_copy(update={"flops": 250e12})
     assert read_cluster(f"{path}:6").devices == 6
 
 
@@ -103,7 +105,7 @@ def test_a_users_sheet_may_change_a_shipped_one(tmp_path, encoding):
         ("[inside]", "[inside", "not valid TOML"),
     ],
 )
-def test_a_bad_sheet_is_refused_by_its_cause(tmp_path, old, new, cause):
+def test_a_bad_sheet_is_refused_with_its_cause(tmp_path, old, new, cause):
     (path := tmp_path / "own.toml").write_text(
         (files("xgpt.configs") / "devices/a40.toml").read_text().replace(old, new)
     )
@@ -123,7 +125,7 @@ def test_a_bad_sheet_is_refused_by_its_cause(tmp_path, old, new, cause):
         ({"rate": "trace"}, "arrival times"),
     ],
 )
-def test_a_mistake_is_named(settings, cause):
+def test_a_bad_setting_is_refused_with_its_cause(settings, cause):
     with pytest.raises(InvalidRequest, match=re.escape(cause)):
         cluster(**settings).plan()
 
@@ -135,9 +137,9 @@ def test_sizing_keeps_to_the_pins(pins, multiple):
     assert sized.needed % multiple == 0
 
 
-def test_the_search_goes_on_where_pauses_bend_the_latency():
-    asked = {"devices": "a100-80gb:1", "workload": "fixed:100,1900", "policy": "chunked", "step_tokens": 64}
-    assert cluster(**asked, latency=100).plan().best.predicted.latency_s > 85
+def test_the_search_goes_on_where_preemptions_bend_the_latency():
+    settings = {"devices": "a100-80gb:1", "workload": "fixed:100,1900", "policy": "chunked", "step_tokens": 64}
+    assert cluster(**settings, latency=100).plan().best.predicted.latency_s > 85
 
 
 def test_an_odd_device_is_left_idle_where_it_would_spoil_the_groups():

@@ -1,3 +1,5 @@
+"""The costs of a step, from a made-up profile."""
+
 import pytest
 
 from tests.support import make_layout, tiny_spec
@@ -52,12 +54,12 @@ def test_a_tensor_parallel_stage_has_its_own_times_and_two_sums_a_layer():
 
 
 def test_under_waa_prompts_run_on_the_encoder_and_both_sides_pay_for_the_hand_over():
-    found = timing(make_layout((3, 1), (4,)), {1: times()})
-    assert found.step(PROMPT) == pytest.approx([4 * PROMPT_S + 0.3 + (4 * 0.04 + 0.2) / 2])
-    assert found.handover(51) == pytest.approx([(3 * 0.04 + 0.2) / 2, (0.04 + 0.2) / 2])
+    step_timing = timing(make_layout((3, 1), (4,)), {1: times()})
+    assert step_timing.step(PROMPT) == pytest.approx([4 * PROMPT_S + 0.3 + (4 * 0.04 + 0.2) / 2])
+    assert step_timing.handover(51) == pytest.approx([(3 * 0.04 + 0.2) / 2, (0.04 + 0.2) / 2])
 
 
-def test_a_model_with_an_encoder_runs_prompts_through_that():
-    found = timing(make_layout((3, 1)), {1: times(encoder_dense_s={1: 1.0, 2: 1.0})}, encoder_layers=6)
-    assert found.step(PROMPT) == pytest.approx([3 * 5 + 0.3, 3 * 5 + 0.2])
-    assert found.handover(51) == pytest.approx([3 * 0.04 + 0.2, 0.04 + 0.2])
+def test_a_model_with_an_encoder_runs_prompts_through_the_encoder():
+    step_timing = timing(make_layout((3, 1)), {1: times(encoder_dense_s={1: 1.0, 2: 1.0})}, encoder_layers=6)
+    assert step_timing.step(PROMPT) == pytest.approx([3 * 5 + 0.3, 3 * 5 + 0.2])
+    assert step_timing.handover(51) == pytest.approx([3 * 0.04 + 0.2, 0.04 + 0.2])

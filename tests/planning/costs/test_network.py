@@ -23,18 +23,20 @@ SPEC = problem().memory.spec
 
 
 def machines(paces, link):
-    def one(place, pace):
-        def line(first_s, each_s):
-            return {size: pace * (first_s + each_s * size) for size in (1, 512)}
+    """Returns a machine for each pace, which multiplies its times. `link` joins every two machines."""
+
+    def machine(index, pace):
+        def line(fixed_s, token_s):
+            return {size: pace * (fixed_s + token_s * size) for size in (1, 512)}
 
         grid, head = [(1, 64, 1e-5), (8, 512, 1e-4)], {1: 1e-3, 32: 1e-3}
         tables = {"dense_s": line(3e-4, 4e-5), "output_s": line(1e-3, 1e-4), "handover_s": line(1e-6, 1e-7)}
         times = Times(**tables, encode_attention_s=grid, decode_attention_s=grid, turn_s=head)
         profile = Profile(model=SPEC.shape, dtype="float16", device="", kernels="", splits={1: {1: times}})
-        links = {str(other): FAST if other == place else link for other in range(len(paces))}
-        return Machine(host=str(place), profile=profile, head_s=1e-4, links=links)
+        links = {str(other): FAST if other == index else link for other in range(len(paces))}
+        return Machine(host=str(index), profile=profile, head_s=1e-4, links=links)
 
-    return [one(*both) for both in enumerate(paces)]
+    return [machine(index, pace) for index, pace in enumerate(paces)]
 
 
 def memory(homes=(0, 1), rooms=None):
@@ -43,9 +45,9 @@ def memory(homes=(0, 1), rooms=None):
 
 
 def best(link=FAST, paces=(1, 1), rooms=None, **pins):
-    own = memory(rooms=rooms)
-    asked = problem("fixed:4,200", decode_batch=32, **pins)
-    return plan(replace(asked, memory=own, costs=network_costs(machines(paces, link), own))).best
+    spread = memory(rooms=rooms)
+    case = problem("fixed:4,200", decode_batch=32, **pins)
+    return plan(replace(case, memory=spread, costs=network_costs(machines(paces, link), spread))).best
 
 
 def test_a_slow_link_leads_to_a_layout_that_sends_less():
@@ -64,8 +66,8 @@ def test_a_slower_machine_gets_fewer_layers_and_a_far_slower_one_none():
 
 
 def test_layers_go_where_the_memory_is():
-    one = memory()._own_bytes(place(SPEC, make_layout((29, 1)))[1])
-    rooms = (300 * one, one + 2**17)
+    last_stage_bytes = memory()._own_bytes(place(SPEC, make_layout((29, 1)))[1])
+    rooms = (300 * last_stage_bytes, last_stage_bytes + 2**17)
     assert best(rooms=rooms, stages=2, policy="rra").schedule.stages[1].layers == 1
     with pytest.raises(InvalidRequest, match="too large"):
         memory(rooms=rooms).pool(make_layout((15, 15)))
@@ -73,10 +75,10 @@ def test_layers_go_where_the_memory_is():
 
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.sampled_from([None, "2"]))
 def test_no_tensor_parallel_group_spans_machines(sizes, tp):
-    own = memory([home for home, size in enumerate(sizes) for _ in range(size)])
-    for shape in shapes(own, len(own.homes), Pins(tp=tp)):
-        for part in place(SPEC, shape.roomy_layout(own)):
-            assert own.homes[part.worker] == own.homes[part.worker - part.rank]
+    spread = memory([home for home, size in enumerate(sizes) for _ in range(size)])
+    for shape in shapes(spread, len(spread.homes), Pins(tp=tp)):
+        for part in place(SPEC, shape.roomy_layout(spread)):
+            assert spread.homes[part.worker] == spread.homes[part.worker - part.rank]
 
 
 def test_a_stored_group_across_machines_is_refused():
@@ -87,6 +89,6 @@ def test_a_stored_group_across_machines_is_refused():
 
 def test_the_scheduler_daemon_gets_the_machines():
     fields = {"settings": Settings(model="m"), "memory": memory(), "bounds": problem(bound_s=1).bounds, "headroom": 1}
-    brief = PlannerConfig(**fields, machines=machines((1, 2), SLOW), counts=[2])
-    assert PlannerConfig.parse(brief.model_dump(mode="json")) == brief
-    assert (list(brief.costs(2)), list(brief.costs(1))) == ([2], [1, 2])
+    config = PlannerConfig(**fields, machines=machines((1, 2), SLOW), counts=[2])
+    assert PlannerConfig.parse(config.model_dump(mode="json")) == config
+    assert (list(config.costs(2)), list(config.costs(1))) == ([2], [1, 2])

@@ -1,4 +1,4 @@
-"""A profile: measured times of one model shape on one machine, as it is stored."""
+"""The stored form of a profile: the measured times of one model shape on one machine."""
 
 from typing import Annotated, Literal
 
@@ -8,30 +8,36 @@ from xgpt.core.model import DType
 from xgpt.core.record import Record
 
 MeasuredSeconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-TimeTable = Annotated[dict[PositiveInt, MeasuredSeconds], Field(min_length=2)]
+TimeTable = Annotated[dict[PositiveInt, MeasuredSeconds], Field(min_length=2)]  # seconds by size
 AttentionTimes = Annotated[list[tuple[PositiveInt, PositiveInt, MeasuredSeconds]], Field(min_length=1)]
 
 
 class Times(Record):
-    """Of one stage, while the cores are shared among several workers that all compute."""
+    """Holds the times of one stage, measured while all the workers that share the machine were computing.
+
+    A *sum* is a tensor-parallel all-reduce.
+    """
 
     dense_s: TimeTable  # one layer without its attention and its sums, by tokens
-    encoder_dense_s: TimeTable | None = None  # the same for a model's own encoder
-    sum_s: TimeTable | None = None  # one tensor-parallel sum, with the wait for the slowest worker, by tokens
-    encode_attention_s: AttentionTimes  # one layer: requests, prompt length, time
-    decode_attention_s: AttentionTimes  # one layer: requests, context length, time
+    encoder_dense_s: TimeTable | None = None  # the same for an encoder-decoder model's encoder
+    sum_s: TimeTable | None = None  # one sum, including the wait for the slowest worker, by tokens
+    encode_attention_s: AttentionTimes  # one layer's attention: (requests, prompt length, seconds)
+    decode_attention_s: AttentionTimes  # one layer's attention: (requests, context length, seconds)
     output_s: TimeTable  # the output head and greedy sampling, by rows
     handover_s: TimeTable  # one layer, by tokens: packing and unpacking KV, or making it from an encoder's output
-    turn_s: TimeTable  # from the last stage through the head to the first, by requests
-    transfer_s: TimeTable | None = None  # from one stage to the next, by tokens
+    turn_s: TimeTable  # from the last stage through the head to the first stage, by requests
+    transfer_s: TimeTable | None = None  # sending activations to the next stage, by tokens
 
 
-Split = Annotated[dict[PositiveInt, Times], Field(min_length=1)]  # by tensor-parallel degree
+# The times for one way of splitting the machine among workers, by tensor-parallel degree.
+Split = Annotated[dict[PositiveInt, Times], Field(min_length=1)]
 
 
 class Profile(Record):
+    """Holds all the times that were measured, and names the model, device and kernels that they are valid for."""
+
     format: Literal[1] = 1
-    model: str  # its shape
+    model: str  # the model's shape, `ModelSpec.shape`
     dtype: DType
     device: str
     kernels: str

@@ -1,5 +1,6 @@
-"""What the parts of a step cost on a device that is known only by its sheet: bytes and operations over their rates."""
+"""Prices a step on a device that is known only from its sheet, by dividing bytes and operations by their rates."""
 
+import math
 from typing import NamedTuple
 
 from xgpt.batching.load import StepLoad
@@ -8,108 +9,147 @@ from xgpt.core.model import ModelSpec
 from xgpt.planning.costs.model import Placement, sums_a_layer
 from xgpt.planning.costs.sheet import Sheet
 
-VALUE_BYTES = 2
-_ALONE = Placement()
+VALUE_BYTES = 2  # of a weight, an activation or a KV entry; a sheet's rates are for 16-bit types
+_ON_ONE_MACHINE = Placement()
 
 
 class _DenseWork(NamedTuple):
-    """A layer without its attention, on one worker."""
+    """Counts one worker's work in a layer, apart from the attention."""
 
-    weights: float
-    values: float  # that norms, residuals, rotation and activation read and write, for each token
-    kernels: int
+    weights: float  # the entries of its matrices
+    values: float  # read and written for each token by norms, residuals, RoPE and the activation function
+    kernels: int  # the number of launches
+
+
+def _layer_work(spec: ModelSpec, query_width: int, kv_width: int, feed_forward_width: int) -> _DenseWork:
+    """Returns the work in a layer without cross-attention, for a shard of these widths."""
+    feed_forward_matrices = 3 if spec.gated else 2
+    weights = spec.hidden * (2 * query_width + 2 * kv_width + feed_forward_matrices * feed_forward_width)
+    values = 10 * spec.hidden + feed_forward_matrices * feed_forward_width
+    kernels = 9
+    if spec.rope:
+        values += 2 * (query_width + kv_width)
+        kernels += 1
+    return _DenseWork(weights, values, kernels)
+
+
+def _with_cross_attention(work: _DenseWork, spec: ModelSpec, query_width: int) -> _DenseWork:
+    return _DenseWork(work.weights + 2 * spec.hidden * query_width, work.values + 5 * spec.hidden, work.kernels + 5)
+
+
+def _all_reduce_terms(sheet: Sheet, degree: int, machines: int) -> tuple[float, float]:
+    """Returns the fixed seconds of an all-reduce, and its seconds for each byte.
+
+    In a ring, each member sends all but its own share twice, at the pace of the slowest link.
+    """
+    inside = sheet.inside
+    between = sheet.between
+    local_devices = math.ceil(degree / machines)
+    adapters = min(local_devices, between.adapters)
+    fixed_s = (local_devices - 1) * inside.sum_s + (machines - 1) * between.sum_s
+    inside_byte_s = 2 * (1 - 1 / local_devices) / inside.sum_bytes_per_s
+    between_byte_s = 2 * (1 - 1 / machines) / (adapters * between.sum_bytes_per_s)
+    return fixed_s, max(inside_byte_s, between_byte_s)
 
 
 class SheetCosts:
-    """Of the largest shard, for which the others wait."""
+    """Implements `Costs` with a roofline model. It prices a stage's largest shard, since the others wait for that."""
 
-    def __init__(self, sheet: Sheet, spec: ModelSpec, degree: int, placement: Placement = _ALONE) -> None:
-        self._sheet, self._spec, self._degree, self._site, self._compute = sheet, spec, degree, placement, sheet.compute
-        self._placed = {placement: self}
-        heads, kv_heads, inner, self._vocabulary = (
-            max(map(len, own)) for own in zip(*shards(spec, degree), strict=True)
-        )
-        self._queries, self._keys, hidden = heads * spec.head_size, kv_heads * spec.head_size, spec.hidden
-        rotated = 2 * (self._queries + self._keys) * bool(spec.rope)
-        self._encoding = self._decoding = plain = _DenseWork(
-            hidden * (2 * self._queries + 2 * self._keys + (2 + spec.gated) * inner),
-            10 * hidden + rotated + (2 + spec.gated) * inner,
-            9 + bool(spec.rope),
-        )
-        if spec.encoder_layers:  # the decoder's cross-attention
-            self._decoding = _DenseWork(
-                plain.weights + 2 * hidden * self._queries, plain.values + 5 * hidden, plain.kernels + 5
-            )
-        self._token_bytes = VALUE_BYTES * hidden
-        self._sum_s, self._sum_byte_s = self._all_reduce()
+    def __init__(self, sheet: Sheet, spec: ModelSpec, degree: int, placement: Placement = _ON_ONE_MACHINE) -> None:
+        self._sheet = sheet
+        self._compute = sheet.compute
+        self._spec = spec
+        self._degree = degree
+        self._placement = placement
+        self._by_placement = {placement: self}
+
+        all_shards = shards(spec, degree)
+        self._query_width = max(len(shard.heads) for shard in all_shards) * spec.head_size
+        self._kv_width = max(len(shard.kv_heads) for shard in all_shards) * spec.head_size  # of keys, or of values
+        self._vocabulary = max(len(shard.vocabulary) for shard in all_shards)
+        feed_forward_width = max(len(shard.feed_forward) for shard in all_shards)
+
+        work = _layer_work(spec, self._query_width, self._kv_width, feed_forward_width)
+        self._encode_work = work
+        self._decode_work = _with_cross_attention(work, spec, self._query_width) if spec.encoder_layers else work
+        self._token_bytes = VALUE_BYTES * spec.hidden  # of one token's activations
+        self._all_reduce_fixed_s, self._all_reduce_byte_s = _all_reduce_terms(sheet, degree, placement.machines)
 
     def at(self, placement: Placement) -> "SheetCosts":
-        if placement not in self._placed:
-            self._placed[placement] = SheetCosts(self._sheet, self._spec, self._degree, placement)
-        return self._placed[placement]
-
-    def _all_reduce(self) -> tuple[float, float]:
-        """Seconds a call and a byte. A ring passes all but its own share twice, at the pace of its slowest link."""
-        inside, between, machines = self._sheet.inside, self._sheet.between, self._site.machines
-        local = -(-self._degree // machines)
-        lanes = min(local, between.adapters)
-        return (local - 1) * inside.sum_s + (machines - 1) * between.sum_s, max(
-            2 * (1 - 1 / local) / inside.sum_bytes_per_s, 2 * (1 - 1 / machines) / (lanes * between.sum_bytes_per_s)
-        )
-
-    def _roof_s(self, memory_s: float, arithmetic_s: float) -> float:
-        knee = self._compute.knee
-        return float((memory_s**knee + arithmetic_s**knee) ** (1 / knee))
-
-    def _matrices_s(self, weights: float, tokens: float) -> float:
-        compute = self._compute
-        return weights * self._roof_s(VALUE_BYTES / compute.weight_bytes_per_s, 2 * tokens / compute.flops)
-
-    def dense_s(self, tokens: float, encoding: bool = False) -> float:
-        (weights, values, kernels), compute = self._encoding if encoding else self._decoding, self._compute
-        elementwise_s = VALUE_BYTES * values * tokens / compute.elementwise_bytes_per_s
-        return self._matrices_s(weights, tokens) + elementwise_s + kernels * compute.kernel_s
-
-    def attention_s(self, load: StepLoad) -> float:
-        """A decode row reads its whole KV. A prompt's queries share theirs, and an encoder's see both ways."""
-        compute, pairs = self._compute, load.prompt_pairs * (2 if self._spec.encoder_layers else 1)
-        read_s = (load.row_pairs + load.prompt_tokens) * 2 * self._keys * VALUE_BYTES / compute.kv_bytes_per_s
-        return compute.attention_s + read_s + 4 * self._queries * pairs / compute.attention_flops
-
-    def sum_s(self, size_bytes: float) -> float:
-        return self._sum_s + size_bytes * self._sum_byte_s
+        if placement not in self._by_placement:
+            self._by_placement[placement] = SheetCosts(self._sheet, self._spec, self._degree, placement)
+        return self._by_placement[placement]
 
     def layer_s(self, load: StepLoad) -> float:
-        tokens, encoding = load.tokens, load.prompt_tokens > 0
-        sums_s = sums_a_layer(self._spec.encoder_layers > 0, encoding) * self.sum_s(tokens * self._token_bytes)
-        return self.dense_s(tokens, encoding) + self.attention_s(load) + sums_s
+        tokens = load.tokens
+        encoding = load.prompt_tokens > 0
+        all_reduces_s = sums_a_layer(self._spec.encoder_layers > 0, encoding) * self.sum_s(tokens * self._token_bytes)
+        return self.dense_s(tokens, encoding) + self.attention_s(load) + all_reduces_s
+
+    def dense_s(self, tokens: float, encoding: bool = False) -> float:
+        """Returns the time of one layer without its attention and its all-reduces."""
+        weights, values, kernels = self._encode_work if encoding else self._decode_work
+        compute = self._compute
+        elementwise_s = VALUE_BYTES * values * tokens / compute.elementwise_bytes_per_s
+        return self._matmul_s(weights, tokens) + elementwise_s + kernels * compute.kernel_s
+
+    def attention_s(self, load: StepLoad) -> float:
+        """Returns the time of one layer's attention.
+
+        A decode row reads its whole KV, while the queries of a prompt share one read. Only prompts are charged for
+        arithmetic.
+        """
+        compute = self._compute
+        tokens_read = load.row_pairs + load.prompt_tokens
+        read_s = tokens_read * 2 * self._kv_width * VALUE_BYTES / compute.kv_bytes_per_s
+        # The load counts causal pairs, but an encoder's queries see in both directions.
+        pairs = 2 * load.prompt_pairs if self._spec.encoder_layers else load.prompt_pairs
+        return compute.attention_s + read_s + 4 * self._query_width * pairs / compute.attention_flops
+
+    def sum_s(self, size_bytes: float) -> float:
+        """Returns the time of one all-reduce among the stage's workers."""
+        return self._all_reduce_fixed_s + size_bytes * self._all_reduce_byte_s
 
     def output_s(self, rows: float) -> float:
-        """Each shard chooses among its own tokens, and only the winners are compared."""
+        """Assumes that each shard chooses among its own tokens, so that only the winners pass between workers."""
         width = self._spec.embedding_size or self._spec.hidden
-        choosing_s = 2 * VALUE_BYTES * self._vocabulary * rows / self._compute.elementwise_bytes_per_s
-        return self._matrices_s(width * self._vocabulary, rows) + choosing_s + self._sum_s
+        sampling_s = 2 * VALUE_BYTES * self._vocabulary * rows / self._compute.elementwise_bytes_per_s
+        return self._matmul_s(width * self._vocabulary, rows) + sampling_s + self._all_reduce_fixed_s
 
     def turn_s(self, requests: float) -> float:
         return self._compute.step_s + requests * self._compute.request_s
 
     def send_s(self, size_bytes: float) -> float:
-        link = self._sheet.between if self._site.remote else self._sheet.inside
+        """Returns the time of one message from the previous stage to this one."""
+        link = self._sheet.between if self._placement.remote else self._sheet.inside
         return link.send_s + size_bytes / link.send_bytes_per_s
 
     def transfer_s(self, tokens: float) -> float:
         return self.send_s(tokens * self._token_bytes)
 
     def handover_s(self, tokens: float) -> float:
-        """Each side reads and writes the KV once. After an encoder, the decoder makes it from that one's output."""
-        if self._spec.encoder_layers:
-            return self._compute.kernel_s + self._matrices_s(2 * self._keys * self._spec.hidden, tokens)
-        return 4 * 2 * self._keys * VALUE_BYTES * tokens / self._compute.elementwise_bytes_per_s
+        if self._spec.encoder_layers:  # the decoder projects the encoder's output to keys and values
+            return self._compute.kernel_s + self._matmul_s(2 * self._kv_width * self._spec.hidden, tokens)
+        # Each of the two sides reads and writes the keys and values once.
+        return 4 * 2 * self._kv_width * VALUE_BYTES * tokens / self._compute.elementwise_bytes_per_s
 
     def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
-        """All of a machine's devices hand over at once, and so share its adapters."""
+        """Charges the links alone. All devices of a machine send at once, so they share its network adapters."""
         sheet = self._sheet
-        link, share = sheet.inside, 1.0
-        if self._site.spread:
-            link, share = sheet.between, min(1, sheet.between.adapters / sheet.machine_devices)
-        return 0.0, link.send_s + tokens * self._token_bytes / (self._degree * share * link.send_bytes_per_s)
+        link = sheet.inside
+        link_share = 1.0
+        if self._placement.spread:
+            link = sheet.between
+            link_share = min(1, sheet.between.adapters / sheet.machine_devices)
+        return 0.0, link.send_s + tokens * self._token_bytes / (self._degree * link_share * link.send_bytes_per_s)
+
+    def _matmul_s(self, weights: float, tokens: float) -> float:
+        """Returns the time to multiply tokens by matrices with this many entries in all.
+
+        The times to read a weight and to compute with it are blended into a roofline with a rounded knee.
+        """
+        compute = self._compute
+        read_s = VALUE_BYTES / compute.weight_bytes_per_s
+        arithmetic_s = 2 * tokens / compute.flops
+        knee = compute.knee
+        return weights * float((read_s**knee + arithmetic_s**knee) ** (1 / knee))
