@@ -1,4 +1,4 @@
-"""Made-up machines for the planner to work on."""
+"""Made-up machines, problems and traffic for the planner's tests."""
 
 import heapq
 import math
@@ -16,7 +16,10 @@ from xgpt.planning.workloads.reading import named_workload
 
 @dataclass(frozen=True)
 class Roofline:
-    """A layer takes as long as reading its weights or as its arithmetic, give or take a ripple."""
+    """Implements `Costs`: a layer takes about as long as reading its weights or as its arithmetic, whichever is more.
+
+    `ripple` adds a wave to that time, so that costs are not monotone. The output head costs `head_layers` layers.
+    """
 
     read_s: float = 3e-4
     token_s: float = 4e-5
@@ -55,13 +58,16 @@ class Roofline:
 
 
 def random_machine(seed):
-    chance = random.Random(seed)
-    scaled = [value * 4 ** chance.uniform(-1, 1) for value in (3e-4, 4e-5, 3e-8, 1e-3, 4)]
-    return Roofline(*scaled, ripple=chance.choice([0, 0.02, 0.06]))
+    rng = random.Random(seed)
+    scaled = [value * 4 ** rng.uniform(-1, 1) for value in (3e-4, 4e-5, 3e-8, 1e-3, 4)]
+    return Roofline(*scaled, ripple=rng.choice([0, 0.02, 0.06]))
 
 
 def problem(task="S", bound_s=math.inf, costs=None, kv_bytes=None, headroom=1.0, encoder_layers=0, **pins):
-    """`costs` has one worker's machine for each number of workers."""
+    """Returns a problem for a tiny model of 30 layers.
+
+    `bound_s` is a latency bound or a whole `Bounds`. `costs` has one worker's `Roofline` for each number of workers.
+    """
     spec = tiny_spec(num_hidden_layers=30).model_copy(update={"encoder_layers": encoder_layers})
     by_degree = {
         workers: {degree: replace(machine, degree=degree) for degree in range(1, workers + 1)}
@@ -73,17 +79,18 @@ def problem(task="S", bound_s=math.inf, costs=None, kv_bytes=None, headroom=1.0,
 
 
 def drawn(task, count, seed=0):
-    """Independent requests, where a workload's own are spread evenly."""
+    """Returns the lengths of independently drawn requests. A workload's own sample is spread evenly instead."""
     return random.Random(seed).choices(named_workload(task).sample, k=count)
 
 
 def window(requests, batch):
-    """What a server with so many places has seen, just after the last request has started."""
-    free, starts = [0] * batch, []
+    """Returns the request stats of a server with this decode batch, just after the last request has started."""
+    free_at = [0] * batch  # a heap of the step at which each slot of the batch falls free
+    starts = []
     for _, output in requests:
-        starts.append(heapq.heapreplace(free, free[0] + output))
+        starts.append(heapq.heapreplace(free_at, free_at[0] + output))
     progress = (starts[-1] + 1 - start for start in starts)
     return [
-        RequestStats(prompt, min(n, output), 4096, n >= output)
-        for (prompt, output), n in zip(requests, progress, strict=True)
+        RequestStats(prompt, min(steps, output), 4096, steps >= output)
+        for (prompt, output), steps in zip(requests, progress, strict=True)
     ]

@@ -20,11 +20,11 @@ from xgpt.planning.search.planner import follow, plan
 @settings(max_examples=4)
 @given(st.integers(0, 2**32), st.sampled_from(["requests", "length"]), st.floats(1.3, 5), st.booleans())
 def test_a_plan_is_within_its_bounds_and_one_percent_of_the_exhaustive_one(names, seed, sla, looseness, has_rate):
-    posed = problem("S", costs={2: random_machine(seed)})
+    case = problem("S", costs={2: random_machine(seed)})
     alone = plan(problem("S", costs={2: random_machine(seed)}, policy="rra", decode_batch=1)).best.predicted
     delays = {name: looseness * (1 + 3 * has_rate) * getattr(alone, name) for name in names}
     bounds = Bounds(**delays, sla=sla, rate_rps=0.2 * alone.throughput_rps if has_rate else None)
-    quick, slow = (plan(replace(posed, bounds=bounds), exhaustive=exhaustive) for exhaustive in (False, True))
+    quick, slow = (plan(replace(case, bounds=bounds), exhaustive=exhaustive) for exhaustive in (False, True))
     assert quick.best.predicted.capacity_rps >= 0.99 * slow.best.predicted.capacity_rps
     assert follow(quick.problem, quick.best.schedule).best.predicted == quick.best.predicted
     for found in filter(None, quick.by_policy.values()):
@@ -33,21 +33,22 @@ def test_a_plan_is_within_its_bounds_and_one_percent_of_the_exhaustive_one(names
 
 
 @pytest.mark.parametrize("name", ["ttft_s", "tpot_s"])
-def test_a_further_bound_binds(name):
+def test_a_ttft_or_tpot_bound_is_met(name):
     free = plan(problem("S")).best.predicted
     held = plan(problem("S", Bounds(**{name: 0.7 * getattr(free, name)}))).best.predicted
     assert getattr(held, name) <= 0.7 * getattr(free, name)
 
 
-def test_with_a_rate_the_queue_counts():
+def test_with_a_rate_latency_includes_the_waiting_queue():
     alone = plan(problem("S", decode_batch=2, policy="rra"))
     rates = [share * alone.best.predicted.throughput_rps for share in (0.2, 0.6, 0.95)]
-    posed = (replace(alone.problem, bounds=Bounds(rate_rps=rate)) for rate in rates)
-    latencies = [follow(one, alone.best.schedule).best.predicted.latency_s for one in posed]
+    cases = (replace(alone.problem, bounds=Bounds(rate_rps=rate)) for rate in rates)
+    latencies = [follow(case, alone.best.schedule).best.predicted.latency_s for case in cases]
     assert latencies == sorted(latencies) and latencies[-1] > 2 * alone.best.predicted.latency_s
 
 
 def refusal(bounds, pattern):
+    """Returns the numbers that `pattern` captures from the error for bounds that cannot be met."""
     with pytest.raises(NoSchedule) as refused:
         plan(problem("S", bounds, {2: Roofline()}, headroom=1.1))
     return [float(figure) for figure in re.search(pattern, str(refused.value)).groups()]

@@ -1,3 +1,5 @@
+"""The search, on made-up machines."""
+
 import math
 import re
 from dataclasses import replace
@@ -32,7 +34,7 @@ def test_branch_and_bound_is_within_one_percent_of_exhaustive_search(policy, tas
     names = data.draw(st.sampled_from([["latency_s"], ["ttft_s"], ["tpot_s"], ["latency_s", "ttft_s", "tpot_s"]]))
     bounds = Bounds(**{name: looseness * getattr(grid.price((0, 0)), name) or 1 for name in names})
     best = exhaustive(grid.box, grid.price, bounds)
-    found = branch_and_bound(grid.box, grid.price, grid.promise, bounds)
+    found = branch_and_bound(grid.box, grid.price, grid.best_case, bounds)
     assert (found is None) == (best is None)
     if best:
         assert bounds.strain(grid.price(found)) <= 1
@@ -101,10 +103,10 @@ def job(prompt, output, count, open_ended=False):
 
 @pytest.mark.parametrize("bound_s", [8, 12, 20])
 def test_the_bound_holds_when_most_answers_end_long_before_their_limit(bound_s):
-    posed = replace(problem(bound_s=bound_s), workload=job(100, 256, 200, open_ended=True))
-    best, chance = plan(posed).best, np.random.default_rng(1)
-    real = replace(posed.workload, outputs=np.where(chance.random(200) < 0.1, 256, chance.integers(10, 60, 200)))
-    timing = Timing(posed.memory, best.schedule, posed.costs[1])
+    case = replace(problem(bound_s=bound_s), workload=job(100, 256, 200, open_ended=True))
+    best, rng = plan(case).best, np.random.default_rng(1)
+    real = replace(case.workload, outputs=np.where(rng.random(200) < 0.1, 256, rng.integers(10, 60, 200)))
+    timing = Timing(case.memory, best.schedule, case.costs[1])
     assert max(best.predicted.latency_s, simulate(best.schedule, best.pool, timing, real).latency_s) <= bound_s
 
 
@@ -115,23 +117,23 @@ def test_a_job_runs_in_equal_waves(bound_s, batch):
 
 def test_a_layer_split_that_does_not_fit_is_passed_over():
     page_bytes = 15 * 32 * 2 * 2 * 12 * 2
-    posed = problem("fixed:8,8", costs={2: Roofline()}, kv_bytes=page_bytes, stages=2)
-    assert [stage.layers for stage in plan(posed).best.schedule.stages] == [15, 15]
+    case = problem("fixed:8,8", costs={2: Roofline()}, kv_bytes=page_bytes, stages=2)
+    assert [stage.layers for stage in plan(case).best.schedule.stages] == [15, 15]
 
 
 @pytest.mark.parametrize(("task", "bound_s"), [("S", 2.5), ("S", math.inf), ("T", 8)])
 def test_the_choice_is_as_good_as_each_policy_and_as_any_setting_of_vllms_two_limits(task, bound_s):
     costs = {1: Roofline(), 2: Roofline(read_s=4e-4, token_s=7.5e-5)}
-    posed = problem(task, bound_s, costs)
+    case = problem(task, bound_s, costs)
     rivals = [
         plan(problem(task, bound_s, costs, policy=policy)).best.predicted for policy in CONTROLS if "waa" not in policy
     ]
     for batch, tokens in product((2, 4, 8, 16, 32, 64, 256), (64, 256, 512, 2048)):
         schedule = make_schedule((30,), policy="chunked", decode_batch=batch, step_tokens=tokens)
-        timing = Timing(posed.memory, schedule, posed.costs[1])
-        rivals.append(simulate(schedule, posed.memory.pool(schedule), timing, posed.workload))
+        timing = Timing(case.memory, schedule, case.costs[1])
+        rivals.append(simulate(schedule, case.memory.pool(schedule), timing, case.workload))
     best_rps = max(rival.throughput_rps for rival in rivals if rival.latency_s <= bound_s)
-    assert plan(posed).best.predicted.throughput_rps >= 0.99 * best_rps
+    assert plan(case).best.predicted.throughput_rps >= 0.99 * best_rps
 
 
 def test_tensor_parallelism_is_chosen_for_a_tight_bound_and_not_for_a_loose_one():
@@ -146,8 +148,8 @@ def test_a_pipeline_of_mixed_degrees_gives_its_faster_stage_more_layers():
 
 
 def encoding_workers(policy, task, **pins):
-    posed = problem(task, costs={8: Roofline()}, policy=policy, replicas=1, tp="1", **pins)
-    return len(plan(posed).best.schedule.encoder_stages)
+    case = problem(task, costs={8: Roofline()}, policy=policy, replicas=1, tp="1", **pins)
+    return len(plan(case).best.schedule.encoder_stages)
 
 
 def test_waa_c_splits_the_workers_by_compute_time():

@@ -1,4 +1,4 @@
-"""One policy on one layout: its grid of batch variables, and what the closed form says of each point."""
+"""The schedules of one policy on one layout, as a grid whose points the closed form prices."""
 
 import math
 from collections.abc import Sequence
@@ -15,139 +15,198 @@ from xgpt.planning.search.branch_and_bound import THROUGHPUT_TOLERANCE, Box, Poi
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.closed_form import Estimate, SteadyState
 
-MOST_ITERATIONS = 1024
-_STEP_TOKENS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 1024, MAX_STEP_TOKENS)
-_NARROW = 8  # rows of a box whose ends and middle stand for all of it
+MAX_DECODE_ITERATIONS = 1024  # the most that RRA's search puts between two encode phases
+_STEP_TOKENS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 1024, MAX_STEP_TOKENS)  # the limits tried for `chunked`
+_SMALL_BOX_ROWS = 8  # in a box of at most this many rows, the first, middle and last row stand for all
 
 
 @cache
-def ladder(top: int, growth: float) -> tuple[int, ...]:
-    """1, 2, 3 ... top, in steps that widen once `growth` is more than one."""
-    rungs = [1]
-    while rungs[-1] < top:
-        rungs.append(min(top, max(rungs[-1] + 1, int(rungs[-1] * growth))))
-    return tuple(rungs)
+def geometric_sizes(maximum: int, growth: float) -> tuple[int, ...]:
+    """Returns integers from 1 to `maximum`. Each is about `growth` times the one before, and at least 1 more."""
+    sizes = [1]
+    while sizes[-1] < maximum:
+        grown = max(sizes[-1] + 1, int(sizes[-1] * growth))
+        sizes.append(min(maximum, grown))
+    return tuple(sizes)
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a grid holds fixed."""
+    """Holds what all points of a grid share: a layout's timing and KV pool, and a number of micro-batches.
+
+    The grids of different policies share one setting, and so the prices that its `steady_state` has cached.
+    """
 
     timing: Timing
     pool: Pool
     micro_batches: int
-    steady: SteadyState
+    steady_state: SteadyState
 
 
 class Grid:
-    """Rows are decode batches. Columns are the policy's other variable, if it has one."""
+    """Spans the schedules of one policy in one setting. A point is a pair of indices, (row, column).
+
+    The row chooses the decode batch, the paper's B_D, from `batches`. The column chooses the policy's other variable
+    from `columns`: the tokens of a step for `chunked`, and otherwise the encode batch, B_E. Both lists rise. A policy
+    without another variable has a single column, whose value is 0.
+    """
 
     def __init__(self, problem: Problem, policy: PolicyName, setting: Setting, batches: Sequence[int]) -> None:
-        self.problem, self.policy, self.setting, self.batches = problem, policy, setting, batches
-        self.layout, self.columns = setting.timing.layout, self._columns()
-        self.box: Box = (range(len(batches)), range(len(self.columns)))
-        self.prices: dict[Point, Estimate] = {}
+        self.problem = problem
+        self.policy = policy
+        self.setting = setting
+        self.layout = setting.timing.layout
+        self.batches = batches
+        self.columns = self._column_values()
+        self.box: Box = (range(len(batches)), range(len(self.columns)))  # the whole grid
+        self.last_column = len(self.columns) - 1
+        self.prices: dict[Point, Estimate] = {}  # every point that has been priced so far
 
     @property
-    def evaluated(self) -> int:
-        return len(self.prices)
+    def traits(self) -> set[object]:
+        """The grid's policy and its arrangement of the workers, as a set of two.
 
-    @property
-    def kinds(self) -> set[object]:
-        """The closed form's errors differ most between policies, and between arrangements of the workers."""
+        The closed form's errors differ most between grids with different traits, so the search simulates a variety.
+        """
         layout = self.layout
-        return {self.policy, (layout.replicas, len(layout.encoder_stages), *(stage.tp for stage in layout.all_stages))}
-
-    def _columns(self) -> Sequence[int]:
-        pins, traffic = self.problem.pins, self.problem.traffic
-        if self.policy == "chunked":
-            return [pins.step_tokens] if pins.step_tokens else _STEP_TOKENS
-        if "encode_batch" not in CONTROLS[self.policy]:
-            return [0]
-        most = min(self.batches[-1], int(MAX_STEP_TOKENS / traffic.prompt))
-        return [pins.encode_batch] if pins.encode_batch else ladder(most, 2)
-
-    def _estimate(self, point: Point) -> Estimate:
-        steady, batch, value = self.setting.steady, self.batches[point[0]], self.columns[point[1]]
-        match self.policy:
-            case "waa-c" | "waa-m":
-                return steady.waa(batch, value)
-            case "static" | "static-hybrid":
-                return steady.static(batch, value)
-            case "chunked":
-                return steady.mixed(batch, None, value)
-            case "iteration" if not self.setting.timing.has_encoder:
-                return steady.mixed(batch, value, None)
-        # A place that falls free is filled before the next decode step.
-        cycles = self.problem.traffic.cycles(1)
-        encoded = min(batch / cycles, value * self.setting.micro_batches or math.inf)
-        return steady.phased((encoded, encoded), (encoded * cycles,) * 2)
-
-    def _for_all_replicas(self, one: Estimate) -> Estimate:
-        return Estimate(self.layout.replicas * one.throughput_rps, one.latency_s, one.ttft_s, one.tpot_s)
+        arrangement = (layout.replicas, len(layout.encoder_stages), *(stage.tp for stage in layout.all_stages))
+        return {self.policy, arrangement}
 
     def price(self, point: Point) -> Estimate:
+        """Returns the closed form's estimate of a point, with the throughput of all replicas together."""
         if point not in self.prices:
-            self.prices[point] = self._for_all_replicas(self._estimate(point))
+            self.prices[point] = self._for_all_replicas(self._estimate_replica(point))
         return self.prices[point]
 
-    def promise(self, box: Box) -> Estimate:
-        """Delays rise with the batch. Throughput need not, so in a tall box it may lie well above the probes."""
-        rows, columns = box
-        _, latencies, ttfts, tpots = zip(*(self.price((rows[0], column)) for column in columns), strict=True)
-        probes = ((row, column) for row in (rows[0], rows[len(rows) // 2], rows[-1]) for column in columns)
-        best_rps = max(self.price(probe).throughput_rps for probe in probes)
-        tolerance = THROUGHPUT_TOLERANCE * (len(rows) > _NARROW)
-        return Estimate(best_rps * (1 + tolerance), min(latencies), min(ttfts), min(tpots))
+    def best_case(self, box: Box) -> Estimate:
+        """Returns the highest throughput and the lowest delays that any point in the box is expected to have.
 
-    def _controls(self, point: Point) -> dict[str, int]:
-        controls = dict.fromkeys(CONTROLS[self.policy], self.columns[point[1]])
-        return controls | {"decode_batch": self.batches[point[0]]}
+        Delays rise with the decode batch, so the first row has the lowest. Throughput need not rise, so three rows are
+        probed, and a box with many rows gets a tolerance for what may lie between them.
+        """
+        rows, columns = box
+        first_row = [self.price((rows[0], column)) for column in columns]
+        _, latencies, ttfts, tpots = zip(*first_row, strict=True)
+        probed_rows = (rows[0], rows[len(rows) // 2], rows[-1])
+        best_rps = max(self.price((row, column)).throughput_rps for row in probed_rows for column in columns)
+        if len(rows) > _SMALL_BOX_ROWS:
+            best_rps *= 1 + THROUGHPUT_TOLERANCE
+        return Estimate(best_rps, min(latencies), min(ttfts), min(tpots))
 
     def schedule(self, point: Point) -> Schedule:
+        """Returns the schedule that a point stands for."""
         controls = self._controls(point)
         if self.policy == "rra" or is_waa(self.policy):
             controls["encode_tokens"] = math.ceil(controls["encode_batch"] * self.problem.traffic.prompt)
         fixed = {"model": self.problem.memory.spec.shape, "policy": self.policy, **dict(self.layout)}
         return Schedule.model_validate(fixed | controls | {"micro_batches": self.setting.micro_batches})
 
+    def _column_values(self) -> Sequence[int]:
+        pins = self.problem.pins
+        if self.policy == "chunked":
+            return [pins.step_tokens] if pins.step_tokens else _STEP_TOKENS
+        if "encode_batch" not in CONTROLS[self.policy]:
+            return [0]
+        if pins.encode_batch:
+            return [pins.encode_batch]
+        prompts_in_full_step = int(MAX_STEP_TOKENS / self.problem.traffic.prompt)
+        return geometric_sizes(min(self.batches[-1], prompts_in_full_step), 2)
+
+    def _controls(self, point: Point) -> dict[str, int]:
+        """Returns a point's control variables, under the names of the schedule's fields."""
+        row, column = point
+        controls = dict.fromkeys(CONTROLS[self.policy], self.columns[column])
+        return controls | {"decode_batch": self.batches[row]}
+
+    def _estimate_replica(self, point: Point) -> Estimate:
+        row, column = point
+        batch = self.batches[row]
+        column_value = self.columns[column]
+        steady_state = self.setting.steady_state
+        match self.policy:
+            case "waa-c" | "waa-m":
+                return steady_state.waa(batch, encode_batch=column_value)
+            case "static" | "static-hybrid":
+                return steady_state.static(batch, encode_batch=column_value)
+            case "chunked":
+                return steady_state.mixed(batch, encode_batch=None, step_tokens=column_value)
+            case "iteration" if not self.setting.timing.has_encoder:
+                return steady_state.mixed(batch, encode_batch=column_value, step_tokens=None)
+        # This leaves `prefill-first`, and `iteration` on an encoder-decoder model. Both replace a finished request
+        # before the next decode step, so they behave as RRA does with one decode iteration in each cycle.
+        cycles = self.problem.traffic.cycles(1)
+        max_encoded = column_value * self.setting.micro_batches if column_value else math.inf
+        encoded = min(batch / cycles, max_encoded)
+        decode_rows = encoded * cycles
+        return steady_state.phased((encoded, encoded), (decode_rows, decode_rows))
+
+    def _for_all_replicas(self, replica: Estimate) -> Estimate:
+        throughput_rps = self.layout.replicas * replica.throughput_rps
+        return Estimate(throughput_rps, replica.latency_s, replica.ttft_s, replica.tpot_s)
+
 
 class RRAGrid(Grid):
-    """Columns are decode iterations, and the encode batch follows from both."""
+    """Spans the schedules of RRA, which repeats a cycle of one encode phase and N_D decode iterations.
+
+    The column chooses N_D. The encode batch B_E is not searched but follows from the decode batch B_D: a request with
+    S decode steps stays for ceil(S / N_D) cycles, so B_D = B_E * E[ceil(S / N_D)] by Little's law. The paper derives
+    B_D from B_E instead, but under a tight bound less than one request ends in a cycle, which no integer B_E expresses.
+    """
 
     def __init__(self, problem: Problem, policy: PolicyName, setting: Setting, batches: Sequence[int]) -> None:
         super().__init__(problem, policy, setting, batches)
-        pins, traffic = problem.pins, problem.traffic
+        pins = problem.pins
+        traffic = problem.traffic
+        # For each column, the mean number of cycles that a request stays.
         self._cycles = np.array([traffic.cycles(iterations) for iterations in self.columns])
-        self._batch = np.repeat(np.array(batches)[:, None], len(self.columns), axis=1)
-        if pins.encode_batch and not pins.decode_batch:  # no larger than that encode batch keeps full
-            self._batch = np.minimum(self._batch, np.round(pins.encode_batch * self._cycles).astype(int))
-        self._encoded = np.minimum(self._batch / self._cycles, CATCH_UP * (pins.encode_batch or math.inf))
-        self._rows = self._encoded * traffic.decodes / np.array(self.columns)
+        # The other arrays are [rows, columns].
+        self._decode_batches = np.repeat(np.array(batches)[:, None], len(self.columns), axis=1)
+        if pins.encode_batch and not pins.decode_batch:
+            kept_full = np.round(pins.encode_batch * self._cycles).astype(int)  # by the pinned encode batch
+            self._decode_batches = np.minimum(self._decode_batches, kept_full)
+        # The mean requests of an encode phase, and the mean rows of a decode iteration.
+        self._encoded = np.minimum(self._decode_batches / self._cycles, CATCH_UP * (pins.encode_batch or math.inf))
+        self._decode_rows = self._encoded * traffic.decodes / np.array(self.columns)
 
-    def _columns(self) -> Sequence[int]:
-        """With the lengths that just spare a long request one more encode phase."""
-        pinned, traffic = self.problem.pins.decode_iterations, self.problem.traffic
-        most = min(MOST_ITERATIONS, traffic.most_decodes)
-        sparing = (math.ceil(traffic.tail_decodes / phases) for phases in range(1, 7))
-        return [pinned] if pinned else sorted({*ladder(most, 1.25), *(count for count in sparing if 0 < count < most)})
+    def best_case(self, box: Box) -> Estimate:
+        """Returns the closed form's best case over the box's ranges of encode phases and decode iterations."""
+        region = tuple(slice(side.start, side.stop) for side in box)
+        encoded = self._encoded[region]
+        decode_rows = self._decode_rows[region]
+        encoded_range = (float(encoded.min()), float(encoded.max()))
+        rows_range = (float(decode_rows.min()), float(decode_rows.max()))
+        return self._for_all_replicas(self.setting.steady_state.phased(encoded_range, rows_range))
 
-    def _estimate(self, point: Point) -> Estimate:
-        encoded, rows = float(self._encoded[point]), float(self._rows[point])
-        steps = self.problem.traffic.tail_decodes - (self.setting.micro_batches > 1)  # one may be in flight already
-        later_phases = max(0, math.ceil(steps / self.columns[point[1]]) - 1)
-        met = later_phases * encoded * (1 - 1 / int(self._batch[point]))  # its own place is not refilled
-        return self.setting.steady.phased((encoded, encoded), (rows, rows), met)
-
-    def promise(self, box: Box) -> Estimate:
-        within = tuple(slice(side.start, side.stop) for side in box)
-        encoded, rows = ((float(g[within].min()), float(g[within].max())) for g in (self._encoded, self._rows))
-        return self._for_all_replicas(self.setting.steady.phased(encoded, rows))
+    def _column_values(self) -> Sequence[int]:
+        if pinned := self.problem.pins.decode_iterations:
+            return [pinned]
+        traffic = self.problem.traffic
+        maximum = min(MAX_DECODE_ITERATIONS, traffic.most_decodes)
+        values = set(geometric_sizes(maximum, 1.25))
+        # These are just enough for a long request to end within 1 to 6 cycles, which spares it one more encode phase.
+        for cycles in range(1, 7):
+            iterations = math.ceil(traffic.tail_decodes / cycles)
+            if 0 < iterations < maximum:
+                values.add(iterations)
+        return sorted(values)
 
     def _controls(self, point: Point) -> dict[str, int]:
-        batch = int(self._batch[point])
+        _, column = point
+        batch = int(self._decode_batches[point])
         return {
-            "encode_batch": self.problem.pins.encode_batch or math.ceil(batch / self._cycles[point[1]] - 1e-9),
+            "encode_batch": self.problem.pins.encode_batch or math.ceil(batch / self._cycles[column] - 1e-9),
             "decode_batch": batch,
-            "decode_iterations": self.columns[point[1]],
+            "decode_iterations": self.columns[column],
         }
+
+    def _estimate_replica(self, point: Point) -> Estimate:
+        _, column = point
+        encoded = float(self._encoded[point])
+        decode_rows = float(self._decode_rows[point])
+        long_request_steps = self.problem.traffic.tail_decodes
+        if self.setting.micro_batches > 1:
+            long_request_steps -= 1  # one step may already be in flight when an encode phase begins
+        later_phases = max(0, math.ceil(long_request_steps / self.columns[column]) - 1)
+        # Those phases refill every slot of the batch except the long request's own.
+        later_prompts = later_phases * encoded * (1 - 1 / int(self._decode_batches[point]))
+        return self.setting.steady_state.phased((encoded, encoded), (decode_rows, decode_rows), later_prompts)

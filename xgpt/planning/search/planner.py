@@ -1,4 +1,4 @@
-"""Finds the best schedule: the closed form picks finalists, and the event simulator has the last word."""
+"""Finds the best schedule: the closed form proposes candidates, and the event simulator decides among them."""
 
 import time
 from dataclasses import dataclass, field
@@ -8,24 +8,23 @@ from xgpt.core.memory import Pool
 from xgpt.core.schedule import PolicyName, Schedule
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.branch_and_bound import Point
-from xgpt.planning.search.candidates import GridCandidate, best_candidates, first_equal_column
+from xgpt.planning.search.candidates import GridCandidate, best_candidates
+from xgpt.planning.search.finalists import verify_finalists, verify_until_one_passes
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.search.refusal import hear_quickest, refusal
+from xgpt.planning.search.refusal import refusal, verify_lowest_delays
 from xgpt.planning.search.shapes import policies
 from xgpt.planning.search.space import grids
-from xgpt.planning.search.verifier import Verdict, Verifier
+from xgpt.planning.search.verifier import SimulatedPoint, Verifier
 from xgpt.planning.simulation.simulator import Prediction, simulate
 
-FIRST = 4  # finalists that are enough to tell whether any will pass
-FINALISTS = 6  # besides each policy's best
-CONTENDING = 0.9  # the share of the best simulated throughput, or of the best estimate if lower, that a finalist needs
-CLOSE = 0.97  # the share of the best simulated throughput at which a policy's other variable is worth trying
-UNDERRATED = 0.85  # the least that the closed form makes of a simulated throughput
+MIN_ESTIMATE_SHARE = 0.85  # the closed form's throughput is taken to be at least this share of the simulated one
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """Holds a schedule, the KV pool and the timing of its layout, and the event simulator's prediction for it."""
+
     schedule: Schedule
     pool: Pool
     timing: Timing
@@ -34,121 +33,85 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Plan:
+    """Holds the schedule for a problem. The fields after `best` describe the search, and are empty without one."""
+
     problem: Problem
     best: Candidate
-    by_policy: dict[PolicyName, Candidate | None] = field(default_factory=dict)  # each one's best within the bounds
-    choices: list[Grid] = field(default_factory=list)
-    found_at: tuple[Grid, Point] | None = None
-    evaluated: int = 0  # points priced in closed form
-    seconds: float = 0.0
-
-
-def _finalists(found: list[GridCandidate]) -> list[GridCandidate]:
-    """Each policy's best, and then the best of further arrangements of the workers."""
-    firsts = {leader.grid.policy: leader for leader in reversed(found)}
-    chosen = [leader for leader in found if leader is firsts[leader.grid.policy]]
-    kinds = set().union(*(leader.grid.kinds for leader in chosen))
-    for rank, leader in enumerate(found):
-        if leader not in chosen and (rank < 3 or leader.grid.kinds - kinds) and len(chosen) < len(firsts) + FINALISTS:
-            chosen.append(leader)
-            kinds |= leader.grid.kinds
-    return chosen
-
-
-def _able(problem: Problem, choices: list[Grid], *, exhaustive: bool = False) -> list[GridCandidate]:
-    found = best_candidates(choices, problem.aim, exhaustive=exhaustive)
-    return [leader for leader in found if leader.throughput_rps >= UNDERRATED * (problem.aim.rate_rps or 0)]
-
-
-def _hear_until_one_passes(judge: Verifier, problem: Problem, found: list[GridCandidate]) -> None:
-    """The closed form knows nothing of the queue. So if the first fail, the nearest gets other columns and layouts."""
-    for leader in _finalists(found)[:FIRST]:
-        judge.settle(leader.grid, first_equal_column(leader, problem.aim))
-        if judge.best():
-            return
-    if problem.aim.given and (nearest := judge.nearest()):
-        judge.climb(nearest)
-    if problem.aim.given and (nearest := judge.nearest()):
-        own = [grid for _, grid, _ in found if grid.policy == nearest.grid.policy and grid is not nearest.grid]
-        kinds = [grid.kinds for grid in own]
-        for grid in [grid for place, grid in enumerate(own) if kinds.index(grid.kinds) == place][:FIRST]:
-            if not judge.best():
-                judge.settle(grid, min(nearest.point[1], grid.box[1][-1]))
-
-
-def _hear_finalists(judge: Verifier, problem: Problem, found: list[GridCandidate]) -> None:
-    heard: set[PolicyName] = set()
-    needed = CONTENDING if problem.aim.given else CLOSE  # the closed form knows throughput better than delays
-    for leader in _finalists(found):
-        best_rps = min(judge.best_rps(), found[0].throughput_rps)
-        if leader.grid.policy not in heard or leader.throughput_rps >= needed * best_rps:
-            heard.add(leader.grid.policy)
-            judge.settle(leader.grid, first_equal_column(leader, problem.aim))
-    for verdict in _worth_climbing(judge, problem, found):
-        judge.climb(verdict)
-
-
-def _worth_climbing(judge: Verifier, problem: Problem, found: list[GridCandidate]) -> list[Verdict]:
-    """The two best policies. Where the closed form was far too hopeful of one, another column may do much better."""
-    best_rps = judge.best_rps()
-    bests = sorted(filter(None, map(judge.best, policies(problem.memory.spec, problem.pins))), key=_slowness)
-    most = 2 if problem.aim.given else 1
-    chosen = [verdict for verdict in bests[:most] if verdict.trial.throughput_rps >= CLOSE * best_rps]
-    for throughput_rps, grid, _ in _finalists(found)[:3]:
-        if CONTENDING * throughput_rps > best_rps and all(verdict.grid is not grid for verdict in chosen):
-            chosen += [verdict for verdict in judge.verdicts.values() if verdict.grid is grid][:1]
-    return chosen
-
-
-def _slowness(verdict: Verdict) -> float:
-    return -verdict.trial.throughput_rps
-
-
-def _candidate(verdict: Verdict) -> Candidate:
-    setting = verdict.grid.setting
-    return Candidate(verdict.schedule, setting.pool, setting.timing, verdict.trial.prediction())
-
-
-def passing_schedule(problem: Problem) -> Schedule | None:
-    """The first finalist that passes. Where there is one, `plan` succeeds too."""
-    judge = Verifier(problem)
-    _hear_until_one_passes(judge, problem, _able(problem, list(grids(problem))))
-    return best.schedule if (best := judge.best()) else None
+    by_policy: dict[PolicyName, Candidate | None] = field(default_factory=dict)  # each policy's best within the bounds
+    choices: list[Grid] = field(default_factory=list)  # every grid that was searched
+    found_at: tuple[Grid, Point] | None = None  # the grid and the point of `best`
+    evaluated: int = 0  # the number of points that the closed form priced
+    seconds: float = 0.0  # how long the search took
 
 
 def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
-    began = time.perf_counter()
-    judge, choices = Verifier(problem), list(grids(problem))
-    if not choices:
+    """Searches for the schedule with the highest simulated throughput within the bounds.
+
+    With `exhaustive`, the closed form prices every point of every grid. Raises `InvalidRequest` if no layout has room
+    for the workload, and `NoSchedule`, whose message says what can be met, if no schedule meets the bounds.
+    """
+    started_s = time.perf_counter()
+    all_grids = list(grids(problem))
+    if not all_grids:
         raise InvalidRequest(
             f"no layout has room for the workload's longest request, {problem.workload.longest} tokens"
         )
-    found = _able(problem, choices, exhaustive=exhaustive)
-    _hear_until_one_passes(judge, problem, found)
-    _hear_finalists(judge, problem, found)
-    if not (best := judge.best()):
-        heard = hear_quickest(judge, problem, choices)
-        if not (best := judge.best()):
-            raise refusal(problem, heard)
-        judge.settle(best.grid, best.point[1])
-        best = judge.best() or best
-    bests = {policy: judge.best(policy) for policy in policies(problem.memory.spec, problem.pins)}
-    by_policy = {policy: _candidate(verdict) if verdict else None for policy, verdict in bests.items()}
-    evaluated = sum(grid.evaluated for grid in choices)
+    verifier = Verifier(problem)
+    candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive)
+    verify_until_one_passes(verifier, problem, candidates)
+    verify_finalists(verifier, problem, candidates)
+    best = verifier.best() or _last_resort(verifier, problem, all_grids)
+
+    by_policy: dict[PolicyName, Candidate | None] = {}
+    for policy in policies(problem.memory.spec, problem.pins):
+        policy_best = verifier.best(policy)
+        by_policy[policy] = _with_prediction(policy_best) if policy_best else None
     return Plan(
         problem,
-        by_policy[best.grid.policy] or _candidate(best),
-        by_policy,
-        choices,
-        (best.grid, best.point),
-        evaluated,
-        time.perf_counter() - began,
+        best=by_policy[best.grid.policy] or _with_prediction(best),
+        by_policy=by_policy,
+        choices=all_grids,
+        found_at=(best.grid, best.point),
+        evaluated=sum(len(grid.prices) for grid in all_grids),
+        seconds=time.perf_counter() - started_s,
     )
+
+
+def passing_schedule(problem: Problem) -> Schedule | None:
+    """Returns a schedule that meets the bounds, without looking for the best. If it finds one, `plan` succeeds too."""
+    verifier = Verifier(problem)
+    verify_until_one_passes(verifier, problem, _viable_candidates(problem, list(grids(problem))))
+    best = verifier.best()
+    return best.schedule if best else None
 
 
 def follow(problem: Problem, schedule: Schedule) -> Plan:
-    """What a given schedule would do."""
-    pool, timing = problem.memory.pool(schedule), problem.timing(schedule)
-    return Plan(
-        problem, Candidate(schedule, pool, timing, simulate(schedule, pool, timing, problem.workload, problem.bounds))
-    )
+    """Simulates a given schedule and returns it as a plan, whether or not it meets the bounds."""
+    pool = problem.memory.pool(schedule)
+    timing = problem.timing(schedule)
+    predicted = simulate(schedule, pool, timing, problem.workload, problem.bounds)
+    return Plan(problem, Candidate(schedule, pool, timing, predicted))
+
+
+def _viable_candidates(problem: Problem, all_grids: list[Grid], *, exhaustive: bool = False) -> list[GridCandidate]:
+    """Returns the best candidates, without those that are clearly too slow for the arrival rate."""
+    bounds = problem.tight_bounds
+    needed_rps = MIN_ESTIMATE_SHARE * (bounds.rate_rps or 0)
+    candidates = best_candidates(all_grids, bounds, exhaustive=exhaustive)
+    return [candidate for candidate in candidates if candidate.throughput_rps >= needed_rps]
+
+
+def _last_resort(verifier: Verifier, problem: Problem, all_grids: list[Grid]) -> SimulatedPoint:
+    """Tries the schedules with the lowest delays, after every finalist has failed. Raises `NoSchedule` if they fail."""
+    tried = verify_lowest_delays(verifier, problem, all_grids)
+    best = verifier.best()
+    if not best:
+        raise refusal(problem, tried)
+    _, column = best.point
+    verifier.tune_batch(best.grid, column)
+    return verifier.best() or best
+
+
+def _with_prediction(simulated: SimulatedPoint) -> Candidate:
+    setting = simulated.grid.setting
+    return Candidate(simulated.schedule, setting.pool, setting.timing, simulated.trial.prediction())

@@ -1,4 +1,4 @@
-"""What the planner is asked."""
+"""The input of the planner."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,16 +16,19 @@ from xgpt.planning.workloads.workload import Workload
 
 @dataclass(frozen=True)
 class Problem:
+    """Holds all that a search needs: the model and hardware, the workload, and the user's pins and bounds."""
+
     memory: Memory
-    costs: Mapping[int, Mapping[int, Costs]]  # for each number of workers that the devices allow, by degree
+    costs: Mapping[int, Mapping[int, Costs]]  # by the number of workers to try, and then by tensor-parallel degree
     workload: Workload
     pins: Pins
     bounds: Bounds
-    headroom: float = 1.0  # how many times slower than its costs the machine may run, and still hold the bounds
-    layout: Layout | None = None  # the only one to be searched
+    headroom: float = 1.0  # the bounds must still hold if the machine runs this many times slower than `costs` says
+    layout: Layout | None = None  # if given, no other layout is searched
 
     @cached_property
-    def aim(self) -> Bounds:
+    def tight_bounds(self) -> Bounds:
+        """The bounds that the search works to: the user's, tightened by the headroom."""
         return self.bounds.with_headroom(self.headroom)
 
     def timing(self, layout: Layout) -> Timing:
@@ -33,8 +36,10 @@ class Problem:
 
     @cached_property
     def traffic(self) -> Traffic:
+        """The workload's length statistics, which the closed form uses."""
         return Traffic(self.workload, has_encoder=self.memory.spec.encoder_layers > 0)
 
     @cached_property
     def scenarios(self) -> list[Workload]:
+        """The variants of the workload in which a schedule must meet the bounds. The first is the workload itself."""
         return self.workload.scenarios()

@@ -1,4 +1,4 @@
-"""How many devices a rate of requests needs."""
+"""Finds how many devices a rate of requests needs."""
 
 import logging
 import math
@@ -13,29 +13,53 @@ from xgpt.planning.search.problem import Problem
 log = logging.getLogger(__name__)
 
 
-def devices_needed(pose: Callable[[int], Problem], least: int, enough: int | None = None) -> int | None:
-    """The fewest that were found to meet the bounds.
+def devices_needed(problem_for: Callable[[int], Problem], minimum: int, enough: int | None = None) -> int | None:
+    """Returns the smallest number of devices that was found to meet the bounds, or None if none was.
 
-    `pose` gives the problem for a count. `least` is the fewest that the pins allow, and `enough` is known to do.
-    It doubles the count until one
-    passes, and then bisects in steps of that one's groups.
+    `problem_for` gives the problem for a number of devices. `minimum` is the smallest number that the pins allow, and
+    `enough` is a number that is already known to suffice. The search doubles the number until one passes, and then
+    bisects.
     """
 
     @cache
     def passing(count: int) -> Schedule | None:
         log.info("sizing: trying %d devices", count)
-        return passing_schedule(pose(count))
+        return passing_schedule(problem_for(count))
 
-    doubling = [count for power in range(MOST_WORKERS.bit_length()) if (count := least << power) <= MOST_WORKERS]
-    if not (high := next((count for count in doubling if count < (enough or math.inf) and passing(count)), enough)):
+    doublings = []
+    count = minimum
+    while count <= MOST_WORKERS:
+        doublings.append(count)
+        count *= 2
+
+    # From here on, `high` devices suffice and `low` devices do not.
+    high = next((count for count in doublings if count < (enough or math.inf) and passing(count)), enough)
+    if not high:
         return None
-    low = max((count for count in doubling if count < high), default=least - 1)
+    low = max((count for count in doublings if count < high), default=minimum - 1)
     while schedule := passing(high):
-        high = schedule.workers
-        groups = (schedule.workers // schedule.replicas, max(stage.tp for stage in schedule.all_stages), 1)
-        steps = (math.lcm(size, pose(high).pins.replicas or 1) for size in groups)
-        if not (step := next((step for step in steps if high - step > low), 0)):
+        high = schedule.workers  # a schedule may leave devices idle
+        step = _bisection_step(schedule, problem_for(high).pins.replicas, gap=high - low)
+        if not step:
             break
         middle = high - max(1, (high - low) // (2 * step)) * step
-        low, high = (low, middle) if passing(middle) else (middle, high)
+        if passing(middle):
+            high = middle
+        else:
+            low = middle
     return high
+
+
+def _bisection_step(schedule: Schedule, pinned_replicas: int | None, gap: int) -> int | None:
+    """Returns the unit in which to take devices away from a schedule, or None if no unit is smaller than `gap`.
+
+    A whole replica is preferred, then a tensor-parallel group, then one device. The unit is rounded up to a common
+    multiple with a pinned number of replicas.
+    """
+    replica_workers = schedule.workers // schedule.replicas
+    largest_group = max(stage.tp for stage in schedule.all_stages)
+    for size in (replica_workers, largest_group, 1):
+        step = math.lcm(size, pinned_replicas or 1)
+        if step < gap:
+            return step
+    return None

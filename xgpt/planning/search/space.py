@@ -1,174 +1,256 @@
-"""The schedules that the search may choose from: every policy, on every layout that suits it."""
+"""Builds the search space: a grid for every policy, on every layout and number of micro-batches that suit it."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import cache, partial
-from itertools import groupby, product, takewhile
+from itertools import groupby, product
 
 from xgpt.batching.load import StepLoad
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.layout import Layout, Stage, place
+from xgpt.core.layout import Layout, Part, Stage, place
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import PolicyName, is_waa
 from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import placed_costs
-from xgpt.planning.search.grid import Grid, RRAGrid, Setting, ladder
+from xgpt.planning.search.grid import Grid, RRAGrid, Setting, geometric_sizes
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import Shape, policies, shapes, share_layers
 from xgpt.planning.simulation.closed_form import SteadyState
 
-MOST_RUNNING = 1024  # unless a larger decode batch is pinned
-_BATCH_GROWTH = 1.06
+MOST_RUNNING = 1024  # the largest decode batch that is searched, unless a larger one is pinned
+_BATCH_GROWTH = 1.06  # the ratio between the decode batches of two neighbouring rows of a grid
+_MAX_WAVES = 16  # decode batches that cut a job into up to this many equal waves get rows of their own
 
-SettingSource = Callable[[], list[Setting]]
-
-
-def balance(layers: int, stages: Sequence[Costs], load: StepLoad, head_share: float) -> tuple[int, ...]:
-    """The layer counts that make the slowest stage fastest. The last one bears this share of the output head."""
-    head_s = head_share * stages[-1].output_s(load.outputs) if head_share and load.outputs else 0
-    layer_s = {costs: costs.layer_s(load) for costs in set(stages)}
-    return share_layers(layers, [layer_s[costs] for costs in stages], head_s)
-
-
-def _prompt(problem: Problem) -> StepLoad:
-    traffic = problem.traffic
-    return StepLoad(1, not problem.memory.spec.encoder_layers, 0, 0, traffic.prompt, traffic.prompt_pairs)
-
-
-def _rows(problem: Problem, rows: float) -> StepLoad:
-    return StepLoad(rows, rows, rows, rows * problem.traffic.context)
-
-
-def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> Iterator[tuple[Layout, Pool]]:
-    """From layers balanced for prompts to layers balanced for decoding, where the output head weighs most.
-
-    Only those whose pool holds the workload's longest request; shares by memory, if no other does.
-    """
-    spec, prompt, rows = problem.memory.spec, _prompt(problem), _rows(problem, 4)
-    roomy, stages = shape.roomy_layout(problem.memory), [costs[degree] for degree in shape.encoder + shape.decoder]
-    if isinstance(problem.memory, SpreadMemory):  # its machines may differ in speed
-        stages = placed_costs(problem.memory, roomy, costs)
-    encoder, decoder = stages[: len(shape.encoder)], stages[len(shape.encoder) :]
-    encoder_layers = balance(spec.encoder_layers or spec.layers, encoder, prompt, 1) if encoder else ()
-    aims = [(rows, 1.0)] if encoder else [(rows, 1.0), (rows, 2 / 3), (rows, 1 / 3), (prompt, 0.0)]
-    balanced = dict.fromkeys(shape.layout(encoder_layers, balance(spec.layers, decoder, *aim)) for aim in aims)
-    found = False
-    for layouts in (balanced, [roomy]):
-        for layout in [] if found else layouts:
-            with suppress(InvalidRequest):  # it does not fit
-                if (pool := problem.memory.pool(layout)).longest >= problem.workload.longest + bool(
-                    spec.encoder_layers
-                ):
-                    found = True
-                    yield layout, pool
-
-
-def waves(problem: Problem, replicas: int) -> set[int]:
-    """The decode batches that cut a job into equal waves."""
-    count = len(problem.workload.inputs)
-    return set() if problem.workload.endless else {-(-count // (replicas * parts)) for parts in range(1, 17)}
-
-
-def requests_held(problem: Problem, pool: Pool) -> int:
-    """Half a page is lost to rounding, and admission keeps one spare for each request."""
-    return max(1, int(pool.tokens / (problem.traffic.context + 1.5 * pool.page_tokens)))
-
-
-def _batches(problem: Problem, setting: Setting) -> list[int]:
-    if problem.pins.decode_batch:
-        return [problem.pins.decode_batch]
-    held, even = requests_held(problem, setting.pool), waves(problem, setting.timing.layout.replicas)
-    most = min(MOST_RUNNING, held, max(even, default=held))
-    return sorted({*ladder(most, _BATCH_GROWTH), *(batch for batch in even if batch <= most)})
-
-
-def encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: float, workers: int) -> float:
-    """The share of the workers that should encode (ExeGPT, section 4.1): by compute time, or by memory."""
-    memory, spec, traffic = problem.memory, problem.memory.spec, problem.traffic
-    encoder_layers = spec.encoder_layers or spec.layers
-    if policy == "waa-c":
-        rows = max(1, 2 * batch / workers)  # a micro-batch, if about half the workers decode
-        encode = encoder_layers * costs.layer_s(_prompt(problem))
-        decode = traffic.decodes * (spec.layers * costs.layer_s(_rows(problem, rows)) + costs.output_s(rows)) / rows
-    else:
-        sides = Layout(encoder_stages=(Stage(layers=encoder_layers),), stages=(Stage(layers=spec.layers),))
-        encode, decode = (
-            memory.weight_bytes(part) + tokens / memory.page_tokens * memory.page_bytes(part)
-            for part, tokens in zip(place(spec, sides), (traffic.prompt, batch * traffic.context), strict=True)
-        )
-    return encode / (encode + decode)
-
-
-def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[Setting]:
-    timing, stages, pinned = problem.timing(layout), len(layout.stages), problem.pins.micro_batches
-    counts = [pinned] if pinned else sorted({1, -(-stages // 2), stages, stages + (stages > 1)})
-    return [Setting(timing, pool, count, SteadyState(problem.traffic, timing, count)) for count in counts]
-
-
-def _waa_grids(
-    problem: Problem, policy: PolicyName, splits: dict[int, SettingSource], workers: int, costs: Costs
-) -> Iterator[Grid]:
-    """The right split depends on the decode batch, so each gets the batches for which it is the nearest that fits.
-
-    `splits` is by the workers that encode, of `workers` in a replica.
-    """
-
-    @cache
-    def most(encoding: int) -> int:
-        return max((_batches(problem, one)[-1] for one in splits[encoding]()), default=0)
-
-    @cache
-    def nearest(batch: int) -> int | None:
-        ideal = workers * encoder_share(problem, policy, costs, batch, workers)
-        return next(
-            (count for count in sorted(splits, key=lambda count: abs(count - ideal)) if batch <= most(count)), None
-        )
-
-    batches = [problem.pins.decode_batch] if problem.pins.decode_batch else ladder(MOST_RUNNING, _BATCH_GROWTH)
-    for encoding in sorted(filter(None, set(takewhile(bool, map(nearest, batches))))):
-        for setting in splits[encoding]():
-            if rows := [batch for batch in _batches(problem, setting) if nearest(batch) == encoding]:
-                yield Grid(problem, policy, setting, rows)
-
-
-def _replica_grids(problem: Problem, alike: list[Shape], costs: Mapping[int, Costs]) -> Iterator[Grid]:
-    """For shapes with one number of replicas. Their layers are placed only once a policy asks for them."""
-
-    def settings(own: Iterable[Shape]) -> list[Setting]:
-        layouts = (found for shape in own for found in _layouts(problem, shape, costs))
-        return [setting for layout, pool in layouts for setting in _settings(problem, layout, pool)]
-
-    sides: dict[tuple[int, int], list[Shape]] = defaultdict(list)  # by degree, and by the workers that encode
-    for shape in alike:
-        sides[max(shape.encoder + shape.decoder), sum(shape.encoder)].append(shape)
-    lazy: dict[int, dict[int, SettingSource]] = defaultdict(dict)
-    for (degree, encoding), own in sides.items():
-        lazy[degree][encoding] = cache(partial(settings, own))
-    workers = sum(alike[0].encoder + alike[0].decoder)
-    for policy, splits in product(policies(problem.memory.spec, problem.pins), lazy.values()):
-        if is_waa(policy):
-            two_sided = {encoding: own for encoding, own in splits.items() if encoding}
-            yield from _waa_grids(problem, policy, two_sided, workers, costs[min(costs)])
-        elif 0 in splits:
-            kind = RRAGrid if policy == "rra" else Grid
-            yield from (kind(problem, policy, one, _batches(problem, one)) for one in splits[0]())
-
-
-def _layout_grids(problem: Problem, layout: Layout) -> Iterator[Grid]:
-    settings = _settings(problem, layout, problem.memory.pool(layout))
-    for policy, setting in product(policies(problem.memory.spec, problem.pins), settings):
-        if is_waa(policy) == bool(layout.encoder_stages):
-            yield (RRAGrid if policy == "rra" else Grid)(problem, policy, setting, _batches(problem, setting))
+# Builds settings on its first call. Placing layers takes time, and WAA never asks for most of its possible shapes.
+_LazySettings = Callable[[], list[Setting]]
 
 
 def grids(problem: Problem) -> Iterator[Grid]:
+    """Yields every grid that the search may choose a schedule from."""
     if problem.layout:
-        yield from _layout_grids(problem, problem.layout)
+        yield from _grids_on_layout(problem, problem.layout)
         return
     for workers, costs in problem.costs.items():
-        found = shapes(problem.memory, workers, problem.pins)
-        priced = (shape for shape in found if costs.keys() >= {*shape.encoder, *shape.decoder})
-        for _, alike in groupby(priced, lambda shape: shape.replicas):
-            yield from _replica_grids(problem, list(alike), costs)
+        all_shapes = shapes(problem.memory, workers, problem.pins)
+        shapes_with_costs = (shape for shape in all_shapes if costs.keys() >= set(shape.degrees))
+        for _, same_replicas in groupby(shapes_with_costs, lambda shape: shape.replicas):
+            yield from _grids_on_shapes(problem, list(same_replicas), costs)
+
+
+def _grids_on_layout(problem: Problem, layout: Layout) -> Iterator[Grid]:
+    settings = _settings(problem, layout, problem.memory.pool(layout))
+    for policy, setting in product(policies(problem.memory.spec, problem.pins), settings):
+        if is_waa(policy) == bool(layout.encoder_stages):
+            yield _grid(problem, policy, setting)
+
+
+def _grids_on_shapes(problem: Problem, same_replicas: list[Shape], costs: Mapping[int, Costs]) -> Iterator[Grid]:
+    """Yields the grids for shapes that all have the same number of replicas."""
+    grouped: dict[tuple[int, int], list[Shape]] = defaultdict(list)
+    for shape in same_replicas:
+        grouped[max(shape.degrees), sum(shape.encoder)].append(shape)
+    # The keys are the highest tensor-parallel degree, and then the number of workers that only encode.
+    by_degree: dict[int, dict[int, _LazySettings]] = defaultdict(dict)
+    for (degree, encoders), group in grouped.items():
+        by_degree[degree][encoders] = cache(partial(_settings_of_shapes, problem, group, costs))
+
+    replica_workers = sum(same_replicas[0].degrees)
+    for policy, by_encoders in product(policies(problem.memory.spec, problem.pins), by_degree.values()):
+        if is_waa(policy):
+            two_sided = {encoders: settings for encoders, settings in by_encoders.items() if encoders}
+            yield from _waa_grids(problem, policy, two_sided, replica_workers, costs[min(costs)])
+        elif 0 in by_encoders:
+            for setting in by_encoders[0]():
+                yield _grid(problem, policy, setting)
+
+
+def _grid(problem: Problem, policy: PolicyName, setting: Setting) -> Grid:
+    grid_type = RRAGrid if policy == "rra" else Grid
+    return grid_type(problem, policy, setting, _decode_batches(problem, setting))
+
+
+def _waa_grids(
+    problem: Problem, policy: PolicyName, by_encoders: dict[int, _LazySettings], replica_workers: int, costs: Costs
+) -> Iterator[Grid]:
+    """Yields WAA's grids. `by_encoders` has the settings for each number of a replica's workers that may encode.
+
+    The ideal number of encoding workers depends on the decode batch. So each batch goes to the grids of only one
+    number: the nearest to its ideal that has memory for the batch.
+    """
+
+    @cache
+    def max_batch(encoders: int) -> int:
+        return max((_decode_batches(problem, setting)[-1] for setting in by_encoders[encoders]()), default=0)
+
+    @cache
+    def encoders_for(batch: int) -> int | None:
+        ideal = replica_workers * _encoder_share(problem, policy, costs, batch, replica_workers)
+        nearest_first = sorted(by_encoders, key=lambda encoders: abs(encoders - ideal))
+        return next((encoders for encoders in nearest_first if batch <= max_batch(encoders)), None)
+
+    pinned = problem.pins.decode_batch
+    all_batches = [pinned] if pinned else geometric_sizes(MOST_RUNNING, _BATCH_GROWTH)
+    chosen: set[int] = set()
+    for batch in all_batches:
+        encoders = encoders_for(batch)
+        if encoders is None:
+            break  # no larger batch fits either
+        chosen.add(encoders)
+
+    for encoders in sorted(chosen):
+        for setting in by_encoders[encoders]():
+            batches = [batch for batch in _decode_batches(problem, setting) if encoders_for(batch) == encoders]
+            if batches:
+                yield Grid(problem, policy, setting, batches)
+
+
+def _encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: float, replica_workers: int) -> float:
+    """Returns the share of a replica's workers that should encode (ExeGPT, section 4.1).
+
+    For WAA-C that is C_E / (C_E + C_D), where C_E and C_D are the times to encode and to decode one request. WAA-M
+    takes the same ratio of the memory that each side needs.
+    """
+    memory = problem.memory
+    spec = memory.spec
+    traffic = problem.traffic
+    encoder_layers = spec.encoder_layers or spec.layers
+    if policy == "waa-c":
+        rows = max(1, 2 * batch / replica_workers)  # of a micro-batch, if about half the workers decode
+        decode_step_s = spec.layers * costs.layer_s(_decode_load(problem, rows)) + costs.output_s(rows)
+        encode_s = encoder_layers * costs.layer_s(_prompt_load(problem))
+        decode_s = traffic.decodes * decode_step_s / rows
+        return encode_s / (encode_s + decode_s)
+
+    def needed_bytes(part: Part, kv_tokens: float) -> float:
+        return memory.weight_bytes(part) + kv_tokens / memory.page_tokens * memory.page_bytes(part)
+
+    one_worker_each = Layout(encoder_stages=(Stage(layers=encoder_layers),), stages=(Stage(layers=spec.layers),))
+    encoder, decoder = place(spec, one_worker_each)
+    encoder_bytes = needed_bytes(encoder, traffic.prompt)
+    decoder_bytes = needed_bytes(decoder, batch * traffic.context)
+    return encoder_bytes / (encoder_bytes + decoder_bytes)
+
+
+def _decode_batches(problem: Problem, setting: Setting) -> list[int]:
+    """Returns the decode batches to search, in rising order, up to what the KV pool holds and a job can fill."""
+    if problem.pins.decode_batch:
+        return [problem.pins.decode_batch]
+    wave_batches = equal_wave_batches(problem, setting.timing.layout.replicas)
+    maximum = min(MOST_RUNNING, requests_held(problem, setting.pool))
+    if wave_batches:
+        maximum = min(maximum, max(wave_batches))
+    return sorted({*geometric_sizes(maximum, _BATCH_GROWTH), *(batch for batch in wave_batches if batch <= maximum)})
+
+
+def equal_wave_batches(problem: Problem, replicas: int) -> set[int]:
+    """Returns the decode batches that cut a finite job into equal waves, or no batches for endless traffic.
+
+    With any other batch, the job's last wave runs partly empty.
+    """
+    if problem.workload.endless:
+        return set()
+    requests = len(problem.workload.inputs)
+    return {math.ceil(requests / (replicas * waves)) for waves in range(1, _MAX_WAVES + 1)}
+
+
+def requests_held(problem: Problem, pool: Pool) -> int:
+    """Returns how many running requests of average context the KV pool holds.
+
+    Each request loses half a page to rounding, and admission keeps one spare page for it.
+    """
+    return max(1, int(pool.tokens / (problem.traffic.context + 1.5 * pool.page_tokens)))
+
+
+def _settings_of_shapes(problem: Problem, group: Iterable[Shape], costs: Mapping[int, Costs]) -> list[Setting]:
+    settings = []
+    for shape in group:
+        for layout, pool in _layouts(problem, shape, costs):
+            settings += _settings(problem, layout, pool)
+    return settings
+
+
+def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[Setting]:
+    """Returns a setting for each number of micro-batches that is worth trying on the layout."""
+    stages = len(layout.stages)
+    if problem.pins.micro_batches:
+        counts = [problem.pins.micro_batches]
+    elif stages == 1:
+        counts = [1]
+    else:
+        counts = sorted({1, math.ceil(stages / 2), stages, stages + 1})
+    timing = problem.timing(layout)
+    return [Setting(timing, pool, count, SteadyState(problem.traffic, timing, count)) for count in counts]
+
+
+def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> list[tuple[Layout, Pool]]:
+    """Returns the shape's layouts that have room for the workload, each with its KV pool.
+
+    Layers are balanced by time. Only if no such layout has room are they shared out by memory.
+    """
+    by_memory = shape.roomy_layout(problem.memory)
+    if isinstance(problem.memory, SpreadMemory):  # its machines may differ in speed
+        stage_costs = placed_costs(problem.memory, by_memory, costs)
+    else:
+        stage_costs = [costs[degree] for degree in shape.degrees]
+    return _with_room(problem, _balanced_layouts(problem, shape, stage_costs)) or _with_room(problem, [by_memory])
+
+
+def _with_room(problem: Problem, layouts: list[Layout]) -> list[tuple[Layout, Pool]]:
+    """Returns the layouts that fit in memory and whose KV pool holds the longest request, each with that pool."""
+    needed_tokens = problem.workload.longest
+    if problem.memory.spec.encoder_layers:
+        needed_tokens += 1  # the decoder's start token
+    fitting = []
+    for layout in layouts:
+        try:
+            pool = problem.memory.pool(layout)
+        except InvalidRequest:  # not even one page fits beside the weights
+            continue
+        if pool.longest >= needed_tokens:
+            fitting.append((layout, pool))
+    return fitting
+
+
+def _balanced_layouts(problem: Problem, shape: Shape, stage_costs: Sequence[Costs]) -> list[Layout]:
+    """Returns the distinct layouts of a shape whose stages take about equally long.
+
+    The last stage also runs the output head, which weighs much in a decode step and little in an encode step. A
+    pipeline that runs both kinds has no one right balance, so it gets four, from that for decoding to that for prompts.
+    """
+    spec = problem.memory.spec
+    prompt_load = _prompt_load(problem)
+    decode_load = _decode_load(problem, rows=4)
+    encoder_costs = stage_costs[: len(shape.encoder)]
+    decoder_costs = stage_costs[len(shape.encoder) :]
+    encoder_layers: tuple[int, ...] = ()
+    if shape.encoder:
+        encoder_layers = _balance(spec.encoder_layers or spec.layers, encoder_costs, prompt_load, output_share=1)
+        targets = [(decode_load, 1.0)]
+    else:
+        targets = [(decode_load, 1.0), (decode_load, 2 / 3), (decode_load, 1 / 3), (prompt_load, 0.0)]
+    balances = [_balance(spec.layers, decoder_costs, load, output_share) for load, output_share in targets]
+    return [shape.layout(encoder_layers, layers) for layers in dict.fromkeys(balances)]
+
+
+def _balance(layers: int, stage_costs: Sequence[Costs], load: StepLoad, output_share: float) -> tuple[int, ...]:
+    """Returns the layer counts that make the slowest stage fastest under this load.
+
+    The last stage is also charged `output_share` of the output head's time.
+    """
+    output_s = output_share * stage_costs[-1].output_s(load.outputs) if output_share and load.outputs else 0
+    layer_s = {costs: costs.layer_s(load) for costs in set(stage_costs)}
+    return share_layers(layers, [layer_s[costs] for costs in stage_costs], output_s)
+
+
+def _prompt_load(problem: Problem) -> StepLoad:
+    """Returns the load of a step that encodes one average prompt."""
+    traffic = problem.traffic
+    outputs = 0 if problem.memory.spec.encoder_layers else 1
+    return StepLoad(1, outputs, prompt_tokens=traffic.prompt, prompt_pairs=traffic.prompt_pairs)
+
+
+def _decode_load(problem: Problem, rows: float) -> StepLoad:
+    """Returns the load of a step that decodes this many requests of average context."""
+    return StepLoad(requests=rows, outputs=rows, rows=rows, row_pairs=rows * problem.traffic.context)

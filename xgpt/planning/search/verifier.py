@@ -1,4 +1,4 @@
-"""The event simulator's part in the search: it hears the finalists, and moves each to the best point near it."""
+"""Verifies points of a grid with the event simulator, and tunes each towards the best point near it."""
 
 import math
 from dataclasses import dataclass
@@ -11,184 +11,269 @@ from xgpt.core.schedule import PolicyName, Schedule, is_waa
 from xgpt.planning.search.branch_and_bound import Point
 from xgpt.planning.search.grid import Grid, Setting
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.search.space import waves
+from xgpt.planning.search.space import equal_wave_batches
 from xgpt.planning.simulation.closed_form import Estimate
 from xgpt.planning.simulation.simulator import Delays, Prediction, at_rate, predict, saturated
 from xgpt.planning.workloads.workload import Workload
 
-ENOUGH = 0.995  # the share of a grid's best throughput past which a larger batch only adds latency
-FAR = 2.5  # how many times over a bound a schedule at a rate must be for its neighbours to be hopeless
-GRAIN = 1.01  # by how much a corrected estimate must beat the best so far, and may exceed the bounds
+PLATEAU_SHARE = 0.995  # once a batch reaches this share of its column's best throughput, a larger one only adds latency
+HOPELESS_STRAIN = 2.5  # if a delay is more than this many times its bound, the neighbouring schedules are not tried
+# The error that an estimate is allowed: it may miss the bounds or the rate by this factor and still be simulated, and
+# a corrected estimate must beat the best throughput so far by this factor.
+ESTIMATE_SLACK = 1.01
+MAX_ROWS_AT_RATE = 3  # the decode batches of one column that are simulated under an arrival rate
 
 
-class _Trial:
-    """One schedule in every scenario of the workload. Each experiment runs when it is first needed."""
+class ScheduleTrial:
+    """Simulates one schedule in every scenario of the workload. Each simulation runs when it is first needed."""
 
     def __init__(self, problem: Problem, schedule: Schedule, setting: Setting) -> None:
-        self._problem, self._subject = problem, (schedule, setting.pool, setting.timing)
-
-    @cached_property
-    def _full(self) -> list[tuple[float, Delays]]:
-        return [saturated(*self._subject, scenario, self._problem.bounds.sla) for scenario in self._problem.scenarios]
+        self._problem = problem
+        self._schedule = schedule
+        self._pool = setting.pool
+        self._timing = setting.timing
 
     @cached_property
     def throughput_rps(self) -> float:
-        return geometric_mean(throughput_rps for throughput_rps, _ in self._full)
-
-    def _at_rate(self, workload: Workload, rate_rps: float) -> Delays:
-        return at_rate(*self._subject, workload, self._problem.bounds.sla, rate_rps, lambda: self.capacity_rps)
-
-    @cached_property
-    def delays(self) -> Delays:
-        """The worst of the scenarios."""
-        aim, scenarios = self._problem.aim, self._problem.scenarios
-        if aim.rate_rps:
-            found = [self._at_rate(scenario, aim.rate_rps) for scenario in scenarios]
-        else:
-            found = [delays for _, delays in self._full]
-        return Delays(*map(max, zip(*found, strict=True)))
-
-    @property
-    def keeps_up(self) -> bool:
-        return self.capacity_rps >= (self._problem.aim.rate_rps or 0)
+        """The throughput with a full queue, as the geometric mean of the scenarios. Schedules are ranked by it."""
+        return geometric_mean(throughput_rps for throughput_rps, _ in self._saturated)
 
     @property
     def capacity_rps(self) -> float:
-        return min(throughput_rps for throughput_rps, _ in self._full)
+        """The throughput with a full queue, in the worst scenario."""
+        return min(throughput_rps for throughput_rps, _ in self._saturated)
+
+    @cached_property
+    def delays(self) -> Delays:
+        """Each delay in its worst scenario: at the arrival rate if there is one, and otherwise with a full queue."""
+        rate_rps = self._problem.tight_bounds.rate_rps
+        if rate_rps:
+            by_scenario = [self._delays_at_rate(scenario, rate_rps) for scenario in self._problem.scenarios]
+        else:
+            by_scenario = [delays for _, delays in self._saturated]
+        return Delays(*map(max, zip(*by_scenario, strict=True)))
+
+    @property
+    def keeps_up(self) -> bool:
+        """Whether the capacity covers the arrival rate, if there is one."""
+        return self.capacity_rps >= (self._problem.tight_bounds.rate_rps or 0)
 
     @cached_property
     def passes(self) -> bool:
-        aim = self._problem.aim
-        return self.keeps_up and (not aim.given or aim.strain(self.delays) <= 1)
+        """Whether the schedule keeps up and meets the bounds, with headroom."""
+        bounds = self._problem.tight_bounds
+        return self.keeps_up and (not bounds.given or bounds.strain(self.delays) <= 1)
 
     def prediction(self) -> Prediction:
-        problem, (capacity_rps, delays) = self._problem, self._full[0]
-        if rate_rps := problem.bounds.rate_rps:
-            is_known = problem.headroom == 1 and len(problem.scenarios) == 1
-            delays = self.delays if is_known else self._at_rate(problem.workload, rate_rps)
+        """Returns the figures to report, which are for the workload itself at the user's rate, without headroom."""
+        problem = self._problem
+        capacity_rps, delays = self._saturated[0]
+        rate_rps = problem.bounds.rate_rps
+        if rate_rps:
+            is_simulated_already = problem.headroom == 1 and len(problem.scenarios) == 1
+            delays = self.delays if is_simulated_already else self._delays_at_rate(problem.workload, rate_rps)
         return predict(problem.workload, capacity_rps, delays, rate_rps)
+
+    @cached_property
+    def _saturated(self) -> list[tuple[float, Delays]]:
+        """The throughput and the delays of each scenario with a full queue."""
+        sla = self._problem.bounds.sla
+        scenarios = self._problem.scenarios
+        return [saturated(self._schedule, self._pool, self._timing, scenario, sla) for scenario in scenarios]
+
+    def _delays_at_rate(self, workload: Workload, rate_rps: float) -> Delays:
+        sla = self._problem.bounds.sla
+        return at_rate(self._schedule, self._pool, self._timing, workload, sla, rate_rps, lambda: self.capacity_rps)
 
 
 @dataclass(frozen=True)
-class Verdict:
+class SimulatedPoint:
+    """Holds a point of a grid, the schedule that it stands for, and that schedule's simulation."""
+
     grid: Grid
     point: Point
     schedule: Schedule
-    trial: _Trial
+    trial: ScheduleTrial
 
 
 class Verifier:
-    """Simulates each schedule once, and remembers it."""
+    """Remembers every point that a search has tried, so that each schedule is simulated only once."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._aim = problem, problem.aim
-        self._trials: dict[Schedule, _Trial] = {}
-        self.verdicts: dict[Schedule, Verdict] = {}
+        self._problem = problem
+        self._bounds = problem.tight_bounds
+        self._trials: dict[Schedule, ScheduleTrial] = {}
+        self._points: dict[Schedule, SimulatedPoint] = {}
 
-    def hear(self, grid: Grid, point: Point) -> Verdict:
+    def verify(self, grid: Grid, point: Point) -> SimulatedPoint:
+        """Adds a point to those that compete, and returns it. The simulation runs when a result is first read."""
         schedule = grid.schedule(point)
-        twin = schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
-        trial = self._trials.setdefault(twin, _Trial(self._problem, schedule, grid.setting))
-        return self.verdicts.setdefault(schedule, Verdict(grid, point, schedule, trial))
+        # WAA-C and WAA-M differ only in how they choose a layout, so on the same layout they share a simulation.
+        trial_key = schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
+        trial = self._trials.setdefault(trial_key, ScheduleTrial(self._problem, schedule, grid.setting))
+        return self._points.setdefault(schedule, SimulatedPoint(grid, point, schedule, trial))
 
-    def best(self, policy: PolicyName | None = None) -> Verdict | None:
-        own = (one for one in self.verdicts.values() if policy in (None, one.grid.policy) and one.trial.passes)
-        return max(own, key=lambda one: one.trial.throughput_rps, default=None)
+    def points_of(self, grid: Grid) -> list[SimulatedPoint]:
+        """Returns the points of a grid that have been tried, the earliest first."""
+        return [tried for tried in self._points.values() if tried.grid is grid]
 
-    def best_rps(self, policy: PolicyName | None = None) -> float:
-        return best.trial.throughput_rps if (best := self.best(policy)) else 0.0
+    def best(self, policy: PolicyName | None = None) -> SimulatedPoint | None:
+        """Returns the passing point with the highest throughput so far, of one policy or of all."""
+        eligible = (tried for tried in self._points.values() if policy in (None, tried.grid.policy))
+        passing = (tried for tried in eligible if tried.trial.passes)
+        return max(passing, key=lambda tried: tried.trial.throughput_rps, default=None)
 
-    def settle(self, grid: Grid, column: int) -> None:
-        """Moves the decode batch to the largest that is worth having and that the simulator lets pass."""
+    def best_rps(self) -> float:
+        """Returns the highest throughput of a passing point so far, or 0."""
+        best = self.best()
+        return best.trial.throughput_rps if best else 0.0
+
+    def nearest_miss(self) -> SimulatedPoint | None:
+        """Returns the point that keeps up with the rate and is nearest to the bounds, unless even that is hopeless."""
+
+        def strain(tried: SimulatedPoint) -> float:
+            return self._bounds.strain(tried.trial.delays)
+
+        nearest = min((tried for tried in self._points.values() if tried.trial.keeps_up), key=strain, default=None)
+        return nearest if nearest and strain(nearest) <= HOPELESS_STRAIN else None
+
+    def tune_batch(self, grid: Grid, column: int) -> None:
+        """Simulates rows of one column, in search of the largest worthwhile decode batch that passes."""
         estimates = [grid.price((row, column)) for row in range(worthwhile(grid, column) + 1)]
-        if self._aim.rate_rps:
-            self._settle_at_rate(grid, column, estimates)
-            return
-        even = waves(self._problem, grid.layout.replicas)
-        passed, failed, heard = -1, len(estimates), dict[int, Verdict]()
-        while failed - passed > 1:
-            hopes = _corrected(estimates[:failed], heard)
-            row = max((row for row, hope in enumerate(hopes) if self._aim.strain(hope) <= GRAIN), default=0)
-            if heard and not even:
-                is_hopeless = hopes[row].throughput_rps < GRAIN * self.best_rps() and self.best(grid.policy)
-                if row <= passed or is_hopeless:
-                    return
-            row = max(row, passed + 1)
-            heard[row] = self.hear(grid, (row, column))
-            passed, failed = (row, failed) if heard[row].trial.passes else (passed, row)
-        if rows := [row for row in range(passed + 1) if grid.batches[row] in even]:
-            self.hear(grid, (max(rows), column))
+        if self._bounds.rate_rps:
+            self._tune_batch_at_rate(grid, column, estimates)
+        else:
+            self._tune_batch_saturated(grid, column, estimates)
 
-    def _settle_at_rate(self, grid: Grid, column: int, estimates: list[Estimate]) -> None:
-        """From the batch that meets the bounds when full. A larger one shortens the queue; a smaller, each step."""
-        aim, top, heard = self._aim, len(estimates) - 1, dict[int, Verdict]()
-        able = [row for row, hope in enumerate(estimates) if GRAIN * hope.throughput_rps >= (aim.rate_rps or 0)]
-        row = max((row for row in able if aim.strain(estimates[row]) <= 1), default=top)
-        while row not in heard and len(heard) < 3:
-            heard[row] = self.hear(grid, (row, column))
-            trial = heard[row].trial
-            if trial.passes or (trial.keeps_up and aim.strain(trial.delays) > FAR):
+    def _tune_batch_saturated(self, grid: Grid, column: int, estimates: list[Estimate]) -> None:
+        """Narrows the gap between the last row that passed and the first that failed.
+
+        The next row to try is the last that meets the bounds by the estimates, corrected by the simulations so far.
+        """
+        wave_batches = equal_wave_batches(self._problem, grid.layout.replicas)
+        last_passed = -1
+        first_failed = len(estimates)
+        tried: dict[int, SimulatedPoint] = {}  # by row
+        while first_failed - last_passed > 1:
+            corrected = _corrected(estimates[:first_failed], tried)
+            within = (row for row, estimate in enumerate(corrected) if self._bounds.strain(estimate) <= ESTIMATE_SLACK)
+            row = max(within, default=0)
+            # For endless traffic, the corrected estimates are trusted to say when more tries would gain nothing.
+            if tried and not wave_batches:
+                cannot_win = corrected[row].throughput_rps < ESTIMATE_SLACK * self.best_rps()
+                if row <= last_passed or (cannot_win and self.best(grid.policy)):
+                    return
+            row = max(row, last_passed + 1)
+            tried[row] = self.verify(grid, (row, column))
+            if tried[row].trial.passes:
+                last_passed = row
+            else:
+                first_failed = row
+        # A job may end sooner with a smaller batch, if that cuts it into equal waves.
+        wave_rows = [row for row in range(last_passed + 1) if grid.batches[row] in wave_batches]
+        if wave_rows:
+            self.verify(grid, (max(wave_rows), column))
+
+    def _tune_batch_at_rate(self, grid: Grid, column: int, estimates: list[Estimate]) -> None:
+        """Starts from the largest batch that would meet the bounds when full, and moves by the way in which it fails.
+
+        A larger batch shortens the wait in the queue, and a smaller batch shortens each step.
+        """
+        bounds = self._bounds
+        rate_rps = bounds.rate_rps or 0
+        last_row = len(estimates) - 1
+        fast_rows = [
+            row for row, estimate in enumerate(estimates) if ESTIMATE_SLACK * estimate.throughput_rps >= rate_rps
+        ]
+        row = max((row for row in fast_rows if bounds.strain(estimates[row]) <= 1), default=last_row)
+        tried: dict[int, SimulatedPoint] = {}  # by row
+        while row not in tried and len(tried) < MAX_ROWS_AT_RATE:
+            tried[row] = self.verify(grid, (row, column))
+            trial = tried[row].trial
+            if trial.passes or (trial.keeps_up and bounds.strain(trial.delays) > HOPELESS_STRAIN):
                 return
             if not trial.keeps_up:
-                row = top
-            elif trial.delays.tpot_s > aim.tpot_s:
-                hopes = _corrected(estimates, heard)
-                row = max((own for own in able if own < row and hopes[own].tpot_s <= aim.tpot_s), default=row)
-            elif trial.delays.ttft_s > aim.ttft_s or len(heard) == 1:
-                row = top
-            else:
-                row = (min(heard) + min(able, default=top)) // 2
+                row = last_row
+            elif trial.delays.tpot_s > bounds.tpot_s:
+                corrected = _corrected(estimates, tried)
+                smaller = [other for other in fast_rows if other < row and corrected[other].tpot_s <= bounds.tpot_s]
+                row = max(smaller, default=row)
+            elif trial.delays.ttft_s > bounds.ttft_s or len(tried) == 1:
+                row = last_row
+            else:  # only the latency is too high: go halfway down to the smallest batch that keeps up
+                row = (min(tried) + min(fast_rows, default=last_row)) // 2
 
-    def nearest(self) -> Verdict | None:
-        """Of the schedules that have failed, the nearest to the bounds, if it came near at all."""
-        able = (one for one in self.verdicts.values() if one.trial.keeps_up)
-        found = min(able, key=lambda one: self._aim.strain(one.trial.delays), default=None)
-        return found if found and self._aim.strain(found.trial.delays) <= FAR else None
+    def tune_column(self, start: SimulatedPoint) -> None:
+        """Tries the columns on each side of a point, and goes on in a direction while the grid's result improves.
 
-    def climb(self, start: Verdict) -> None:
-        """The closed form is nearly flat in a policy's other variable, and blind to the grain of small batches."""
-        grid, stride = start.grid, 3 if start.grid.policy == "rra" else 1
-
-        def merit() -> tuple[float, float]:
-            own = [one.trial for one in self.verdicts.values() if one.grid is grid]
-            best_rps = max((trial.throughput_rps for trial in own if trial.passes), default=0.0)
-            return best_rps, 0 if best_rps else -min(self._aim.strain(trial.delays) for trial in own)
-
+        The closed form cannot choose the column well: its estimates are nearly flat in a policy's other variable, and
+        its averages hide that a small batch holds an integer number of requests.
+        """
+        grid = start.grid
+        stride = 3 if grid.policy == "rra" else 1
         for step in (-stride, stride):
-            column, before = start.point[1], (-math.inf, -math.inf)
-            while before < (before := merit()):
-                if column == (column := min(max(column + step, 0), grid.box[1][-1])):
+            _, column = start.point
+            previous_score = (-math.inf, -math.inf)
+            while True:
+                score = self._score(grid)
+                next_column = min(max(column + step, 0), grid.last_column)
+                if score <= previous_score or next_column == column:
                     break
-                self.settle(grid, column)
-        if grid.policy == "rra" and self._aim.given:  # one phase for a whole batch, whose end the closed form misjudges
-            self.settle(grid, grid.box[1][-1])
+                previous_score = score
+                column = next_column
+                self.tune_batch(grid, column)
+        if grid.policy == "rra" and self._bounds.given:
+            # In the last column a whole batch has one encode phase, and the closed form misjudges when that batch ends.
+            self.tune_batch(grid, grid.last_column)
+
+    def _score(self, grid: Grid) -> tuple[float, float]:
+        """Rates a grid's tried points by their best passing throughput or, if none passes, by their nearest miss."""
+        trials = [tried.trial for tried in self.points_of(grid)]
+        best_rps = max((trial.throughput_rps for trial in trials if trial.passes), default=0.0)
+        if best_rps:
+            return best_rps, 0.0
+        return 0.0, -min(self._bounds.strain(trial.delays) for trial in trials)
 
 
-def _corrected(estimates: list[Estimate], heard: dict[int, Verdict]) -> list[Estimate]:
-    """By how wrong they were in the rows that were heard, and in proportion between those."""
-    if not heard:
+def _corrected(estimates: list[Estimate], tried: dict[int, SimulatedPoint]) -> list[Estimate]:
+    """Returns a column's estimates, scaled by the ratios of simulated to estimated values in the rows that were tried.
+
+    Between two such rows the ratios are interpolated, and beyond them the nearest row's ratios apply.
+    """
+    if not tried:
         return estimates
-    rows, factors = sorted(heard), []
-    for verdict in map(heard.__getitem__, rows):
-        trial, hoped = verdict.trial, verdict.grid.price(verdict.point)
-        found = (trial.throughput_rps, trial.delays.latency_s, trial.delays.ttft_s, trial.delays.tpot_s)
-        factors.append([real / hope if hope else 1 for real, hope in zip(found, hoped, strict=True)])
-    scales = np.array([np.interp(range(len(estimates)), rows, own) for own in np.array(factors).T]).T
-    return [Estimate(*one) for one in (scales * estimates).tolist()]
+    tried_rows = sorted(tried)
+    ratios = np.array([_simulated_over_estimated(tried[row]) for row in tried_rows])  # [tried rows, fields]
+    all_rows = range(len(estimates))
+    scales = np.array([np.interp(all_rows, tried_rows, field) for field in ratios.T]).T  # [all rows, fields]
+    return [Estimate(*values) for values in (scales * estimates).tolist()]
+
+
+def _simulated_over_estimated(tried: SimulatedPoint) -> list[float]:
+    """Returns the ratio for each field of `Estimate`."""
+    trial = tried.trial
+    simulated = Estimate(trial.throughput_rps, trial.delays.latency_s, trial.delays.ttft_s, trial.delays.tpot_s)
+    estimated = tried.grid.price(tried.point)
+    return [actual / expected if expected else 1 for actual, expected in zip(simulated, estimated, strict=True)]
 
 
 def worthwhile(grid: Grid, column: int) -> int:
-    """The last row that is. A job's last wave counts too, and the closed form knows nothing of it."""
+    """Returns the last row of a column that is worth trying. A larger decode batch would only add latency.
+
+    For a finite job that is the grid's last row: the job's last wave counts too, and the closed form ignores it.
+    """
+    rows = grid.box[0]
     if not grid.problem.workload.endless:
-        return grid.box[0][-1]
-    estimates = [grid.price((row, column)) for row in grid.box[0]]
-    enough_rps = ENOUGH * max(one.throughput_rps for one in estimates)
-    first = next(row for row, one in enumerate(estimates) if one.throughput_rps >= enough_rps)
-    # Where something else caps the mean batch, some room for its swings is free.
-    near = (row for row in grid.box[0][first:] if grid.batches[row] <= 1.5 * grid.batches[first] + 1)
-    level = (
-        row
-        for row in near
-        if row > first and math.isclose(estimates[row].latency_s, estimates[row - 1].latency_s, rel_tol=0.005)
-    )
-    return max(level, default=first)
+        return rows[-1]
+    estimates = [grid.price((row, column)) for row in rows]
+    plateau_rps = PLATEAU_SHARE * max(estimate.throughput_rps for estimate in estimates)
+    plateau_row = next(row for row in rows if estimates[row].throughput_rps >= plateau_rps)
+    # If latency stops rising too, something else limits the mean batch. Then a decode batch up to half as large again
+    # costs nothing, and leaves room for swings around that mean.
+    max_batch = 1.5 * grid.batches[plateau_row] + 1
+    last_row = plateau_row
+    for row in rows[plateau_row + 1 :]:
+        is_level = math.isclose(estimates[row].latency_s, estimates[row - 1].latency_s, rel_tol=0.005)
+        if is_level and grid.batches[row] <= max_batch:
+            last_row = row
+    return last_row
