@@ -1,4 +1,4 @@
-"""The daemon's decisions, on a pretend server."""
+"""The scheduler daemon's decisions, on a fake server."""
 
 import random
 from dataclasses import replace
@@ -16,23 +16,33 @@ from xgpt.planning.search.planner import follow, plan
 from xgpt.planning.workloads.reading import named_workload
 
 
-class Server:
-    noise = 0.07
+class FakeServer:
+    """Reports made-up traffic and step times to an advisor, and takes every schedule that it advises."""
+
+    noise = 0.07  # the share by which the speed varies from one report to the next
 
     def __init__(self, task, bound_s=12, costs=None, schedule=None, **pins):
         self.problem = problem(task, bound_s, costs, headroom=1.1, **pins)
-        self.schedule, self.advisor = schedule or plan(self.problem).best.schedule, Advisor(self.problem)
-        self.requests, self.totals, self.now_s, self.plans, self.reasons = [], Totals(), 0.0, 0, []
+        self.schedule = schedule or plan(self.problem).best.schedule
+        self.advisor = Advisor(self.problem)
+        self.requests = []
+        self.totals = Totals()
+        self.now_s = 0.0
+        self.plans = 0
+        self.reasons = []  # one for each swap
 
-    def run(self, task, looks, slowness=1.0, waiting=9, load_s=3.0):
-        """Each look comes after 20 requests and 10 s. Returns the number of swaps."""
-        chance, before = random.Random(len(self.requests)), len(self.reasons)
-        for _ in range(looks):
-            self.requests += drawn(task, 20, chance.random())
-            self.now_s, now = self.now_s + 10, slowness * chance.uniform(1 - self.noise, 1 + self.noise)
-            self.totals = Totals(*(old + new for old, new in zip(self.totals, (3, 3 / now, 7, 7 / now), strict=True)))
+    def run(self, task, reports, slowness=1.0, waiting=9, load_s=3.0):
+        """Sends reports, each after 20 more requests and 10 s, and returns the number of swaps."""
+        rng = random.Random(len(self.requests))
+        swaps_before = len(self.reasons)
+        for _ in range(reports):
+            self.requests += drawn(task, 20, rng.random())
+            self.now_s += 10
+            noisy_slowness = slowness * rng.uniform(1 - self.noise, 1 + self.noise)
+            added = Totals(3, 3 / noisy_slowness, 7, 7 / noisy_slowness)
+            self.totals = Totals(*(old + new for old, new in zip(self.totals, added, strict=True)))
             seen = window(self.requests[-HISTORY:], 16)
-            news = ServerStats(
+            stats = ServerStats(
                 schedule=self.schedule,
                 version=1,
                 seen=seen,
@@ -41,33 +51,34 @@ class Server:
                 longest=4096,
                 load_s=load_s,
             )
-            if advice := self.advisor.consider(news, self.now_s):
+            if advice := self.advisor.consider(stats, self.now_s):
                 self.plans += 1
-                self.schedule = advice.schedule or self.schedule
-                self.reasons += [advice.reason] * bool(advice.schedule)
-        return len(self.reasons) - before
+                if advice.schedule:
+                    self.schedule = advice.schedule
+                    self.reasons.append(advice.reason)
+        return len(self.reasons) - swaps_before
 
     def truth(self, task, slowness=1.0):
-        """The running schedule's latency, and its share of the best throughput."""
+        """Returns the running schedule's latency on the real workload, and its share of the best throughput."""
         costs = {
-            n: {tp: Corrected(c, Slowness(slowness, slowness)) for tp, c in own.items()}
-            for n, own in self.problem.costs.items()
+            workers: {degree: Corrected(base, Slowness(slowness, slowness)) for degree, base in by_degree.items()}
+            for workers, by_degree in self.problem.costs.items()
         }
         real = replace(self.problem, workload=named_workload(task), costs=costs)
-        found = follow(real, self.schedule).best.predicted
-        return found.latency_s, found.throughput_rps / plan(real).best.predicted.throughput_rps
+        predicted = follow(real, self.schedule).best.predicted
+        return predicted.latency_s, predicted.throughput_rps / plan(real).best.predicted.throughput_rps
 
 
 @pytest.mark.parametrize("task", ["S", slow("T"), slow("G")])
-def test_it_does_not_flap_on_steady_traffic(task):
-    server = Server(task)
+def test_the_advisor_does_not_flap_on_steady_traffic(task):
+    server = FakeServer(task)
     assert server.run(task, 10) <= 2
     assert server.run(task, 150) == 0
     assert server.plans < 20
 
 
-def test_it_follows_a_change_of_traffic_there_and_back():
-    server = Server("S", 8)
+def test_the_advisor_follows_a_change_of_traffic_there_and_back():
+    server = FakeServer("S", 8)
     server.run("S", 20)
     assert server.truth("G")[0] > 9
     assert 1 <= server.run("G", 20) <= 3
@@ -78,8 +89,8 @@ def test_it_follows_a_change_of_traffic_there_and_back():
     assert server.truth("S")[1] > 0.88
 
 
-def test_it_corrects_the_costs_when_the_machine_slows_and_when_it_recovers():
-    server = Server("T", policy="chunked")
+def test_the_advisor_corrects_the_costs_when_the_machine_slows_and_when_it_recovers():
+    server = FakeServer("T", policy="chunked")
     server.run("T", 30)
     assert server.truth("T", 1.5)[0] > 12
     assert server.run("T", 6, slowness=1.5) >= 1
@@ -90,7 +101,7 @@ def test_it_corrects_the_costs_when_the_machine_slows_and_when_it_recovers():
 
 def test_a_new_layout_needs_a_queue_and_must_repay_its_loading():
     poor = make_schedule((29, 1), decode_batch=1)
-    server = Server("S", costs={2: Roofline()}, schedule=poor)
+    server = FakeServer("S", costs={2: Roofline()}, schedule=poor)
     assert server.run("S", 3, waiting=0) >= 1
     server.run("S", 4, load_s=3600)
     assert server.schedule.layout == poor.layout
@@ -100,21 +111,21 @@ def test_a_new_layout_needs_a_queue_and_must_repay_its_loading():
 
 @pytest.mark.parametrize("bounds", [Bounds(4), Bounds(5, rate_rps=0.5)])
 def test_a_bound_that_can_no_longer_be_met_is_approached(bounds):
-    server = Server("S", bounds, policy="chunked")
+    server = FakeServer("S", bounds, policy="chunked")
     server.run("G", 5)
     assert "no schedule meets" in server.reasons[0]
     assert server.schedule.decode_batch <= 8
 
 
-def test_pins_hold():
-    server = Server("S", policy="static")
+def test_a_new_plan_keeps_the_pins():
+    server = FakeServer("S", policy="static")
     assert server.run("G", 5)
     assert server.schedule.policy == "static"
 
 
 def test_a_bound_that_leaves_no_headroom_is_still_met():
     lowest_s = follow(problem("fixed:64,200"), make_schedule((30,), decode_batch=1)).best.predicted.latency_s
-    server = Server("fixed:64,200", 1.07 * lowest_s, schedule=make_schedule((30,), decode_batch=3))
+    server = FakeServer("fixed:64,200", 1.07 * lowest_s, schedule=make_schedule((30,), decode_batch=3))
     server.noise = 0
     assert server.run("fixed:64,200", 6) == 1
     assert follow(server.problem, server.schedule).best.predicted.latency_s <= 1.07 * lowest_s
@@ -122,7 +133,7 @@ def test_a_bound_that_leaves_no_headroom_is_still_met():
 
 def test_a_swap_for_safety_that_failed_is_tried_again_even_without_a_queue():
     risky = make_schedule((30,), decode_batch=64)
-    server = Server("fixed:64,200", schedule=risky)
+    server = FakeServer("fixed:64,200", schedule=risky)
     server.noise, server.requests, tries = 0, drawn("fixed:64,200", HISTORY), 0
     for _ in range(30):
         if server.run("fixed:64,200", 1, waiting=0):

@@ -1,8 +1,11 @@
-"""When to plan again, and whether the new plan is worth a swap. No socket or clock."""
+"""Decides when a running server needs a new plan, and whether that plan is worth a swap of schedules.
+
+The scheduler daemon passes in the server's stats and the time, so this module needs no socket and no clock.
+"""
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count
@@ -18,197 +21,282 @@ from xgpt.planning.search.planner import Candidate, Plan, follow, plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import Prediction
 
-DRIFT = 0.08  # by which a length or the speed must move, beyond what chance would move it
-GAIN = 1.1  # the least that is worth a swap
-GREAT_GAIN = 1.3  # which does not wait for the rest to end
-REST_S = 120.0  # after a swap. It is also the time in which a new layout must repay its loading
-MOST_REST_S = 3600.0
-SPEED_SPANS_S = (30.0, 300.0)  # of work; the slower counts, so a slow spell is heeded soon and forgotten late
-GAP_S = 5.0  # the least time between two searches
-RETRY_S = 10.0  # after a swap for safety has failed
-_LOOSER = 1.15
+DRIFT = 0.08  # the relative change in a length or in the speed, beyond sampling noise, that starts a search
+MIN_GAIN = 1.1  # the ratio of new to current capacity that is worth a swap
+LARGE_GAIN = 1.3  # the ratio that is worth a swap even during the cooldown
+COOLDOWN_S = 120.0  # the initial cooldown after a swap, and the time in which a new layout must repay its loading
+MAX_WAIT_S = 3600.0  # the limit to which the cooldown and the retry delay double
+# The speed is measured over both of these spans of busy time, and the slower result counts. So a slowdown is noticed
+# soon and forgotten late.
+SPEED_WINDOWS_S = (30.0, 300.0)
+MIN_SEARCH_INTERVAL_S = 5.0
+RETRY_S = 10.0  # the initial delay before a failed swap for safety is tried again
+_RELAXATION = 1.15  # the factor by which bounds that cannot be met are loosened at each try
 
 
 @dataclass(frozen=True)
 class Advice:
-    schedule: Schedule | None  # None: keep the present one
+    """Holds the outcome of one search, with the reason for the daemon's log."""
+
+    schedule: Schedule | None  # the schedule to swap to, or None to keep the current one
     reason: str
-    predicted: Prediction | None = None  # of `schedule`
+    predicted: Prediction | None = None  # for `schedule`
 
 
 @dataclass(frozen=True)
-class _Basis:
-    """What a decision rested on."""
+class _Conditions:
+    """Holds the traffic, the machine's speed and the schedule at the time of a decision."""
 
     traffic: RecentTraffic
     slowness: Slowness
     schedule: Schedule
 
-    def drift(self, old: "_Basis") -> str | None:
-        chance = min(self.traffic.requests, old.traffic.requests) ** -0.5
-        for name, tolerance, now, then in (
-            ("lengths have changed", DRIFT + chance, self.traffic.moments, old.traffic.moments),
-            ("the speed has changed", DRIFT, self.slowness, old.slowness),
-        ):
-            if any(abs(math.log(a / b)) > tolerance for a, b in zip(now, then, strict=True)):
-                return name
+    def change_since(self, old: "_Conditions") -> str | None:
+        """Describes what has changed enough to call for a new search, or returns None."""
+        requests = self.traffic.requests
+        old_requests = old.traffic.requests
+        sampling_noise = min(requests, old_requests) ** -0.5
+        if _any_differs(self.traffic.moments, old.traffic.moments, DRIFT + sampling_noise):
+            return "lengths have changed"
+        if _any_differs(self.slowness, old.slowness, DRIFT):
+            return "the speed has changed"
         if self.schedule != old.schedule:
             return "the schedule has changed"
-        seen, before = self.traffic.requests, old.traffic.requests
-        return "more traffic has been seen" if seen >= 2 * before or before < TRUSTED <= seen else None
+        if requests >= 2 * old_requests or old_requests < TRUSTED <= requests:
+            return "more traffic has been seen"
+        return None
 
     def __str__(self) -> str:
-        (prompt, output, tail), (encode, decode) = self.traffic.moments, self.slowness
+        prompt, output, tail = self.traffic.moments
+        encode, decode = self.slowness
         return (
             f"{self.traffic.requests} requests of {prompt:.0f} tokens in, {output:.0f} out, p99 {tail:.0f}; "
             f"encoding takes {encode:.2f} and decoding {decode:.2f} of the profile's time"
         )
 
 
-def _rps(found: Candidate) -> float:
-    return found.predicted.capacity_rps
+def _any_differs(values: Iterable[float], old_values: Iterable[float], tolerance: float) -> bool:
+    return any(abs(math.log(value / old)) > tolerance for value, old in zip(values, old_values, strict=True))
 
 
-def _strain(bounds: Bounds, found: Candidate) -> float:
-    return max(bounds.strain(found.predicted), (bounds.rate_rps or 0) / _rps(found))
+class _SlownessTracker:
+    """Turns the server's running totals of step times into its recent slowness against the profile."""
 
+    def __init__(self) -> None:
+        self._excluded = Totals()  # the part of the server's totals that fell into searches
+        self._counted = Totals()  # the rest of them, at the latest report
+        self._history = deque([Totals()])  # earlier values of `_counted`, at least 1 s of busy time apart
+        self._excludes_next = False
 
-def _best(problem: Problem) -> Candidate | None:
-    with suppress(NoSchedule, InvalidRequest):
-        return plan(problem).best
-    return None
+    def exclude_until_next_report(self) -> None:
+        """Leaves out the steps that run during a search, because the search takes a core from the workers."""
+        self._excludes_next = True
 
+    def update(self, reported: Totals) -> Slowness:
+        """Takes the server's latest totals, and returns the highest slowness in any of `SPEED_WINDOWS_S`."""
+        if self._excludes_next:
+            self._excluded = reported.since(self._counted)
+            self._excludes_next = False
+        self._counted = reported.since(self._excluded)
 
-def _relaxed(problem: Problem) -> Iterator[Problem]:
-    """What to ask for, in turn, while no schedule is found: it gives up the headroom, the rate, and then the bounds."""
-    yield problem
-    yield replace(problem, headroom=1.0)
-    if problem.bounds.rate_rps:
-        yield from _relaxed(replace(problem, bounds=replace(problem.bounds, rate_rps=None)))
-    for steps in count(1):
-        yield replace(problem, headroom=1.0, bounds=problem.bounds.with_headroom(_LOOSER**-steps))
+        history = self._history
+        busy_s = self._counted.busy_s
+        if busy_s >= history[-1].busy_s + 1:
+            history.append(self._counted)
+        while len(history) > 1 and busy_s - history[1].busy_s >= max(SPEED_WINDOWS_S):
+            history.popleft()
 
+        by_window = [self._slowness_over(window_s) for window_s in SPEED_WINDOWS_S]
+        return Slowness(max(window.encode for window in by_window), max(window.decode for window in by_window))
 
-def nearest_plan(asked: Problem) -> Plan:
-    """For the first of those that some schedule meets."""
-    for problem in _relaxed(asked):
-        with suppress(NoSchedule):
-            return plan(problem)
-    raise AssertionError
-
-
-def _attainable(asked: Problem, schedule: Schedule) -> tuple[Problem, Candidate, Candidate | None]:
-    """The first of those that some schedule meets, with the present schedule's figures and the best."""
-    present, rate_rps = follow(asked, schedule).best, asked.bounds.rate_rps
-    for problem in _relaxed(asked):
-        if problem.bounds.rate_rps != rate_rps:
-            present, rate_rps = follow(problem, schedule).best, None
-        if (best := _best(problem)) or _strain(problem.bounds, present) <= 1:
-            break
-    return problem, present, best
+    def _slowness_over(self, window_s: float) -> Slowness:
+        """Returns the slowness over the last `window_s` of busy time, or over the whole history if that is shorter."""
+        old_enough = (old for old in reversed(self._history) if self._counted.busy_s - old.busy_s >= window_s)
+        return self._counted.since(next(old_enough, self._history[0])).slowness
 
 
 class Advisor:
-    """A new plan has headroom, while the present one may use the whole bound. Between the two, nothing is swapped."""
+    """Plans again when a server's traffic or speed drifts, and advises a swap for safety or for a gain.
+
+    A swap is for safety if the current schedule would now miss a bound or the rate. A new schedule must meet the bounds
+    with headroom, while the current one may use them fully, and this gap keeps the advisor from swapping back and
+    forth. For the same reason each swap starts a cooldown, during which only a large gain is taken.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        """The problem's workload is never used."""
+        """The problem's workload is ignored: each search uses the traffic that the server has seen."""
         self.problem = problem
-        self._totals, self._latest = deque([Totals()]), Totals()
-        self._unheeded, self._has_planned = Totals(), False
-        self._basis: _Basis | None = None
-        self._rest_s, self._rested_at_s, self._gained_at_s = REST_S, -math.inf, -math.inf
-        self._planned_at_s = -math.inf
-        self._again_at_s = math.inf  # when advice that had to wait is due for another look
-        self._is_risky, self._retry_s = False, RETRY_S
+        self._slowness = _SlownessTracker()
+        self._conditions: _Conditions | None = None  # at the last search
+        self._searched_at_s = -math.inf
+        self._is_at_risk = False  # whether the last search found that the running schedule misses a bound or the rate
+        self._cooldown_s = COOLDOWN_S
+        self._cooldown_ends_s = -math.inf
+        self._gained_at_s = -math.inf  # the time of the last swap, if that was for a gain
+        self._retry_s = RETRY_S
+        self._reconsider_at_s = math.inf  # when to search again for a swap that was put off or refused
 
-    def _slowness(self, reported: Totals) -> Slowness:
-        """A search takes a core from the workers, so the steps of that time do not count."""
-        if self._has_planned:
-            self._unheeded, self._has_planned = reported.since(self._latest), False
-        known = self._totals
-        self._latest = totals = reported.since(self._unheeded)
-        if totals.busy_s >= known[-1].busy_s + 1:
-            known.append(totals)
-        while len(known) > 1 and totals.busy_s - known[1].busy_s >= max(SPEED_SPANS_S):
-            known.popleft()
-        starts = ([known[0], *(old for old in known if totals.busy_s - old.busy_s >= s)][-1] for s in SPEED_SPANS_S)
-        return Slowness(*map(max, zip(*(totals.since(start).slowness for start in starts), strict=True)))
-
-    def consider(self, news: ServerStats, now_s: float) -> Advice | None:
-        """None, at little cost, unless something has drifted."""
-        slowness = self._slowness(news.totals)
-        if now_s < self._planned_at_s + GAP_S or not (traffic := recent_traffic(news.seen)):
+    def consider(self, stats: ServerStats, now_s: float) -> Advice | None:
+        """Searches and returns advice if there is cause to. Otherwise returns None, which takes little time."""
+        slowness = self._slowness.update(stats.totals)
+        if now_s < self._searched_at_s + MIN_SEARCH_INTERVAL_S:
             return None
-        basis = _Basis(traffic, slowness, news.schedule)
-        cause = basis.drift(self._basis) if self._basis else "first look"
-        if not cause and (news.waiting or self._is_risky) and now_s >= self._again_at_s:
-            cause = "second look"
+        traffic = recent_traffic(stats.seen)
+        if not traffic:
+            return None
+        conditions = _Conditions(traffic, slowness, stats.schedule)
+        cause = self._cause_to_search(conditions, stats, now_s)
         if not cause:
             return None
-        if now_s > self._rested_at_s + MOST_REST_S:
-            self._rest_s, self._retry_s = REST_S, RETRY_S
-        self._again_at_s, self._planned_at_s, self._has_planned = math.inf, now_s, True
-        advice = self._decide(self._corrected(basis, news.longest), news, now_s, may_gain=traffic.requests >= TRUSTED)
-        self._basis = replace(basis, schedule=advice.schedule or news.schedule)
-        return replace(advice, reason=f"{cause} ({basis}): {advice.reason}")
+
+        if now_s > self._cooldown_ends_s + MAX_WAIT_S:  # no swap has been advised for a long time
+            self._cooldown_s = COOLDOWN_S
+            self._retry_s = RETRY_S
+        self._reconsider_at_s = math.inf
+        self._searched_at_s = now_s
+        self._slowness.exclude_until_next_report()
+        problem = self._observed_problem(conditions, stats.longest)
+        advice = self._decide(problem, stats, now_s, may_gain=traffic.requests >= TRUSTED)
+        self._conditions = replace(conditions, schedule=advice.schedule or stats.schedule)
+        return replace(advice, reason=f"{cause} ({conditions}): {advice.reason}")
 
     def refused(self, schedule: Schedule, now_s: float) -> None:
-        """The server still runs `schedule`. Each try waits longer than the last."""
-        self._basis = self._basis and replace(self._basis, schedule=schedule)
-        self._again_at_s = now_s + (self._retry_s if self._is_risky else max(self._retry_s, self._rest_s))
-        self._retry_s = min(2 * self._retry_s, MOST_REST_S)
+        """Notes that the server did not take the advice and still runs `schedule`. Each retry waits longer."""
+        if self._conditions:
+            self._conditions = replace(self._conditions, schedule=schedule)
+        wait_s = self._retry_s if self._is_at_risk else max(self._retry_s, self._cooldown_s)
+        self._reconsider_at_s = now_s + wait_s
+        self._retry_s = min(2 * self._retry_s, MAX_WAIT_S)
 
-    def _corrected(self, basis: _Basis, longest: int) -> Problem:
-        costs = {
-            workers: {degree: Corrected(own, basis.slowness) for degree, own in split.items()}
-            for workers, split in self.problem.costs.items()
+    def _cause_to_search(self, conditions: _Conditions, stats: ServerStats, now_s: float) -> str | None:
+        if not self._conditions:
+            return "first look"
+        if change := conditions.change_since(self._conditions):
+            return change
+        if (stats.waiting or self._is_at_risk) and now_s >= self._reconsider_at_s:
+            return "second look"
+        return None
+
+    def _observed_problem(self, conditions: _Conditions, max_request_tokens: int) -> Problem:
+        """Returns the problem with the observed traffic as its workload, and its costs scaled to the observed speed."""
+        corrected = {
+            workers: {degree: Corrected(costs, conditions.slowness) for degree, costs in by_degree.items()}
+            for workers, by_degree in self.problem.costs.items()
         }
-        workload = basis.traffic.workload.fitted(self.problem.memory.spec, longest)
-        return replace(self.problem, costs=costs, workload=workload)
+        workload = conditions.traffic.workload.fitted(self.problem.memory.spec, max_request_tokens)
+        return replace(self.problem, costs=corrected, workload=workload)
 
-    def _decide(self, asked: Problem, news: ServerStats, now_s: float, *, may_gain: bool) -> Advice:
-        problem, present, best = _attainable(asked, news.schedule)
-        self._is_risky = is_risky = _strain(problem.bounds, present) > 1
-        if not (is_risky or may_gain):
+    def _decide(self, wanted: Problem, stats: ServerStats, now_s: float, *, may_gain: bool) -> Advice:
+        """Searches, and compares the result with the running schedule. Without `may_gain`, only safety counts."""
+        problem, current, best = _first_attainable(wanted, stats.schedule)
+        self._is_at_risk = _strain(problem.bounds, current) > 1
+        if not (self._is_at_risk or may_gain):
             return Advice(None, "it is safe, and too few requests have been seen to try for a gain")
-        best = best and self._worth_loading(problem, best, news, now_s, needed=is_risky)
-        note = "" if best and problem is asked else "no schedule meets the bounds with headroom; "
-        if best and best.schedule != news.schedule:
-            change = f"{figure(_rps(present))} to {figure(_rps(best))} requests/s"
-            if is_risky:
-                if now_s < self._gained_at_s + 2 * self._rest_s:  # the last gain did not hold
-                    self._rest_s = min(2 * self._rest_s, MOST_REST_S)
-                self._rested_at_s, self._gained_at_s = now_s + self._rest_s, -math.inf
-                risk = _risk(problem.bounds, present, best)
-                return Advice(best.schedule, f"{note}{risk}, {change}, simulated", best.predicted)
-            if _rps(best) >= (GAIN if now_s >= self._rested_at_s else GREAT_GAIN) * _rps(present):
-                self._rested_at_s, self._gained_at_s = now_s + self._rest_s, now_s
-                return Advice(best.schedule, f"{note}a gain, {change}, simulated", best.predicted)
-            if _rps(best) >= GAIN * _rps(present):
-                self._again_at_s = self._rested_at_s
-        return Advice(None, note + ("none is safer" if is_risky else "no gain repays a swap"))
+        if best:
+            best = self._weigh_layout_change(problem, best, stats, now_s)
+        note = "" if best and problem is wanted else "no schedule meets the bounds with headroom; "
 
-    def _worth_loading(
-        self, problem: Problem, best: Candidate, news: ServerStats, now_s: float, *, needed: bool
+        if best and best.schedule != stats.schedule:
+            change = f"{figure(_capacity_rps(current))} to {figure(_capacity_rps(best))} requests/s"
+            if self._is_at_risk:
+                self._start_cooldown_after_risk(now_s)
+                risk = _describe_risk(problem.bounds, current, best)
+                return Advice(best.schedule, f"{note}{risk}, {change}, simulated", best.predicted)
+            needed_gain = MIN_GAIN if now_s >= self._cooldown_ends_s else LARGE_GAIN
+            if _capacity_rps(best) >= needed_gain * _capacity_rps(current):
+                self._cooldown_ends_s = now_s + self._cooldown_s
+                self._gained_at_s = now_s
+                return Advice(best.schedule, f"{note}a gain, {change}, simulated", best.predicted)
+            if _capacity_rps(best) >= MIN_GAIN * _capacity_rps(current):
+                self._reconsider_at_s = self._cooldown_ends_s
+        return Advice(None, note + ("none is safer" if self._is_at_risk else "no gain repays a swap"))
+
+    def _start_cooldown_after_risk(self, now_s: float) -> None:
+        """Starts the cooldown of a swap for safety. It doubles if a recent swap for a gain has proved unsafe."""
+        if now_s < self._gained_at_s + 2 * self._cooldown_s:
+            self._cooldown_s = min(2 * self._cooldown_s, MAX_WAIT_S)
+        self._cooldown_ends_s = now_s + self._cooldown_s
+        self._gained_at_s = -math.inf
+
+    def _weigh_layout_change(
+        self, problem: Problem, best: Candidate, stats: ServerStats, now_s: float
     ) -> Candidate | None:
-        """The best, or else the best on the present layout. Loading costs the serving workers half their speed."""
-        layout = news.schedule.layout
+        """Returns `best` if its layout is running or worth loading, and otherwise the best on the running layout.
+
+        A new layout is worth loading if safety needs it, or if requests are waiting and its gain repays the loading
+        within `COOLDOWN_S`. While new workers load, the serving ones run at half their speed.
+        """
+        layout = stats.schedule.layout
         if best.schedule.layout == layout:
             return best
-        if not (near := _best(replace(problem, layout=layout))) and needed:
+        same_layout_best = _best_or_none(replace(problem, layout=layout))
+        if not same_layout_best and self._is_at_risk:
             return best
-        kept_rps = _rps(near or follow(problem, news.schedule).best)
-        if _rps(best) >= kept_rps * max(GAIN, 1 + news.load_s / 2 / REST_S):
-            if news.waiting:
+        same_layout_rps = _capacity_rps(same_layout_best or follow(problem, stats.schedule).best)
+        needed_gain = max(MIN_GAIN, 1 + stats.load_s / 2 / COOLDOWN_S)
+        if _capacity_rps(best) >= same_layout_rps * needed_gain:
+            if stats.waiting:
                 return best
-            self._again_at_s = now_s + REST_S / 4  # more throughput is of no use without a queue
-        return near
+            self._reconsider_at_s = now_s + COOLDOWN_S / 4  # more throughput is of no use until requests wait
+        return same_layout_best
 
 
-def _risk(bounds: Bounds, present: Candidate, best: Candidate) -> str:
-    if _rps(present) < (bounds.rate_rps or 0):
+def nearest_plan(problem: Problem) -> Plan:
+    """Returns a plan for the problem or, if no schedule meets it, for the first relaxation of it that one meets."""
+    for relaxed in _relaxations(problem):
+        with suppress(NoSchedule):
+            return plan(relaxed)
+    raise AssertionError  # the relaxations never end
+
+
+def _relaxations(problem: Problem) -> Iterator[Problem]:
+    """Yields the problem, and then ever easier ones: without the headroom, without the rate, and with looser bounds."""
+    yield problem
+    yield replace(problem, headroom=1.0)
+    if problem.bounds.rate_rps:
+        yield from _relaxations(replace(problem, bounds=replace(problem.bounds, rate_rps=None)))
+    for steps in count(1):
+        yield replace(problem, headroom=1.0, bounds=problem.bounds.with_headroom(_RELAXATION**-steps))
+
+
+def _first_attainable(wanted: Problem, schedule: Schedule) -> tuple[Problem, Candidate, Candidate | None]:
+    """Finds the first relaxation of a problem that a search or the running schedule can meet.
+
+    Returns that relaxation, the running schedule's prediction under it, and the search's best schedule, if any.
+    """
+    current = follow(wanted, schedule).best
+    simulated_rate_rps = wanted.bounds.rate_rps
+    for problem in _relaxations(wanted):
+        if problem.bounds.rate_rps != simulated_rate_rps:  # no other relaxation changes the prediction
+            current = follow(problem, schedule).best
+            simulated_rate_rps = problem.bounds.rate_rps
+        best = _best_or_none(problem)
+        if best or _strain(problem.bounds, current) <= 1:
+            break
+    return problem, current, best
+
+
+def _best_or_none(problem: Problem) -> Candidate | None:
+    try:
+        return plan(problem).best
+    except (NoSchedule, InvalidRequest):
+        return None
+
+
+def _capacity_rps(candidate: Candidate) -> float:
+    return candidate.predicted.capacity_rps
+
+
+def _strain(bounds: Bounds, candidate: Candidate) -> float:
+    """Returns the largest ratio of a delay to its bound, or of the rate to the capacity. Above 1 is a miss."""
+    return max(bounds.strain(candidate.predicted), (bounds.rate_rps or 0) / _capacity_rps(candidate))
+
+
+def _describe_risk(bounds: Bounds, current: Candidate, best: Candidate) -> str:
+    """Names what the current schedule misses: the rate, or else its worst delay, before and after the swap."""
+    if _capacity_rps(current) < (bounds.rate_rps or 0):
         return "the rate is at risk"
-    name = max(FLAGS, key=lambda name: getattr(present.predicted, name) / getattr(bounds, name))
-    before, after = (figure(getattr(one.predicted, name)) for one in (present, best))
+    name = max(FLAGS, key=lambda name: getattr(current.predicted, name) / getattr(bounds, name))
+    before = figure(getattr(current.predicted, name))
+    after = figure(getattr(best.predicted, name))
     return f"the bound is at risk, {FLAGS[name]} {before} to {after} s"
