@@ -10,7 +10,7 @@ from bisect import bisect_left
 from collections.abc import Iterator
 
 from xgpt.core.bounds import FLAGS, Bounds
-from xgpt.core.errors import NoSchedule
+from xgpt.core.errors import BoundTooTight, NoSchedule
 from xgpt.planning.search.candidates import best_candidates
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
@@ -108,9 +108,10 @@ def refusal(problem: Problem, tried: list[SimulatedPoint]) -> NoSchedule:
     load = f" at {bounds.rate_rps:g} requests/s" if bounds.rate_rps else ""
     if len(offers) == 1:
         [(name, offer)] = offers.items()
-        return NoSchedule(
+        return BoundTooTight(
             f"{subject} meets a {FLAGS[name]} bound of {getattr(bounds, name):g} s{load}; "
-            f"the lowest bound that can be met is {offer} s"
+            f"the lowest bound that can be met is {offer} s",
+            float(offer),
         )
     # A bound that is already met is offered unchanged.
     flags = " ".join(f"--{FLAGS[name]} {max(float(offer), getattr(bounds, name)):g}" for name, offer in offers.items())
