@@ -38,7 +38,7 @@ def folder(checkpoint, tmp_path):
         ({"tie_word_embeddings": False}, "lacks the tensor lm_head.weight"),
     ],
 )
-def test_a_bad_config_is_refused_by_name(folder, changes, cause):
+def test_a_bad_config_is_refused_with_its_cause(folder, changes, cause):
     edit_json(folder / "config.json", **changes)
     with pytest.raises(InvalidRequest, match=cause):
         open_checkpoint(folder).sources()
@@ -60,6 +60,8 @@ def test_a_file_that_is_cut_short_is_named(folder, kept):
 
 
 class Trap:
+    """Creates a file when it is unpickled, which shows that code from a checkpoint has run."""
+
     def __init__(self, path):
         self.path = path
 
@@ -143,8 +145,8 @@ def test_the_gguf_header_is_read_as_the_gguf_package_reads_it(real_model):
 def test_a_damaged_gguf_file_is_refused(real_model, tmp_path, length, changes):
     with real_model.open("rb") as file:
         data = bytearray(file.read(2_000_000))
-    for place, value in changes:
-        data[place] = value
+    for offset, value in changes:
+        data[offset] = value
     (tmp_path / "cut.gguf").write_bytes(data[:length])
     with pytest.raises(InvalidRequest, match=r"cut\.gguf"):
         open_checkpoint(tmp_path / "cut.gguf")

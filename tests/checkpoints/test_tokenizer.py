@@ -18,7 +18,7 @@ def test_smollm_splits_off_digits_first(real_model):
     assert [vocabulary.decode([token]) for token in tokens] == ["Steps", ":", "\n\n", "1", ".", " Mix"]
 
 
-def test_llama3_adds_bos_keeps_whole_words_and_ends_with_its_turn(tmp_path):
+def test_llama3_adds_bos_keeps_whole_words_and_stops_at_end_of_turn(tmp_path):
     tokens = [*sorted(pre_tokenizers.ByteLevel.alphabet()), "ab", "xyz", "<|begin|>", "<|end_of_text|>", "<|eot_id|>"]
     writer = tiny_gguf(tmp_path / "m.gguf")
     writer.add_vocab_size(len(tokens))

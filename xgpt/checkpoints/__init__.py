@@ -1,1 +1,1 @@
-"""Finds and describes checkpoints, without loading a weight."""
+"""Finds and describes checkpoints, without loading any weights."""

@@ -1,7 +1,7 @@
-"""A checkpoint on disk: what model it holds, and where each tensor lies."""
+"""Opens a checkpoint on disk: describes its model and finds where each tensor is stored."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,33 +20,42 @@ from xgpt.core.tensors import tensors, whole
 from xgpt.files.stored import file_errors, read_json
 
 
-class Source(NamedTuple):
-    """A role's values are one of `parts` equal parts, along the outputs of a stored tensor."""
+class TensorSource(NamedTuple):
+    """Says where a checkpoint stores the values of one role, such as a layer's "query.weight".
+
+    A stored tensor may fuse several roles, as GPT-2 fuses query, key and value. The role's values are then slice
+    number `part` of `parts` equal slices along the output dimension.
+    """
 
     file: Path
     name: str
-    transposed: bool
+    transposed: bool  # the matrix is stored as (inputs, outputs)
     part: int
     parts: int
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """Describes a Hugging Face folder or a GGUF file, without holding any weights."""
+
     path: Path
     spec: ModelSpec
     dtype: DType
     end_tokens: frozenset[int]
     naming: Naming
-    gguf: GGUFFile | None = None
+    gguf: GGUFFile | None = None  # None for a Hugging Face folder
 
-    def sources(self) -> dict[tuple[str, int | None], Source]:
-        """By role and layer, after checking that all are there with the right shapes."""
+    def sources(self) -> dict[tuple[str, int | None], TensorSource]:
+        """Returns the source of every tensor of the model, by role and layer (None outside the layers).
+
+        Raises `InvalidRequest` if a tensor is missing or has the wrong shape.
+        """
         if self.gguf:
-            found = {name: StoredTensor(self.path, shape) for name, shape in self.gguf.shapes.items()}
+            stored = {name: StoredTensor(self.path, shape) for name, shape in self.gguf.shapes.items()}
         else:
-            found = stored_tensors(self.path)
+            stored = stored_tensors(self.path)
         return {
-            (role, layer): self._source(found, role, layer, piece.shape)
+            (role, layer): self._find_source(stored, role, layer, piece.shape)
             for role, layer, piece in tensors(self.spec, whole(self.spec))
         }
 
@@ -54,73 +63,111 @@ class Checkpoint:
         return sorted({source.file for source in self.sources().values()})
 
     def watch_files(self, *, weights: bool) -> Callable[[], None]:
-        """A check to be made before more workers start: all must hold the same weights."""
+        """Returns a function that raises `InvalidRequest` if a weight file has changed since this call.
+
+        Call that function before starting more workers, because all workers must hold the same weights.
+        Without `weights`, no file is watched.
+        """
         files = self.weight_files() if weights else []
 
-        def states() -> list[tuple[int, int]]:
+        def sizes_and_times() -> list[tuple[int, int]]:
             with file_errors("read", self.path):
-                return [(state.st_size, state.st_mtime_ns) for state in map(Path.stat, files)]
+                return [(stat.st_size, stat.st_mtime_ns) for stat in map(Path.stat, files)]
+
+        original = sizes_and_times()
 
         def check() -> None:
-            if states() != first:
+            if sizes_and_times() != original:
                 raise InvalidRequest(f"{self.path} has changed since the start; restart to use it")
 
-        first = states()
         return check
 
-    def _source(self, found: dict[str, StoredTensor], role: str, layer: int | None, shape: tuple[int, ...]) -> Source:
-        naming, (module, kind) = self.naming, role.split(".")
-        names = [f"{name.format(layer)}.{kind}" for name in naming.names[module].split("|")]
-        if module == "embedding" and self.spec.tied_embeddings:  # of two tied tensors, either may have been kept
-            names.append(f"{naming.names['output']}.{kind}")
-        names += [name.removeprefix(naming.optional_prefix) for name in names]
-        if not (name := next((name for name in names if name in found), None)):
+    def _possible_names(self, module: str, parameter: str, layer: int | None) -> list[str]:
+        """Returns the names under which a module's "weight" or "bias" may be stored, the preferred one first."""
+        naming = self.naming
+        names = [f"{name.format(layer)}.{parameter}" for name in naming.names[module].split("|")]
+        if module == "embedding" and self.spec.tied_embeddings:
+            # A checkpoint may have kept either of the two tied tensors.
+            names.append(f"{naming.names['output']}.{parameter}")
+        return names + [name.removeprefix(naming.optional_prefix) for name in names]
+
+    def _find_source(
+        self, stored: dict[str, StoredTensor], role: str, layer: int | None, shape: tuple[int, ...]
+    ) -> TensorSource:
+        module, parameter = role.split(".")
+        names = self._possible_names(module, parameter, layer)
+        name = next((name for name in names if name in stored), None)
+        if not name:
             raise InvalidRequest(f"{self.path} lacks the tensor {names[0]}")
-        joined = [other for other, its_name in naming.names.items() if its_name == naming.names[module]]
-        transposed = naming.transposed and layer is not None and len(shape) == 2
-        needed = (len(joined) * shape[0], *shape[1:])[:: -1 if transposed else 1]
-        file, stored_shape, _ = found[name]
-        if stored_shape != needed:
-            raise InvalidRequest(f"{file}: tensor {name} has the shape {stored_shape}, but the config needs {needed}")
-        return Source(file, name, transposed, joined.index(module), len(joined))
+
+        fused_modules = self.naming.fused_with(module)
+        transposed = self.naming.transposed and layer is not None and len(shape) == 2
+        needed_shape = (len(fused_modules) * shape[0], *shape[1:])
+        if transposed:
+            needed_shape = needed_shape[::-1]
+        tensor = stored[name]
+        if tensor.shape != needed_shape:
+            raise InvalidRequest(
+                f"{tensor.file}: tensor {name} has the shape {tensor.shape}, but the config needs {needed_shape}"
+            )
+        return TensorSource(tensor.file, name, transposed, part=fused_modules.index(module), parts=len(fused_modules))
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
-    """Reads the description alone, so a folder without weights will do."""
-    if not path.is_dir():
-        file = GGUFFile(path)
-        with _config_errors(path):
-            spec, ends = gguf_llama.read_spec(file), frozenset(gguf_llama.read_end_tokens(file))
-            return Checkpoint(path, spec, gguf_llama.read_dtype(file), ends, gguf_llama.NAMING, file)
-    if not (path / "config.json").exists():
-        other = next(path.glob("*.gguf"), None)
-        raise InvalidRequest(f"{path} holds no config.json" + (f"; did you mean {other}?" if other else ""))
-    config = read_json(path / "config.json")
-    generation = read_json(file_path) if (file_path := path / "generation_config.json").exists() else {}
-    with _config_errors(path / "config.json"):
+    """Reads the description of the model in a folder or a GGUF file. A folder need not hold weights."""
+    return _open_folder(path) if path.is_dir() else _open_gguf(path)
+
+
+def _open_gguf(path: Path) -> Checkpoint:
+    file = GGUFFile(path)
+    with _config_errors(path):
+        spec = gguf_llama.read_spec(file)
+        end_tokens = frozenset(gguf_llama.read_end_tokens(file))
+        return Checkpoint(path, spec, gguf_llama.read_dtype(file), end_tokens, gguf_llama.NAMING, file)
+
+
+def _open_folder(folder: Path) -> Checkpoint:
+    config_path = folder / "config.json"
+    if not config_path.exists():
+        gguf_path = next(folder.glob("*.gguf"), None)
+        hint = f"; did you mean {gguf_path}?" if gguf_path else ""
+        raise InvalidRequest(f"{folder} holds no config.json{hint}")
+    config = read_json(config_path)
+    generation_path = folder / "generation_config.json"
+    generation_config = read_json(generation_path) if generation_path.exists() else {}
+
+    with _config_errors(config_path):
         family = family_of(config["model_type"])
         if quantization := config.get("quantization_config"):
             raise InvalidRequest(f"checkpoints quantized with {quantization['quant_method']} are not supported")
-        spec, dtype = family.spec(config), config.get("dtype") or config.get("torch_dtype")
-        if spec.tied_embeddings and _stores_own_head(path, family.naming):
+        spec = family.spec(config)
+        if spec.tied_embeddings and _stores_separate_output_head(folder, family.naming):
             spec = spec.model_copy(update={"tied_embeddings": False})
-        ends = _end_tokens(generation) or _end_tokens(config)
-        return Checkpoint(path, spec, dtype if dtype in DTYPE_BYTES else "float32", ends, family.naming)
+        end_tokens = _end_tokens(generation_config) or _end_tokens(config)
+        stored_dtype = config.get("dtype") or config.get("torch_dtype")
+        dtype: DType = stored_dtype if stored_dtype in DTYPE_BYTES else "float32"
+        return Checkpoint(folder, spec, dtype, end_tokens, family.naming)
 
 
-def _stores_own_head(folder: Path, naming: Naming) -> bool:
-    """A head that is stored beside the embedding, though the config calls them tied, may have been tuned apart."""
-    with suppress(InvalidRequest):
-        found = stored_tensors(folder)
-        embeddings = [f"{name}.weight" for name in naming.names["embedding"].split("|")]
-        head = found.get(f"{naming.names['output']}.weight")
-        if head and not head.shared:
-            return any(name in found or name.removeprefix(naming.optional_prefix) in found for name in embeddings)
-    return False
+def _stores_separate_output_head(folder: Path, naming: Naming) -> bool:
+    """Returns whether the folder stores both an embedding and an output head, each with its own values.
+
+    Such a head may have been fine-tuned separately, even if the config says that the two are tied.
+    """
+    try:
+        stored = stored_tensors(folder)
+    except InvalidRequest:
+        return False
+    output_head = stored.get(f"{naming.names['output']}.weight")
+    if not output_head or output_head.shared:
+        return False
+    embedding_names = [f"{name}.weight" for name in naming.names["embedding"].split("|")]
+    return any(name in stored or name.removeprefix(naming.optional_prefix) in stored for name in embedding_names)
 
 
 @contextmanager
 def _config_errors(source: Path) -> Iterator[None]:
+    """Turns any error that a bad config value causes into an `InvalidRequest` that names the file."""
     try:
         yield
     except ValidationError as error:
@@ -134,5 +181,7 @@ def _config_errors(source: Path) -> Iterator[None]:
 
 
 def _end_tokens(config: dict[str, Any]) -> frozenset[int]:
-    ends = config.get("eos_token_id")
-    return frozenset(int(end) for end in (ends if isinstance(ends, list) else [ends]) if end is not None)
+    """Returns the tokens in `eos_token_id`, which may be one token, a list or absent."""
+    eos = config.get("eos_token_id")
+    tokens = eos if isinstance(eos, list) else [eos]
+    return frozenset(int(token) for token in tokens if token is not None)

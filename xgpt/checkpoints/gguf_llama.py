@@ -1,4 +1,4 @@
-"""How llama.cpp stores a Llama, a Mistral or a Qwen, in terms of its Hugging Face config."""
+"""Translates a Llama, Mistral or Qwen in a GGUF file from llama.cpp's conventions to those of Hugging Face."""
 
 from typing import Any
 
@@ -31,6 +31,7 @@ NAMING = Naming(_NAMES)
 
 _ARCHITECTURES = ("llama", "qwen2", "qwen3")  # a Mistral is stored as a Llama
 
+# Maps GGUF metadata keys, without the architecture's prefix, to the keys of a Hugging Face config.
 _CONFIG_KEYS = {
     "block_count": "num_hidden_layers",
     "context_length": "max_position_embeddings",
@@ -48,51 +49,70 @@ _CONFIG_KEYS = {
 
 
 def read_spec(file: GGUFFile) -> ModelSpec:
+    """Builds the model's spec from the metadata. Raises `InvalidRequest` for a model that xgpt cannot run."""
     architecture = file.metadata.get("general.architecture")
     if architecture not in _ARCHITECTURES:
         raise InvalidRequest(
             f"the architecture {architecture!r} is not supported in GGUF files ({', '.join(_ARCHITECTURES)} are)"
         )
-    stored = {key.removeprefix(f"{architecture}."): value for key, value in file.metadata.items()}
-    if stored.get("expert_count"):
+    metadata = {key.removeprefix(f"{architecture}."): value for key, value in file.metadata.items()}
+    if metadata.get("expert_count"):
         raise InvalidRequest("mixtures of experts are not supported")
-    if stored.get("split.count", 1) > 1:
+    if metadata.get("split.count", 1) > 1:
         raise InvalidRequest("this is one part of a split GGUF file; join the parts with llama-gguf-split --merge")
-    config: dict[str, Any] = {ours: stored[key] for key, ours in _CONFIG_KEYS.items() if key in stored}
-    if config.get("rope_type") == "none":
-        del config["rope_type"]
-    elif factor := config.get("factor") or stored.get("rope.scale_linear"):
-        config = {"rope_type": "linear", "factor": factor} | config
-    config |= {
-        "vocab_size": file.shapes["token_embd.weight"][0],
-        "tie_word_embeddings": "output.weight" not in file.shapes,
-        "attention_bias": "blk.0.attn_q.bias" in file.shapes,
-        "mlp_bias": "blk.0.ffn_up.bias" in file.shapes,
-    }
-    spec = family_of(architecture).spec(config)
-    if (rotated := stored.get("rope.dimension_count", spec.head_size)) != spec.head_size:
-        raise InvalidRequest(f"rotating only {rotated} of a head's {spec.head_size} values is not supported")
-    if spec.rope and "rope_freqs.weight" in file.shapes:  # Llama 3's scaling, as a divisor for each frequency
-        scaled = np.array(spec.rope.frequencies) / file.read("rope_freqs.weight")
-        spec = spec.model_copy(update={"rope": spec.rope.model_copy(update={"frequencies": tuple(scaled.tolist())})})
+
+    spec = family_of(architecture).spec(_hugging_face_config(metadata, file.shapes))
+    rotated_values = metadata.get("rope.dimension_count", spec.head_size)
+    if rotated_values != spec.head_size:
+        raise InvalidRequest(f"rotating only {rotated_values} of a head's {spec.head_size} values is not supported")
+    if spec.rope and "rope_freqs.weight" in file.shapes:
+        # This tensor holds Llama 3's RoPE scaling, as one divisor for each frequency.
+        frequencies = np.array(spec.rope.frequencies) / file.read("rope_freqs.weight")
+        rope = spec.rope.model_copy(update={"frequencies": tuple(frequencies.tolist())})
+        spec = spec.model_copy(update={"rope": rope})
     return spec
 
 
+def _hugging_face_config(metadata: dict[str, Any], shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Returns the equivalent config.json. Some of its fields show only in the tensors that the file holds."""
+    config = {config_key: metadata[key] for key, config_key in _CONFIG_KEYS.items() if key in metadata}
+    if config.get("rope_type") == "none":
+        del config["rope_type"]
+    elif factor := config.get("factor") or metadata.get("rope.scale_linear"):
+        config.setdefault("rope_type", "linear")
+        config.setdefault("factor", factor)
+    return config | {
+        "vocab_size": shapes["token_embd.weight"][0],
+        "tie_word_embeddings": "output.weight" not in shapes,
+        "attention_bias": "blk.0.attn_q.bias" in shapes,
+        "mlp_bias": "blk.0.ffn_up.bias" in shapes,
+    }
+
+
 def read_dtype(file: GGUFFile) -> DType:
-    """Quantized weights are expanded to float16."""
-    kept: dict[str, DType] = {"F32": "float32", "BF16": "bfloat16"}
-    matrices = {file.type_name(name) for name, shape in file.shapes.items() if len(shape) == 2}
-    return kept.get(matrices.pop(), "float16") if len(matrices) == 1 else "float16"
+    """Returns float32 or bfloat16 if all matrices have that type. Any other file, quantized or not, gives float16."""
+    matrix_types = {file.type_name(name) for name, shape in file.shapes.items() if len(shape) == 2}
+    if matrix_types == {"F32"}:
+        return "float32"
+    if matrix_types == {"BF16"}:
+        return "bfloat16"
+    return "float16"
 
 
 def read_end_tokens(file: GGUFFile) -> list[int]:
+    """Returns the end-of-sequence, end-of-turn and end-of-message tokens that the metadata names."""
     keys = (f"tokenizer.ggml.{kind}_token_id" for kind in ("eos", "eot", "eom"))
     return [file.metadata[key] for key in keys if key in file.metadata]
 
 
 def read_tensor(file: GGUFFile, name: str, head_size: int) -> NDArray[np.float32]:
-    """In a Llama, the two rows of a rotary pair lie side by side; the transformer wants them half a head apart."""
+    """Reads a tensor, with its rows in the order of a Hugging Face checkpoint.
+
+    In a Llama's query and key, GGUF stores the two rows of each rotary pair side by side. The transformer expects
+    them half a head apart.
+    """
     tensor = file.read(name)
     if file.metadata["general.architecture"] == "llama" and (".attn_q." in name or ".attn_k." in name):
-        return tensor.reshape(-1, head_size // 2, 2, *tensor.shape[1:]).swapaxes(1, 2).reshape(tensor.shape)
+        pairs = tensor.reshape(-1, head_size // 2, 2, *tensor.shape[1:])  # (heads, pairs, 2, ...)
+        return pairs.swapaxes(1, 2).reshape(tensor.shape)
     return tensor

@@ -13,12 +13,16 @@ log = logging.getLogger(__name__)
 
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _CONFIG_FILES = ["config.json", "generation_config.json"]
-_OTHER_FILES = ["model*.safetensors*", *TOKENIZER_FILES]
+_SAFETENSORS_FILES = ["model*.safetensors*"]
 _TORCH_FILES = ["pytorch_model*.bin*"]
 
 
 def locate(model: str, *, weights: bool, tokenizer: bool = False) -> Path:
-    """A folder or a GGUF file. A hub id is downloaded: its config, and whatever else is needed."""
+    """Returns the path of the model's folder or GGUF file.
+
+    A Hugging Face hub id is downloaded: always the config, the tokenizer if either flag is set, and the weights
+    if `weights` is set.
+    """
     path = Path(os.path.expanduser(model))
     with file_errors("read", model):
         if model and path.exists():
@@ -26,16 +30,25 @@ def locate(model: str, *, weights: bool, tokenizer: bool = False) -> Path:
     in_local_folder = len(path.parts) > 1 and path.parent.is_dir()
     if not _HUB_ID.fullmatch(model) or path.suffix == ".gguf" or in_local_folder:
         raise InvalidRequest(f"there is no model at {model!r}: no such file or folder")
-    folder = _download(model, _CONFIG_FILES + (_OTHER_FILES if weights else [*TOKENIZER_FILES] * tokenizer))
-    # Many repositories hold the same weights in both forms.
-    return _download(model, _TORCH_FILES) if weights and not any(folder.glob("model*.safetensors")) else folder
+
+    patterns = list(_CONFIG_FILES)
+    if weights:
+        patterns += _SAFETENSORS_FILES
+    if weights or tokenizer:
+        patterns += TOKENIZER_FILES
+    folder = _download(model, patterns)
+    # Many repositories hold the same weights in both formats, so PyTorch's files are fetched only as a fallback.
+    if weights and not any(folder.glob("model*.safetensors")):
+        return _download(model, _TORCH_FILES)
+    return folder
 
 
 def local_files(model: str) -> list[Path]:
-    """The files of a model that is given by its path."""
+    """Returns the model's path and, if that is a folder, the config, weight and tokenizer files in it."""
     path = Path(os.path.expanduser(model))
+    patterns = [*_CONFIG_FILES, *_SAFETENSORS_FILES, *TOKENIZER_FILES, *_TORCH_FILES]
     with file_errors("read", model):
-        return [path, *(file for pattern in _CONFIG_FILES + _OTHER_FILES + _TORCH_FILES for file in path.glob(pattern))]
+        return [path, *(file for pattern in patterns for file in path.glob(pattern))]
 
 
 def _download(hub_id: str, patterns: list[str]) -> Path:
@@ -45,7 +58,7 @@ def _download(hub_id: str, patterns: list[str]) -> Path:
     log.info("looking for %s on the Hugging Face hub", hub_id)
     try:
         return Path(snapshot_download(hub_id, allow_patterns=patterns))
-    except Exception as error:  # the hub's own errors, its HTTP client's and the file system's
+    except Exception as error:  # the hub library, its HTTP client and the file system each raise their own types
         cause = " ".join(str(error).split()) or type(error).__name__
         raise InvalidRequest(
             f"there is no file or folder {hub_id!r}, and the Hugging Face hub did not provide it: {cause}"

@@ -1,4 +1,4 @@
-"""The paper's models by name, as shapes without weights."""
+"""Opens the ExeGPT paper's models by name. Such a preset has a model's dimensions but no weights."""
 
 import os
 import tomllib
@@ -10,9 +10,10 @@ from xgpt.checkpoints.families import family_of
 
 
 def open_preset(name: str) -> Checkpoint | None:
-    """None for any other name, and for a folder that has a preset's name."""
+    """Returns the preset of this name, or None if there is none. A file or folder of that name takes precedence."""
     presets = tomllib.loads((files("xgpt.configs") / "models.toml").read_text())
-    if not (config := presets.get(name.lower())) or os.path.exists(name):
+    config = presets.get(name.lower())
+    if not config or os.path.exists(name):
         return None
     family = family_of(config["model_type"])
     return Checkpoint(Path(name), family.spec(config), "float16", frozenset(), family.naming)

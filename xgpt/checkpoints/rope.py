@@ -1,4 +1,4 @@
-"""Rotary frequencies from a Hugging Face config, as transformers 4 or 5 saves it."""
+"""Computes the rotary (RoPE) frequencies from a Hugging Face config, as transformers 4 or 5 saves it."""
 
 import math
 from typing import Any
@@ -12,25 +12,31 @@ from xgpt.core.model import Rope
 
 @np.errstate(divide="raise", invalid="raise", over="raise")
 def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
+    """Returns the frequency of each rotary pair of a head, after any scaling that the config asks for.
+
+    A config that leads to a division by zero, an overflow or a NaN raises an `ArithmeticError`.
+    """
     settings = config | (config.get("rope_scaling") or config.get("rope_parameters") or {})
     if settings.get("partial_rotary_factor") not in (None, 1):
         raise InvalidRequest("partial_rotary_factor is not supported")
     base = float(settings.get("rope_theta", 10000))
     frequencies = base ** -(np.arange(0, head_size, 2) / head_size)
-    trained = settings.get("original_max_position_embeddings") or context
-    turns = trained * frequencies / (2 * math.pi)  # of each pair, over the context that it was trained on
+    trained_context = settings.get("original_max_position_embeddings") or context
+    rotations = trained_context * frequencies / (2 * math.pi)  # full turns of each pair over the trained context
     amplitude = 1.0
-    match kind := settings.get("rope_type") or settings.get("type") or "default":
+    kind = settings.get("rope_type") or settings.get("type") or "default"
+    match kind:
         case "default" | "dynamic":  # dynamic scaling begins only past the context, which is never served
             pass
         case "linear":
             frequencies /= settings["factor"]
         case "llama3":
-            low, high = settings["low_freq_factor"], settings["high_freq_factor"]
-            frequencies = _stretch(frequencies, settings["factor"], (high - turns) / max(high - low, 1e-9))
+            low = settings["low_freq_factor"]
+            high = settings["high_freq_factor"]
+            frequencies = _interpolate(frequencies, settings["factor"], (high - rotations) / max(high - low, 1e-9))
         case "yarn":
-            factor = settings.get("factor") or context / trained
-            frequencies = _stretch(frequencies, factor, _yarn_ramp(settings, turns[0], base, head_size))
+            factor = settings.get("factor") or context / trained_context
+            frequencies = _interpolate(frequencies, factor, _yarn_ramp(settings, rotations[0], base, head_size))
             amplitude = _yarn_amplitude(settings, factor)
         case _:
             raise InvalidRequest(
@@ -39,24 +45,29 @@ def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
     return Rope(frequencies=tuple(frequencies.tolist()), amplitude=amplitude)
 
 
-def _stretch(frequencies: NDArray[Any], factor: float, share: NDArray[Any]) -> NDArray[Any]:
-    """Slows each pair by `factor` where its share is 1, not at all where it is 0, and blends between."""
-    return np.asarray(frequencies * (1 + share.clip(0, 1) * (1 / factor - 1)))
+def _interpolate(frequencies: NDArray[Any], factor: float, ramp: NDArray[Any]) -> NDArray[Any]:
+    """Divides a frequency by `factor` where `ramp` is 1 or more, keeps it at 0 or less, and blends in between."""
+    return np.asarray(frequencies * (1 + ramp.clip(0, 1) * (1 / factor - 1)))
 
 
-def _yarn_ramp(settings: dict[str, Any], most_turns: float, base: float, head_size: int) -> NDArray[Any]:
-    # The pairs that make 32 turns and one turn.
-    first, last = (
-        head_size / 2 * math.log(most_turns / turns, base)
-        for turns in (settings.get("beta_fast") or 32, settings.get("beta_slow") or 1)
-    )
+def _yarn_ramp(settings: dict[str, Any], max_rotations: float, base: float, head_size: int) -> NDArray[Any]:
+    """Returns YaRN's ramp over the pairs: 0 at the pair that makes `beta_fast` rotations, and 1 at `beta_slow`."""
+
+    def pair_index(rotations: float) -> float:
+        return head_size / 2 * math.log(max_rotations / rotations, base)
+
+    first = pair_index(settings.get("beta_fast") or 32)
+    last = pair_index(settings.get("beta_slow") or 1)
     if settings.get("truncate", True):
-        first, last = math.floor(first), math.ceil(last)
-    first, last = max(first, 0), min(last, head_size - 1)
+        first = math.floor(first)
+        last = math.ceil(last)
+    first = max(first, 0)
+    last = min(last, head_size - 1)
     return (np.arange(head_size // 2) - first) / (last - first or 1e-3)
 
 
 def _yarn_amplitude(settings: dict[str, Any], factor: float) -> float:
+    """Returns YaRN's attention factor, which scales the rotation's sines and cosines."""
     if settings.get("attention_factor") is not None:
         return float(settings["attention_factor"])
     growth = 0.1 * math.log(max(factor, 1))

@@ -1,4 +1,4 @@
-"""Model families: each is a mapping of its config, and a table of its tensors' names."""
+"""The supported model families. Each maps its config to a `ModelSpec` and has a table of tensor names."""
 
 from xgpt.checkpoints.families import gpt2, llama, opt, t5
 from xgpt.checkpoints.families.family import Family
@@ -16,6 +16,7 @@ _FAMILIES = {
 
 
 def family_of(model_type: object) -> Family:
+    """Returns the family for a config's `model_type`, or raises `InvalidRequest` if it is not supported."""
     if not isinstance(model_type, str) or model_type not in _FAMILIES:
         raise InvalidRequest(f"the architecture {model_type!r} is not supported; xgpt runs {', '.join(_FAMILIES)}")
     return _FAMILIES[model_type]

@@ -1,4 +1,4 @@
-"""What a family is made of."""
+"""The types with which each model family is defined."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -10,9 +10,11 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import Activation, ModelSpec
 from xgpt.core.record import Record
 
+# These types reject implausibly large sizes in a config.
 Layers = Annotated[int, Field(ge=1, le=4096)]
 Width = Annotated[int, Field(ge=1, le=2**17)]
 
+# Maps the names that transformers uses to xgpt's names.
 _ACTIVATIONS: dict[str, Activation] = {
     "silu": "silu",
     "swish": "silu",
@@ -26,26 +28,38 @@ _ACTIVATIONS: dict[str, Activation] = {
 
 @dataclass(frozen=True)
 class Naming:
-    """Where a checkpoint keeps each role of `core.tensors`. Roles with one name lie joined in one tensor, in order."""
+    """Maps each module of `core.tensors`, such as "query", to the name under which a checkpoint stores it."""
 
-    names: Mapping[str, str]  # without ".weight" or ".bias"; {} stands for the layer, and | parts alternatives
-    optional_prefix: str = ""  # some checkpoints leave it out
-    transposed: bool = False  # the layers' matrices are (inputs, outputs)
+    # A name lacks its ".weight" or ".bias". In a name, {} stands for the layer's index and | separates alternatives.
+    names: Mapping[str, str]
+    optional_prefix: str = ""  # a prefix of the names that some checkpoints leave out
+    transposed: bool = False  # the layers' matrices are stored as (inputs, outputs)
+
+    def fused_with(self, module: str) -> list[str]:
+        """Returns all modules that have the same stored name as `module`, in their order within that tensor."""
+        return [other for other, name in self.names.items() if name == self.names[module]]
 
 
 @dataclass(frozen=True)
 class Family:
-    spec: Callable[[dict[str, Any]], ModelSpec]
+    """Holds all that xgpt needs to load one architecture."""
+
+    spec: Callable[[dict[str, Any]], ModelSpec]  # builds the spec from the contents of config.json
     naming: Naming
 
 
 class FamilyConfig(Record):
-    """The fields of a config.json that matter. Their defaults are those of transformers, which may not save them."""
+    """Subclasses validate the fields of a config.json that xgpt uses.
+
+    The defaults are those of transformers, which may leave a default value out of the file. A field whose type is a
+    single literal is an option of which xgpt supports only that value.
+    """
 
     model_config = ConfigDict(extra="ignore")
 
 
 def activation(name: str) -> Activation:
+    """Returns xgpt's name for an activation of transformers, or raises `InvalidRequest` if it is not supported."""
     if name not in _ACTIVATIONS:
         raise InvalidRequest(f"the activation {name!r} is not supported ({', '.join(_ACTIVATIONS)} are)")
     return _ACTIVATIONS[name]

@@ -1,4 +1,4 @@
-"""GPT-2, whose shape GPT-3 shares."""
+"""The GPT-2 family, whose architecture GPT-3 shares."""
 
 from typing import Any, Literal
 
@@ -9,6 +9,8 @@ from xgpt.core.model import ModelSpec
 
 
 class _GPT2Config(FamilyConfig):
+    """Holds the fields of transformers' GPT2Config that xgpt uses."""
+
     n_layer: Layers = 12
     n_embd: Width = 768
     n_head: PositiveInt = 12
@@ -49,7 +51,10 @@ _NAMES = {
     "embedding": "transformer.wte",
     "positions": "transformer.wpe",
     "attention_norm": "transformer.h.{}.ln_1",
-    **dict.fromkeys(("query", "key", "value"), "transformer.h.{}.attn.c_attn"),
+    # Query, key and value are fused in one tensor, in this order.
+    "query": "transformer.h.{}.attn.c_attn",
+    "key": "transformer.h.{}.attn.c_attn",
+    "value": "transformer.h.{}.attn.c_attn",
     "attention_out": "transformer.h.{}.attn.c_proj",
     "feed_forward_norm": "transformer.h.{}.ln_2",
     "up": "transformer.h.{}.mlp.c_fc",

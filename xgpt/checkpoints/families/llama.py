@@ -1,4 +1,4 @@
-"""Llama, and the families that differ from it in a few flags: Mistral, Qwen2 and Qwen3."""
+"""The Llama family, and the families that differ from it in a few flags: Mistral, Qwen2 and Qwen3."""
 
 from typing import Any, Literal
 
@@ -10,6 +10,8 @@ from xgpt.core.model import ModelSpec
 
 
 class _LlamaConfig(FamilyConfig):
+    """Holds the fields of transformers' LlamaConfig that xgpt uses."""
+
     num_hidden_layers: Layers
     hidden_size: Width
     num_attention_heads: PositiveInt
@@ -25,23 +27,35 @@ class _LlamaConfig(FamilyConfig):
     tie_word_embeddings: bool = False
 
 
-class _Windows(FamilyConfig):
+class _SlidingWindowConfig(FamilyConfig):
+    """Holds the fields with which Mistral and Qwen configure sliding-window attention."""
+
     num_hidden_layers: Layers
     sliding_window: PositiveInt | None = 4096
     use_sliding_window: bool = False
-    max_window_layers: int = 28  # how many layers, from the first, have no window
+    max_window_layers: int = 28  # despite its name, the number of leading layers that have no window
     layer_types: list[Literal["full_attention", "sliding_attention"]] | None = None
 
-    def windows(self, first: int) -> tuple[int, ...]:
-        slides = [kind == "sliding_attention" for kind in self.layer_types or []]
-        slides = slides or [layer >= first for layer in range(self.num_hidden_layers)]
-        return tuple((self.sliding_window or 0) * slide for slide in slides)
+    def windows(self, first_sliding_layer: int) -> tuple[int, ...]:
+        """Returns each layer's window in tokens, or 0 for full attention. `layer_types` overrides the argument."""
+        if self.layer_types:
+            is_sliding = [kind == "sliding_attention" for kind in self.layer_types]
+        else:
+            is_sliding = [layer >= first_sliding_layer for layer in range(self.num_hidden_layers)]
+        window = self.sliding_window or 0
+        return tuple(window if sliding else 0 for sliding in is_sliding)
 
 
-def _llama(config: dict[str, Any], **changes: Any) -> ModelSpec:
+def _llama_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
+    """Builds a Llama's spec. `overrides` are the fields of `ModelSpec` in which a related family differs."""
     llama = _LlamaConfig.parse(config)
     head_size = llama.head_dim or llama.hidden_size // llama.num_attention_heads
-    biased = ("qkv", "attention_out") * llama.attention_bias + ("feed_forward",) * llama.mlp_bias
+    biased: tuple[str, ...] = ()
+    if llama.attention_bias:
+        biased += ("qkv", "attention_out")
+    if llama.mlp_bias:
+        biased += ("feed_forward",)
+    overrides.setdefault("biased", biased)
     return ModelSpec(
         layers=llama.num_hidden_layers,
         hidden=llama.hidden_size,
@@ -55,19 +69,30 @@ def _llama(config: dict[str, Any], **changes: Any) -> ModelSpec:
         activation=activation(llama.hidden_act),
         tied_embeddings=llama.tie_word_embeddings,
         rope=read_rope(config, head_size, llama.max_position_embeddings),
-        **{"biased": biased} | changes,
+        **overrides,
     )
 
 
-def _mistral(config: dict[str, Any]) -> ModelSpec:
+def _mistral_spec(config: dict[str, Any]) -> ModelSpec:
     defaults = {"num_key_value_heads": 8, "max_position_embeddings": 2**17}
-    return _llama(defaults | config, biased=(), windows=_Windows.parse(config).windows(0))
+    windows = _SlidingWindowConfig.parse(config).windows(first_sliding_layer=0)
+    return _llama_spec(defaults | config, biased=(), windows=windows)
 
 
-def _qwen(config: dict[str, Any], **changes: Any) -> ModelSpec:
-    found = _Windows.parse(config)
-    windows = found.windows(found.max_window_layers) if found.use_sliding_window else ()
-    return _llama({"max_position_embeddings": 2**15} | config, windows=windows, **changes)
+def _qwen_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
+    defaults = {"max_position_embeddings": 2**15}
+    sliding = _SlidingWindowConfig.parse(config)
+    windows = sliding.windows(sliding.max_window_layers) if sliding.use_sliding_window else ()
+    return _llama_spec(defaults | config, windows=windows, **overrides)
+
+
+def _qwen2_spec(config: dict[str, Any]) -> ModelSpec:
+    return _qwen_spec(config, biased=("qkv",))
+
+
+def _qwen3_spec(config: dict[str, Any]) -> ModelSpec:
+    defaults = {"head_dim": 128}
+    return _qwen_spec(defaults | config, head_norm=True)
 
 
 _NAMING = Naming(
@@ -90,7 +115,7 @@ _NAMING = Naming(
     optional_prefix="model.",
 )
 
-LLAMA = Family(_llama, _NAMING)
-MISTRAL = Family(_mistral, _NAMING)
-QWEN2 = Family(lambda config: _qwen(config, biased=("qkv",)), _NAMING)
-QWEN3 = Family(lambda config: _qwen({"head_dim": 128} | config, head_norm=True), _NAMING)
+LLAMA = Family(_llama_spec, _NAMING)
+MISTRAL = Family(_mistral_spec, _NAMING)
+QWEN2 = Family(_qwen2_spec, _NAMING)
+QWEN3 = Family(_qwen3_spec, _NAMING)

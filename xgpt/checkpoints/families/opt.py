@@ -1,4 +1,4 @@
-"""OPT. Its 350m model has a narrower embedding, and norms after each residual."""
+"""The OPT family. OPT-350m differs from the rest: it has a narrower embedding, and a norm after each residual."""
 
 from typing import Any, Literal
 
@@ -9,6 +9,8 @@ from xgpt.core.model import ModelSpec
 
 
 class _OPTConfig(FamilyConfig):
+    """Holds the fields of transformers' OPTConfig that xgpt uses."""
+
     num_hidden_layers: Layers = 12
     hidden_size: Width = 768
     num_attention_heads: PositiveInt = 12
@@ -38,7 +40,7 @@ def _spec(config: dict[str, Any]) -> ModelSpec:
         norm_epsilon=1e-5,
         activation=activation(opt.activation_function),
         tied_embeddings=opt.tie_word_embeddings,
-        position_offset=2,
+        position_offset=2,  # OPT's table of position embeddings begins with two extra rows
         gated=False,
         biased=("qkv", "attention_out", "feed_forward") if opt.enable_bias else (),
         centered_norm=True,
