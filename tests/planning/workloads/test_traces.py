@@ -15,7 +15,7 @@ ROWS = [(0.0, 1374, 44), (1.5, 396, 109), (4.0, 91, 16)]
 PLAIN = "arrived_at,num_prefill_tokens,num_decode_tokens\n0,1374,44\n1.5,396,109\n4,91,16\n"
 
 
-def words(text, is_prompt):
+def count_words(text, is_prompt):
     return len(text.split()) if isinstance(text, str) else sum(len(turn["content"].split()) + 1 for turn in text)
 
 
@@ -23,7 +23,7 @@ def words(text, is_prompt):
 def read(tmp_path):
     def read(text, name="trace.csv", encoding="utf-8", **flags):
         (tmp_path / name).write_bytes(text.encode(encoding))
-        return read_workload(str(tmp_path / name), Flags(**flags), words)
+        return read_workload(str(tmp_path / name), Flags(**flags), count_words)
 
     return read
 
@@ -66,7 +66,7 @@ FORMS = {
     "title and blank rows": "Requests, by input\n\n" + PLAIN.replace("\n", "\r\n,,\r\n"),
     "thousands and floats": PLAIN.replace("1374", '"1,374"').replace("109", "109.0"),
     "joined": PLAIN.replace("\n4,", "\n\ufeff" + PLAIN.split()[0] + "\n4,"),
-    "unsorted": "\n".join(PLAIN.split()[place] for place in (0, 3, 1, 2)),
+    "unsorted": "\n".join(PLAIN.split()[index] for index in (0, 3, 1, 2)),
 }
 
 
@@ -83,10 +83,10 @@ def test_flags_name_other_columns_and_the_unit_of_time(read):
 
 
 def test_failed_requests_are_counted_and_left_out(read):
-    found = read(PLAIN + "5,20,0\n6,0,0\n7,20,\n")
-    assert (rows(found), found.failed) == (ROWS, 3)
-    found = read('{"error": {"code": 500}}\n' + lines(chat) + '{"created": 1, "usage": null}\n', "log.jsonl")
-    assert (rows(found), found.failed) == (ROWS, 2)
+    workload = read(PLAIN + "5,20,0\n6,0,0\n7,20,\n")
+    assert (rows(workload), workload.failed) == (ROWS, 3)
+    workload = read('{"error": {"code": 500}}\n' + lines(chat) + '{"created": 1, "usage": null}\n', "log.jsonl")
+    assert (rows(workload), workload.failed) == (ROWS, 2)
 
 
 @pytest.mark.parametrize(
@@ -123,9 +123,9 @@ def test_what_is_ambiguous_or_wrong_is_refused_with_its_line(read, text, cause):
         read(text, "trace", needs_times=True)
 
 
-def test_unreadable_times_stop_no_plan_that_needs_none(read):
-    found = read(PLAIN.replace("1.5", "soon"))
-    assert (found.arrivals_s, found.outputs.tolist()) == (None, [44, 109, 16])
+def test_unreadable_times_are_ignored_when_no_times_are_needed(read):
+    workload = read(PLAIN.replace("1.5", "soon"))
+    assert (workload.arrivals_s, workload.outputs.tolist()) == (None, [44, 109, 16])
 
 
 def turns(names, *contents):
@@ -153,7 +153,7 @@ def test_text_is_measured(read, text, lengths):
 
 
 @given(st.integers(501, 5000), st.integers(0, 2**32), st.sampled_from([1, -1]))
-def test_a_long_traces_sample_has_its_means_and_its_pairing(count, seed, direction):
+def test_the_sample_of_a_long_trace_keeps_its_means_and_correlation(count, seed, direction):
     generator = np.random.default_rng(seed)
     inputs = generator.integers(1, 900, count)
     outputs = 1000 + direction * inputs + generator.integers(0, 200, count)
@@ -176,9 +176,9 @@ def test_a_long_traces_sample_has_its_means_and_its_pairing(count, seed, directi
 def test_the_published_traces_are_read(name, requests, means):
     if not SHARED.exists():
         pytest.skip("the published traces are not part of the repository")
-    found = read_workload(str(SHARED / "data/traces" / name))
-    own = [found.inputs.mean(), found.outputs.mean()]
-    assert len(found.inputs) + found.failed == requests
-    assert (found.rate_rps is None) if "arxiv" in name else 1 < found.rate_rps < 10
-    assert own == pytest.approx(means or own, abs=0.01)
-    assert np.mean(found.sample, axis=0) == pytest.approx(own, rel=0.06)
+    workload = read_workload(str(SHARED / "data/traces" / name))
+    actual_means = [workload.inputs.mean(), workload.outputs.mean()]
+    assert len(workload.inputs) + workload.failed == requests
+    assert (workload.rate_rps is None) if "arxiv" in name else 1 < workload.rate_rps < 10
+    assert actual_means == pytest.approx(means or actual_means, abs=0.01)
+    assert np.mean(workload.sample, axis=0) == pytest.approx(actual_means, rel=0.06)

@@ -55,10 +55,10 @@ def drawn(tmp_path, output, name="own.toml"):
     ],
 )
 def test_a_distribution_file_has_the_moments_that_it_names(tmp_path, name, kind, skewness):
-    found = drawn(tmp_path, f"deviation = 200\n{kind}", name)
-    assert set(found.inputs.tolist()) == {50}
-    assert (found.outputs.mean(), found.outputs.std()) == pytest.approx((1000, 200), rel=0.005)
-    assert skew(found.outputs) == pytest.approx(skewness, abs=0.02)
+    workload = drawn(tmp_path, f"deviation = 200\n{kind}", name)
+    assert set(workload.inputs.tolist()) == {50}
+    assert (workload.outputs.mean(), workload.outputs.std()) == pytest.approx((1000, 200), rel=0.005)
+    assert skew(workload.outputs) == pytest.approx(skewness, abs=0.02)
 
 
 def test_a_distribution_is_truncated_and_not_clipped(tmp_path):

@@ -1,4 +1,4 @@
-"""When requests arrive: at random, or as in the worst stretch of a trace."""
+"""Generates request arrivals for the simulator: a Poisson process, or the busiest stretch of a trace."""
 
 from collections.abc import Iterator
 from itertools import accumulate, cycle
@@ -8,46 +8,75 @@ from numpy.typing import NDArray
 
 from xgpt.planning.workloads.workload import SAMPLE, Workload
 
-Arrival = tuple[int, int, float]  # input and output tokens, and when
+Arrival = tuple[int, int, float]  # input tokens, output tokens, and the arrival time in seconds
 
-STRETCH = 2 * SAMPLE  # the fewest arrivals by which a schedule is judged
-LONGEST_STRETCH = 6000
-_WARY = 1.25  # tokens are a rough measure of work, so a spell counts as busy if it would be on a slower server
-_TYPICAL = 369  # a seed whose order of gaps queues as an endless random stream does, at loads from 30% to 90%
+STRETCH = 2 * SAMPLE  # the minimum number of arrivals on which a schedule is verified
+_MAX_STRETCH = 6000  # the maximum number of a trace's arrivals that are simulated
+# Tokens are only a rough measure of work, so a period counts as busy if it would be on a server this much slower.
+_SAFETY_SLOWDOWN = 1.25
+# With this seed, the order of the gaps causes the same queueing as an endless random stream, at loads of 30% to 90%.
+_TYPICAL_SEED = 369
 
 
 def poisson(workload: Workload, rate_rps: float) -> Iterator[Arrival]:
-    """Its gaps are evenly spaced quantiles. They have the right mean, which a random draw of this size has not."""
-    gaps_s = np.random.default_rng(_TYPICAL).permutation(-np.log((np.arange(STRETCH) + 0.5) / STRETCH)) / rate_rps
-    requests = zip(cycle(workload.sample), accumulate(cycle(gaps_s.tolist()), initial=0.0))
-    return ((*lengths, at_s) for lengths, at_s in requests)
+    """Returns endless Poisson arrivals of the workload's sample.
+
+    The gaps between arrivals are evenly spaced quantiles of the exponential distribution, shuffled. They have the
+    right mean, which a random draw of this size would not have.
+    """
+    unit_gaps = -np.log((np.arange(STRETCH) + 0.5) / STRETCH)
+    gaps_s = np.random.default_rng(_TYPICAL_SEED).permutation(unit_gaps) / rate_rps
+    times_s = accumulate(cycle(gaps_s.tolist()), initial=0.0)
+    return ((*lengths, time_s) for lengths, time_s in zip(cycle(workload.sample), times_s))
 
 
 def traced(workload: Workload, rate_rps: float, capacity_rps: float, share: float = 1) -> Iterator[Arrival]:
-    """A trace at this mean rate, or an even share of it: the busy spell in which work of this capacity lags most.
+    """Returns the stretch of a trace in which a server of `capacity_rps` falls furthest behind.
 
-    If that is too long, its worst part. The backlog from before is then kept, as arrivals before time 0.
+    The trace is rescaled to the mean rate `rate_rps`. With a `share` below 1, only that fraction of the requests is
+    returned, evenly spaced. If the stretch begins while the server is busy, the backlog is kept: the first requests
+    then arrive before time 0.
     """
     assert workload.arrivals_s is not None and workload.rate_rps
-    inputs, outputs, times_s = workload.inputs, workload.outputs, workload.arrivals_s * workload.rate_rps / rate_rps
+    inputs = workload.inputs
+    outputs = workload.outputs
+    times_s = workload.arrivals_s * workload.rate_rps / rate_rps
+    # Half of the mean request's work is attributed to its input, and half to its output.
     work_s = (inputs / inputs.mean() + outputs / outputs.mean()) / (2 * capacity_rps)
-    backlog_s, wary_s = (_backlog_s(work_s * slowness, times_s) for slowness in (1, _WARY))
-    lags_s, idle = wary_s + work_s, np.flatnonzero(np.append(wary_s, 0) == 0)
-    first, stop = _worst(lags_s, round(STRETCH / share))
-    first, stop = idle[idle <= first][-1], idle[idle >= stop][0]
-    start, stop = (first + end for end in _worst(lags_s[first:stop], round(LONGEST_STRETCH / share)))
-    taken, origin_s = np.arange(start, stop - 0.5, 1 / share).astype(int), times_s[start] + backlog_s[start]
+
+    start, stop = _busiest_stretch(work_s, times_s, share)
+    taken = np.arange(start, stop - 0.5, 1 / share).astype(int)
+    origin_s = times_s[start] + _backlog_s(work_s, times_s)[start]
     return zip(inputs[taken].tolist(), outputs[taken].tolist(), (times_s[taken] - origin_s).tolist(), strict=True)
 
 
+def _busiest_stretch(work_s: NDArray[np.float64], times_s: NDArray[np.float64], share: float) -> tuple[int, int]:
+    """Returns the start and stop index of the whole busy periods around the requests with the longest delays.
+
+    If those periods hold too many requests, only their worst part is returned.
+    """
+    backlog_s = _backlog_s(work_s * _SAFETY_SLOWDOWN, times_s)
+    delays_s = backlog_s + work_s
+    worst_start, worst_stop = _worst_window(delays_s, round(STRETCH / share))
+
+    # These requests find the server idle. The end of the trace counts as idle too.
+    idle = np.flatnonzero(np.append(backlog_s, 0) == 0)
+    busy_start = idle[idle <= worst_start][-1]
+    busy_stop = idle[idle >= worst_stop][0]
+
+    start, stop = _worst_window(delays_s[busy_start:busy_stop], round(_MAX_STRETCH / share))
+    return busy_start + start, busy_start + stop
+
+
 def _backlog_s(work_s: NDArray[np.float64], times_s: NDArray[np.float64]) -> NDArray[np.float64]:
-    """What each request would find before it at a single server."""
-    ahead_s = np.cumsum(work_s) - work_s - times_s
-    return ahead_s - np.minimum.accumulate(ahead_s)
+    """Returns how long each request would wait at a single first-come, first-served server."""
+    excess_work_s = np.cumsum(work_s) - work_s - times_s
+    return excess_work_s - np.minimum.accumulate(excess_work_s)
 
 
-def _worst(lags_s: NDArray[np.float64], count: int) -> tuple[int, int]:
-    """The start and stop of the run of so many with the largest sum."""
-    count, sums = min(count, len(lags_s)), np.concatenate([[0], np.cumsum(lags_s)])
-    first = int(np.argmax(sums[count:] - sums[:-count]))
-    return first, first + count
+def _worst_window(delays_s: NDArray[np.float64], size: int) -> tuple[int, int]:
+    """Returns the start and stop index of the `size` consecutive delays with the largest sum, or of all if fewer."""
+    size = min(size, len(delays_s))
+    sums_s = np.concatenate([[0], np.cumsum(delays_s)])
+    start = int(np.argmax(sums_s[size:] - sums_s[:-size]))
+    return start, start + size

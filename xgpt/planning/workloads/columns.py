@@ -1,4 +1,7 @@
-"""Which columns of a trace hold what. Names are compared by their letters and digits alone."""
+"""Decides which column of a trace has which role, such as the input, the output or the arrival time.
+
+Column names are compared by their letters and digits alone, ignoring case.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,99 +11,117 @@ from xgpt.core.errors import InvalidRequest
 
 UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
-_COUNTS = "(tokens?|toks|tokencount|len|length)"
-# For each role, patterns from the surest to the least sure. Two columns that match the same one are ambiguous.
+_COUNT_SUFFIX = "(tokens?|toks|tokencount|len|length)"
+_INPUT_COUNT = f"(n|num)?(input|prompt|context|prefill|request){_COUNT_SUFFIX}(total)?|isl"
+_OUTPUT_COUNT = f"(n|num)?(output|completion|generated|decode|response|answer){_COUNT_SUFFIX}(total)?|osl"
+_CONVERSATION = "messages|conversations"
+# The name patterns of each role, the most reliable first. Two columns that match the same pattern are ambiguous.
 _PATTERNS = {
-    "input": (
-        f"(n|num)?(input|prompt|context|prefill|request){_COUNTS}(total)?|isl",
-        "messages|conversations",
-        "instruction",
-        "(prompt|input|question)(text|ids|tokenids)?",
-    ),
-    "output": (
-        f"(n|num)?(output|completion|generated|decode|response|answer){_COUNTS}(total)?|osl",
-        "(answer|response|completion|output)(text|ids|tokenids)?",
-    ),
+    "input": (_INPUT_COUNT, _CONVERSATION, "instruction", "(prompt|input|question)(text|ids|tokenids)?"),
+    "output": (_OUTPUT_COUNT, "(answer|response|completion|output)(text|ids|tokenids)?"),
     "time": (
         "(arrivedat|arrival|arrivaltime|timestamp)(s|ms|us|ns)?",
         "(created|createdat|starttime|time)(s|ms|us|ns)?",
     ),
     "extra": ("input|context",),  # the rest of a prompt that begins with an instruction
     "system": ("system(prompt|message)?",),
-    # Some logs count the prompt's cached tokens apart.
+    # Some logs count the prompt's cached tokens separately from its other tokens.
     "cache read": ("cachereadinputtokens",),
     "cache written": ("cachecreationinputtokens",),
-    "sums": ("(n|num)(model)?requests", "count|frequency"),
+    # In an aggregated log, this is the number of requests that one row stands for.
+    "request count": ("(n|num)(model)?requests", "count|frequency"),
 }
 
 
 class Flags(NamedTuple):
-    """What the user has said of the columns."""
+    """Holds the values of --input-column, --output-column and --time-column."""
 
     input: str | None = None
     output: str | None = None
-    time: str | None = None  # NAME[:UNIT]
-    needs_times: bool = False
+    time: str | None = None  # NAME or NAME:UNIT
+    needs_times: bool = False  # arrival times will be used, so unreadable or ambiguous ones are an error
 
     @property
     def time_unit(self) -> str | None:
-        unit = (self.time or "").rpartition(":")[2]
-        return unit if unit in UNITS_S and unit != self.time else None
+        """Returns the unit at the end of --time-column, if there is a known one."""
+        _, colon, unit = (self.time or "").rpartition(":")
+        return unit if colon and unit in UNITS_S else None
 
-    def name(self, role: str) -> str | None:
-        time = self.time.rpartition(":")[0] if self.time and self.time_unit else self.time
-        return {"input": self.input, "output": self.output, "time": time}.get(role)
+    def column_for(self, role: str) -> str | None:
+        """Returns the name of the column that the user gave for this role, if any."""
+        time_column = self.time.rpartition(":")[0] if self.time and self.time_unit else self.time
+        return {"input": self.input, "output": self.output, "time": time_column}.get(role)
 
 
-def plain(name: str) -> str:
+def _normalize(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.lower())
 
 
-def leaf(name: str) -> str:
-    """Of a JSON field inside others, such as usage.prompt_tokens."""
-    return plain(name.rpartition(".")[2])
+def leaf_name(name: str) -> str:
+    """Returns the normalized last part of a dotted name: "prompttokens" for "usage.prompt_tokens"."""
+    return _normalize(name.rpartition(".")[2])
 
 
-def holds_counts(name: str) -> bool:
-    return any(re.fullmatch(_PATTERNS[side][0], leaf(name)) for side in ("input", "output"))
+def is_count_column(name: str) -> bool:
+    """Returns whether the name says that the column holds token counts."""
+    return any(re.fullmatch(pattern, leaf_name(name)) for pattern in (_INPUT_COUNT, _OUTPUT_COUNT))
 
 
-def matches(names: Sequence[str], role: str, flags: Flags) -> list[int]:
-    if given := flags.name(role):
-        exact = [place for place, name in enumerate(names) if plain(name) == plain(given)]
-        return exact or [place for place, name in enumerate(names) if leaf(name) == plain(given)]
-    found = (
-        [place for place, name in enumerate(names) if re.fullmatch(pattern, leaf(name))] for pattern in _PATTERNS[role]
-    )
-    return next(filter(None, found), [])
+def is_conversation_column(name: str) -> bool:
+    """Returns whether the name says that the column holds lists of chat messages."""
+    return bool(re.fullmatch(_CONVERSATION, leaf_name(name)))
+
+
+def matching_columns(names: Sequence[str], role: str, flags: Flags) -> list[int]:
+    """Returns the indices of the columns that match the user's flag for a role, or else its best matching pattern."""
+    if given := flags.column_for(role):
+        wanted = _normalize(given)
+        exact = [index for index, name in enumerate(names) if _normalize(name) == wanted]
+        return exact or [index for index, name in enumerate(names) if leaf_name(name) == wanted]
+    for pattern in _PATTERNS[role]:
+        indices = [index for index, name in enumerate(names) if re.fullmatch(pattern, leaf_name(name))]
+        if indices:
+            return indices
+    return []
 
 
 def has_lengths(names: Sequence[str], flags: Flags) -> bool:
-    """A conversation holds its own answer."""
-    inputs = matches(names, "input", flags)
-    is_chat = inputs and not flags.output and re.fullmatch(_PATTERNS["input"][1], leaf(names[inputs[0]]))
-    return bool(is_chat or (inputs and matches(names, "output", flags)))
+    """Returns whether the columns give both an input and an output. A conversation contains its own output."""
+    inputs = matching_columns(names, "input", flags)
+    if not inputs:
+        return False
+    if not flags.output and is_conversation_column(names[inputs[0]]):
+        return True
+    return bool(matching_columns(names, "output", flags))
 
 
-def choose(names: Sequence[str], flags: Flags) -> dict[str, int]:
-    """The place of each role that the columns have."""
+def choose_columns(names: Sequence[str], flags: Flags) -> dict[str, int]:
+    """Returns the column index of each role that is present.
+
+    Raises `InvalidRequest` if a role that is needed is missing or ambiguous. Other such roles are left out.
+    """
     chosen = {}
     for role in _PATTERNS:
-        found = matches(names, role, flags)
-        if len(found) > 1 and (role in ("input", "output") or (role == "time" and flags.needs_times)):
-            either = " or ".join(repr(names[place]) for place in found[:4])
-            raise InvalidRequest(f"the {role} may be in {either}; choose with --{role}-column")
-        if len(found) == 1:
-            chosen[role] = found[0]
-        elif flags.name(role) or role == "input" or (role == "output" and not has_lengths(names, flags)):
-            among = ", ".join(repr(name[:40]) for name in names[:12])
-            if given := flags.name(role):
-                raise InvalidRequest(f"there is no column {given!r} among {among}")
-            raise InvalidRequest(
-                f"none of {among} is known as the {role}; name the columns with --input-column and --output-column"
-            )
+        indices = matching_columns(names, role, flags)
+        must_be_unique = role in ("input", "output") or (role == "time" and flags.needs_times)
+        if len(indices) > 1 and must_be_unique:
+            candidates = " or ".join(repr(names[index]) for index in indices[:4])
+            raise InvalidRequest(f"the {role} may be in {candidates}; choose with --{role}-column")
+        if len(indices) == 1:
+            chosen[role] = indices[0]
+        elif flags.column_for(role) or role == "input" or (role == "output" and not has_lengths(names, flags)):
+            raise _missing_column_error(names, role, flags)
     if chosen["input"] == chosen.get("output"):
         raise InvalidRequest(f"{names[chosen['input']]!r} cannot be both the input and the output")
-    if leaf(names[chosen["input"]]) != "instruction":
+    if leaf_name(names[chosen["input"]]) != "instruction":
         chosen.pop("extra", None)
     return chosen
+
+
+def _missing_column_error(names: Sequence[str], role: str, flags: Flags) -> InvalidRequest:
+    listed = ", ".join(repr(name[:40]) for name in names[:12])
+    if given := flags.column_for(role):
+        return InvalidRequest(f"there is no column {given!r} among {listed}")
+    return InvalidRequest(
+        f"none of {listed} is known as the {role}; name the columns with --input-column and --output-column"
+    )

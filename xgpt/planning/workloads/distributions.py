@@ -1,4 +1,4 @@
-"""Lengths that follow a distribution: the paper's tasks, and users' files of the same form."""
+"""Draws request lengths from distributions: the ExeGPT paper's tasks, and users' files of the same form."""
 
 import math
 import tomllib
@@ -18,7 +18,10 @@ Tokens = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 
 
 class Distribution(Record):
-    """Mean, deviation and skewness are those before the truncation to 1..longest."""
+    """Describes a distribution of lengths in tokens, truncated to the range from 1 to `longest`.
+
+    The mean, the standard deviation and the skewness are those before the truncation.
+    """
 
     distribution: Literal["normal", "log-normal", "skew-normal"] = "normal"
     mean: Annotated[Tokens, Field(ge=1)]
@@ -34,37 +37,48 @@ class Distribution(Record):
             raise ValueError(f"longest, {self.longest}, is less than the mean")
         return self
 
-    def _below(self, lengths: NDArray[np.float64]) -> NDArray[np.float64]:
-        mean, deviation = self.mean, max(self.deviation, 1e-6 * self.mean)
+    def _cdf(self, lengths: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Returns the cumulative probability at each length, before the truncation."""
+        mean = self.mean
+        deviation = max(self.deviation, 1e-6 * mean)
         if self.distribution == "log-normal":
             variance = math.log1p((deviation / mean) ** 2)
             return ndtr((np.log(lengths / mean) + variance / 2) / math.sqrt(variance))
-        # The skew normal's location, scale and shape, from its first three moments.
-        ratio = math.cbrt(2 * (self.skewness or 0) / (4 - math.pi))
+        # The skew normal's location, scale and shape follow from its first three moments. Without skewness, it is
+        # the normal distribution.
+        ratio = math.cbrt(2 * (self.skewness or 0) / (4 - math.pi))  # (mean - location) / deviation
         scale = deviation * math.hypot(1, ratio)
         delta = ratio * deviation / scale * math.sqrt(math.pi / 2)
-        standard = (lengths - mean + ratio * deviation) / scale
-        return ndtr(standard) - 2 * owens_t(standard, delta / math.sqrt(1 - delta**2))
+        shape = delta / math.sqrt(1 - delta**2)
+        standardized = (lengths - mean + ratio * deviation) / scale
+        return ndtr(standardized) - 2 * owens_t(standardized, shape)
 
     def quantiles(self, count: int) -> Lengths:
-        """Evenly spaced, in rising order. Unlike a random draw, a few of them have the right mean and tail."""
-        top = min(self.longest, int(self.mean + 100 * self.deviation) + 1)
-        below = self._below(np.arange(0.5, top + 1, dtype=np.float64))
-        wanted = below[0] + (below[-1] - below[0]) * (np.arange(count) + 0.5) / count
-        return np.array(np.searchsorted(below, wanted), np.int64)
+        """Returns `count` evenly spaced quantiles in rising order.
+
+        Unlike a random draw, even a few quantiles have the right mean and tail.
+        """
+        max_length = min(self.longest, int(self.mean + 100 * self.deviation) + 1)
+        cdf = self._cdf(np.arange(0.5, max_length + 1, dtype=np.float64))  # cdf[n] is that at n + 0.5 tokens
+        probabilities = cdf[0] + (cdf[-1] - cdf[0]) * (np.arange(count) + 0.5) / count
+        return np.array(np.searchsorted(cdf, probabilities), np.int64)
 
 
 class Distributions(Record):
+    """Describes a workload by independent distributions of its input and output lengths."""
+
     format: Literal[1] = 1
     input: Distribution
     output: Distribution
 
     def draw(self, name: str, count: int, seed: int = 0) -> Workload:
+        """Returns `count` requests, whose lengths are the quantiles of both distributions, paired at random."""
         shuffle = np.random.default_rng(seed).permutation
         return Workload(name, shuffle(self.input.quantiles(count)), shuffle(self.output.quantiles(count)))
 
 
 @cache
 def tasks() -> dict[str, Distributions]:
+    """Returns the paper's tasks by name, such as "S" or "C1"."""
     table = tomllib.loads((files("xgpt.configs") / "tasks.toml").read_text())
     return {name: Distributions.parse(task) for name, task in table.items()}

@@ -1,4 +1,4 @@
-"""The moments of a workload that the closed form needs."""
+"""The statistics of a workload that the closed-form throughput and latency model needs."""
 
 from functools import cache
 
@@ -9,36 +9,48 @@ from xgpt.planning.workloads.workload import Workload
 
 
 class Traffic:
+    """Holds means and percentiles of the prompt lengths and decode steps in a workload's sample."""
+
     def __init__(self, workload: Workload, *, has_encoder: bool = False) -> None:
-        prompts, outputs = np.array(workload.sample).T
-        self._prompts = prompts = prompts.astype(float)
-        # Encoding gives the first token, unless the model has an encoder of its own.
-        decodes = outputs - (not has_encoder)
-        self._decodes = np.sort(decodes)
-        self.prompt = float(prompts.mean())
-        self.prompt_pairs = float((prompts * (prompts + 1) / 2).mean())
-        self.decodes = float(decodes.mean())
+        inputs, outputs = np.array(workload.sample).T
+        prompts = inputs.astype(float)
+        # The encode step gives the first token, except in an encoder-decoder model.
+        decodes = outputs if has_encoder else outputs - 1
+        self._prompts = prompts
+        self._sorted_decodes = np.sort(decodes)
+
+        self.prompt = float(prompts.mean())  # the mean tokens of a prompt
+        self.tail_prompt = percentile(prompts.tolist(), 99)
+        self.prompt_pairs = float((prompts * (prompts + 1) / 2).mean())  # the mean query-key pairs of a prompt
+
+        self.decodes = float(decodes.mean())  # the mean decode steps of a request
         self.most_decodes = int(decodes.max())
         self.tail_decodes = percentile(decodes.tolist(), 99)
-        self.tail_prompt = percentile(prompts.tolist(), 99)
-        self.few_decodes = percentile(decodes[decodes > 0].tolist() or [1], 3)  # a pause weighs most on short answers
-        # The mean context of a running request. Long requests run longer, so they weigh more.
-        weighted = float((decodes * (prompts + (decodes + 1) / 2)).mean())
-        self.context = weighted / self.decodes if self.decodes else self.prompt
-        self.cycles, self.longest_of, self.parts = cache(self._cycles), cache(self._longest_of), cache(self._parts)
+        # The decode steps of a short answer, whose time per token suffers most from a stall.
+        self.few_decodes = percentile(decodes[decodes > 0].tolist() or [1], 3)
 
-    def _parts(self, room: int) -> float:
-        """The mean number of steps that a prompt takes, with so many tokens in each."""
-        return float(np.ceil(self._prompts / room).mean())
+        # The mean context length of a running request. Long requests run for more steps, so they weigh more.
+        summed_context = float((decodes * (prompts + (decodes + 1) / 2)).mean())
+        self.context = summed_context / self.decodes if self.decodes else self.prompt
+
+        # The search calls these many times with the same arguments, so each instance caches them.
+        self.parts = cache(self._parts)
+        self.cycles = cache(self._cycles)
+        self.longest_of = cache(self._longest_of)
+
+    def _parts(self, chunk_tokens: int) -> float:
+        """Returns the mean number of steps that a prompt takes if each step encodes `chunk_tokens` of it."""
+        return float(np.ceil(self._prompts / chunk_tokens).mean())
 
     def _cycles(self, decode_iterations: int) -> float:
-        """How many cycles a request keeps its place: B_D = B_E * E[ceil(S / N_D)], by Little's law.
+        """Returns the mean number of cycles, each of `decode_iterations`, for which a request stays in the batch.
 
-        The paper has 1 / E[1 / ceil(S / N_D)], which overlooks that long requests pile up in a batch.
+        By Little's law, B_D = B_E * E[ceil(S / N_D)]. The paper has 1 / E[1 / ceil(S / N_D)] instead, which overlooks
+        that long requests pile up in a batch.
         """
-        return float(np.ceil(self._decodes / decode_iterations).clip(min=1).mean())
+        return float(np.ceil(self._sorted_decodes / decode_iterations).clip(min=1).mean())
 
     def _longest_of(self, requests: int) -> float:
-        """The mean decode steps of the longest among so many requests."""
-        below = np.linspace(0, 1, len(self._decodes) + 1) ** requests
-        return float(np.diff(below) @ self._decodes)
+        """Returns the expected decode steps of the longest request in a random batch of `requests`."""
+        cdf_of_maximum = np.linspace(0, 1, len(self._sorted_decodes) + 1) ** requests
+        return float(np.diff(cdf_of_maximum) @ self._sorted_decodes)

@@ -1,4 +1,4 @@
-"""From the --workload flag to a workload: a task of the paper, fixed lengths, a distribution file or a trace."""
+"""Turns the --workload flag into a workload: a task of the paper, fixed lengths, a distribution file or a trace."""
 
 import os
 import re
@@ -17,13 +17,15 @@ from xgpt.planning.workloads.trace import read_trace
 from xgpt.planning.workloads.workload import SAMPLE, Workload
 
 _NO_FLAGS = Flags()
+_FIXED_LENGTHS = re.compile(r"fixed:\s*([1-9]\d{0,6})\s*,\s*([1-9]\d{0,6})")
 
 
 def named_workload(name: str, count: int = SAMPLE, seed: int = 0) -> Workload:
-    """One of the paper's tasks, or fixed:IN,OUT."""
-    if fixed := re.fullmatch(r"fixed:\s*([1-9]\d{0,6})\s*,\s*([1-9]\d{0,6})", name.strip().lower()):
+    """Returns `count` requests of one of the paper's tasks, or of the lengths in a name of the form fixed:IN,OUT."""
+    if fixed := _FIXED_LENGTHS.fullmatch(name.strip().lower()):
         return Workload(name, np.full(count, int(fixed[1])), np.full(count, int(fixed[2])))
-    if (task := name.strip().upper()) not in tasks():
+    task = name.strip().upper()
+    if task not in tasks():
         raise InvalidRequest(
             f"unknown workload {name!r}: there is no such file; give one, or one of {', '.join(tasks())}, "
             "or two lengths above 0, as in fixed:128,64"
@@ -32,26 +34,33 @@ def named_workload(name: str, count: int = SAMPLE, seed: int = 0) -> Workload:
 
 
 def workload_file(name: str) -> Path | None:
-    """A task's name means the task, even beside a file of that name."""
+    """Returns the file that `name` refers to, if any. A task takes precedence over a file of the same name."""
     path = os.path.expanduser(name)
     return Path(path) if name.strip().upper() not in tasks() and os.path.exists(path) else None
 
 
-def _distributions(file: TextFile) -> Distributions | None:
+def _read_distributions(file: TextFile) -> Distributions | None:
+    """Returns the contents of a distribution file in TOML or JSON, or None for any other file."""
     if file.path.suffix.lower() == ".toml":
         return parse_stored(Distributions, read_by_hand(file.path), file.path, "distribution file")
-    with suppress(TypeError, KeyError, AttributeError):
-        if {"mean", "distribution"} & (data := from_json(file.start(4096)))["input"].keys():
+    with suppress(TypeError, KeyError, AttributeError):  # these mean that the file has another structure
+        data = from_json(file.start(4096))
+        if {"mean", "distribution"} & data["input"].keys():
             return parse_stored(Distributions, data, file.path, "distribution file")
     return None
 
 
 def read_workload(
-    name: str, flags: Flags = _NO_FLAGS, measure: TokenCounter | None = None, count: int = SAMPLE, seed: int = 0
+    name: str, flags: Flags = _NO_FLAGS, count_tokens: TokenCounter | None = None, count: int = SAMPLE, seed: int = 0
 ) -> Workload:
-    """`count` and `seed` are for a distribution. A trace is read whole."""
-    if not (path := workload_file(name)):
+    """Returns the workload that a value of --workload stands for.
+
+    `flags` and `count_tokens` apply only to a trace. `count` and `seed` apply only to the other kinds.
+    """
+    path = workload_file(name)
+    if not path:
         return named_workload(name, count, seed)
     with open_text(path) as file:
-        found = _distributions(file)
-        return found.draw(path.name, count, seed) if found else read_trace(file, flags, measure)
+        if distributions := _read_distributions(file):
+            return distributions.draw(path.name, count, seed)
+        return read_trace(file, flags, count_tokens)

@@ -1,4 +1,4 @@
-"""The cells of a trace's useful columns, from CSV, TSV, JSON or JSON Lines."""
+"""Reads the useful columns of a trace in CSV, TSV, JSON or JSON Lines into a table of unparsed cells."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -8,134 +8,197 @@ from pathlib import Path
 from typing import Any
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.files.text import TITLE_LINES, TextFile, column_name, from_json
-from xgpt.planning.workloads.columns import Flags, choose, has_lengths, matches
+from xgpt.files.text import TITLE_LINES, Header, TextFile, column_name, from_json
+from xgpt.planning.workloads.columns import Flags, choose_columns, has_lengths, matching_columns
 
-MOST_ROWS = 50_000_000
-MOST_DOCUMENT_CHARACTERS = 2**30
-_DEPTH = 4  # of fields inside fields, as in response.body.usage.prompt_tokens
-_FOOTERS = ("total", "totals", "grand_total", "sum", "average", "mean")
+_MAX_ROWS = 50_000_000
+_MAX_DOCUMENT_CHARACTERS = 2**30  # of a file that is one JSON value, which must be parsed whole
+_PEEK_CHARACTERS = 2**22  # the start of a file, from which its format is detected
+_MAX_FIELD_DEPTH = 4  # of nested JSON fields, as in response.body.usage.prompt_tokens
+_MAX_LEADING_FAILURES = 1000  # reading stops if more JSON records than this come before the first one with lengths
+_FOOTER_LABELS = ("total", "totals", "grand_total", "sum", "average", "mean")
+_JSON_START = re.compile(r'\{|\[\s*([{\["\]]|\d+\s*,)')
+_ONE_LINE_OBJECT = re.compile(r'\{\s*".*\}')
 
-KeyPath = tuple[str, ...]
+KeyPath = tuple[str, ...]  # the keys that lead to a nested JSON field
 
 
 @dataclass
 class TraceTable:
+    """Holds a trace's cells, in one list for each column role, and each row's position for error messages."""
+
     path: Path
-    unit: str  # what `numbers` count: lines or items
-    decimal_commas: bool = False
-    names: dict[str, str] = field(default_factory=dict)  # by role
-    numbers: list[int] = field(default_factory=list)
-    cells: dict[str, list[Any]] = field(default_factory=dict)  # by role
+    unit: str  # what a position counts: "line", or "item" of a JSON list
+    decimal_commas: bool = False  # a comma in a number is its decimal point
+    names: dict[str, str] = field(default_factory=dict)  # the column's name, by role
+    positions: list[int] = field(default_factory=list)  # each row's line or item in the file, counted from 1
+    cells: dict[str, list[Any]] = field(default_factory=dict)  # the column's cells, by role
 
-    def fault(self, number: int, cause: object) -> InvalidRequest:
-        return InvalidRequest(f"{self.path}: {self.unit} {number}: {cause}")
+    def error_at(self, position: int, cause: object) -> InvalidRequest:
+        """Returns an error that names the file and the line or item."""
+        return InvalidRequest(f"{self.path}: {self.unit} {position}: {cause}")
 
-    def choose(self, number: int, names: list[str], flags: Flags) -> dict[str, int]:
+    def choose_columns(self, position: int, names: list[str], flags: Flags) -> dict[str, int]:
+        """Returns each role's index in `names`. The first call also creates the columns, empty for earlier rows."""
         try:
-            chosen = choose(names, flags)
+            chosen = choose_columns(names, flags)
         except InvalidRequest as error:
-            raise self.fault(number, error) from None
+            raise self.error_at(position, error) from None
         if not self.names:
-            self.names = {role: names[place] for role, place in chosen.items()}
-            self.cells = {role: [None] * len(self.numbers) for role in chosen}
+            self.names = {role: names[index] for role, index in chosen.items()}
+            self.cells = {role: [None] * len(self.positions) for role in chosen}
         return chosen
 
-    def add(self, number: int) -> None:
-        self.numbers.append(number)
-        if number > MOST_ROWS:
-            raise InvalidRequest(f"{self.path} has more than {MOST_ROWS} {self.unit}s; give a part of it")
-
-
-def _delimited(file: TextFile, flags: Flags) -> TraceTable:
-    header = (
-        file.find_header(lambda names: has_lengths(names, flags))
-        # The others serve only to say what is missing.
-        or file.find_header(lambda names: matches(names, "input", flags) or matches(names, "output", flags))
-        or file.find_header(lambda names: sum(map(bool, names)) > 1)
-    )
-    if not header:
-        raise InvalidRequest(f"{file.path} is not a trace: it holds no table with a header, and no JSON")
-    table, width = TraceTable(file.path, "line", header.delimiter == ";"), len(header.names)
-    chosen = table.choose(header.line, header.names, flags)
-    takers, first = [(table.cells[role].append, place) for role, place in chosen.items()], chosen["input"]
-    least, title = 1 + max(chosen.values()), len(header.names[first])
-    for number, cells in file.rows(header):
-        if len(cells) != width and (len(cells) < least or "".join(cells[width:]).strip()):
-            raise table.fault(number, f"{len(cells)} cells under {width} columns")
-        if len(cells[first]) >= title and list(map(column_name, cells)) == header.names:  # files were joined
-            continue
-        table.add(number)
-        for take, place in takers:
-            take(cells[place])
-    if table.numbers and any(column_name(cell).rstrip(":") in _FOOTERS for cell in cells[:1]):
-        raise table.fault(table.numbers[-1], "this looks like a row of totals; remove it")
-    return table
-
-
-def _fields(record: dict[str, Any], above: KeyPath = ()) -> Iterator[KeyPath]:
-    for key, value in record.items():
-        if isinstance(value, dict) and len(above) < _DEPTH:
-            yield from _fields(value, (*above, key))
-        elif value is not None:
-            yield (*above, key)
-
-
-def _value(record: Any, keys: KeyPath) -> Any:
-    try:
-        for key in keys:
-            record = record[key]
-    except (KeyError, TypeError):
-        return None
-    return record if keys else None
-
-
-def _records(table: TraceTable, records: Iterable[tuple[int, Any]], flags: Flags) -> TraceTable:
-    """Fields are chosen anew for a record that lacks those of the one before. One that has none is a failed request."""
-    paths: dict[str, KeyPath] = {}
-    first: tuple[int, list[str]] | None = None
-    for number, record in records:
-        if not isinstance(record, dict):
-            raise table.fault(number, record if isinstance(record, InvalidRequest) else "should be a JSON object")
-        if _value(record, paths.get("output") or paths.get("input", ())) is None:
-            fields = list(_fields(record))
-            names = [".".join(keys) for keys in fields]
-            first = first or (number, names)
-            if has_lengths(names, flags):
-                paths = {role: fields[place] for role, place in table.choose(number, names, flags).items()}
-            elif not paths and len(table.numbers) > 1000:
-                break
-        table.add(number)
-        for role, cells in table.cells.items():
-            cells.append(_value(record, paths.get(role, ())))
-    if first and not paths:
-        table.choose(*first, flags)  # says what is missing
-    return table
-
-
-def _items(document: Any) -> list[Any]:
-    """A list of records, alone or in an object; or an object of columns."""
-    if not isinstance(document, dict):
-        return document if isinstance(document, list) else [document]
-    lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
-    tables = [value for key, value in lists.items() if isinstance(value[0], dict) and not has_lengths([key], Flags())]
-    if len(tables) == 1:
-        return tables[0]
-    if len(lists) == len(document) > 1 and len({len(value) for value in lists.values()}) == 1:
-        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
-    return [document]
+    def start_row(self, position: int) -> None:
+        """Records a new row's position. The caller then appends one cell to each column."""
+        self.positions.append(position)
+        if position > _MAX_ROWS:
+            raise InvalidRequest(f"{self.path} has more than {_MAX_ROWS} {self.unit}s; give a part of it")
 
 
 def read_table(file: TextFile, flags: Flags) -> TraceTable:
-    """The content decides how it is read, not the name."""
-    start = file.start(2**22).lstrip()
-    is_document = bool(re.match(r'\{|\[\s*([{\["\]]|\d+\s*,)', start))
-    top = [line.strip() for line in re.split(r"[\r\n]+", start, maxsplit=TITLE_LINES)[:TITLE_LINES] if line.strip()]
-    titles = next((place for place, line in enumerate(top) if re.fullmatch(r'\{\s*".*\}', line)), None)
-    if titles is not None and (titles == 0 and len(top) > 1 if is_document else titles > 0):
+    """Reads a trace. The format is detected from the file's content, not from its name."""
+    start = file.start(_PEEK_CHARACTERS).lstrip()
+    starts_as_json = bool(_JSON_START.match(start))
+    title_lines = _json_lines_titles(start, starts_as_json)
+    if title_lines is not None:
         lines = ((number, line) for number, line in enumerate(file.lines(), start=1) if line.strip())
-        records = ((number, from_json(line)) for number, line in islice(lines, titles, None))
-        return _records(TraceTable(file.path, "line"), records, flags)
-    if not is_document:
-        return _delimited(file, flags)
-    return _records(TraceTable(file.path, "item"), enumerate(_items(file.document(MOST_DOCUMENT_CHARACTERS)), 1), flags)
+        records = ((number, from_json(line)) for number, line in islice(lines, title_lines, None))
+        return _read_records(TraceTable(file.path, "line"), records, flags)
+    if starts_as_json:
+        items = _document_records(file.document(_MAX_DOCUMENT_CHARACTERS))
+        return _read_records(TraceTable(file.path, "item"), enumerate(items, start=1), flags)
+    return _read_delimited(file, flags)
+
+
+def _json_lines_titles(start: str, starts_as_json: bool) -> int | None:
+    """Returns the number of non-blank title lines before the first record, or None if this is not JSON Lines."""
+    first_lines = re.split(r"[\r\n]+", start, maxsplit=TITLE_LINES)[:TITLE_LINES]
+    lines = [line.strip() for line in first_lines if line.strip()]
+    first_record = next((index for index, line in enumerate(lines) if _ONE_LINE_OBJECT.fullmatch(line)), None)
+    if first_record is None:
+        return None
+    if starts_as_json:
+        # An object that is alone in the file, or follows other JSON, is part of a single document.
+        return 0 if first_record == 0 and len(lines) > 1 else None
+    return first_record if first_record > 0 else None
+
+
+def _find_header(file: TextFile, flags: Flags) -> Header:
+    def has_input_or_output(names: list[str]) -> bool:
+        return bool(matching_columns(names, "input", flags) or matching_columns(names, "output", flags))
+
+    def has_several_names(names: list[str]) -> bool:
+        return len([name for name in names if name]) > 1
+
+    header = (
+        file.find_header(lambda names: has_lengths(names, flags))
+        # These weaker matches serve only to give an error that says which column is missing.
+        or file.find_header(has_input_or_output)
+        or file.find_header(has_several_names)
+    )
+    if not header:
+        raise InvalidRequest(f"{file.path} is not a trace: it holds no table with a header, and no JSON")
+    return header
+
+
+def _read_delimited(file: TextFile, flags: Flags) -> TraceTable:
+    header = _find_header(file, flags)
+    table = TraceTable(file.path, "line", decimal_commas=header.delimiter == ";")
+    chosen = table.choose_columns(header.line, header.names, flags)
+
+    # A trace may have millions of rows, so as much as possible is looked up before the loop.
+    appenders = [(table.cells[role].append, index) for role, index in chosen.items()]
+    width = len(header.names)
+    min_width = 1 + max(chosen.values())
+    input_index = chosen["input"]
+    input_name_length = len(header.names[input_index])
+    for line, cells in file.rows(header):
+        # A row may lack unused columns at its end, or have additional empty ones.
+        if len(cells) != width and (len(cells) < min_width or "".join(cells[width:]).strip()):
+            raise table.error_at(line, f"{len(cells)} cells under {width} columns")
+        # Concatenated files repeat the header. The test of the length cheaply rules out most rows.
+        if len(cells[input_index]) >= input_name_length and list(map(column_name, cells)) == header.names:
+            continue
+        table.start_row(line)
+        for append, index in appenders:
+            append(cells[index])
+
+    # After the loop, `cells` is the last row.
+    if table.positions and column_name(cells[0]).rstrip(":") in _FOOTER_LABELS:
+        raise table.error_at(table.positions[-1], "this looks like a row of totals; remove it")
+    return table
+
+
+def _read_records(table: TraceTable, records: Iterable[tuple[int, Any]], flags: Flags) -> TraceTable:
+    """Fills the table from JSON records, each given with its position.
+
+    The fields are chosen again whenever a record lacks those of the previous one. A record without any usable fields
+    is a failed request, and its lengths stay empty.
+    """
+    paths: dict[str, KeyPath] = {}  # by role
+    first_record: tuple[int, list[str]] | None = None  # its position and its field names
+    for position, record in records:
+        if not isinstance(record, dict):
+            # `from_json` returns its error instead of raising it.
+            cause = record if isinstance(record, InvalidRequest) else "should be a JSON object"
+            raise table.error_at(position, cause)
+        required_path = paths.get("output") or paths.get("input", ())
+        if _field_value(record, required_path) is None:
+            field_paths = list(_field_paths(record))
+            names = [".".join(path) for path in field_paths]
+            first_record = first_record or (position, names)
+            if has_lengths(names, flags):
+                chosen = table.choose_columns(position, names, flags)
+                paths = {role: field_paths[index] for role, index in chosen.items()}
+            elif not paths and len(table.positions) > _MAX_LEADING_FAILURES:
+                break
+        table.start_row(position)
+        for role, cells in table.cells.items():
+            cells.append(_field_value(record, paths.get(role, ())))
+    if first_record and not paths:
+        table.choose_columns(*first_record, flags)  # raises an error that says which field is missing
+    return table
+
+
+def _field_paths(record: dict[str, Any], parents: KeyPath = ()) -> Iterator[KeyPath]:
+    """Yields the path of each field that is not null, including those in nested objects."""
+    for key, value in record.items():
+        if isinstance(value, dict) and len(parents) < _MAX_FIELD_DEPTH:
+            yield from _field_paths(value, (*parents, key))
+        elif value is not None:
+            yield (*parents, key)
+
+
+def _field_value(record: Any, path: KeyPath) -> Any:
+    """Returns the value at `path`, or None if the path is empty or the record lacks it."""
+    value = record
+    try:
+        for key in path:
+            value = value[key]
+    except (KeyError, TypeError):
+        return None
+    return value if path else None
+
+
+def _document_records(document: Any) -> list[Any]:
+    """Returns the records in a JSON document.
+
+    The document may be a list of records, an object that wraps such a list, an object of equally long columns,
+    or a single record.
+    """
+    if isinstance(document, list):
+        return document
+    if not isinstance(document, dict):
+        return [document]
+    lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+    # A conversation is a list of objects too, but it belongs to a single record.
+    record_lists = [
+        value for key, value in lists.items() if isinstance(value[0], dict) and not has_lengths([key], Flags())
+    ]
+    if len(record_lists) == 1:
+        return record_lists[0]
+    has_only_lists = len(lists) == len(document) > 1
+    if has_only_lists and len({len(column) for column in lists.values()}) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    return [document]

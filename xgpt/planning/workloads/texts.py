@@ -1,58 +1,80 @@
-"""The lengths of prompts and answers that a trace holds as text."""
+"""Counts the tokens of prompts and answers that a trace holds as text, chat messages or token ids."""
 
 from collections.abc import Callable
 from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import encoding_fault, from_json
-from xgpt.planning.workloads.columns import leaf
+from xgpt.planning.workloads.columns import is_conversation_column
 from xgpt.planning.workloads.table import TraceTable
 
-Turns = list[dict[str, str]]  # each with a role and a content
-TokenCounter = Callable[[str | Turns, bool], int]  # the tokens of a prompt, or else of an answer
+Turns = list[dict[str, str]]  # chat messages, each with a "role" and a "content"
+# Returns the number of tokens in a text or a conversation. The flag is true for a prompt, which gets special tokens.
+TokenCounter = Callable[[str | Turns, bool], int]
 
-_ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant"}  # ShareGPT's
-
-
-def _turns(cell: Any) -> Turns:
-    turns = from_json(cell) if isinstance(cell, str) else cell
-    if not (isinstance(turns, list) and all(isinstance(turn, dict) for turn in turns)):
-        raise InvalidRequest("a conversation should be a list of messages")
-    found = []
-    for turn in turns:
-        role, content = str(turn.get("role") or turn.get("from")), turn.get("content") or turn.get("value") or ""
-        if isinstance(content, list):
-            content = "".join(str(part.get("text", "")) for part in content if isinstance(part, dict))
-        found.append({"role": _ROLES.get(role, role), "content": str(content)})
-    return found
+_SHAREGPT_ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant"}
 
 
-def _tokens(cell: Any, measure: TokenCounter, *, is_prompt: bool) -> int:
-    if isinstance(cell, list):
-        if all(isinstance(token, int) for token in cell):
-            return len(cell)
-        cell = _turns(cell) if is_prompt else "".join(turn["content"] for turn in _turns(cell))
-    text = "".join(turn["content"] for turn in cell) if isinstance(cell, list) else "" if cell is None else str(cell)
-    if fault := encoding_fault(text):
-        raise fault
-    return measure(cell if isinstance(cell, list) else text, is_prompt) if text.strip() else 0
-
-
-def measured(table: TraceTable, row: int, role: str, measure: TokenCounter) -> int:
-    """Without a column of answers, a conversation's last answer is the output, and all before it the input."""
-    cell = table.cells.get(role, table.cells["input"])[row]
+def text_length(table: TraceTable, row: int, role: str, count_tokens: TokenCounter) -> int:
+    """Returns the number of tokens in a row's "input" or "output". An input includes the row's system prompt."""
+    is_prompt = role == "input"
     try:
-        if role == "input" and "extra" in table.cells and (extra := table.cells["extra"][row]):
-            cell = f"{cell}\n\n{extra}"
-        if cell and "output" not in table.cells:
-            turns = _turns(cell)
-            last = max((place for place, turn in enumerate(turns) if turn["role"] == "assistant"), default=0)
-            cell = turns[:last] if role == "input" else turns[last : last + 1]
-        elif cell and leaf(table.names[role]) in ("messages", "conversations"):
-            cell = _turns(cell)
-        tokens = _tokens(cell, measure, is_prompt=role == "input")
-        if tokens and role == "input" and "system" in table.cells:
-            tokens += _tokens(table.cells["system"][row], measure, is_prompt=False)
+        tokens = _content_length(_content(table, row, role), count_tokens, is_prompt=is_prompt)
+        if tokens and is_prompt and "system" in table.cells:
+            tokens += _content_length(table.cells["system"][row], count_tokens, is_prompt=False)
         return tokens
     except InvalidRequest as error:
-        raise table.fault(table.numbers[row], error) from None
+        raise table.error_at(table.positions[row], error) from None
+
+
+def _content(table: TraceTable, row: int, role: str) -> Any:
+    """Returns a row's input or output.
+
+    If the trace has no output column, the input column holds conversations. The last answer in one is then the
+    output, and all messages before that answer are the input.
+    """
+    cell = table.cells.get(role, table.cells["input"])[row]
+    if role == "input" and "extra" in table.cells and (extra := table.cells["extra"][row]):
+        cell = f"{cell}\n\n{extra}"
+    if not cell:
+        return cell
+    if "output" not in table.cells:
+        turns = _parse_turns(cell)
+        last_answer = max((index for index, turn in enumerate(turns) if turn["role"] == "assistant"), default=0)
+        return turns[:last_answer] if role == "input" else turns[last_answer : last_answer + 1]
+    if is_conversation_column(table.names[role]):
+        return _parse_turns(cell)
+    return cell
+
+
+def _content_length(content: Any, count_tokens: TokenCounter, *, is_prompt: bool) -> int:
+    """Returns the number of tokens in a text, a list of messages or a list of token ids. A blank text has none."""
+    turns = None
+    if isinstance(content, list):
+        if all(isinstance(token, int) for token in content):
+            return len(content)
+        turns = _parse_turns(content)
+        text = "".join(turn["content"] for turn in turns)
+    else:
+        text = "" if content is None else str(content)
+    if error := encoding_fault(text):
+        raise error
+    if not text.strip():
+        return 0
+    # Only a prompt keeps its messages, to which the counter may apply the chat template.
+    return count_tokens(turns if turns and is_prompt else text, is_prompt)
+
+
+def _parse_turns(cell: Any) -> Turns:
+    """Returns the messages of a conversation in OpenAI's or ShareGPT's format, given as a list or as JSON text."""
+    messages = from_json(cell) if isinstance(cell, str) else cell
+    if not (isinstance(messages, list) and all(isinstance(message, dict) for message in messages)):
+        raise InvalidRequest("a conversation should be a list of messages")
+    turns = []
+    for message in messages:
+        role = str(message.get("role") or message.get("from"))
+        content = message.get("content") or message.get("value") or ""
+        if isinstance(content, list):
+            content = "".join(str(part.get("text", "")) for part in content if isinstance(part, dict))
+        turns.append({"role": _SHAREGPT_ROLES.get(role, role), "content": str(content)})
+    return turns

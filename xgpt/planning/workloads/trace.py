@@ -1,4 +1,4 @@
-"""A trace file as a workload. Each request keeps its two lengths and its arrival time."""
+"""Reads a trace file as a workload, in which each request keeps its two lengths and its arrival time."""
 
 import logging
 import re
@@ -9,108 +9,157 @@ from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TextFile
-from xgpt.planning.workloads import numbers
-from xgpt.planning.workloads.columns import Flags, holds_counts, leaf
+from xgpt.planning.workloads.columns import Flags, is_count_column, leaf_name
+from xgpt.planning.workloads.counts import read_counts
 from xgpt.planning.workloads.table import TraceTable, read_table
-from xgpt.planning.workloads.texts import TokenCounter, measured
+from xgpt.planning.workloads.texts import TokenCounter, text_length
+from xgpt.planning.workloads.timestamps import read_times_s
 from xgpt.planning.workloads.workload import Lengths, Workload
 
 log = logging.getLogger(__name__)
 
-_ENOUGH_TIMES = 20  # to tell whether they look like arrivals
-MOST_TEXTS = 10_000  # rows that are tokenized
+_RowIndices = NDArray[np.int64]
+
+_MAX_TOKENIZED_ROWS = 10_000
+_PEEK_CELLS = 100  # the cells of a column that are examined to tell text from counts
+_MIN_TIMES_TO_CHECK = 20  # fewer times cannot show whether they look like arrivals
+_NUMERIC = re.compile(r"[-\d\s.,']+")
 
 
-def _is_text(table: TraceTable, role: str) -> bool:
-    """A column with a name like `output` may hold either. Its first cells tell."""
-    if role not in table.cells:
-        return True
-    if holds_counts(table.names[role]) and not any(isinstance(cell, list) for cell in table.cells[role][:100]):
-        return False
-    filled = list(islice((str(cell) for cell in table.cells[role] if cell not in (None, "")), 100))
-    return sum(not re.fullmatch(r"[-\d\s.,']+", cell) for cell in filled) > len(filled) / 2
+def read_trace(file: TextFile, flags: Flags, count_tokens: TokenCounter | None) -> Workload:
+    """Returns the trace's requests, sorted by arrival time if it has times.
+
+    A request without input or output tokens counts as failed and is left out. A trace of texts needs `count_tokens`.
+    """
+    table = read_table(file, flags)
+    if not table.positions:
+        raise InvalidRequest(f"{file.path} holds no requests")
+    _reject_aggregated_rows(table)
+    rows, inputs, outputs = _read_lengths(table, count_tokens or _no_tokenizer)
+
+    succeeded = (inputs > 0) & (outputs > 0)
+    if not succeeded.any():
+        raise InvalidRequest(f"{file.path}: every request has 0 tokens of input or of output")
+    failed_rows = rows[~succeeded]
+    if len(failed_rows):
+        log.warning(
+            "%s: %d of %d requests failed (0 tokens) and are left out, the first at %s",
+            file.path,
+            len(failed_rows),
+            len(rows),
+            f"{table.unit} {table.positions[failed_rows[0]]}",
+        )
+    inputs = inputs[succeeded]
+    outputs = outputs[succeeded]
+
+    arrivals_s = _read_arrivals_s(table, rows[succeeded], flags)
+    if arrivals_s is not None:
+        order = np.argsort(arrivals_s, kind="stable")
+        inputs = inputs[order]
+        outputs = outputs[order]
+        arrivals_s = arrivals_s[order]
+    return Workload(file.path.name, inputs, outputs, arrivals_s=arrivals_s, failed=len(failed_rows))
+
+
+def _reject_aggregated_rows(table: TraceTable) -> None:
+    """Raises `InvalidRequest` if a row sums up several requests."""
+    if "request count" not in table.cells:
+        return
+    requests = read_counts(table, "request count")
+    if requests.max() > 1:
+        row = int(np.argmax(requests > 1))
+        raise table.error_at(
+            table.positions[row],
+            f"this row stands for {requests[row]} requests, and a plan needs the lengths of each; "
+            "write a distribution file",
+        )
 
 
 def _no_tokenizer(text: object, is_prompt: bool) -> int:
     raise InvalidRequest("this is text, and there is no tokenizer to measure it with; give token counts")
 
 
-def _lengths(table: TraceTable, measure: TokenCounter) -> tuple[Lengths, Lengths, Lengths]:
-    """The rows that were measured, and their input and output lengths."""
-    texts, rows = [role for role in ("input", "output") if _is_text(table, role)], np.arange(len(table.numbers))
-    if "input" in texts and "output" not in texts and not holds_counts(table.names["output"]):
-        texts.append("output")  # answers that are all numbers
-    if texts and len(rows) > MOST_TEXTS:
-        log.info("%s: measuring %d of its %d texts", table.path, MOST_TEXTS, len(rows))
-        # With times, only consecutive rows keep the pace.
-        spread = np.sort(np.random.default_rng(0).choice(rows, MOST_TEXTS, replace=False))
-        rows = rows[:MOST_TEXTS] if "time" in table.cells else spread
-    inputs, outputs = (
-        np.array([measured(table, row, role, measure) for row in rows.tolist()], np.int64)
-        if role in texts
-        else numbers.counts(table, role)[rows]
-        for role in ("input", "output")
-    )
+def _read_lengths(table: TraceTable, count_tokens: TokenCounter) -> tuple[_RowIndices, Lengths, Lengths]:
+    """Returns the rows that are used, with their input and output lengths. A long trace of texts is sampled."""
+    text_roles = {role for role in ("input", "output") if _holds_text(table, role)}
+    if text_roles == {"input"} and not is_count_column(table.names["output"]):
+        text_roles.add("output")  # the prompts are text, so these numbers are answers and not counts
+    rows = _rows_to_tokenize(table) if text_roles else np.arange(len(table.positions))
+
+    def lengths(role: str) -> Lengths:
+        if role in text_roles:
+            return np.array([text_length(table, row, role, count_tokens) for row in rows.tolist()], np.int64)
+        return read_counts(table, role)[rows]
+
+    inputs = lengths("input")
+    outputs = lengths("output")
     for role in table.cells.keys() & {"cache read", "cache written"}:
-        inputs = inputs + numbers.counts(table, role)[rows]
+        inputs = inputs + read_counts(table, role)[rows]
     return rows, inputs, outputs
 
 
-def _check_single_requests(table: TraceTable) -> None:
-    if "sums" in table.cells and (sums := numbers.counts(table, "sums")).max() > 1:
-        row = int(np.argmax(sums > 1))
-        cause = (
-            f"this row stands for {sums[row]} requests, and a plan needs the lengths of each; write a distribution file"
-        )
-        raise table.fault(table.numbers[row], cause)
+def _holds_text(table: TraceTable, role: str) -> bool:
+    """Returns whether a column holds content to be measured, and not token counts.
+
+    A column with a name like "output" may hold either, so its first cells decide.
+    """
+    if role not in table.cells:
+        return True  # the output is then part of a conversation
+    cells = table.cells[role]
+    if is_count_column(table.names[role]) and not any(isinstance(cell, list) for cell in cells[:_PEEK_CELLS]):
+        return False
+    filled = list(islice((str(cell) for cell in cells if cell not in (None, "")), _PEEK_CELLS))
+    non_numeric = [cell for cell in filled if not _NUMERIC.fullmatch(cell)]
+    return len(non_numeric) > len(filled) / 2
 
 
-def _check_arrivals(table: TraceTable, rows: Lengths, times_s: NDArray[np.float64], flags: Flags) -> None:
-    name, order = table.names["time"], np.argsort(times_s, kind="stable")
-    is_vague = not flags.time and re.fullmatch("time[mun]?s?", leaf(name))
-    if is_vague and abs(np.corrcoef(order, np.arange(len(order)))[0, 1]) < 0.5:
-        raise InvalidRequest(f"{table.path}: {name} is in no order, like durations; if it is not, give --time-column")
-    gaps_s = np.diff(times_s[order])
-    place = int(np.argmax(gaps_s))
-    if gaps_s[place] > 0.99 * gaps_s.sum() and min(place, len(gaps_s) - 1 - place) < len(gaps_s) / 20:
-        odd = order[place + (2 * place > len(gaps_s))]
-        raise table.fault(table.numbers[rows[odd]], f"this {name} lies far from nearly all others")
+def _rows_to_tokenize(table: TraceTable) -> _RowIndices:
+    rows = np.arange(len(table.positions))
+    if len(rows) <= _MAX_TOKENIZED_ROWS:
+        return rows
+    log.info("%s: measuring %d of its %d texts", table.path, _MAX_TOKENIZED_ROWS, len(rows))
+    if "time" in table.cells:
+        return rows[:_MAX_TOKENIZED_ROWS]  # only consecutive rows keep the arrival rate
+    return np.sort(np.random.default_rng(0).choice(rows, _MAX_TOKENIZED_ROWS, replace=False))
 
 
-def _times_s(table: TraceTable, rows: Lengths, flags: Flags) -> NDArray[np.float64] | None:
-    """Times that cannot be read stop only a plan that needs them."""
+def _read_arrivals_s(table: TraceTable, rows: _RowIndices, flags: Flags) -> NDArray[np.float64] | None:
+    """Returns each row's time since the earliest arrival, or None if the trace has no usable times.
+
+    Unreadable times are an error only if times are needed or the user named their column.
+    """
+    if "time" not in table.cells:
+        return None
     try:
-        found = numbers.times_s(table, rows.tolist(), flags) if "time" in table.cells else None
-        if found is not None and len(found) >= _ENOUGH_TIMES and found.max() > found.min():
-            _check_arrivals(table, rows, found, flags)
+        times_s = read_times_s(table, rows.tolist(), flags)
+        if times_s.max() == times_s.min():
+            return None
+        if len(times_s) >= _MIN_TIMES_TO_CHECK:
+            order = np.argsort(times_s, kind="stable")
+            _reject_durations(table, order, flags)
+            _reject_outliers(table, rows[order], times_s[order])
     except InvalidRequest as error:
         if flags.needs_times or flags.time:
             raise
         log.warning("%s; arrival times are ignored", error)
         return None
-    return found - found.min() if found is not None and found.max() > found.min() else None
+    return times_s - float(times_s.min())
 
 
-def read_trace(file: TextFile, flags: Flags, measure: TokenCounter | None) -> Workload:
-    table = read_table(file, flags)
-    if not table.numbers:
-        raise InvalidRequest(f"{file.path} holds no requests")
-    _check_single_requests(table)
-    rows, inputs, outputs = _lengths(table, measure or _no_tokenizer)
-    good = (inputs > 0) & (outputs > 0)
-    if not good.any():
-        raise InvalidRequest(f"{file.path}: every request has 0 tokens of input or of output")
-    if failed := int((~good).sum()):
-        where = f"{table.unit} {table.numbers[rows[np.argmin(good)]]}"
-        log.warning(
-            "%s: %d of %d requests failed (0 tokens) and are left out, the first at %s",
-            file.path,
-            failed,
-            len(rows),
-            where,
-        )
-    inputs, outputs, times_s = inputs[good], outputs[good], _times_s(table, rows[good], flags)
-    if times_s is not None:
-        order = np.argsort(times_s, kind="stable")
-        inputs, outputs, times_s = inputs[order], outputs[order], times_s[order]
-    return Workload(file.path.name, inputs, outputs, arrivals_s=times_s, failed=failed)
+def _reject_durations(table: TraceTable, order: _RowIndices, flags: Flags) -> None:
+    """Raises `InvalidRequest` if a column that is merely called "time" is far from sorted, as durations would be."""
+    name = table.names["time"]
+    has_vague_name = not flags.time and re.fullmatch("time[mun]?s?", leaf_name(name))
+    if has_vague_name and abs(np.corrcoef(order, np.arange(len(order)))[0, 1]) < 0.5:
+        raise InvalidRequest(f"{table.path}: {name} is in no order, like durations; if it is not, give --time-column")
+
+
+def _reject_outliers(table: TraceTable, sorted_rows: _RowIndices, sorted_times_s: NDArray[np.float64]) -> None:
+    """Raises `InvalidRequest` if one gap takes over 99% of the trace's duration and cuts off under 5% of its rows."""
+    gaps_s = np.diff(sorted_times_s)
+    widest = int(np.argmax(gaps_s))
+    gaps_beyond = min(widest, len(gaps_s) - 1 - widest)
+    if gaps_s[widest] > 0.99 * gaps_s.sum() and gaps_beyond < len(gaps_s) / 20:
+        is_near_end = 2 * widest > len(gaps_s)
+        outlier = sorted_rows[widest + 1] if is_near_end else sorted_rows[widest]
+        raise table.error_at(table.positions[outlier], f"this {table.names['time']} lies far from nearly all others")

@@ -1,4 +1,4 @@
-"""A workload: the input and output lengths of a list of requests, and perhaps the times at which they arrive."""
+"""The workload type: the input and output lengths of a list of requests, and optionally their arrival times."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,71 +11,81 @@ from xgpt.core.schedule import MAX_STEP_TOKENS
 
 Lengths = NDArray[np.int64]
 
-SAMPLE = 400  # requests that stand for a distribution, or for a long trace
-MOST_WHOLE = 500  # a list of up to this many requests is simulated as it is
+SAMPLE = 400  # the number of requests that represent a distribution or a long trace
+_MAX_UNSAMPLED = 500  # a workload of up to this many requests is simulated as it is
 
 
 @dataclass(frozen=True, eq=False)
 class Workload:
+    """Holds the requests that a plan is made for. Each array has one entry for each request."""
+
     name: str
     inputs: Lengths
     outputs: Lengths
-    endless: bool = True  # traffic like this goes on; otherwise these requests are the whole job
-    open_ended: NDArray[np.bool_] | None = None  # where an output's length is only its limit
-    arrivals_s: NDArray[np.float64] | None = None  # rising from 0
-    failed: int = 0  # rows of its trace that were left out
-    cut: int = 0  # requests that were shortened
+    endless: bool = True  # traffic like this keeps coming; if false, these requests are the whole job
+    open_ended: NDArray[np.bool_] | None = None  # true where the output length is only an upper limit
+    arrivals_s: NDArray[np.float64] | None = None  # sorted, and starting at 0
+    failed: int = 0  # the number of failed requests in the trace, which were left out
+    cut: int = 0  # the number of requests that `clipped` shortened
 
     @cached_property
     def longest(self) -> int:
-        """The most tokens that one request keeps in KV. Its last output token is never stored."""
+        """Returns the maximum number of tokens that a request keeps in KV. Its last output token is never stored."""
         return int((self.inputs + self.outputs).max()) - 1
 
     @property
     def rate_rps(self) -> float | None:
-        return None if self.arrivals_s is None else (len(self.arrivals_s) - 1) / float(self.arrivals_s[-1])
+        """Returns the mean arrival rate, or None without arrival times."""
+        if self.arrivals_s is None:
+            return None
+        return (len(self.arrivals_s) - 1) / float(self.arrivals_s[-1])
 
-    def clipped(self, tokens: int, longest_input: int | None = None) -> "Workload":
-        """Shortens, in proportion, the requests that would keep more than `tokens` in KV."""
-        scale = np.minimum(1, (tokens + 1) / (self.inputs + self.outputs))
-        inputs = (self.inputs * scale).astype(np.int64).clip(1, min(tokens, longest_input or tokens))
-        outputs = np.minimum(self.outputs, tokens + 1 - inputs)
-        cut = int(((inputs != self.inputs) | (outputs != self.outputs)).sum())
-        return replace(self, inputs=inputs, outputs=outputs, cut=cut)
+    def clipped(self, max_tokens: int, max_input: int | None = None) -> "Workload":
+        """Returns a copy in which no request keeps more than `max_tokens` in KV, and no input exceeds `max_input`.
+
+        The input and the output of a request that is too long shrink in proportion.
+        """
+        scale = np.minimum(1, (max_tokens + 1) / (self.inputs + self.outputs))
+        inputs = (self.inputs * scale).astype(np.int64).clip(1, min(max_tokens, max_input or max_tokens))
+        outputs = np.minimum(self.outputs, max_tokens + 1 - inputs)
+        shortened = (inputs != self.inputs) | (outputs != self.outputs)
+        return replace(self, inputs=inputs, outputs=outputs, cut=int(shortened.sum()))
 
     def fitted(self, spec: ModelSpec, pool_tokens: int) -> "Workload":
-        limit = min(spec.context, pool_tokens)
-        # After an encoder, the decoder's start token takes a place too.
-        return self.clipped(limit - 1, MAX_STEP_TOKENS) if spec.encoder_layers else self.clipped(limit)
+        """Returns a copy in which every request fits both the model's context and the KV pool."""
+        max_tokens = min(spec.context, pool_tokens)
+        if spec.encoder_layers:
+            # The decoder's start token takes a KV slot too, and the encoder must see a whole prompt in one step.
+            return self.clipped(max_tokens - 1, MAX_STEP_TOKENS)
+        return self.clipped(max_tokens)
 
     def scenarios(self) -> list["Workload"]:
-        """Itself, and if outputs may end early, a case in which most do.
+        """Returns this workload and, if outputs may end early, a variant in which nine in ten of those do.
 
-        That is the harder case for a bound: more prompts enter while one long answer is decoded.
+        The variant is the harder case for a latency bound: more prompts enter while one long answer is decoded.
         """
         if self.open_ended is None or not self.open_ended.any():
             return [self]
-        early = self.open_ended & (np.arange(len(self.outputs)) % 10 != 0)
-        shares = np.random.default_rng(0).uniform(0, 0.2, len(early))
-        return [self, replace(self, outputs=np.where(early, 1 + shares * self.outputs, self.outputs).astype(np.int64))]
+        ends_early = self.open_ended & (np.arange(len(self.outputs)) % 10 != 0)
+        fractions = np.random.default_rng(0).uniform(0, 0.2, len(ends_early))
+        outputs = np.where(ends_early, 1 + fractions * self.outputs, self.outputs).astype(np.int64)
+        return [self, replace(self, outputs=outputs)]
 
     @cached_property
     def sample(self) -> list[tuple[int, int]]:
-        """Requests that stand for all: the mean lengths of equal bands, paired as real requests pair them."""
-        inputs, outputs = self.inputs, self.outputs
-        if self.endless and len(inputs) > MOST_WHOLE:
-            bands, picks = _bands(np.lexsort((inputs, outputs))), []
-            for number, band in enumerate(bands):  # one from each, at evenly spread ranks of input length
-                rank = (0.5 + number * (5**0.5 - 1) / 2) % 1
-                picks.append(band[np.argsort(inputs[band], kind="stable")[int(rank * len(band))]])
-            ranks = np.argsort(np.argsort(inputs[picks], kind="stable"))
-            order = np.random.default_rng(0).permutation(SAMPLE)
-            outputs = np.array([round(outputs[band].mean()) for band in bands])[order]
-            inputs = np.array([round(band.mean()) for band in _bands(np.sort(inputs))])[ranks][order]
-            inputs = np.minimum(inputs, self.longest + 1 - outputs)
+        """Returns the (input, output) lengths that are simulated.
+
+        These are all requests of a job or a short workload, and `SAMPLE` representative ones of any other.
+        """
+        inputs = self.inputs
+        outputs = self.outputs
+        if self.endless and len(inputs) > _MAX_UNSAMPLED:
+            inputs, outputs = _stratified_sample(inputs, outputs)
+            inputs = np.minimum(inputs, self.longest + 1 - outputs)  # no pair may exceed the longest real request
         return list(zip(inputs.tolist(), outputs.tolist(), strict=True))
 
     def summary(self) -> dict[str, object]:
+        """Returns the workload's description for JSON output."""
         return {
             "name": self.name,
             "mean_input": float(self.inputs.mean()),
@@ -87,5 +97,28 @@ class Workload:
         }
 
 
-def _bands(values: Lengths) -> list[Lengths]:
-    return [values[band * len(values) // SAMPLE : (band + 1) * len(values) // SAMPLE] for band in range(SAMPLE)]
+def _stratified_sample(inputs: Lengths, outputs: Lengths) -> tuple[Lengths, Lengths]:
+    """Returns `SAMPLE` input and output lengths that keep the means and the correlation of the given ones.
+
+    Inputs and outputs are each sorted and split into equal strata, and each stratum contributes its mean length.
+    One real request from each output stratum then decides which input stratum that is paired with.
+    """
+    output_strata = _split_evenly(np.lexsort((inputs, outputs)))  # each holds indices of requests
+    mean_outputs = np.array([round(outputs[stratum].mean()) for stratum in output_strata])
+    mean_inputs = np.array([round(stratum.mean()) for stratum in _split_evenly(np.sort(inputs))])
+
+    representatives = []
+    for number, stratum in enumerate(output_strata):
+        # Steps of the golden ratio spread the chosen quantiles of input length evenly.
+        quantile = (0.5 + number * (5**0.5 - 1) / 2) % 1
+        by_input = stratum[np.argsort(inputs[stratum], kind="stable")]
+        representatives.append(by_input[int(quantile * len(stratum))])
+    input_ranks = np.argsort(np.argsort(inputs[representatives], kind="stable"))
+
+    order = np.random.default_rng(0).permutation(SAMPLE)
+    return mean_inputs[input_ranks][order], mean_outputs[order]
+
+
+def _split_evenly(values: Lengths) -> list[Lengths]:
+    """Splits the values into `SAMPLE` consecutive slices, whose sizes differ by at most one."""
+    return [values[index * len(values) // SAMPLE : (index + 1) * len(values) // SAMPLE] for index in range(SAMPLE)]

@@ -1,0 +1,107 @@
+"""Parses arrival times, given as numbers or dates, from a trace's cells. An ambiguous date is rejected."""
+
+import math
+import re
+import reprlib
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xgpt.planning.workloads.columns import UNITS_S, Flags, leaf_name
+from xgpt.planning.workloads.table import TraceTable
+
+_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
+# Matches a date such as 16.11.2023 9:15:00. The groups are the date's three numbers, the hour and the time's rest.
+_LOCAL_DATE = re.compile(r"\s*(\d{1,4})[./](\d\d?)[./](\d{1,4})(?:,? +(\d\d?)(:[\d:.,]+))?\s*$")
+_UNIT_IN_NAME = re.compile(r"(?:(?<=[_(])|\b)([mun]?s)\)?$")  # as in time_ms or time (ms)
+_NAIVE_EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_RECENT_UNIX_TIME_S = 1.7e9  # November 2023
+
+
+def read_times_s(table: TraceTable, rows: list[int], flags: Flags) -> NDArray[np.float64]:
+    """Returns the times of these rows in seconds. The first row decides whether all are numbers or dates."""
+    cells = _with_iso_dates(table, rows)
+    are_dates = bool(_ISO_DATE.match(str(cells[rows[0]])))
+    times = []
+    for row in rows:
+        cell = cells[row]
+        try:
+            times.append(_parse_date_s(cell) if are_dates else _parse_number(cell, table.decimal_commas))
+        except (ValueError, TypeError, AttributeError, OverflowError):
+            expected = _expected_form(are_dates, is_first_row=row == rows[0])
+            cause = f"{table.names['time']} {reprlib.repr(cell)} is not {expected}"
+            raise table.error_at(table.positions[row], cause) from None
+    unit_s = 1 if are_dates else _unit_s(table, flags, times[0])
+    return np.array(np.multiply(times, unit_s), np.float64)
+
+
+def _expected_form(are_dates: bool, *, is_first_row: bool) -> str:
+    date = "a date such as 2024-05-31 18:15:46"
+    if is_first_row:
+        return f"{date}, or a number"
+    return date if are_dates else "a number"
+
+
+def _with_iso_dates(table: TraceTable, rows: list[int]) -> list[Any]:
+    """Returns the time column, with dates in a spreadsheet's local format rewritten in ISO format.
+
+    Only the whole column can show whether the day or the month comes first.
+    """
+    cells = table.cells["time"]
+    first_cell = cells[rows[0]]
+    if not _LOCAL_DATE.match(str(first_cell)):
+        return cells
+    matches = {row: match for row in rows if (match := _LOCAL_DATE.match(str(cells[row])))}
+    dates = {(int(match[1]), int(match[2]), int(match[3])) for match in matches.values()}
+    max_first = max(date[0] for date in dates)
+    max_second = max(date[1] for date in dates)
+    # With a single date the order does not matter, since only differences between times are used.
+    if len(dates) > 1 and max(max_first, max_second) <= 12:
+        cause = f"{first_cell!r} may begin with a day or a month; write 2024-05-31"
+        raise table.error_at(table.positions[rows[0]], cause)
+
+    if max_first > 31:
+        year_month_day_groups = (1, 2, 3)
+    elif max_first > 12:
+        year_month_day_groups = (3, 2, 1)
+    else:
+        year_month_day_groups = (3, 1, 2)
+    rewritten = list(cells)
+    for row, match in matches.items():
+        year, month, day = (int(match[group]) for group in year_month_day_groups)
+        hour = int(match[4] or 0)
+        rewritten[row] = f"{year}-{month:02}-{day:02} {hour:02}{match[5] or ''}"
+    return rewritten
+
+
+def _parse_date_s(cell: Any) -> float:
+    """Returns the seconds since 1970. A date without a time zone is taken as UTC."""
+    moment = datetime.fromisoformat(cell.strip().removesuffix(" UTC"))
+    epoch = _NAIVE_EPOCH if moment.tzinfo is None else _UTC_EPOCH
+    return (moment - epoch).total_seconds()
+
+
+def _parse_number(cell: Any, decimal_commas: bool) -> float:
+    number = float(str(cell).replace(",", ".") if decimal_commas else cell)
+    if math.isnan(number) or abs(number) >= 1e20:
+        raise ValueError("the time is out of range")
+    return number
+
+
+def _unit_s(table: TraceTable, flags: Flags, first_time: float) -> float:
+    """Returns the unit of numeric times: from --time-column, the column's name, or the size of the first time."""
+    name = table.names["time"]
+    if flags.time_unit:
+        return UNITS_S[flags.time_unit]
+    if match := _UNIT_IN_NAME.search(name.lower()):
+        return UNITS_S[match[1]]
+    if first_time > 1e9:
+        # This is a Unix time. Its unit is the one of s, ms, us and ns that makes it a recent date.
+        powers_of_1000 = round(math.log(first_time / _RECENT_UNIX_TIME_S, 1000))
+        return 1e-3 ** min(3, powers_of_1000)
+    # Mooncake's traces count milliseconds without saying so.
+    is_mooncake = leaf_name(name) == "timestamp" and leaf_name(table.names["input"]) == "inputlength"
+    return 1e-3 if is_mooncake or leaf_name(name).endswith("ms") else 1.0
