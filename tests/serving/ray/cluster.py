@@ -29,11 +29,11 @@ def skip_without_namespaces():
 
 
 def _end(process):
-    """With all that it has started, as if their machine had lost its power."""
+    """Kills a process and all its descendants, as if their machine had lost power."""
     with suppress(psutil.NoSuchProcess):
-        for one in [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]:
+        for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]:
             with suppress(psutil.NoSuchProcess):
-                one.kill()
+                member.kill()
     process.wait()
 
 
@@ -43,8 +43,8 @@ class Cluster:
         holder = ["unshare", "--net", "--mount", "sh", "-c", "echo; read _"]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self._holders = [cleanup.enter_context(subprocess.Popen(holder, **pipes)) for _ in HOSTS]
-        for one in self._holders:
-            one.stdout.readline()
+        for process in self._holders:
+            process.stdout.readline()
         self.on(0, "ip", "link", "add", "wire", "type", "veth", "peer", "name", "wire", "netns", self._holders[1].pid)
         for node, host in enumerate(HOSTS):
             self.on(node, "ip", "address", "add", f"{host}/24", "dev", "wire")
@@ -93,13 +93,15 @@ class Cluster:
         return self.changed(0, add, ["tc", "qdisc", "del", "dev", "wire", "root"])
 
     def replaced(self, path, other):
-        """On the second machine alone."""
+        """Makes `path` show the contents of `other`, on the second machine only."""
         return self.changed(1, ["mount", "--bind", other, path], ["umount", "--lazy", path])
 
     @contextmanager
     def command(self, name, *arguments, ray=True):
-        """On the first machine."""
-        words = [sys.executable, "-P", "-m", "xgpt", name, *arguments, *["--ray", ADDRESS] * ray]
+        """Runs an xgpt command on the first machine."""
+        words = [sys.executable, "-P", "-m", "xgpt", name, *arguments]
+        if ray:
+            words += ["--ray", ADDRESS]
         with self._spawn(0, *words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             try:
                 yield process

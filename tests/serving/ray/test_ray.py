@@ -1,4 +1,4 @@
-"""A real Ray cluster of two machines."""
+"""Tests serving on a real Ray cluster of two machines."""
 
 import json
 import shutil
@@ -40,26 +40,26 @@ def hosts_of(client):
 
 @contextmanager
 def under_load(client, expected):
-    """Requests keep running, each with some tokens before the block begins. All get their right answers."""
+    """Keeps requests running throughout the block, and checks their answers. Each has begun before the block does."""
     begun, ended = set(), []
 
-    def ask(place):
+    def repeat_request(index):
         while not ended:
             chunks = []
-            for chunk in client.stream(PROMPTS[place], max_tokens=len(expected[place]), ignore_eos=True):
+            for chunk in client.stream(PROMPTS[index], max_tokens=len(expected[index]), ignore_eos=True):
                 chunks.append(chunk)
-                begun.add(place)
-            assert tokens_of(chunks) == expected[place]
+                begun.add(index)
+            assert tokens_of(chunks) == expected[index]
 
     with ThreadPoolExecutor(len(PROMPTS)) as threads:
-        running = [threads.submit(ask, place) for place in range(len(PROMPTS))]
+        running = [threads.submit(repeat_request, index) for index in range(len(PROMPTS))]
         try:
-            wait_for(lambda: len(begun) == len(PROMPTS) or any(one.done() for one in running))
+            wait_for(lambda: len(begun) == len(PROMPTS) or any(future.done() for future in running))
             yield
         finally:
             ended.append(True)
-        for one in running:
-            one.result()
+        for future in running:
+            future.result()
 
 
 def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpoint, llama, client, cli, tmp_path):
@@ -92,7 +92,7 @@ def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpo
 
 @pytest.mark.slow
 def test_a_slow_link_is_measured_and_avoided(cluster, checkpoint, tmp_path):
-    """Of the layouts of two stages, WAA sends a short prompt's KV across, and the others every token's activations."""
+    """With two stages, WAA sends only a short prompt's KV over the link; others send every token's activations."""
 
     def answer(*words):
         with cluster.command(*words, "--json") as process:
@@ -124,7 +124,7 @@ def test_a_machine_that_differs_is_named_before_serving(cluster, checkpoint, tmp
 
 
 def test_it_fails_clearly_when_the_rest_cannot_hold_the_model(cluster, checkpoint, tmp_path):
-    """It comes last, and leaves the cluster broken."""
+    """This test must come last, because it leaves the cluster broken."""
     memory = Memory(open_checkpoint(checkpoint).spec, "float32", 32, 0)
     (info := tmp_path / "meminfo").write_text(
         f"MemAvailable: {memory.fixed_bytes(make_layout((2, 2))) // 2048 + 99} kB\n"

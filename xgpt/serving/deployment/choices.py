@@ -1,4 +1,4 @@
-"""Which numbers of workers a plan may use, as far as that can be told before profiling."""
+"""Decides, before profiling, which numbers of workers and tensor-parallel degrees a plan may use."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -13,67 +13,90 @@ from xgpt.planning.search.shapes import pinned_controls, shapes
 
 @dataclass(frozen=True)
 class Choices:
-    needs: list[tuple[int, frozenset[int]]]  # for each layout that fits the memory: its workers, and its degrees
-    longest: int  # the most tokens that a request may hold, in the roomiest of them
+    """Summarizes the layouts that fit in memory, and so says what must be profiled."""
+
+    needs: list[tuple[int, frozenset[int]]]  # each layout's number of workers and its stages' tensor-parallel degrees
+    longest: int  # the maximum number of tokens in a request, in the layout that allows the longest
 
     @property
     def degrees(self) -> dict[int, frozenset[int]]:
-        """By the number of workers."""
-        found: dict[int, frozenset[int]] = {}
+        """Returns the degrees that any layout uses, by number of workers."""
+        by_workers: dict[int, frozenset[int]] = {}
         for workers, degrees in self.needs:
-            found[workers] = found.get(workers, degrees) | degrees
-        return found
+            by_workers[workers] = by_workers.get(workers, degrees) | degrees
+        return by_workers
 
-    def lack(self, profiled: Mapping[int, Collection[int]], name: Callable[[int], str]) -> str | None:
-        """Names a time that is missing, if the profile prices no layout."""
-        missing = [(workers, degrees.difference(profiled.get(workers, ()))) for workers, degrees in self.needs]
-        names = [name(n) + f" with --tp {min(absent)}" * (n in profiled) for n, absent in missing if absent]
-        return names[0] if len(names) == len(missing) else None
+    def missing_times(self, profiled: Mapping[int, Collection[int]], name_workers: Callable[[int], str]) -> str | None:
+        """Returns None if a profile covers at least one layout, and otherwise names what it lacks for the first.
+
+        `profiled` gives the profile's degrees by number of workers.
+        """
+        if any(degrees.issubset(profiled.get(workers, ())) for workers, degrees in self.needs):
+            return None
+        workers, degrees = self.needs[0]
+        if workers not in profiled:
+            return name_workers(workers)
+        return f"{name_workers(workers)} with --tp {min(degrees.difference(profiled[workers]))}"
 
 
 def choices_of(memory: Memory, layouts: Iterable[Layout]) -> Choices:
-    """If none fits, raises the first one's error."""
-    needs, longest, errors = [], 0, []
+    """Summarizes those of the layouts that fit in memory. If none fits, it raises the first layout's error."""
+    needs = []
+    errors = []
+    longest = 0
     for layout in layouts:
         try:
-            longest = max(longest, memory.pool(layout).longest)
-            needs.append((layout.workers, frozenset(stage.tp for stage in layout.all_stages)))
+            pool = memory.pool(layout)
         except InvalidRequest as error:
             errors.append(error)
+            continue
+        longest = max(longest, pool.longest)
+        needs.append((layout.workers, frozenset(stage.tp for stage in layout.all_stages)))
     if not needs:
         raise errors[0]
     return Choices(list(dict.fromkeys(needs)), longest)
 
 
-def _counts(memory: Memory, settings: Settings, cores: int, profiled: list[int] | None) -> list[list[int]]:
-    """Numbers of workers. The first list that has a layout is taken."""
-    pins = settings.pins
+def _worker_count_tiers(memory: Memory, settings: Settings, cores: int, profiled: list[int] | None) -> list[list[int]]:
+    """Returns lists of worker counts in order of preference. The first list that has a layout is used."""
     if settings.workers:
         return [[settings.workers]]
-    if gpus := memory.machine_workers:  # all of them, or else the most that have a layout
-        return [[count for count in profiled or [] if count <= gpus], *([n] for n in range(gpus, 0, -1))]
-    # Each count costs profiling time, and many workers rarely pay on shared memory.
-    usual = profiled or [count for count in range(1, 9) if cores % count == 0][:3]
-    # Pins may need more workers than that; then the fewest that they allow.
-    least = pins.least_workers
-    most = min(MOST_WORKERS, (pins.replicas or 1) * max(pins.stages or 2, 2) * (pins.degree or 1) + least)
-    return [usual, *([n] for n in range(least, most + 1))]
+    if gpus := memory.machine_workers:
+        # Without a stored profile that applies, use all GPUs, or else the largest number that has a layout.
+        preferred = [count for count in profiled or [] if count <= gpus]
+        fallbacks = range(gpus, 0, -1)
+    else:
+        # Each count costs profiling time, and many workers rarely pay off on shared memory.
+        preferred = profiled or [count for count in range(1, 9) if cores % count == 0][:3]
+        # The pinned values may need more workers than that. Then use the fewest that they allow.
+        pins = settings.pins
+        pinned_workers = (pins.replicas or 1) * max(pins.stages or 2, 2) * (pins.degree or 1)
+        max_workers = min(MOST_WORKERS, pinned_workers + pins.least_workers)
+        fallbacks = range(pins.least_workers, max_workers + 1)
+    return [preferred, *([count] for count in fallbacks)]
 
 
 def choices_for(memory: Memory, settings: Settings, cores: int, profiled: list[int] | None) -> Choices:
-    spec, pins = memory.spec, settings.pins
-    for counts in _counts(memory, settings, cores, profiled):
-        if layouts := [shape.roomy_layout(memory) for count in counts for shape in shapes(memory, count, pins)]:
+    """Returns the choices on this machine. `profiled` lists the worker counts in the --profile file, if any."""
+    spec = memory.spec
+    pins = settings.pins
+    max_stages = spec.layers + (spec.encoder_layers or spec.layers)
+    for counts in _worker_count_tiers(memory, settings, cores, profiled):
+        layouts = [shape.roomy_layout(memory) for count in counts for shape in shapes(memory, count, pins)]
+        if layouts:
             return choices_of(memory, layouts)
-        if (pins.stages or 0) > spec.layers + (spec.encoder_layers or spec.layers):
-            break
-    gpus = " on the GPUs here" if memory.machine_workers else ""
-    raise no_layout(spec, pins, f" on {settings.devices}" if settings.workers else gpus)
+        if (pins.stages or 0) > max_stages:
+            break  # no number of workers can help
+    if settings.workers:
+        raise no_layout_error(spec, pins, f" on {settings.devices}")
+    raise no_layout_error(spec, pins, " on the GPUs here" if memory.machine_workers else "")
 
 
-def no_layout(spec: ModelSpec, pins: Pins, where: str) -> InvalidRequest:
+def no_layout_error(spec: ModelSpec, pins: Pins, where: str) -> InvalidRequest:
+    """Returns the error for pinned values that no layout satisfies. `where` is empty or a phrase like " on cpu:2"."""
     given = [f"--{name} {value}" for name in ("policy", "replicas", "stages", "tp") if (value := getattr(pins, name))]
-    given += ["--" + name.replace("_", "-") for name in pinned_controls(pins) if not pins.policy]
+    if not pins.policy:
+        given += ["--" + name.replace("_", "-") for name in pinned_controls(pins)]
     return InvalidRequest(
         f"no layout of the model's {spec.layers} layers{where} has {', '.join(given)}; "
         "a stage needs at least one layer, and as many workers as its tensor-parallel degree"

@@ -1,11 +1,9 @@
-"""Plans for hardware that is known only by its sheet. It needs no weights, and starts no worker."""
+"""Plans for hardware that is described only by a device sheet. This needs no weights and starts no workers."""
 
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 
-from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.checkpoints.locate import locate
 from xgpt.checkpoints.presets import open_preset
 from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.layout import MOST_WORKERS
@@ -20,116 +18,150 @@ from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import MOST_DEGREE, shapes
 from xgpt.planning.search.sizing import devices_needed
-from xgpt.planning.workloads.reading import workload_file
 from xgpt.planning.workloads.workload import Workload
-from xgpt.serving.deployment.choices import no_layout
-from xgpt.serving.deployment.target import Target
+from xgpt.serving.deployment.choices import no_layout_error
+from xgpt.serving.deployment.target import Target, open_model
 
 
 class Cluster(Target):
-    headroom = 1.0  # a device of one's own keeps its speed
+    """Represents the target of --cluster: a number of identical devices, whose costs are estimated from their sheet."""
+
+    headroom = 1.0  # a dedicated device keeps its speed
 
     def __init__(self, settings: Settings) -> None:
         assert settings.cluster is not None
         self.sheet = sheet = read_cluster(settings.cluster)
         if settings.dtype == "float32":
             raise InvalidRequest("a device sheet describes 16-bit arithmetic; give --dtype float16 or bfloat16")
-        has_file = bool(settings.workload and workload_file(settings.workload))
-        preset = open_preset(settings.model)
-        super().__init__(settings, preset or open_checkpoint(locate(settings.model, weights=False, tokenizer=has_file)))
-        dtype = self.checkpoint.dtype if settings.dtype == "auto" else settings.dtype
-        sizes = (sheet.page_tokens, sheet.memory, settings.kv_memory, sheet.machine_devices)
-        self.memory = ClusterMemory(self.checkpoint.spec, "float16" if dtype == "float32" else dtype, *sizes)
+        checkpoint = open_preset(settings.model) or open_model(settings, weights=False)
+        super().__init__(settings, checkpoint)
+
+        dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype
+        self.memory = ClusterMemory(
+            checkpoint.spec,
+            "float16" if dtype == "float32" else dtype,
+            sheet.page_tokens,
+            available_bytes=sheet.memory,
+            kv_limit_bytes=settings.kv_memory,
+            machine_devices=sheet.machine_devices,
+        )
         if self.schedule and (sheet.devices or MOST_WORKERS) < self.schedule.workers:
             raise InvalidRequest(f"the schedule needs {self.schedule.workers} devices, not {sheet.devices}")
-        self.devices = sheet.devices or (self.schedule.workers if self.schedule else 0)  # 0: as many as it takes
+        # If this is 0, `plan` sets it to the number of devices that the rate needs.
+        self.devices = sheet.devices or (self.schedule.workers if self.schedule else 0)
         if not (self.devices or self.bounds.rate_rps):
             raise InvalidRequest(
                 f"say how many devices, as in --cluster {settings.cluster}:4, or give a --rate to size for"
             )
 
     def basis(self, workers: int) -> str:
-        idle = f"; {self.devices - workers} of them idle" * (workers < self.devices)
+        idle = f"; {self.devices - workers} of them idle" if workers < self.devices else ""
         return f"{self.devices} x {self.sheet.name}, from its sheet{idle}"
 
     def device_names(self, workers: int) -> list[str]:
-        each = self.sheet.machine_devices
-        return [f"machine {worker // each}, " * (workers > each) + f"cuda:{worker % each}" for worker in range(workers)]
-
-    def _longest_on(self, devices: int) -> int:
-        """Or just enough for the workload."""
-        spec, longest = self.memory.spec, 0
-        weights, wanted = self.memory.weight_bytes(whole(spec)), min(self.workload.longest + 1, spec.context)
-        found = [shape for count in self._costs_on(devices) for shape in shapes(self.memory, count, self.settings.pins)]
-        if not found:
-            raise no_layout(spec, self.settings.pins, f" on {devices} devices")
-        for shape in found:
-            with suppress(InvalidRequest):
-                if weights * shape.replicas < devices * self.sheet.memory:
-                    longest = max(longest, self.memory.pool(shape.roomy_layout(self.memory)).longest)
-            if longest >= wanted:
-                return spec.context
-        if not longest:
-            pinned = " with the pinned values" if self.settings.pins.model_dump(exclude_none=True) else ""
-            raise InvalidRequest(
-                f"the model is too large: its weights take {format_bytes(weights)}, which leaves no room for KV on "
-                f"{devices} x {self.sheet.name} of {format_bytes(self.sheet.memory)}{pinned}"
-            )
-        return longest
+        per_machine = self.sheet.machine_devices
+        if workers <= per_machine:
+            return [f"cuda:{worker}" for worker in range(workers)]
+        return [f"machine {worker // per_machine}, cuda:{worker % per_machine}" for worker in range(workers)]
 
     @cached_property
     def longest(self) -> int:
         return self.memory.pool(self.schedule).longest if self.schedule else self._longest_on(self.devices)
 
+    def _longest_on(self, devices: int) -> int:
+        """Returns the maximum number of tokens in a request, over all layouts on this many devices.
+
+        As soon as one layout holds the workload's longest request, it stops and returns the model's context.
+        """
+        memory = self.memory
+        spec = memory.spec
+        pins = self.settings.pins
+        candidates = [shape for count in self._costs_on(devices) for shape in shapes(memory, count, pins)]
+        if not candidates:
+            raise no_layout_error(spec, pins, f" on {devices} devices")
+
+        weight_bytes = memory.weight_bytes(whole(spec))
+        needed_tokens = min(self.workload.longest + 1, spec.context)
+        longest = 0
+        for shape in candidates:
+            if weight_bytes * shape.replicas < devices * self.sheet.memory:
+                with suppress(InvalidRequest):  # the layout does not fit
+                    longest = max(longest, memory.pool(shape.roomy_layout(memory)).longest)
+            if longest >= needed_tokens:
+                return spec.context
+        if not longest:
+            pinned = " with the pinned values" if pins.model_dump(exclude_none=True) else ""
+            raise InvalidRequest(
+                f"the model is too large: its weights take {format_bytes(weight_bytes)}, which leaves no room for KV "
+                f"on {devices} x {self.sheet.name} of {format_bytes(self.sheet.memory)}{pinned}"
+            )
+        return longest
+
     @cached_property
-    def _by_degree(self) -> dict[int, Costs]:
-        spec, stages = self.memory.spec, self.schedule.all_stages if self.schedule else ()
+    def _costs_by_degree(self) -> dict[int, Costs]:
+        """Returns the costs of the usual tensor-parallel degrees, the pinned one, and those of a stored schedule."""
+        spec = self.memory.spec
         degrees = {*range(1, min(MOST_DEGREE, spec.most_degree) + 1), self.settings.degree or 1}
-        return {degree: SheetCosts(self.sheet, spec, degree) for degree in degrees | {stage.tp for stage in stages}}
+        stages = self.schedule.all_stages if self.schedule else ()
+        schedule_degrees = {stage.tp for stage in stages}
+        return {degree: SheetCosts(self.sheet, spec, degree) for degree in degrees | schedule_degrees}
 
     def costs(self) -> Mapping[int, Mapping[int, Costs]]:
-        return {self.schedule.workers: self._by_degree} if self.schedule else self._costs_on(self.devices)
+        return {self.schedule.workers: self._costs_by_degree} if self.schedule else self._costs_on(self.devices)
 
     def _costs_on(self, devices: int) -> dict[int, dict[int, Costs]]:
-        """Odd devices spoil the groups, so a plan may leave them idle."""
-        counts = (devices - devices % size for size in (1, 2, 4, self.sheet.machine_devices))
-        return {count: self._by_degree for count in counts if count}
+        """Returns the costs for all devices, and for their number rounded down to pairs, fours and whole machines.
+
+        Leftover devices prevent equal groups, so a plan may leave them idle.
+        """
+        counts = (devices - devices % group_size for group_size in (1, 2, 4, self.sheet.machine_devices))
+        return {count: self._costs_by_degree for count in counts if count}
 
     @cached_property
-    def _least(self) -> int:
-        """The fewest devices that have a layout with the pins."""
+    def _min_devices(self) -> int:
+        """Returns the smallest number of devices that has a layout with the pinned values."""
         pins = self.settings.pins
-        counts = (count for count in range(1, MOST_WORKERS + 1) if next(shapes(self.memory, count, pins), None))
-        if not (least := next(counts, None)):
-            raise no_layout(self.memory.spec, pins, "")
-        return least
+        for count in range(1, MOST_WORKERS + 1):
+            if next(shapes(self.memory, count, pins), None):
+                return count
+        raise no_layout_error(self.memory.spec, pins, "")
 
-    def _size(self, enough: int | None = None) -> int | None:
+    def _devices_needed(self, known_sufficient: int | None = None) -> int | None:
+        """Returns the fewest devices found to meet the rate and the bounds, or None if no number does."""
         workload = self.fitted(self.workload, self.memory.spec.context)
-        return devices_needed(
-            lambda count: Problem(self.memory, self._costs_on(count), workload, self.settings.pins, self.bounds),
-            self._least,
-            enough,
-        )
+
+        def problem_on(devices: int) -> Problem:
+            return Problem(self.memory, self._costs_on(devices), workload, self.settings.pins, self.bounds)
+
+        return devices_needed(problem_on, self._min_devices, known_sufficient)
 
     def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
-        """With a rate, it also finds how many devices that needs."""
+        """Returns the best plan. Given a rate and no stored schedule, it also finds the devices that are `needed`."""
         if self.schedule or not self.bounds.rate_rps:
             return super().plan(workload, exhaustive=exhaustive)
-        if not self.devices:
-            self.needed = self._size()
-            self.devices = self.needed or self._least * (MOST_WORKERS // self._least)
-            try:
-                return super().plan(workload, exhaustive=exhaustive)
-            except NoSchedule as error:
-                raise NoSchedule(f"on {self.devices} x {self.sheet.name}, {error}") from None
+        if self.devices:
+            return self._plan_then_size(workload, exhaustive=exhaustive)
+        return self._size_then_plan(workload, exhaustive=exhaustive)
+
+    def _size_then_plan(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
+        self.needed = self._devices_needed()
+        # If no number is enough, planning for the largest cluster gives an error that says why.
+        self.devices = self.needed or self._min_devices * (MOST_WORKERS // self._min_devices)
         try:
-            found = super().plan(workload, exhaustive=exhaustive)
+            return super().plan(workload, exhaustive=exhaustive)
+        except NoSchedule as error:
+            raise NoSchedule(f"on {self.devices} x {self.sheet.name}, {error}") from None
+
+    def _plan_then_size(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
+        try:
+            plan = super().plan(workload, exhaustive=exhaustive)
         except (NoSchedule, InvalidRequest) as error:
-            needed = self._size()
+            needed = self._devices_needed()
             advice = (
                 f"This traffic needs {needed} x {self.sheet.name}" if needed else "More such devices would not help"
             )
             raise type(error)(f"{error}. {advice}") from None
-        self.needed = self._size(found.best.schedule.workers if self.longest >= self.memory.spec.context else None)
-        return found
+        # The plan shows that its workers are sufficient, unless requests were cut to fit its KV pool.
+        holds_all_requests = self.longest >= self.memory.spec.context
+        self.needed = self._devices_needed(plan.best.schedule.workers if holds_all_requests else None)
+        return plan

@@ -1,4 +1,4 @@
-"""What settings say about a plan, whether it is for this machine or for a cluster that is not here."""
+"""Turns settings into a planning problem, in the same way for real devices and for a simulated cluster."""
 
 import logging
 from abc import ABC, abstractmethod
@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
-from xgpt.checkpoints.checkpoint import Checkpoint
+from xgpt.checkpoints.checkpoint import Checkpoint, open_checkpoint
+from xgpt.checkpoints.locate import locate
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.bounds import FLAGS, Bounds
 from xgpt.core.errors import InvalidRequest
@@ -20,31 +21,45 @@ from xgpt.planning.costs.model import Costs
 from xgpt.planning.search.planner import Plan, follow, plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import pinned_controls
+from xgpt.planning.simulation.simulator import Prediction
 from xgpt.planning.workloads.columns import Flags
-from xgpt.planning.workloads.reading import read_workload
+from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.texts import Turns
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.tokenization.prompts import Vocabulary
 
 log = logging.getLogger(__name__)
 
-DEFAULT_WORKLOAD = "C1"
+DEFAULT_WORKLOAD = "C1"  # the paper's task that is planned for without --workload
+
+
+def open_model(settings: Settings, *, weights: bool) -> Checkpoint:
+    """Opens the settings' model, and downloads it first if it is a hub id."""
+    # A workload file may hold text, which only the tokenizer can measure.
+    needs_tokenizer = bool(settings.workload and workload_file(settings.workload))
+    return open_checkpoint(locate(settings.model, weights=weights, tokenizer=needs_tokenizer))
 
 
 class Target(ABC):
-    """Making one checks all that can be checked quickly, so that a mistake shows before any slow work."""
+    """Holds what a plan is made for: a model, its devices, a workload and the latency bounds.
+
+    The constructor checks all that can be checked quickly, so that a mistake shows before any slow work.
+    """
 
     memory: Memory
-    headroom: float
-    needed: int | None = None  # the devices that the rate takes, once a cluster has been planned
+    headroom: float  # a plan must meet the bounds even if the devices are slower by this factor
+    needed: int | None = None  # the number of devices that the rate needs; set when a cluster is planned for
 
     def __init__(self, settings: Settings, checkpoint: Checkpoint) -> None:
-        self.settings, self.checkpoint = settings, checkpoint
+        self.settings = settings
+        self.checkpoint = checkpoint
         self._check_pins()
         self.schedule = read_stored(Schedule, settings.schedule) if settings.schedule else None
         if self.schedule:
             self.schedule.check_model(checkpoint.spec)
-        flags = Flags(settings.input_column, settings.output_column, settings.time_column, bool(settings.rate))
+        flags = Flags(
+            settings.input_column, settings.output_column, settings.time_column, needs_times=bool(settings.rate)
+        )
         self.workload = read_workload(settings.workload or DEFAULT_WORKLOAD, flags, self._count_tokens)
         rate_rps = self.workload.rate_rps if settings.rate == "trace" else settings.rate
         if settings.rate and not rate_rps:
@@ -52,7 +67,9 @@ class Target(ABC):
         self.bounds = Bounds(settings.latency, settings.ttft, settings.tpot, settings.sla, rate_rps)
 
     def _check_pins(self) -> None:
-        spec, pins = self.checkpoint.spec, self.settings.pins
+        """Checks the schedule variables that the user has pinned, such as --tp and --policy, against the model."""
+        spec = self.checkpoint.spec
+        pins = self.settings.pins
         check_degree(spec, pins.degree or 1)
         if pins.policy:
             check_policy(pins.policy, spec)
@@ -62,46 +79,51 @@ class Target(ABC):
 
     @cached_property
     def vocabulary(self) -> Vocabulary | None:
+        """Returns the model's tokenizer, or None if it has none."""
         files = read_tokenizer(self.checkpoint)
         return Vocabulary(files) if files else None
 
     def _count_tokens(self, text: str | Turns, is_prompt: bool) -> int:
-        if not (vocabulary := self.vocabulary):
+        """Counts the tokens of a trace's text. This is the `TokenCounter` with which workloads are read."""
+        vocabulary = self.vocabulary
+        if not vocabulary:
             raise InvalidRequest("this is text, and the model has no tokenizer to measure it with; give token counts")
         if isinstance(text, str):
             return len(vocabulary.encode(text, add_special_tokens=is_prompt))
         if not vocabulary.has_template:
             return self._count_tokens("\n".join(turn["content"] for turn in text), is_prompt)
-        return len(
-            vocabulary.encode(vocabulary.render([ChatMessage.parse(turn) for turn in text]), add_special_tokens=False)
-        )
+        prompt = vocabulary.render([ChatMessage.parse(turn) for turn in text])
+        return len(vocabulary.encode(prompt, add_special_tokens=False))
 
     @property
     @abstractmethod
     def longest(self) -> int:
-        """The most tokens that a request may hold, in the roomiest layout."""
+        """Returns the maximum number of tokens in a request, in the layout that allows the longest."""
 
     @abstractmethod
     def basis(self, workers: int) -> str:
-        """The devices, and where their costs come from."""
+        """Returns a phrase for reports that names the devices and says where their costs come from."""
 
     @abstractmethod
     def costs(self) -> Mapping[int, Mapping[int, Costs]]:
-        """For each number of workers that a plan may use, by degree."""
+        """Returns the costs for each number of workers that a plan may use, by tensor-parallel degree."""
 
     @abstractmethod
-    def device_names(self, workers: int) -> list[str]: ...
+    def device_names(self, workers: int) -> list[str]:
+        """Returns the name of each worker's device, for reports."""
 
     def fitted(self, workload: Workload, pool_tokens: int) -> Workload:
+        """Returns the workload cut to the model's context and the KV pool. With a rate, it is also made endless."""
         fitted = workload.fitted(self.checkpoint.spec, pool_tokens)
         return replace(fitted, endless=True) if self.bounds.rate_rps else fitted
 
     def problem(self, workload: Workload | None = None) -> Problem:
-        """For the settings' workload or this one."""
+        """Returns the planning problem for `workload`, or by default for the settings' workload."""
         if not (workload or self.settings.workload):
             log.info("planning for the workload %s; --workload describes your own", self.workload.name)
-        fitted, context = self.fitted(workload or self.workload, self.longest), self.checkpoint.spec.context
+        fitted = self.fitted(workload or self.workload, self.longest)
         if fitted.cut:
+            context = self.checkpoint.spec.context
             limit = f"model's context, {context}" if context <= self.longest else f"KV pool, {self.longest}"
             share = f"{fitted.cut} of {len(fitted.inputs)}"
             log.warning(
@@ -110,16 +132,19 @@ class Target(ABC):
         return Problem(self.memory, self.costs(), fitted, self.settings.pins, self.bounds, self.headroom)
 
     def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
-        """The best schedule. A stored one is only simulated."""
+        """Searches for the best schedule. If --schedule gives one, that schedule is only simulated."""
         if not self.schedule:
             return plan(self.problem(workload), exhaustive=exhaustive)
-        found = follow(self.problem(workload), self.schedule)
-        predicted = found.best.predicted
+        simulated = follow(self.problem(workload), self.schedule)
+        self._warn_of_missed_bounds(simulated.best.predicted)
+        return simulated
+
+    def _warn_of_missed_bounds(self, predicted: Prediction) -> None:
         for name, flag in FLAGS.items():
-            if (delay_s := getattr(predicted, name)) > getattr(self.bounds, name):
+            delay_s = getattr(predicted, name)
+            if delay_s > getattr(self.bounds, name):
                 log.warning("the schedule's predicted %s, %.3g s, is over the bound", flag, delay_s)
         if predicted.capacity_rps < (self.bounds.rate_rps or 0):
             log.warning(
                 "the schedule carries only %.3g requests/s: its queue grows without end", predicted.capacity_rps
             )
-        return found

@@ -1,4 +1,4 @@
-"""Finds the GPUs. A process of its own asks torch, so they are numbered as the workers will see them."""
+"""Finds the GPUs. A subprocess queries torch, so that the GPUs are numbered as the workers will see them."""
 
 import ctypes
 import logging
@@ -14,45 +14,53 @@ from xgpt.transport.stage_messages import Inquiry, Survey
 
 log = logging.getLogger(__name__)
 
-_ANSWER_S = 300
+_SURVEY_TIMEOUT_S = 300
 
 
 def inquire(inquiry: Inquiry) -> Survey:
-    """Even a crash or a hang in the driver comes back as a survey, with a `problem`."""
+    """Runs the inquiry in a subprocess. A crash or a hang in the driver is returned as the survey's `problem`."""
     command = [sys.executable, "-P", "-m", "xgpt.stages.worker.survey"]
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command,
             input=inquiry.model_dump_json(),
             capture_output=True,
             text=True,
             errors="replace",
             env=WORKER_ENVIRONMENT | dict(os.environ),
-            timeout=_ANSWER_S,
+            timeout=_SURVEY_TIMEOUT_S,
         )
     except subprocess.TimeoutExpired:
-        return Survey(problem=f"torch gave no answer in {_ANSWER_S} s")
+        return Survey(problem=f"torch gave no answer in {_SURVEY_TIMEOUT_S} s")
     try:
-        return Survey.model_validate_json(done.stdout.strip().rpartition("\n")[2])
+        return Survey.model_validate_json(process.stdout.strip().rpartition("\n")[2])
     except ValueError:
-        cause = done.stderr.strip().rpartition("\n")[2]
-        return Survey(problem=f"Python ended with status {done.returncode}" + f": {cause}" * bool(cause))
+        problem = f"Python ended with status {process.returncode}"
+        last_line = process.stderr.strip().rpartition("\n")[2]
+        return Survey(problem=f"{problem}: {last_line}" if last_line else problem)
 
 
 def has_driver() -> bool:
-    """Without one, a start need not wait for torch to say so."""
+    """Returns whether the CUDA driver is installed and GPUs are not hidden. This is much faster than asking torch."""
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return False
     try:
-        return os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1") and bool(ctypes.CDLL("libcuda.so.1"))
+        ctypes.CDLL("libcuda.so.1")
     except OSError:
         return False
+    return True
 
 
 def find_gpus(settings: Settings) -> tuple[GPU, ...]:
-    """Under `auto` it passes over those that cannot be used, and says why."""
+    """Returns the GPUs that --devices selects, or none if the CPU is to be used.
+
+    With `auto`, an unusable GPU is skipped with a warning. Otherwise it raises `InvalidRequest`.
+    """
     if settings.devices.startswith("cpu") or (settings.devices == "auto" and not has_driver()):
         return ()
     survey = inquire(Inquiry(gpus=settings.gpus))
-    usable, problems = tuple(gpu for gpu in survey.gpus if not gpu.problem), survey.problems
+    usable = tuple(gpu for gpu in survey.gpus if not gpu.problem)
+    problems = survey.problems
     if settings.devices != "auto" and (problems or not usable):
         raise InvalidRequest(f"cannot use --devices {settings.devices}: {'; '.join(problems) or 'torch sees no GPU'}")
     for problem in problems:

@@ -1,4 +1,4 @@
-"""Chooses the kernels: for a CPU, the fastest build that it runs."""
+"""Chooses the kernels: the fastest native build that this CPU supports, the CUDA kernels, or plain torch."""
 
 import ctypes
 import hashlib
@@ -13,29 +13,31 @@ from xgpt.core.errors import InvalidRequest
 
 log = logging.getLogger(__name__)
 
-_BUILDS = ("portable", "avx2", "avx512")  # in the order of vector_level() in threads.c
+_BUILDS = ("portable", "avx2", "avx512")  # a build's index is the vector_level() of threads.c that it needs
 
 
 def native_kernels() -> list[Kernels]:
-    """The builds that are installed and can run here, the fastest last."""
+    """Returns the native CPU builds that are installed and that this CPU supports, the fastest last."""
     folder = Path(str(files("xgpt"))) / "stages" / "backends" / "cpu"
     built = {name: path for name in _BUILDS for path in sorted(folder.glob(f"kernels_{name}.*so"))}
     try:
-        level = ctypes.CDLL(str(built["portable"])).vector_level()
+        vector_level = ctypes.CDLL(str(built["portable"])).vector_level()
     except (KeyError, OSError):
         return []
     return [
         Kernels(name=name, version=hashlib.sha256(path.read_bytes()).hexdigest()[:12], library=str(path))
         for name, path in built.items()
-        if _BUILDS.index(name) <= level
+        if _BUILDS.index(name) <= vector_level
     ]
 
 
+def _torch_kernels() -> Kernels:
+    return Kernels(name="torch", version=version("torch"))
+
+
 def choose_kernels() -> Kernels:
-    """XGPT_KERNELS overrides the choice."""
-    choices = {
-        kernels.name: kernels for kernels in [Kernels(name="torch", version=version("torch")), *native_kernels()]
-    }
+    """Returns the fastest kernels for this CPU, unless the environment variable XGPT_KERNELS names others."""
+    choices = {kernels.name: kernels for kernels in [_torch_kernels(), *native_kernels()]}
     if wanted := os.environ.get("XGPT_KERNELS"):
         if wanted not in choices:
             raise InvalidRequest(f"XGPT_KERNELS is {wanted!r}, but this installation can run {', '.join(choices)}")
@@ -49,13 +51,14 @@ def choose_kernels() -> Kernels:
 
 
 def cupy_versions() -> dict[str, str]:
-    """By the name of the package, which is another for each CUDA."""
-    return {found.name: found.version for found in distributions() if (found.name or "").startswith("cupy")}
+    """Returns the version of each installed CuPy package by name. Each CUDA version has its own package."""
+    return {package.name: package.version for package in distributions() if (package.name or "").startswith("cupy")}
 
 
 def gpu_kernels() -> Kernels:
-    """Of XGPT_KERNELS, only `torch` concerns a GPU."""
+    """Returns the CUDA kernels, or torch's if XGPT_KERNELS is `torch`. Its other values apply only to CPUs."""
     if os.environ.get("XGPT_KERNELS") == "torch":
-        return Kernels(name="torch", version=version("torch"))
-    parts = (files("xgpt") / "cuda" / "pages.cu").read_text(), version("torch"), cupy_versions()
-    return Kernels(name="cuda", version=hashlib.sha256(repr(parts).encode()).hexdigest()[:12])
+        return _torch_kernels()
+    source = (files("xgpt") / "cuda" / "pages.cu").read_text()
+    build_inputs = (source, version("torch"), cupy_versions())
+    return Kernels(name="cuda", version=hashlib.sha256(repr(build_inputs).encode()).hexdigest()[:12])

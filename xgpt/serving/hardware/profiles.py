@@ -1,4 +1,4 @@
-"""This machine's profiles of one model, and their cache."""
+"""Caches the profile of one model on this machine, and measures it when the cache lacks a part."""
 
 import logging
 from collections.abc import Collection, Mapping
@@ -15,16 +15,21 @@ from xgpt.serving.host.terminal import progress_bar
 
 log = logging.getLogger(__name__)
 
-Splits = dict[int, dict[int, Times]]  # by the number of workers, and by degree
+Splits = dict[int, dict[int, Times]]  # measured times, by number of workers and then by tensor-parallel degree
 
 
 def merged(old: Splits, new: Splits) -> Splits:
+    """Returns the times of both. Where both have the same workers and degree, `new` wins."""
     return old | {workers: old.get(workers, {}) | split for workers, split in new.items()}
 
 
-class Profiles:
+class ProfileCache:
+    """Holds the measured times for one combination of model shape, dtype, hardware and kernels."""
+
     def __init__(self, runtime: Runtime, memory: Memory) -> None:
-        self._runtime, self._memory = runtime, memory
+        self._runtime = runtime
+        self._memory = memory
+        # These fields of a `Profile` say what it was measured for.
         self.identity = {
             "model": runtime.spec.shape,
             "dtype": runtime.dtype,
@@ -32,20 +37,26 @@ class Profiles:
             "kernels": f"{runtime.kernels.name} {runtime.kernels.version}",
         }
         self._path = cache_path("profile", self.identity, profiling.METHOD)
-        self._known = Splits()  # kept, since the cache may not be writable
+        self._known = Splits()  # also kept in memory, because the cache file may not be writable
 
     def known(self) -> Splits:
+        """Returns all times measured so far, including those that other processes have added to the cache."""
         if cached := recall(Profile, self._path):
             self._known = merged(cached.splits, self._known)
         return self._known
 
-    def of(self, degrees: Mapping[int, Collection[int]], *, fresh: bool = False) -> Profile:
-        """If the cache lacks any, all are measured and added to it."""
+    def load_or_measure(self, degrees: Mapping[int, Collection[int]], *, fresh: bool = False) -> Profile:
+        """Returns a profile that covers these tensor-parallel degrees for each number of workers.
+
+        If the cache lacks any of them, or with `fresh`, all of them are measured and added to the cache.
+        """
         known = self.known()
-        if fresh or any(set(own) - known.get(workers, {}).keys() for workers, own in degrees.items()):
+        is_incomplete = any(set(needed) - known.get(workers, {}).keys() for workers, needed in degrees.items())
+        if fresh or is_incomplete:
             log.info("profiling %s with the %s kernels", self.identity["device"], self._runtime.kernels.name)
             with progress_bar("profiling") as progress:
                 measured = uvloop.run(profiling.measure_splits(self._runtime, self._memory, degrees, progress))
-            self._known = known = merged(known, measured)
+            known = merged(known, measured)
+            self._known = known
             remember(Profile.parse(self.identity | {"splits": known}), self._path)
         return Profile.parse(self.identity | {"splits": {workers: known[workers] for workers in degrees}})

@@ -1,1 +1,1 @@
-"""Workers on several machines. Ray finds and reserves them, and runs an agent on each."""
+"""Runs workers on several machines. Ray finds and reserves them, and runs an agent on each."""

@@ -1,4 +1,4 @@
-"""The Ray actor on each machine. It looks at the machine, profiles it, and starts and watches its workers.
+"""The Ray actor on each machine, which inspects and profiles the machine, and starts and watches its workers.
 
 Ray's traffic is not encrypted, so it carries only JSON without secrets. The workers end when this process does.
 """
@@ -20,8 +20,8 @@ from xgpt.core.record import Record
 from xgpt.core.settings import Settings
 from xgpt.serving.executor.fork_server import fork_server
 from xgpt.serving.executor.launcher import group_folder, start_worker
-from xgpt.serving.hardware.detection import describe, size_up
-from xgpt.serving.hardware.profiles import Profiles
+from xgpt.serving.hardware.detection import describe, detect_hardware
+from xgpt.serving.hardware.profiles import ProfileCache
 from xgpt.serving.ray import identity
 from xgpt.transport.echo import open_echo, time_link
 from xgpt.transport.keys import new_pair
@@ -30,60 +30,69 @@ from xgpt.transport.wires import WorkerKeys, new_inbox
 
 
 class Findings(Record):
-    """Of one machine."""
+    """Holds what an agent reports about its machine."""
 
-    key: str  # public, with which its workers connect
-    description: str
-    device: Device
+    key: str  # the public key with which the machine's workers connect
+    description: str  # of the hardware
+    device: Device  # the part of the CPU that Ray has reserved
     gpus: tuple[GPU, ...]
     dtype: DType
-    is_torch: bool  # its KV pages then have another order
+    is_torch: bool  # the CPU runs torch's kernels, whose KV pages have another layout than those of the native ones
     page_tokens: int
     available_bytes: int  # of the machine, or of its fullest GPU
 
 
 @dataclass
 class _HostedGroup:
-    cleanup: ExitStack = field(default_factory=ExitStack)
-    secrets: dict[int, str] = field(default_factory=dict)  # of the inboxes, by worker
-    ends: dict[int, tuple[str, bool]] = field(default_factory=dict)
+    """Holds this machine's part of one worker group."""
+
+    cleanup: ExitStack = field(default_factory=ExitStack)  # closing it stops the workers and frees their ports
+    inbox_secrets: dict[int, str] = field(default_factory=dict)  # the secret key of each worker's socket
+    # For each worker that has exited: a description of the exit, and whether the worker was killed from outside.
+    exits: dict[int, tuple[str, bool]] = field(default_factory=dict)
+
+
+def _reserved_part(cpu: Device, processors: int) -> Device:
+    """Returns the part of the CPU that corresponds to the processors that Ray has reserved, which may not be all."""
+    threads = min(cpu.threads, max(1, cpu.threads * processors // len(cpu.processors)))
+    return Device(processors=cpu.processors[: len(cpu.processors) * threads // cpu.threads], threads=threads)
 
 
 class Agent:
+    """Serves the head's remote calls on one machine. The call "look" must come before "profile" and "reserve"."""
+
     def __init__(self, host: str) -> None:
-        self._host, self._groups = host, dict[int, _HostedGroup]()
-        self._public, self._secret = new_pair()
+        self._host = host
+        self._groups: dict[int, _HostedGroup] = {}
+        self._public_key, self._secret_key = new_pair()
 
     async def ask(self, name: str, arguments: str) -> str:
-        """Calls `_on_NAME`."""
+        """Calls the method `_on_NAME` with keyword arguments in JSON, and returns its result or its error in JSON."""
         try:
             answer = await getattr(self, f"_on_{name}")(**json.loads(arguments))
         except (Error, OSError) as error:
-            return json.dumps({"error": name_of(error) if isinstance(error, Error) else "Error", "message": str(error)})
+            return json.dumps({"error": name_of(error), "message": str(error)})
         return json.dumps({"answer": answer.model_dump(mode="json") if isinstance(answer, Record) else answer})
 
     async def _on_build(self) -> str:
+        """Returns the version and source digest of this machine's xgpt."""
         return identity.build()
 
     async def _on_look(self, settings: Any, weights: bool, fingerprint: str, processors: int) -> Findings:
-        return await asyncio.to_thread(self._look, Settings.parse(settings), weights, fingerprint, processors)
+        """Opens the checkpoint, checks it against the head's `fingerprint`, and detects the hardware."""
+        return await asyncio.to_thread(self._inspect, Settings.parse(settings), weights, fingerprint, processors)
 
-    def _look(self, settings: Settings, weights: bool, fingerprint: str, processors: int) -> Findings:
+    def _inspect(self, settings: Settings, weights: bool, fingerprint: str, processors: int) -> Findings:
         self._checkpoint = checkpoint = open_checkpoint(locate(settings.model, weights=weights))
         if identity.fingerprint(checkpoint, weights=weights) != fingerprint:
             raise InvalidRequest(f"its {checkpoint.path} is another checkpoint than the one here")
         self._check_files = checkpoint.watch_files(weights=weights)
-        runtime, self._memory = size_up(settings, checkpoint, to_run=weights)
-        whole = runtime.device  # of which Ray may have been given only a part
-        threads = min(whole.threads, max(1, whole.threads * processors // len(whole.processors)))
-        device = Device(
-            processors=whole.processors[: len(whole.processors) * threads // whole.threads], threads=threads
-        )
-        self._runtime = runtime = replace(runtime, device=device)
+        runtime, self._memory = detect_hardware(settings, checkpoint, to_run=weights)
+        self._runtime = runtime = replace(runtime, device=_reserved_part(runtime.device, processors))
         return Findings(
-            key=self._public,
+            key=self._public_key,
             description=describe(runtime),
-            device=device,
+            device=runtime.device,
             gpus=runtime.gpus,
             dtype=runtime.dtype,
             is_torch=not runtime.gpus and runtime.kernels.library is None,
@@ -92,45 +101,71 @@ class Agent:
         )
 
     async def _on_profile(self, workers: int, degrees: list[int], fresh: bool) -> Record:
-        return await asyncio.to_thread(Profiles(self._runtime, self._memory).of, {workers: degrees}, fresh=fresh)
+        """Returns this machine's profile, from its own cache if possible."""
+        cache = ProfileCache(self._runtime, self._memory)
+        return await asyncio.to_thread(cache.load_or_measure, {workers: degrees}, fresh=fresh)
 
     async def _on_echo(self, caller: str) -> str:
+        """Returns the address of a new echo socket, to which the holder of the public key `caller` can time a link."""
         return open_echo(self._host, caller)
 
     async def _on_time_link(self, address: str) -> Record:
-        return await asyncio.to_thread(time_link, address, self._secret)
+        """Measures the link from this machine to the echo socket at `address`."""
+        return await asyncio.to_thread(time_link, address, self._secret_key)
 
     async def _on_reserve(self, group: int, workers: list[int], stopped: list[int]) -> list[str]:
-        """Each port is held by a socket that does not listen, beside which its worker may bind."""
-        await self._on_beat(stopped)
+        """Stops the groups in `stopped`, then reserves a port for each of these workers and returns their addresses."""
+        self._stop_groups(stopped)
         self._check_files()
-        own, addresses = self._groups.setdefault(group, _HostedGroup()), []
+        hosted = self._groups.setdefault(group, _HostedGroup())
+        addresses = []
         for worker in workers:
-            holder = own.cleanup.enter_context(socket.socket(socket.AF_INET6 if ":" in self._host else socket.AF_INET))
-            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            holder.bind((self._host, 0))
-            address, own.secrets[worker] = new_inbox(self._host, holder.getsockname()[1])
+            address, secret = new_inbox(self._host, self._reserve_port(hosted.cleanup))
+            hosted.inbox_secrets[worker] = secret
             addresses.append(address)
         return addresses
 
+    def _reserve_port(self, cleanup: ExitStack) -> int:
+        """Holds a free port with a socket that does not listen, so that a worker can still bind to that port."""
+        family = socket.AF_INET6 if ":" in self._host else socket.AF_INET
+        placeholder = cleanup.enter_context(socket.socket(family))
+        placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        placeholder.bind((self._host, 0))
+        return int(placeholder.getsockname()[1])
+
     async def _on_start(self, group: int, setups: list[Any], allowed: list[str]) -> list[int]:
-        await (parent := fork_server()).ready()
-        if not (own := self._groups.get(group)):
-            return []
-        here = {"folder": group_folder(own.cleanup), "kernels": self._runtime.kernels}
-        here["checkpoint"], pids = str(self._checkpoint.path), []
+        """Starts the reserved workers and returns their process ids. Only the public keys in `allowed` may connect."""
+        parent = fork_server()
+        await parent.ready()
+        hosted = self._groups.get(group)
+        if not hosted:
+            return []  # the group has been stopped since it was reserved
+        local_fields = {
+            "folder": group_folder(hosted.cleanup),
+            "kernels": self._runtime.kernels,
+            "checkpoint": str(self._checkpoint.path),
+        }
 
-        def on_end(worker: int, how: str, killed: bool) -> None:
-            own.ends[worker] = how, killed
+        def on_exit(worker: int, description: str, killed: bool) -> None:
+            hosted.exits[worker] = (description, killed)
 
+        pids = []
         for setup in map(Setup.parse, setups):
-            keys = WorkerKeys(own=self._secret, inbox=own.secrets[setup.worker], allowed=allowed)
-            pids.append(start_worker(setup.model_copy(update=here | {"keys": keys}), parent, on_end, own.cleanup).pid)
+            keys = WorkerKeys(own=self._secret_key, inbox=hosted.inbox_secrets[setup.worker], allowed=allowed)
+            local_setup = setup.model_copy(update=local_fields | {"keys": keys})
+            pids.append(start_worker(local_setup, parent, on_exit, hosted.cleanup).pid)
         return pids
 
-    async def _on_beat(self, stopped: list[int]) -> Any:
-        """Stops these groups. Returns its clock, and the workers of the others that have ended."""
-        for group in self._groups.keys() & stopped:
+    async def _on_beat(self, stopped: list[int]) -> tuple[float, list[tuple[int, int, str, bool]]]:
+        """Handles a heartbeat: stops the groups in `stopped`, and returns the clock and the other groups' exits."""
+        self._stop_groups(stopped)
+        exits = [
+            (group, worker, description, killed)
+            for group, hosted in self._groups.items()
+            for worker, (description, killed) in hosted.exits.items()
+        ]
+        return time.monotonic(), exits
+
+    def _stop_groups(self, groups: list[int]) -> None:
+        for group in self._groups.keys() & groups:
             self._groups.pop(group).cleanup.close()
-        ends = [(group, worker, *end) for group, own in self._groups.items() for worker, end in own.ends.items()]
-        return time.monotonic(), ends

@@ -1,11 +1,13 @@
-"""The head's side of Ray. Every call here blocks, so the event loop makes them in threads."""
+"""Connects the head to Ray, and to the agent on each machine.
+
+Every call here blocks, so code in the event loop must make it in a thread.
+"""
 
 import atexit
 import json
 import logging
 import math
 import os
-import re
 import signal
 import socket
 import threading
@@ -19,7 +21,7 @@ from xgpt.core.errors import InvalidRequest, Unavailable, error_named
 from xgpt.serving.ray.agent import Agent
 
 os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # or a call after its shutdown would start a new cluster
+os.environ["RAY_ENABLE_AUTO_CONNECT"] = "0"  # otherwise a call after Ray's shutdown would start a new cluster
 try:
     import ray
     from ray._private.state import available_resources_per_node
@@ -29,130 +31,181 @@ except ImportError:
         "--ray needs the package ray; install xgpt with its extra, as in pip install '.[ray]'"
     ) from None
 
-_BEAT_S = 0.25
-_START_S = 60
+_HEARTBEAT_S = 0.25  # the interval between heartbeats, and between checks of a pending call
+_AGENT_START_TIMEOUT_S = 60
+_CONNECT_TIMEOUT_S = 10
 
 
 class Offer(NamedTuple):
-    """What is free on one of Ray's nodes."""
+    """Holds the free resources of one Ray node."""
 
-    id: str
+    id: str  # Ray's id of the node
     host: str
     processors: int
     gpus: int
 
 
-_nodes = weakref.WeakSet["Node"]()
+class _ClockSample(NamedTuple):
+    """Holds one heartbeat's estimate of an agent's clock. The shorter the round trip, the better the estimate."""
+
+    round_trip_s: float
+    offset_s: float
 
 
-def _leave() -> None:
-    """Before Ray shuts down, which no thread inside it would survive."""
+_nodes = weakref.WeakSet["Node"]()  # those to release when the process exits
+
+
+def _release_nodes() -> None:
+    """Lets every heartbeat thread leave Ray before Ray shuts down, which a thread inside Ray would not survive."""
     for node in list(_nodes):
         node.lose("xgpt is ending")
-    time.sleep(1.5 * _BEAT_S)
+    time.sleep(1.5 * _HEARTBEAT_S)
 
 
 def connect(address: str) -> str:
-    """Returns this machine's address, as Ray knows it."""
+    """Joins the Ray cluster at `address` unless already joined, and returns this machine's address in it."""
     if not ray.is_initialized():
-        handler = signal.getsignal(signal.SIGTERM)
+        sigterm_handler = signal.getsignal(signal.SIGTERM)  # ray.init replaces it
         try:
-            if address != "auto":  # Ray itself would go on trying for minutes
+            if address != "auto":  # this fails quickly, whereas Ray would keep trying for minutes
                 host, _, port = address.rpartition(":")
-                socket.create_connection((host.strip("[]"), int(port)), _START_S / 6).close()
+                socket.create_connection((host.strip("[]"), int(port)), _CONNECT_TIMEOUT_S).close()
             ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
         except (OSError, ValueError, OverflowError, RuntimeError, ray.exceptions.RayError) as error:
             cause = " ".join(str(error).split())[:300]
             raise Unavailable(f"cannot join Ray at {address}, of which this machine must be a node: {cause}") from None
-        signal.signal(signal.SIGTERM, handler)
-        atexit.register(_leave)
+        signal.signal(signal.SIGTERM, sigterm_handler)
+        atexit.register(_release_nodes)
     return str(ray.util.get_node_ip_address())  # type: ignore[no-untyped-call]
 
 
-def offers(patience_s: float = 0) -> list[Offer]:
-    """One for each address. It waits so long for nodes whose processors are all taken."""
-    deadline_s = time.monotonic() + patience_s
+def offers(timeout_s: float = 0) -> list[Offer]:
+    """Returns one offer for each host with a free processor.
+
+    It waits up to `timeout_s` for nodes whose processors are all taken.
+    """
+    deadline_s = time.monotonic() + timeout_s
     while True:
-        try:
-            free, every = available_resources_per_node(), ray.nodes()  # type: ignore[no-untyped-call]
-        except (OSError, ray.exceptions.RayError) as error:
-            raise Unavailable(f"Ray does not list its nodes: {error}") from None
-        nodes = [node for node in every if node["Alive"] and node["Resources"].get("CPU")]
-        found = [
-            Offer(node["NodeID"], node["NodeManagerAddress"], int(own["CPU"]), int(own.get("GPU", 0)))
-            for node in nodes
-            if (own := free.get(node["NodeID"], {})).get("CPU", 0) >= 1
-        ]
-        if len(found) == len(nodes) or time.monotonic() >= deadline_s:
-            return list({offer.host: offer for offer in found}.values())
+        all_offers = _list_offers()
+        usable = [offer for offer in all_offers if offer.processors >= 1]
+        if len(usable) == len(all_offers) or time.monotonic() >= deadline_s:
+            return list({offer.host: offer for offer in usable}.values())
         time.sleep(0.1)
 
 
-class Node:
-    """A placement group on one machine, and the agent in it. Once lost, it stays so."""
+def _list_offers() -> list[Offer]:
+    """Returns what is free on each live node that has processors, even if nothing is."""
+    try:
+        free_by_node = available_resources_per_node()  # type: ignore[no-untyped-call]
+        nodes = ray.nodes()  # type: ignore[no-untyped-call]
+    except (OSError, ray.exceptions.RayError) as error:
+        raise Unavailable(f"Ray does not list its nodes: {error}") from None
+    listed = []
+    for node in nodes:
+        if node["Alive"] and node["Resources"].get("CPU"):
+            free = free_by_node.get(node["NodeID"], {})
+            processors = int(free.get("CPU", 0))
+            gpus = int(free.get("GPU", 0))
+            listed.append(Offer(node["NodeID"], node["NodeManagerAddress"], processors, gpus))
+    return listed
 
-    def __init__(self, offer: Offer, patience_s: float) -> None:
-        self.host, self.lost = offer.host, ""  # and why
-        self.ends: dict[tuple[int, int], tuple[str, bool]] = {}  # by group and worker
-        self.stopped = deque[int](maxlen=256)  # the latest groups that are to be, which every beat repeats
-        self._patience_s, self._clocks = patience_s, deque[tuple[float, float]](maxlen=64)
+
+def _failure_reason(error: ray.exceptions.RayError) -> str:
+    """Returns one line for the user that says why a call to an agent failed."""
+    if isinstance(error, ray.exceptions.RayTaskError):
+        # The call raised an exception that the agent does not expect.
+        return f"{type(error.cause).__name__}: {error.cause}".splitlines()[0]
+    if isinstance(error, ray.exceptions.RayActorError) and error.actor_init_failed:
+        # The agent could not be created, as when xgpt is not installed there. Ray keeps only the traceback's text.
+        return str(error).strip().splitlines()[-1]
+    return "Ray cannot reach it"
+
+
+class Node:
+    """Represents one machine in the head: a Ray placement group that reserves the offer, and the agent in it.
+
+    A node that is lost stays lost. If its machine returns, that gets a new `Node`.
+    """
+
+    def __init__(self, offer: Offer, heartbeat_timeout_s: float) -> None:
+        self.host = offer.host
+        self.lost = ""  # why the node was lost, or empty while it is alive
+        # For each (group, worker) that has exited: a description of the exit, and whether it was killed from outside.
+        self.exits: dict[tuple[int, int], tuple[str, bool]] = {}
+        self.stopped_groups = deque[int](maxlen=256)  # the latest groups to stop; every heartbeat repeats them
+        self._heartbeat_timeout_s = heartbeat_timeout_s
+        self._clock_samples = deque[_ClockSample](maxlen=64)
+
         bundle = {"CPU": float(offer.processors), "GPU": float(offer.gpus)}
-        self._group = ray.util.placement_group([bundle], bundle_label_selector=[{"ray.io/node-id": offer.id}])
-        inside = PlacementGroupSchedulingStrategy(self._group, 0)
+        self._placement_group = ray.util.placement_group([bundle], bundle_label_selector=[{"ray.io/node-id": offer.id}])
+        strategy = PlacementGroupSchedulingStrategy(self._placement_group, 0)
         actor: Any = ray.remote(Agent).options(
-            num_cpus=offer.processors, num_gpus=offer.gpus, scheduling_strategy=inside
+            num_cpus=offer.processors, num_gpus=offer.gpus, scheduling_strategy=strategy
         )
         self._agent = actor.remote(offer.host)
         _nodes.add(self)
 
     @property
     def clock_offset_s(self) -> float:
-        """How far its monotonic clock is ahead of the head's, by the quickest of the latest beats."""
-        return min(list(self._clocks))[1]
+        """Returns how far the machine's monotonic clock is ahead of the head's, by the fastest recent heartbeat."""
+        samples = list(self._clock_samples)  # a copy, because the heartbeat thread appends to the original
+        return min(samples).offset_s
 
-    def ask(self, name: str, limit_s: float = math.inf, **arguments: object) -> Any:
-        """Errors name the machine."""
-        deadline_s = time.monotonic() + limit_s
+    def call(self, name: str, timeout_s: float = math.inf, **arguments: object) -> Any:
+        """Calls the agent's method `_on_NAME` and returns the result.
+
+        An xgpt error in the agent is raised again here, with the same type. After a timeout or an error from Ray, the
+        node is lost and `Unavailable` is raised. Each message names the machine.
+        """
+        deadline_s = time.monotonic() + timeout_s
         try:
-            reply = self._agent.ask.remote(name, json.dumps(arguments))
-            while not (self.lost or ray.wait([reply], timeout=_BEAT_S)[0]):
+            pending = self._agent.ask.remote(name, json.dumps(arguments))
+            while not self.lost:
+                ready, _ = ray.wait([pending], timeout=_HEARTBEAT_S)
+                if ready:
+                    break
                 if time.monotonic() > deadline_s:
-                    self.lose(f"it gave no answer in {limit_s:g} s")
-            found = {} if self.lost else json.loads(ray.get(reply))
+                    self.lose(f"it gave no answer in {timeout_s:g} s")
+            reply = {} if self.lost else json.loads(ray.get(pending))
         except ray.exceptions.RayError as error:
-            raised = re.findall(r"^\w+Error: .*", str(error), re.MULTILINE)  # as when xgpt is not installed there
-            self.lose(raised[-1] if raised else "Ray cannot reach it")
+            self.lose(_failure_reason(error))
         if self.lost:
             raise Unavailable(f"the machine {self.host} cannot be used: {self.lost}")
-        if "error" in found:
-            raise error_named(found["error"], f"on the machine {self.host}: {found['message']}")
-        return found["answer"]
+        if "error" in reply:
+            raise error_named(reply["error"], f"on the machine {self.host}: {reply['message']}")
+        return reply["answer"]
 
-    def greet(self, build: str) -> None:
-        """From then on it is watched."""
-        if (own := self.ask("build", _START_S)) != build:
-            raise InvalidRequest(f"the machine {self.host} has xgpt {own}, and this one has {build}")
-        self._beat()
-        threading.Thread(target=self._watch, daemon=True).start()
+    def stop_group(self, group: int) -> None:
+        """Has the agent stop a worker group, at the next heartbeat or before another group starts there."""
+        if group not in self.stopped_groups:
+            self.stopped_groups.append(group)
 
-    def _beat(self) -> None:
-        began_s = time.monotonic()
-        clock_s, ends = self.ask("beat", self._patience_s, stopped=list(self.stopped))
-        took_s = time.monotonic() - began_s
-        self._clocks.append((took_s, clock_s - began_s - took_s / 2))
-        self.ends = {(group, worker): (how, killed) for group, worker, how, killed in ends}
+    def handshake(self, build: str) -> None:
+        """Waits for the agent, checks that it runs the same build of xgpt, and starts the heartbeats."""
+        remote_build = self.call("build", _AGENT_START_TIMEOUT_S)
+        if remote_build != build:
+            raise InvalidRequest(f"the machine {self.host} has xgpt {remote_build}, and this one has {build}")
+        self._heartbeat()
+        threading.Thread(target=self._heartbeat_until_lost, daemon=True).start()
 
-    def _watch(self) -> None:
+    def _heartbeat(self) -> None:
+        sent_s = time.monotonic()
+        remote_clock_s, exits = self.call("beat", self._heartbeat_timeout_s, stopped=list(self.stopped_groups))
+        round_trip_s = time.monotonic() - sent_s
+        self._clock_samples.append(_ClockSample(round_trip_s, offset_s=remote_clock_s - sent_s - round_trip_s / 2))
+        self.exits = {(group, worker): (description, killed) for group, worker, description, killed in exits}
+
+    def _heartbeat_until_lost(self) -> None:
         while not self.lost:
-            time.sleep(_BEAT_S)
+            time.sleep(_HEARTBEAT_S)
             try:
-                self._beat()
+                self._heartbeat()
             except Unavailable:
                 return
 
-    def lose(self, why: str) -> None:
-        """Ray ends its agent and frees its devices, as soon as it reaches the machine."""
+    def lose(self, reason: str) -> None:
+        """Marks the node as lost. Ray ends the agent and frees the devices as soon as it can reach the machine."""
         if not self.lost:
-            self.lost = why
+            self.lost = reason
             with suppress(OSError, ray.exceptions.RayError):
-                ray.util.remove_placement_group(self._group)
+                ray.util.remove_placement_group(self._placement_group)
