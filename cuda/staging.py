@@ -39,7 +39,7 @@ class PinnedStaging:
     def __init__(self, device: torch.device, download_bytes: int, upload_bytes: int = UPLOAD_BYTES) -> None:
         self.device = device
         # The size of a download buffer. torch's pinned allocator would round it up to a power of two anyway.
-        self.most_bytes = 1 << (download_bytes - 1).bit_length()
+        self.max_download_bytes = 1 << (download_bytes - 1).bit_length()
         self._upload_stream = torch.cuda.Stream(device)  # type: ignore[no-untyped-call]
         self._download_stream = torch.cuda.Stream(device)  # type: ignore[no-untyped-call]
         self._upload_bytes = upload_bytes
@@ -47,7 +47,7 @@ class PinnedStaging:
         buffers = _pinned_buffers(UPLOAD_BUFFERS, upload_bytes)
         self._upload_buffers = cycle([(buffer, self._upload_stream.record_event()) for buffer in buffers])
         self._free_download_buffers = SimpleQueue[Tensor]()  # its `put` is safe to call from a finalizer
-        for buffer in _pinned_buffers(DOWNLOAD_BUFFERS, self.most_bytes):
+        for buffer in _pinned_buffers(DOWNLOAD_BUFFERS, self.max_download_bytes):
             self._free_download_buffers.put(buffer)
 
     def enter_thread(self) -> None:
@@ -75,8 +75,8 @@ class PinnedStaging:
     def download(self, tensor: Tensor) -> Callable[[], NDArray[Any]]:
         """Returns a function that waits until `tensor` is computed, copies it to the host and returns the array.
 
-        The array is a pinned buffer itself, unless the tensor is larger than `most_bytes`. The buffer becomes free
-        again once nothing refers to the array, ZeroMQ included.
+        The array is a pinned buffer itself, unless the tensor is larger than `max_download_bytes`. The buffer
+        becomes free again once nothing refers to the array, ZeroMQ included.
         """
         source = tensor.contiguous()
         computed = torch.cuda.current_stream(self.device).record_event()
@@ -85,7 +85,7 @@ class PinnedStaging:
             # Inference mode is set per thread, and tensors created in it cannot be written outside it.
             with torch.inference_mode(), torch.cuda.stream(self._download_stream):
                 self._download_stream.wait_event(computed)
-                if source.nbytes > self.most_bytes:
+                if source.nbytes > self.max_download_bytes:
                     return source.cpu().numpy()
                 buffer = self._free_download_buffers.get()
                 target = buffer[: source.nbytes].view(source.dtype).view(source.shape)

@@ -7,7 +7,7 @@ class EventStopwatch:
     """Adds up the GPU time of the `with` blocks that it is used in."""
 
     # How many calls to time between two readings, so that the host launches ahead of the device, as in a real step.
-    burst = 8
+    calls_per_reading = 8
 
     def __init__(self) -> None:
         self._events: list[torch.cuda.Event] = []  # a start and an end for each block

@@ -29,7 +29,7 @@ from xgpt.files.stored import check_outputs, file_errors
 from xgpt.planning.workloads.columns import Flags
 from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.workload import Workload
-from xgpt.serving.host.machine import allow_many_files
+from xgpt.serving.host.machine import raise_open_file_limit
 from xgpt.serving.host.tasks import first_of
 
 T = TypeVar("T")
@@ -206,7 +206,7 @@ def _report(loads: list[LoadRun], flags: argparse.Namespace) -> None:
 def main() -> int:
     flags = _parse_flags()
     loads: list[LoadRun] = []
-    allow_many_files()
+    raise_open_file_limit()
     try:
         check_outputs([flags.plot], [workload_file(flags.workload)])
         try:

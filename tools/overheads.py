@@ -31,7 +31,7 @@ from xgpt.core.tensors import whole
 from xgpt.serving.hardware.kernels import choose_kernels
 from xgpt.serving.host.machine import usable_device
 from xgpt.stages.backends.cpu.operations import NativeLinear
-from xgpt.stages.backends.interface import Sizes
+from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights
@@ -186,7 +186,7 @@ def _python_share(model: Path) -> float:
     checkpoint = open_checkpoint(model)
     spec = checkpoint.spec
     make_backend = open_device(usable_device(), choose_kernels())
-    backend, _ = make_backend("float16", Sizes(spec.hidden, spec.head_size, False))
+    backend, _ = make_backend("float16", ModelSizes(spec.hidden, spec.head_size, False))
     stage = StageRunner(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(64, PAGE_TOKENS), Group())
     output_head_s = 0.0
     untimed_arg_max = NativeLinear.arg_max

@@ -16,7 +16,7 @@ from zmq.utils import z85
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
-from xgpt.files.stored import detect_encoding, file_errors, parse_stored, read_by_hand, write_text
+from xgpt.files.stored import detect_encoding, file_errors, parse_stored, read_toml_or_json, write_text
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ class KeyFile(Record):
 
 def read_keys(path: Path) -> KeyFile:
     """Reads a key file, and warns if all users of the machine have access to it."""
-    keys = parse_stored(KeyFile, read_by_hand(path), path, "key file")
+    keys = parse_stored(KeyFile, read_toml_or_json(path), path, "key file")
     if path.stat().st_mode & 0o007:
         log.warning("every user of this machine can read the secret in %s; run chmod o= on it", path)
     return keys

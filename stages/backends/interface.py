@@ -15,7 +15,7 @@ from xgpt.stages.backends.stopwatch import Stopwatch
 Norm = Callable[[Tensor], Tensor]
 
 
-class Sizes(NamedTuple):
+class ModelSizes(NamedTuple):
     """Holds the properties of a model that decide which of a device's kernels it can use."""
 
     hidden: int

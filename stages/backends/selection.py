@@ -14,11 +14,11 @@ from xgpt.stages.backends.cpu import binding
 from xgpt.stages.backends.cpu.native import NativeBackend
 from xgpt.stages.backends.gpu import startup
 from xgpt.stages.backends.gpu.backend import GPUBackend
-from xgpt.stages.backends.interface import Backend, Sizes
+from xgpt.stages.backends.interface import Backend, ModelSizes
 from xgpt.stages.backends.reference import TorchBackend
 
 # Runs the self-check for a model, and returns the backend to use together with the finding for each kernel.
-BackendChooser = Callable[[DType, Sizes], tuple[Backend, list[Finding]]]
+BackendChooser = Callable[[DType, ModelSizes], tuple[Backend, list[Finding]]]
 
 
 def open_device(device: Device, kernels: Kernels) -> BackendChooser:
@@ -39,7 +39,7 @@ def open_device(device: Device, kernels: Kernels) -> BackendChooser:
 
 
 def _checked_cpu_backend(
-    library: ctypes.CDLL, device: Device, dtype: DType, sizes: Sizes
+    library: ctypes.CDLL, device: Device, dtype: DType, sizes: ModelSizes
 ) -> tuple[Backend, list[Finding]]:
     """Returns the native backend only if all its kernels pass: they share code, so one fault may affect them all."""
     native = NativeBackend(library, dtype)

@@ -19,7 +19,7 @@ class Staging(Protocol):
 
     device: torch.device
     overlaps: bool  # whether the host can continue while the device works
-    most_bytes: int  # the maximum size that one download should have
+    max_download_bytes: int  # the maximum size that one download should have
 
     def enter_thread(self) -> None:
         """Prepares the calling thread to wait for the device. Call it once in each such thread."""
@@ -38,7 +38,7 @@ class PlainStaging:
     """Implements `Staging` with blocking copies. On a CPU it copies nothing, and on a GPU it is the reference."""
 
     overlaps = False
-    most_bytes = 2**40  # in effect no limit
+    max_download_bytes = 2**40  # in effect no limit
 
     def __init__(self, device: torch.device) -> None:
         self.device = device

@@ -7,7 +7,7 @@ from typing import Protocol
 class Stopwatch(Protocol):
     """Adds up the device time of the work that is launched inside its `with` blocks."""
 
-    burst: int  # how many calls the profiler should time between two readings
+    calls_per_reading: int  # how many calls the profiler should time between two readings
 
     def __enter__(self) -> None: ...
 
@@ -20,7 +20,7 @@ class Stopwatch(Protocol):
 class HostStopwatch:
     """Implements `Stopwatch` with the host's clock, for a device whose calls return when their work is done."""
 
-    burst = 1
+    calls_per_reading = 1
 
     def __init__(self) -> None:
         self._spent_s = 0.0

@@ -206,7 +206,7 @@ class StageRunner:
         first_layer, first_head = self._local_indices(layers[0], kv_heads[0])
         packed = pool.pack(pool.places(source_pages, token_counts), first_layer, first_head, len(layers), len(kv_heads))
         target_places = pool.places(target_pages, token_counts)
-        max_places = max(1, staging.most_bytes // packed[0].nbytes)
+        max_places = max(1, staging.max_download_bytes // packed[0].nbytes)
 
         def transfer(start: int, stop: int) -> PendingTransfer:
             wait_for_values = staging.download(packed[start:stop])

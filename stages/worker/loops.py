@@ -22,7 +22,7 @@ from xgpt.core.errors import Error, name_of
 from xgpt.core.layout import Part, place, routes, stage_workers
 from xgpt.core.record import Record
 from xgpt.stages.backends.gpu.out_of_memory import explain_out_of_memory, is_out_of_memory
-from xgpt.stages.backends.interface import Sizes
+from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights, random_weights
@@ -59,7 +59,7 @@ def _load(setup: Setup, part: Part) -> tuple[StageRunner, list[Finding]]:
     # Joining starts threads, so it must happen before `open_device` pins this thread to one core.
     group.join(f"{setup.folder}/group-{first_worker}", setup.device.gpu)
     choose_backend = open_device(setup.device, setup.kernels)
-    backend, findings = choose_backend(setup.dtype, Sizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
+    backend, findings = choose_backend(setup.dtype, ModelSizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
     return StageRunner(spec, backend, weights, part, setup.pool, group), findings
 
 

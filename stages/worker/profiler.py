@@ -125,7 +125,7 @@ class Profiler:
         total_s = 0.0
         calls = 0
         while self._all_workers_agree(total_s < duration_s and calls < _MAX_CALLS):
-            for _ in range(self._total_watch.burst):
+            for _ in range(self._total_watch.calls_per_reading):
                 if before_call:
                     before_call()
                 group.stopwatch = self._sync_watch
@@ -133,7 +133,7 @@ class Profiler:
                     call()
                 group.stopwatch = nullcontext()
             total_s += self._total_watch.read()
-            calls += self._total_watch.burst
+            calls += self._total_watch.calls_per_reading
         attention_s = self._attention_watch.read()
         sync_s = self._sync_watch.read()
         dense_s = total_s - attention_s - sync_s

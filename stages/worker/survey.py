@@ -11,11 +11,11 @@ import torch
 from xgpt.core.device import GPU, Device, Finding, Kernels
 from xgpt.core.errors import Error
 from xgpt.core.model import DType
-from xgpt.stages.backends.interface import Sizes
+from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.transport.stage_messages import Inquiry, Survey
 
-_TYPICAL_MODEL = Sizes(hidden=4096, head_size=128, has_encoder=False)  # the self-check runs with these sizes
+_TYPICAL_MODEL = ModelSizes(hidden=4096, head_size=128, has_encoder=False)  # the self-check runs with these sizes
 
 
 def _first_line(error: Exception) -> str:

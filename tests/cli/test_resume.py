@@ -12,7 +12,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support import command, sabotage, wait_for
-from xgpt.cli.results import Results
+from xgpt.cli.results import ResultWriter
 
 ONE = ("--devices", "cpu:1", "--policy", "rra", "--decode-batch", 1)
 LINES = [
@@ -89,7 +89,7 @@ def test_wherever_the_output_was_cut_its_whole_lines_are_kept(killed, tmp_path):
     for size in range(0, len(whole), 3):
         path.write_bytes(whole[:size] + b"\0" * (size % 2 * 50))
         with ExitStack() as cleanup:
-            found = Results(path, cleanup)
+            found = ResultWriter(path, cleanup)
             found.recover()
             found.begin("model", [])
         assert (len(found.ids), path.read_bytes()) == (

@@ -43,6 +43,6 @@ def test_all_workers_together_stay_within_the_memory_and_each_within_the_limit(l
     memory = Memory(tiny_spec(), "float16", 32, fixed + spare, limit)
     pool = memory.pool(layout)
     sizes = [memory.kv_bytes(part, pool) for part in place(memory.spec, layout)]
-    assert pool.longest > 0
+    assert pool.max_request_tokens > 0
     assert sum(sizes) <= spare
     assert max(sizes) <= (limit or spare)

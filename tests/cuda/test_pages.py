@@ -18,7 +18,7 @@ from tests.support import ROOT
 from xgpt.cuda.launcher import raw_arguments
 from xgpt.cuda.pages import WORD_BYTES, PageKernels, source
 from xgpt.stages.backends.gpu.startup import checked_backend
-from xgpt.stages.backends.interface import Sizes
+from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.kv import reserve
 
 KERNELS = {"pack_tokens", "unpack_tokens", "write_kv", "move_pages"}
@@ -57,7 +57,7 @@ def test_every_kernel_compiles_without_a_warning_and_moves_whole_words(architect
 def test_every_launch_has_the_types_of_its_kernels_parameters():
     with pretend() as machine:
         for size in (8, 6):
-            checked_backend(GPU, "float16", Sizes(8, size, False))
+            checked_backend(GPU, "float16", ModelSizes(8, size, False))
     assert {name for _, name, _ in machine.launches} == KERNELS
     assert {code for code, *_ in machine.launches} == set(map(source, WORD_BYTES))
     for code, name, arguments in machine.launches:

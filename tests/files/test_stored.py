@@ -5,7 +5,7 @@ import pytest
 from tests.support import make_schedule
 from xgpt import InvalidRequest
 from xgpt.core.schedule import Schedule
-from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.files.stored import check_outputs, read_json, read_stored, write_json
 
 
@@ -48,9 +48,9 @@ def test_an_output_may_not_be_an_input_or_another_output(tmp_path):
 def test_a_damaged_or_unwritable_cache_is_only_a_miss(tmp_path, monkeypatch):
     monkeypatch.setenv("XGPT_CACHE", str(tmp_path))
     path = cache_path("schedule", "key")
-    remember(make_schedule(), path)
-    assert recall(Schedule, path) == make_schedule()
+    write_cached(make_schedule(), path)
+    assert read_cached(Schedule, path) == make_schedule()
     path.write_text("{")
-    assert recall(Schedule, path) is None
-    remember(make_schedule(), path / "below a file")
+    assert read_cached(Schedule, path) is None
+    write_cached(make_schedule(), path / "below a file")
     assert path.read_text() == "{"

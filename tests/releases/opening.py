@@ -3,7 +3,7 @@
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
 from xgpt.files.config import read_config
-from xgpt.files.stored import parse_stored, read_by_hand, read_stored
+from xgpt.files.stored import parse_stored, read_stored, read_toml_or_json
 from xgpt.planning.costs.network import NetworkProfile
 from xgpt.planning.costs.profile import Profile
 from xgpt.planning.costs.sheet import read_cluster
@@ -15,7 +15,7 @@ READERS = {
     "network": lambda path: read_stored(NetworkProfile, path),
     "settings": lambda path: Settings.parse(read_config(path)),
     "sheet": lambda path: read_cluster(str(path)),
-    "distribution": lambda path: parse_stored(Distributions, read_by_hand(path), path, "distribution file"),
+    "distribution": lambda path: parse_stored(Distributions, read_toml_or_json(path), path, "distribution file"),
 }
 
 

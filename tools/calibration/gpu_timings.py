@@ -23,7 +23,7 @@ from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.planner import plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.closed_form import SteadyState
-from xgpt.planning.workloads.moments import Traffic
+from xgpt.planning.workloads.moments import WorkloadMoments
 from xgpt.planning.workloads.reading import named_workload
 
 CsvRow = dict[str, str]
@@ -193,7 +193,7 @@ class PublishedBatch:
         stages = tuple(Stage(layers=share, tp=self._degree) for share in even_shares(layers, self._stage_count))
         self._layout = Layout(stages=stages)
         self._workload = named_workload(f"fixed:{row['input_len']},{row['output_len']}")
-        self._traffic = Traffic(self._workload)
+        self._traffic = WorkloadMoments(self._workload)
         # FasterTransformer splits a batch only above 1,024 prompt tokens. None leaves the split to the search.
         is_split = self._stage_count > 1 and self._batch_size * int(row["input_len"]) > 1024
         self._micro_batches = None if is_split else 1
@@ -248,7 +248,7 @@ def paper_stage_series(spec: ModelSpec) -> TimingSeries:
     The paper has two RRA schedules for this case. The one used here has a decode step near the published time; the
     other's takes 70% longer.
     """
-    traffic = Traffic(named_workload("S"))
+    traffic = WorkloadMoments(named_workload("S"))
     encode_batch = 52
     decode_iterations = 13
     rows = encode_batch * traffic.decodes / decode_iterations

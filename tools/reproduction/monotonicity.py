@@ -49,7 +49,7 @@ def _waa_schedule(scenario: Scenario, encode_batch: int, tp_pairs: int, micro_ba
     """Returns a schedule with 8 encoding and 8 decoding devices. Of the latter, `tp_pairs` pairs share a stage."""
     encoder_degrees = (1,) * 8
     decoder_degrees = (2,) * tp_pairs + (1,) * (8 - 2 * tp_pairs)
-    layout = Shape(1, encoder_degrees, decoder_degrees).roomy_layout(scenario.problem.memory)
+    layout = Shape(1, encoder_degrees, decoder_degrees).layout_by_memory(scenario.problem.memory)
     controls = {
         "policy": "waa-c",
         "encode_batch": encode_batch,

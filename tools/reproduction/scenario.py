@@ -12,10 +12,10 @@ from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.layout import Stage, even_shares
 from xgpt.core.schedule import PolicyName, Schedule
 from xgpt.core.settings import Pins, Settings, Sla
-from xgpt.planning.search.planner import Candidate, Plan, follow, plan
+from xgpt.planning.search.planner import Candidate, Plan, plan, simulate_schedule
 from xgpt.planning.simulation.closed_form import SteadyState
 from xgpt.planning.workloads.distributions import tasks
-from xgpt.planning.workloads.moments import Traffic
+from xgpt.planning.workloads.moments import WorkloadMoments
 from xgpt.serving.deployment.cluster import Cluster
 
 WAA_POLICIES: tuple[PolicyName, ...] = ("waa-c", "waa-m")
@@ -55,7 +55,7 @@ class Scenario:
         return max(candidates, key=throughput_rps, default=None)
 
     def simulate(self, schedule: Schedule) -> Candidate:
-        return follow(self.problem, schedule).best
+        return simulate_schedule(self.problem, schedule).best
 
     def stage_per_machine(self) -> tuple[Stage, ...]:
         """Returns the baseline's stages: tensor parallelism inside each machine, and a pipeline across machines."""
@@ -73,11 +73,11 @@ class Scenario:
         The sizes are 1, 2 and the multiples of 4, as far as requests of the task's maximum length fit in memory.
         """
         smallest = self.simulate(self._baseline_schedule(1))
-        longest_request = self._task.input.longest + self._task.output.longest
+        longest_request = self._task.input.max_request_tokens + self._task.output.max_request_tokens
         max_batch = min(_MAX_BASELINE_BATCH, smallest.pool.tokens // longest_request)
         workload = self.problem.workload
         equal_outputs = replace(workload, outputs=np.full_like(workload.outputs, output_tokens))
-        traffic = Traffic(equal_outputs, has_encoder=smallest.timing.has_encoder)
+        traffic = WorkloadMoments(equal_outputs, has_encoder=smallest.timing.has_encoder)
         steady_state = SteadyState(traffic, smallest.timing, len(smallest.schedule.stages))
         return {batch: steady_state.static(batch, None).latency_s for batch in (1, 2, *range(4, max_batch + 1, 4))}
 
@@ -94,6 +94,6 @@ class Scenario:
 
     def baseline(self, bound_s: float) -> Candidate | None:
         """Returns the baseline with the largest batch that meets the bound even for the task's longest answer."""
-        latency_by_batch = self._baseline_latencies_s(self._task.output.longest)
+        latency_by_batch = self._baseline_latencies_s(self._task.output.max_request_tokens)
         batches = [batch for batch, latency_s in latency_by_batch.items() if latency_s <= bound_s]
         return self.simulate(self._baseline_schedule(max(batches))) if batches else None

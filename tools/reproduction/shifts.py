@@ -10,9 +10,9 @@ from xgpt.core.schedule import PolicyName, Schedule
 from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure
-from xgpt.planning.search.planner import follow
+from xgpt.planning.search.planner import simulate_schedule
 from xgpt.planning.workloads.distributions import Distribution, Distributions, tasks
-from xgpt.planning.workloads.workload import SAMPLE
+from xgpt.planning.workloads.workload import SAMPLE_SIZE
 
 # The shifts of the output lengths, one at a time. Those of the mean and the deviation are factors.
 SHIFTS = {"mean": (0.7, 0.85, 1.15, 1.3), "deviation": (0.7, 1.3), "skewness": (-0.4, -0.2, 0.2, 0.4)}
@@ -27,7 +27,7 @@ def _shifted_task(mean: float = 1, deviation: float = 1, skewness: float = 0) ->
     """
     task = tasks()["T"]
     original = task.output
-    longest = mean * original.mean + deviation * (original.longest - original.mean)
+    longest = mean * original.mean + deviation * (original.max_request_tokens - original.mean)
     output = Distribution.parse(
         {
             "distribution": "skew-normal",
@@ -43,7 +43,7 @@ def _shifted_task(mean: float = 1, deviation: float = 1, skewness: float = 0) ->
 def _with_task(scenario: Scenario, task: Distributions) -> Scenario:
     """Returns a copy of the scenario for searching and simulating with other lengths."""
     shifted = copy(scenario)
-    shifted.problem = replace(scenario.problem, workload=task.draw("T", SAMPLE))
+    shifted.problem = replace(scenario.problem, workload=task.draw("T", SAMPLE_SIZE))
     return shifted
 
 
@@ -56,7 +56,7 @@ def _latency_s(schedule: Schedule, sla: Sla, actual: Scenario, planned: Scenario
 
     The SLA "length" keeps applying to the answer length that was planned for, so the latency is scaled to that length.
     """
-    latency_s = follow(replace(actual.problem, bounds=Bounds(sla=sla)), schedule).best.predicted.latency_s
+    latency_s = simulate_schedule(replace(actual.problem, bounds=Bounds(sla=sla)), schedule).best.predicted.latency_s
     if sla == "length":
         return latency_s * _p99_output_tokens(planned) / _p99_output_tokens(actual)
     return latency_s

@@ -71,7 +71,7 @@ class Batcher:
     ) -> SequenceState:
         """Puts a request last in the waiting queue.
 
-        The driver must see to it that the prompt, with all output but the last token, is within `Pool.longest`.
+        The driver must ensure that the prompt, with all output but the last token, is within `Pool.max_request_tokens`.
         For a model with an encoder, the prompt's last token is the decoder's start token.
         """
         sequence = SequenceState(

@@ -10,7 +10,7 @@ from safetensors import SafetensorError, safe_open
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
-from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.files.stored import file_errors, read_json
 
 _WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")  # in order of preference; either may be sharded
@@ -81,7 +81,7 @@ def _list_torch_files(files: list[Path]) -> list[Listing]:
     Only torch reads these files safely, and this process must not import torch.
     """
     cache_paths = [_listing_cache_path(file) for file in files]
-    cached = [listing for path in cache_paths if (listing := recall(Listing, path))]
+    cached = [listing for path in cache_paths if (listing := read_cached(Listing, path))]
     if len(cached) == len(files):
         return cached
 
@@ -92,7 +92,7 @@ def _list_torch_files(files: list[Path]) -> list[Listing]:
         raise InvalidRequest(last_line or f"reading {files[0]} ended with status {process.returncode}")
     listings = [Listing.parse({"tensors": tensors}) for tensors in json.loads(process.stdout.splitlines()[-1])]
     for listing, path in zip(listings, cache_paths, strict=True):
-        remember(listing, path)
+        write_cached(listing, path)
     return listings
 
 

@@ -20,7 +20,7 @@ from xgpt.checkpoints.checkpoint import Checkpoint
 from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
-from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.files.stored import file_errors
 
 log = logging.getLogger(__name__)
@@ -52,11 +52,11 @@ def read_tokenizer(checkpoint: Checkpoint) -> TokenizerFiles | None:
     digests = [hashlib.sha256(content).digest() for content in contents]
     # The key includes this module's source, so that a change to the conversion invalidates the cache.
     path = cache_path("tokenizer", digests, version("transformers"), Path(__file__).read_bytes())
-    if cached := recall(TokenizerFiles, path):
+    if cached := read_cached(TokenizerFiles, path):
         return cached
     log.info("reading the tokenizer (once)")
     converted = _convert_in_subprocess(checkpoint.path)
-    remember(converted, path)
+    write_cached(converted, path)
     return converted
 
 

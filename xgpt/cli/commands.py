@@ -28,7 +28,7 @@ _PROFILE_ROWS = [
 ]
 
 
-def inputs_of(flags: argparse.Namespace, settings: Settings) -> list[Path | None]:
+def input_files(flags: argparse.Namespace, settings: Settings) -> list[Path | None]:
     """Returns the files that a command reads, which none of its outputs may overwrite. An unused one is None."""
     return [
         flags.config,
@@ -53,7 +53,7 @@ def serve(flags: argparse.Namespace) -> int:
 def profile(flags: argparse.Namespace) -> int:
     """Measures a new profile, even if one is cached, and prints it."""
     settings = settings_from(flags)
-    check_outputs([flags.output], inputs_of(flags, settings))
+    check_outputs([flags.output], input_files(flags, settings))
     measured, runtime = _measure(settings)
     if flags.output:
         write_json(flags.output, measured.model_dump(mode="json"))

@@ -14,7 +14,7 @@ from xgpt.cli.tables import print_json, print_table
 from xgpt.core.device import Device, Finding, Kernels
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
-from xgpt.serving.hardware.gpus import has_driver, inquire
+from xgpt.serving.hardware.gpus import has_driver, run_survey
 from xgpt.serving.hardware.kernels import choose_kernels, cupy_versions, gpu_kernels
 from xgpt.serving.host import machine
 from xgpt.transport.stage_messages import Inquiry, Survey
@@ -53,7 +53,7 @@ def _check_kernels(device: Device, kernels: Kernels) -> list[dict[str, Any]]:
 
     if kernels.name == "torch":
         return [row(None, Finding(kernel="all", state="unused", detail="it runs the reference"))]
-    survey = inquire(Inquiry(check=(device, kernels)))
+    survey = run_survey(Inquiry(check=(device, kernels)))
     rows = [row(dtype, finding) for dtype, findings in survey.findings.items() for finding in findings]
     if survey.problem:
         rows.append(row(None, Finding(kernel="the check", state="failed", detail=survey.problem)))
@@ -74,7 +74,7 @@ def _build_report(settings: Settings) -> dict[str, Any]:
     cpu = machine.usable_device()
     gpus_only = settings.devices.startswith("cuda")
     uses_gpus = gpus_only or (settings.devices == "auto" and has_driver())
-    survey = inquire(Inquiry(gpus=settings.gpus)) if uses_gpus else Survey()
+    survey = run_survey(Inquiry(gpus=settings.gpus)) if uses_gpus else Survey()
     versions = _versions(survey, uses_gpus=uses_gpus)
     checks = [] if gpus_only else _check_kernels(cpu, choose_kernels())
     for gpu in survey.gpus:

@@ -4,7 +4,7 @@ import argparse
 import json
 from dataclasses import asdict
 
-from xgpt.cli.commands import inputs_of
+from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
 from xgpt.core.settings import Settings
@@ -56,7 +56,7 @@ def _print_explanation(explanation: Explanation) -> None:
 def plan(flags: argparse.Namespace) -> int:
     """Searches for the best schedule and explains it."""
     settings = settings_from(flags)
-    check_outputs([flags.output, flags.report], inputs_of(flags, settings))
+    check_outputs([flags.output, flags.report], input_files(flags, settings))
     target = _open_target(settings)
     result = target.plan(exhaustive=flags.exhaustive)
     if flags.output:
@@ -76,7 +76,7 @@ def plan(flags: argparse.Namespace) -> int:
 def simulate(flags: argparse.Namespace) -> int:
     """Predicts the throughput and latency of a stored schedule."""
     settings = settings_from(flags)
-    check_outputs([flags.timeline], inputs_of(flags, settings))
+    check_outputs([flags.timeline], input_files(flags, settings))
     target = _open_target(settings)
     result = target.plan()  # --schedule is required, so this simulates it and does not search
     if flags.timeline:

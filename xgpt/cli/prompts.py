@@ -40,7 +40,7 @@ def digest(value: object) -> int:
 
 
 @dataclass(frozen=True)
-class Line:
+class PromptLine:
     """Holds one request of a prompt file, or the error that makes it invalid."""
 
     where: str  # the location for error messages, such as "line 3" or "item 3"
@@ -65,7 +65,7 @@ class PromptFile:
         self._file = file
         self._warned_of_unknown_columns = False
 
-    def __iter__(self) -> Iterator[Line]:
+    def __iter__(self) -> Iterator[PromptLine]:
         return (_validate(where, fields) for where, fields in self._raw_lines())
 
     def _raw_lines(self) -> Iterator[RawLine]:
@@ -153,14 +153,14 @@ def _fields_from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | I
     return fields
 
 
-def _validate(where: str, fields: Any) -> Line:
+def _validate(where: str, fields: Any) -> PromptLine:
     if isinstance(fields, InvalidRequest):
-        return Line(where, fields)
+        return PromptLine(where, fields)
     user_id = fields.pop("id", None) if isinstance(fields, dict) else None
     try:
-        return Line(where, Request.parse(fields), user_id)
+        return PromptLine(where, Request.parse(fields), user_id)
     except InvalidRequest as error:
-        return Line(where, error, user_id)
+        return PromptLine(where, error, user_id)
 
 
 @contextmanager

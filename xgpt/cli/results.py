@@ -25,7 +25,7 @@ _RESULT_PREFIX = b'{"index": '  # every line of the output starts with this
 _MAX_LINE_BYTES = 2**30
 
 
-class Receipt(Record):
+class ResumeInfo(Record):
     """Records what a job was started with, so that --resume can detect a changed model or input.
 
     The receipt is stored next to the output file until the job has finished.
@@ -40,10 +40,10 @@ def receipt_path(output: Path) -> Path:
     return output.with_name(output.name + ".resume")
 
 
-def _read_receipt(path: Path) -> Receipt:
+def _read_receipt(path: Path) -> ResumeInfo:
     try:
         with file_errors("read", path):
-            return parse_stored(Receipt, dict(json.loads(path.read_bytes())), path, "job's receipt")
+            return parse_stored(ResumeInfo, dict(json.loads(path.read_bytes())), path, "job's receipt")
     except (ValueError, TypeError, RecursionError):
         raise InvalidRequest(f"{path} is damaged; delete it to resume without checking the input") from None
 
@@ -71,7 +71,7 @@ def _is_truncated_result(line: bytes) -> bool:
     return _RESULT_PREFIX.startswith(written[: len(_RESULT_PREFIX)])
 
 
-class Results:
+class ResultWriter:
     """Writes a job's results to a file, or to standard output if `path` is None.
 
     Call `recover` if the job resumes, then `begin`, `write` for each result, and `finish`. An existing file is locked
@@ -108,7 +108,7 @@ class Results:
         is_in_dev_or_proc = self.path.parts[1:2] in (("dev",), ("proc",))
         return None if is_in_dev_or_proc else receipt_path(self.path)
 
-    def recover(self) -> Receipt | None:
+    def recover(self) -> ResumeInfo | None:
         """Reads the results of an earlier run into `ids` and `failed`, and returns their receipt if there is one.
 
         A truncated last line is left out, so its request will run again.
@@ -148,7 +148,7 @@ class Results:
         receipt_file = self._receipt_path()
         if not receipt_file:
             return
-        receipt = Receipt(model=model, requests="".join(f"{request_digest:08x}" for request_digest in digests))
+        receipt = ResumeInfo(model=model, requests="".join(f"{request_digest:08x}" for request_digest in digests))
         try:
             write_json(receipt_file, receipt.model_dump())
         except InvalidRequest as error:
@@ -180,7 +180,7 @@ class Results:
 
 
 @contextmanager
-def open_results(path: Path | None) -> Iterator[Results]:
+def open_results(path: Path | None) -> Iterator[ResultWriter]:
     """Yields the writer for `path`, or for standard output if `path` is None."""
     with ExitStack() as cleanup:
-        yield Results(path, cleanup)
+        yield ResultWriter(path, cleanup)

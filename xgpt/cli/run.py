@@ -19,10 +19,10 @@ from typing import Any
 import numpy as np
 import uvloop
 
-from xgpt.cli.commands import inputs_of
+from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
-from xgpt.cli.prompts import Line, PromptFile, digest, open_prompts
-from xgpt.cli.results import Receipt, Results, open_results, receipt_path
+from xgpt.cli.prompts import PromptFile, PromptLine, digest, open_prompts
+from xgpt.cli.results import ResultWriter, ResumeInfo, open_results, receipt_path
 from xgpt.cli.tables import print_table
 from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable, reworded
 from xgpt.core.request import Request
@@ -43,11 +43,11 @@ from xgpt.serving.tokenization.prompts import output_limit, prompt_tokens
 log = logging.getLogger(__name__)
 
 _SAMPLE = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
-_MOST_UNWRITTEN = 16384  # this many results may wait for an earlier line
-_MOST_LOGGED = 10  # only this many bad lines are logged; the output names them all
+_MAX_UNWRITTEN = 16384  # this many results may wait for an earlier line
+_MAX_LOGGED = 10  # only this many bad lines are logged; the output names them all
 
 
-def _lengths(line: Line, deployment: Deployment) -> tuple[int, int, bool] | None:
+def _lengths(line: PromptLine, deployment: Deployment) -> tuple[int, int, bool] | None:
     """Returns a line's prompt tokens, its limit on output, and whether it may end sooner. A bad line gives None."""
     request = line.request
     spec = deployment.checkpoint.spec
@@ -56,14 +56,14 @@ def _lengths(line: Line, deployment: Deployment) -> tuple[int, int, bool] | None
         with suppress(InvalidRequest):
             prompt = len(prompt_tokens(request, vocabulary, spec))
             open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
-            limit = output_limit(request, prompt, spec.context, deployment.longest)
+            limit = output_limit(request, prompt, spec.context, deployment.max_request_tokens)
             if spec.encoder_layers:
                 prompt -= 1  # a workload does not count the decoder's start token
             return prompt, limit, open_ended
     return None
 
 
-def _survey(lines: Iterable[Line], deployment: Deployment) -> Workload:
+def _survey(lines: Iterable[PromptLine], deployment: Deployment) -> Workload:
     """Returns the workload of the good lines, or of a sample of them."""
     generator = random.Random(0)
     count = 0
@@ -79,7 +79,7 @@ def _survey(lines: Iterable[Line], deployment: Deployment) -> Workload:
     return Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
 
 
-def _digests(prompts: PromptFile, results: Results, receipt: Receipt | None, model: str) -> Sequence[int]:
+def _digests(prompts: PromptFile, results: ResultWriter, receipt: ResumeInfo | None, model: str) -> Sequence[int]:
     """Returns the digest of every line.
 
     When resuming, it checks that the lines which have results are the ones that were run. Later lines may have changed.
@@ -104,12 +104,12 @@ def _digests(prompts: PromptFile, results: Results, receipt: Receipt | None, mod
 class _Job:
     """Keeps the head fed, and writes the results in order as they come."""
 
-    def __init__(self, lines: Iterable[Line], output: Results, progress: Callable[[int], object]) -> None:
+    def __init__(self, lines: Iterable[PromptLine], output: ResultWriter, progress: Callable[[int], object]) -> None:
         self._lines = lines
         self._output = output
         self._progress = progress
         self.written = len(output.ids)
-        self._results = asyncio.Queue[tuple[object, asyncio.Task[dict[str, Any]]] | None](_MOST_UNWRITTEN)
+        self._results = asyncio.Queue[tuple[object, asyncio.Task[dict[str, Any]]] | None](_MAX_UNWRITTEN)
         self.latencies_s = array("d")
         self.output_tokens = 0
         self.failed = 0
@@ -125,7 +125,7 @@ class _Job:
         """Submits the lines, with enough of them open at once that the waiting queue never runs dry."""
         room = asyncio.Semaphore(2 * head.schedule.replicas * head.schedule.decode_batch + 16)
 
-        async def answer(line: Line) -> dict[str, Any]:
+        async def answer(line: PromptLine) -> dict[str, Any]:
             try:
                 if isinstance(line.request, InvalidRequest):
                     raise line.request
@@ -149,7 +149,7 @@ class _Job:
             result = await task
             if "error" in result:
                 self.failed += 1
-                if self.failed <= _MOST_LOGGED:
+                if self.failed <= _MAX_LOGGED:
                     log.error("%s", result["error"])
             else:
                 self.latencies_s.append(result["latency_s"])
@@ -181,7 +181,7 @@ def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
     """Refuses outputs that would overwrite an input or each other."""
     source = Path("/dev/stdin") if str(flags.input) == "-" else flags.input
     receipt = receipt_path(flags.output) if flags.output and flags.output.name else None
-    inputs = [source, *inputs_of(flags, settings)]
+    inputs = [source, *input_files(flags, settings)]
     check_outputs([flags.output, flags.stats], [*inputs, receipt])
     check_outputs([receipt if receipt and receipt.exists() else None], inputs)
     with suppress(OSError):
@@ -189,7 +189,7 @@ def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
             raise InvalidRequest(f"standard output leads to the input, {flags.input}")
 
 
-def _plan(deployment: Deployment, lines: Iterable[Line]) -> Plan:
+def _plan(deployment: Deployment, lines: Iterable[PromptLine]) -> Plan:
     is_given = deployment.settings.workload
     try:
         return deployment.plan(None if is_given else _survey(lines, deployment))

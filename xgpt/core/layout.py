@@ -12,11 +12,11 @@ from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.units import ceil_div
 
-MOST_WORKERS = 1024  # the maximum number of workers in a layout, over all replicas
+MAX_WORKERS = 1024  # the maximum number of workers in a layout, over all replicas
 
 # xgpt says "encode" for processing a prompt, which other systems call prefill.
 StageRole = Literal["encode+decode", "encode", "decode"]
-WorkerCount = Annotated[int, Field(ge=1, le=MOST_WORKERS)]
+WorkerCount = Annotated[int, Field(ge=1, le=MAX_WORKERS)]
 
 
 class Stage(Record):
@@ -74,14 +74,14 @@ class Layout(Record):
             if stages and placed != layers:
                 raise InvalidRequest(f"the schedule places {placed} layers in its {name}, but the model has {layers}")
         check_degree(spec, max(stage.tp for stage in self.all_stages))
-        if self.workers > MOST_WORKERS:
-            raise InvalidRequest(f"the schedule needs {self.workers} workers, and the limit is {MOST_WORKERS}")
+        if self.workers > MAX_WORKERS:
+            raise InvalidRequest(f"the schedule needs {self.workers} workers, and the limit is {MAX_WORKERS}")
 
 
 def check_degree(spec: ModelSpec, degree: int) -> None:
     """Raises `InvalidRequest` if the model is too narrow for this tensor-parallel degree."""
-    if degree > spec.most_degree:
-        raise InvalidRequest(f"a tensor-parallel degree of {degree} is more than the model's {spec.most_degree} heads")
+    if degree > spec.max_degree:
+        raise InvalidRequest(f"a tensor-parallel degree of {degree} is more than the model's {spec.max_degree} heads")
 
 
 def ranges(counts: Iterable[int]) -> list[range]:

@@ -40,7 +40,7 @@ class Pool:
         return self.pages * self.page_tokens
 
     @property
-    def longest(self) -> int:
+    def max_request_tokens(self) -> int:
         """Returns the maximum number of tokens that one request may hold."""
         pages = min(self.pages, self.scratch_pages) if self.scratch_holds_all else self.pages
         return pages * self.page_tokens
@@ -80,7 +80,7 @@ class Memory:
         """Returns whether stages with these tensor-parallel degrees can be placed on the hardware."""
         return True
 
-    def stage_rooms(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
+    def stage_memory_shares(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
         """Returns a number for each stage that is proportional to the memory of that stage's workers."""
         return degrees
 
@@ -268,11 +268,11 @@ class GPUMemory(ClusterMemory):
             total_bytes += 48 * OUTPUT_ROWS * self.spec.vocabulary
         return total_bytes
 
-    def most_pages(self, layout: Layout) -> int:
+    def max_pages(self, layout: Layout) -> int:
         """Returns how many pages fit into the free memory, ignoring `kv_limit_bytes`."""
         return replace(self, available_bytes=self.free_bytes, kv_limit_bytes=None).pool(layout).pages
 
-    def holds(self, *layouts: Layout) -> bool:
+    def fits_together(self, *layouts: Layout) -> bool:
         """Returns whether the layouts fit on the GPUs at the same time, each with its whole pool."""
         bytes_by_worker = Counter[int]()
         for layout in layouts:

@@ -87,6 +87,6 @@ class ModelSpec(Record):
         return f"{encoder}l{self.layers}-d{self.hidden}-{attention}-{feed_forward}-v{self.vocabulary}{embedding}"
 
     @property
-    def most_degree(self) -> int:
+    def max_degree(self) -> int:
         """Returns the maximum tensor-parallel degree. Every worker must get some part of every matrix."""
         return min(self.heads, self.feed_forward, self.vocabulary)

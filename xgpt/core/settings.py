@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from xgpt.core.layout import MOST_WORKERS, WorkerCount
+from xgpt.core.layout import MAX_WORKERS, WorkerCount
 from xgpt.core.model import DType
 from xgpt.core.record import Record
 from xgpt.core.schedule import Count, PolicyName, StepTokens, is_waa
@@ -56,7 +56,7 @@ class Pins(Record):
         return int(self.tp.partition(":")[2]) if self.tp and ":" in self.tp else None
 
     @property
-    def least_workers(self) -> int:
+    def min_workers(self) -> int:
         """Returns a lower bound on the number of workers that these pins need."""
         return (self.replicas or 1) * max(self.stages or 1, self.degree or 1, self.parallel_devices or 1)
 
@@ -123,8 +123,8 @@ class Settings(Pins):
             return "cuda:" + ",".join(indices)
         if not re.fullmatch(r"auto|cuda|cpu(:[1-9]\d{0,3})?", devices):
             raise ValueError(f"{devices!r} is not auto, cpu:N for N workers, or a list of GPUs as in cuda:0,1")
-        if int(devices.partition(":")[2] or 0) > MOST_WORKERS:
-            raise ValueError(f"{devices} is more than {MOST_WORKERS} workers")
+        if int(devices.partition(":")[2] or 0) > MAX_WORKERS:
+            raise ValueError(f"{devices} is more than {MAX_WORKERS} workers")
         return devices
 
     @model_validator(mode="after")

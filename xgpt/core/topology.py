@@ -46,7 +46,7 @@ class SpreadMemory(Memory):
         """Returns a `GPUMemory` that serves only to compute what a GPU worker needs."""
         return GPUMemory(self.spec, self.dtype, self.page_tokens, available_bytes=0, free_bytes=0)
 
-    def _own_bytes(self, part: Part) -> int:
+    def _device_fixed_bytes(self, part: Part) -> int:
         """Returns what one worker needs on its own device besides the KV pool."""
         memory = self._gpu_memory if self.on_gpus else self
         return memory._worker_fixed_bytes(part)
@@ -63,7 +63,7 @@ class SpreadMemory(Memory):
             return False
         return all(self.homes[group[0]] == self.homes[group[-1]] for group in groups)
 
-    def stage_rooms(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
+    def stage_memory_shares(self, replicas: int, degrees: Sequence[int]) -> Sequence[int]:
         """Returns the bytes that each stage can count on in every replica."""
         return [min(map(self._group_bytes, groups)) for groups in self.stage_devices(replicas, degrees)]
 
@@ -77,10 +77,10 @@ class SpreadMemory(Memory):
         if not self.allows(layout.replicas, [stage.tp for stage in layout.all_stages]):
             raise InvalidRequest(f"on {layout}, a tensor-parallel group would span machines")
         parts = place(self.spec, layout)
-        budgets = (WorkerBudget(part, self._own_bytes(part), self.rooms[part.worker]) for part in parts)
+        budgets = (WorkerBudget(part, self._device_fixed_bytes(part), self.rooms[part.worker]) for part in parts)
         return self._pool_within_budgets(layout, budgets)
 
-    def holds(self, old: Layout, new: Layout, pages: int) -> bool:
+    def fits_together(self, old: Layout, new: Layout, pages: int) -> bool:
         """Returns whether both layouts fit at the same time, each with twice `pages` pages in use.
 
         They never do on GPUs, where a pool is allocated in full and fills the device.
@@ -89,6 +89,6 @@ class SpreadMemory(Memory):
             return False
         bytes_by_worker = [0] * max(old.workers, new.workers)
         for part in place(self.spec, old) + place(self.spec, new):
-            bytes_by_worker[part.worker] += self._own_bytes(part) + 2 * pages * self.page_bytes(part)
+            bytes_by_worker[part.worker] += self._device_fixed_bytes(part) + 2 * pages * self.page_bytes(part)
         # The old layout may have been placed on other devices, so the smallest device counts.
         return max(bytes_by_worker) < USABLE_SHARE * min(self.rooms)

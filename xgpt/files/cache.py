@@ -20,7 +20,7 @@ def cache_path(kind: str, *key: object) -> Path:
     return folder / f"{kind}-{digest}.json"
 
 
-def recall(kind: type[StoredRecord], path: Path) -> StoredRecord | None:
+def read_cached(kind: type[StoredRecord], path: Path) -> StoredRecord | None:
     """Returns a cache entry, or None if it is missing or damaged."""
     try:
         return read_stored(kind, path)
@@ -28,7 +28,7 @@ def recall(kind: type[StoredRecord], path: Path) -> StoredRecord | None:
         return None
 
 
-def remember(value: Record, path: Path) -> None:
+def write_cached(value: Record, path: Path) -> None:
     """Writes a cache entry. A failure to write is only logged."""
     try:
         with file_errors("create", path.parent):

@@ -8,7 +8,7 @@ from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.settings import Settings
-from xgpt.files.stored import check_format, read_by_hand
+from xgpt.files.stored import check_format, read_toml_or_json
 
 FORMAT = 1  # the version of the settings file format
 
@@ -21,7 +21,7 @@ def read_config(path: Path) -> dict[str, Any]:
 
     Relative paths are resolved against the file's folder.
     """
-    data = read_by_hand(path)
+    data = read_toml_or_json(path)
     check_format(data, FORMAT, path)
     version = data.pop("format", FORMAT)
     if version != FORMAT:

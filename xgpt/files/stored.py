@@ -54,7 +54,7 @@ def _read_small(path: Path, kind: str) -> bytes:
     return raw
 
 
-def read_by_hand(path: Path) -> dict[str, Any]:
+def read_toml_or_json(path: Path) -> dict[str, Any]:
     """Reads a file that people write by hand. It is TOML, or JSON if it begins with a brace."""
     raw = _read_small(path, "TOML")
     try:

@@ -7,9 +7,9 @@ from xgpt.core.layout import Part, place
 from xgpt.core.schedule import PolicyName
 from xgpt.core.units import figure, format_bytes
 from xgpt.planning.search.planner import Candidate, Plan
-from xgpt.planning.search.space import MOST_RUNNING, requests_held
+from xgpt.planning.search.space import MAX_DECODE_BATCH, requests_held
 from xgpt.planning.search.timeline import busy_shares
-from xgpt.planning.search.verifier import worthwhile
+from xgpt.planning.search.verifier import last_worthwhile_row
 from xgpt.planning.simulation.replay import Work
 
 _WORK_LABELS: dict[Work, str] = {
@@ -130,8 +130,8 @@ def _describe_bottleneck(plan: Plan) -> str:
         return f"KV memory, which holds about {pool_requests} requests"
     if not plan.found_at or problem.pins.decode_batch:
         return f"the given decode batch of {decode_batch}"
-    if decode_batch >= MOST_RUNNING:
-        return f"the search's largest decode batch, {MOST_RUNNING}; --decode-batch allows more"
+    if decode_batch >= MAX_DECODE_BATCH:
+        return f"the search's largest decode batch, {MAX_DECODE_BATCH}; --decode-batch allows more"
     bound = _limiting_bound(plan)
     if bound:
         return f"--{FLAGS[bound]}, which holds the decode batch at {decode_batch}"
@@ -150,7 +150,7 @@ def _limiting_bound(plan: Plan) -> str | None:
         return tightest
     # The rows of a grid are decode batches, in increasing order.
     grid, (row, column) = plan.found_at
-    larger_batch_would_help = row < worthwhile(grid, column)
+    larger_batch_would_help = row < last_worthwhile_row(grid, column)
     return tightest if larger_batch_would_help and not bounds.rate_rps else None
 
 

@@ -38,8 +38,8 @@ typedef struct {
 
 int panel_columns(void) { return PANEL; }
 
-INLINE Inputs *inputs_of(const Product *p, int thread) { return (Inputs *)(p->per_thread + thread * p->thread_bytes); }
-INLINE Best *bests_of(const Product *p, int thread) { return (Best *)inputs_of(p, thread + 1) - p->rows; }
+INLINE Inputs *input_files(const Product *p, int thread) { return (Inputs *)(p->per_thread + thread * p->thread_bytes); }
+INLINE Best *bests_of(const Product *p, int thread) { return (Best *)input_files(p, thread + 1) - p->rows; }
 INLINE long pad_to_line(long width) { return divide_up(width, LINE) * LINE; }
 INLINE long panel_row_bytes(const Linear *layer) { return PANEL * (layer->dtype == INT16 ? 4 : bytes_of(layer->dtype)); }
 
@@ -105,7 +105,7 @@ static void product_item(const void *context, long item, int thread) {
     long tiles = divide_up(rows, is_int16 ? PAIR_ROWS : TILE_ROWS);
     long height = divide_up(rows, tiles);
     long row_bytes = panel_row_bytes(&layer);
-    Inputs *inputs = inputs_of(&p, thread);
+    Inputs *inputs = input_files(&p, thread);
     if (inputs->block != block) prepare_inputs(context, inputs, first_row, rows, height);
     inputs->block = block;
     const float *prepared = inputs->values + pad_to_line(layer.inputs);
@@ -170,7 +170,7 @@ static int run_product(Product *p) {
     p->per_thread = reserve_workspace(&workspace, threads * p->thread_bytes);
     if (!p->per_thread) return -1;
     for (int thread = 0; thread < threads; thread++) {
-        inputs_of(p, thread)->block = -1;
+        input_files(p, thread)->block = -1;
         for (long row = 0; !p->y && row < p->rows; row++) bests_of(p, thread)[row] = (Best){-INFINITY, 0};
     }
     parallel(product_item, p, divide_up(p->rows, p->block_rows) * p->panels);

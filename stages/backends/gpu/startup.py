@@ -18,7 +18,7 @@ from xgpt.stages.backends import selfcheck
 from xgpt.stages.backends.gpu import flash
 from xgpt.stages.backends.gpu.backend import FastKernels, GPUBackend
 from xgpt.stages.backends.gpu.pool import GPUPool
-from xgpt.stages.backends.interface import Backend, Sizes
+from xgpt.stages.backends.interface import Backend, ModelSizes
 
 _MIN_DOWNLOAD_BYTES = 2**24  # the minimum size of a pinned download buffer
 
@@ -32,7 +32,7 @@ def open_gpu(index: int) -> torch.device:
     return device
 
 
-def checked_backend(device: torch.device, dtype: DType, sizes: Sizes) -> tuple[Backend, list[Finding]]:
+def checked_backend(device: torch.device, dtype: DType, sizes: ModelSizes) -> tuple[Backend, list[Finding]]:
     """Returns a backend with the fast kernels that pass the self-check, and the finding for each kernel.
 
     Each kernel is checked alone, in an otherwise plain backend. Raises `Error` if a kernel leaves CUDA unusable.
@@ -110,7 +110,7 @@ def _pages_trial(backend: Backend, head_size: int) -> Iterator[Tensor]:
     yield pool.pages[:3]
 
 
-def _linear_unsupported_reason(capability_major: int, dtype: DType, sizes: Sizes) -> str | None:
+def _linear_unsupported_reason(capability_major: int, dtype: DType, sizes: ModelSizes) -> str | None:
     if dtype == "float32":
         return "float32 needs no widening"
     if dtype == "bfloat16" and capability_major < 8:

@@ -66,7 +66,7 @@ def test_a_slower_machine_gets_fewer_layers_and_a_far_slower_one_none():
 
 
 def test_layers_go_where_the_memory_is():
-    last_stage_bytes = memory()._own_bytes(place(SPEC, make_layout((29, 1)))[1])
+    last_stage_bytes = memory()._device_fixed_bytes(place(SPEC, make_layout((29, 1)))[1])
     rooms = (300 * last_stage_bytes, last_stage_bytes + 2**17)
     assert best(rooms=rooms, stages=2, policy="rra").schedule.stages[1].layers == 1
     with pytest.raises(InvalidRequest, match="too large"):
@@ -77,7 +77,7 @@ def test_layers_go_where_the_memory_is():
 def test_no_tensor_parallel_group_spans_machines(sizes, tp):
     spread = memory([home for home, size in enumerate(sizes) for _ in range(size)])
     for shape in shapes(spread, len(spread.homes), Pins(tp=tp)):
-        for part in place(SPEC, shape.roomy_layout(spread)):
+        for part in place(SPEC, shape.layout_by_memory(spread)):
             assert spread.homes[part.worker] == spread.homes[part.worker - part.rank]
 
 

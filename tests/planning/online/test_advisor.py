@@ -12,7 +12,7 @@ from xgpt.planning.costs.speed import Corrected, Slowness, Totals
 from xgpt.planning.online.advisor import Advisor
 from xgpt.planning.online.lengths import HISTORY
 from xgpt.planning.online.server_stats import ServerStats
-from xgpt.planning.search.planner import follow, plan
+from xgpt.planning.search.planner import plan, simulate_schedule
 from xgpt.planning.workloads.reading import named_workload
 
 
@@ -65,7 +65,7 @@ class FakeServer:
             for workers, by_degree in self.problem.costs.items()
         }
         real = replace(self.problem, workload=named_workload(task), costs=costs)
-        predicted = follow(real, self.schedule).best.predicted
+        predicted = simulate_schedule(real, self.schedule).best.predicted
         return predicted.latency_s, predicted.throughput_rps / plan(real).best.predicted.throughput_rps
 
 
@@ -124,11 +124,11 @@ def test_a_new_plan_keeps_the_pins():
 
 
 def test_a_bound_that_leaves_no_headroom_is_still_met():
-    lowest_s = follow(problem("fixed:64,200"), make_schedule((30,), decode_batch=1)).best.predicted.latency_s
+    lowest_s = simulate_schedule(problem("fixed:64,200"), make_schedule((30,), decode_batch=1)).best.predicted.latency_s
     server = FakeServer("fixed:64,200", 1.07 * lowest_s, schedule=make_schedule((30,), decode_batch=3))
     server.noise = 0
     assert server.run("fixed:64,200", 6) == 1
-    assert follow(server.problem, server.schedule).best.predicted.latency_s <= 1.07 * lowest_s
+    assert simulate_schedule(server.problem, server.schedule).best.predicted.latency_s <= 1.07 * lowest_s
 
 
 def test_a_swap_for_safety_that_failed_is_tried_again_even_without_a_queue():

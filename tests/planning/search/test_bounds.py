@@ -11,7 +11,7 @@ from tests.planning.problems import Roofline, problem, random_machine
 from tests.support import slow
 from xgpt import NoSchedule
 from xgpt.core.bounds import Bounds
-from xgpt.planning.search.planner import follow, plan
+from xgpt.planning.search.planner import plan, simulate_schedule
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_a_plan_is_within_its_bounds_and_one_percent_of_the_exhaustive_one(names
     bounds = Bounds(**delays, sla=sla, rate_rps=0.2 * alone.throughput_rps if has_rate else None)
     quick, slow = (plan(replace(case, bounds=bounds), exhaustive=exhaustive) for exhaustive in (False, True))
     assert quick.best.predicted.capacity_rps >= 0.99 * slow.best.predicted.capacity_rps
-    assert follow(quick.problem, quick.best.schedule).best.predicted == quick.best.predicted
+    assert simulate_schedule(quick.problem, quick.best.schedule).best.predicted == quick.best.predicted
     for found in filter(None, quick.by_policy.values()):
         assert bounds.strain(found.predicted) <= 1
         assert found.predicted.capacity_rps <= quick.best.predicted.capacity_rps
@@ -43,7 +43,7 @@ def test_with_a_rate_latency_includes_the_waiting_queue():
     alone = plan(problem("S", decode_batch=2, policy="rra"))
     rates = [share * alone.best.predicted.throughput_rps for share in (0.2, 0.6, 0.95)]
     cases = (replace(alone.problem, bounds=Bounds(rate_rps=rate)) for rate in rates)
-    latencies = [follow(case, alone.best.schedule).best.predicted.latency_s for case in cases]
+    latencies = [simulate_schedule(case, alone.best.schedule).best.predicted.latency_s for case in cases]
     assert latencies == sorted(latencies) and latencies[-1] > 2 * alone.best.predicted.latency_s
 
 

@@ -16,7 +16,7 @@ from xgpt.planning.search.space import grids
 from xgpt.planning.simulation.replay import Replay
 from xgpt.planning.simulation.simulator import simulate
 from xgpt.planning.workloads.arrivals import poisson
-from xgpt.planning.workloads.moments import Traffic
+from xgpt.planning.workloads.moments import WorkloadMoments
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.planning.workloads.workload import Workload
 
@@ -68,7 +68,7 @@ def test_the_decode_batch_follows_littles_law_and_not_the_papers_formula():
     schedule = make_schedule(encode_batch=8, decode_batch=100, decode_iterations=7)
     ends = [request.ended_s for request in islice(Replay(schedule, POOL, OneSecond(), lengths), 2400)]
     ended_a_cycle = 2000 / ((ends[-1] - ends[399]) / 8)
-    assert 100 / ended_a_cycle == pytest.approx(Traffic(workload).cycles(7), rel=0.02)
+    assert 100 / ended_a_cycle == pytest.approx(WorkloadMoments(workload).cycles(7), rel=0.02)
     assert 100 / ended_a_cycle > 1.3 / np.mean(1 / np.ceil(workload.outputs / 7))
 
 

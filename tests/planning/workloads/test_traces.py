@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.support import SHARED
 from xgpt import InvalidRequest
-from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.reading import read_workload
 from xgpt.planning.workloads.workload import Workload
 
@@ -23,7 +23,7 @@ def count_words(text, is_prompt):
 def read(tmp_path):
     def read(text, name="trace.csv", encoding="utf-8", **flags):
         (tmp_path / name).write_bytes(text.encode(encoding))
-        return read_workload(str(tmp_path / name), Flags(**flags), count_words)
+        return read_workload(str(tmp_path / name), ColumnFlags(**flags), count_words)
 
     return read
 
@@ -159,7 +159,7 @@ def test_the_sample_of_a_long_trace_keeps_its_means_and_correlation(count, seed,
     outputs = 1000 + direction * inputs + generator.integers(0, 200, count)
     rare = Workload("trace", np.where(generator.random(count) < 0.001, 60_000, inputs), outputs)
     assert np.mean(rare.sample, axis=0) == pytest.approx([rare.inputs.mean(), outputs.mean()], rel=0.03 + 150 / count)
-    assert max(map(sum, rare.sample)) <= rare.longest + 1
+    assert max(map(sum, rare.sample)) <= rare.max_request_tokens + 1
     paired = np.corrcoef(np.array(Workload("trace", inputs, outputs).sample).T)[0, 1]
     assert paired == pytest.approx(np.corrcoef(inputs, outputs)[0, 1], abs=0.01)
 

@@ -26,7 +26,7 @@ def test_a_small_sample_already_has_the_right_means():
 def test_clipping_changes_only_the_requests_that_do_not_fit(tokens):
     whole = named_workload("C2", 50)
     clipped, fits = whole.clipped(tokens), whole.inputs + whole.outputs - 1 <= tokens
-    assert clipped.longest <= tokens
+    assert clipped.max_request_tokens <= tokens
     assert min(clipped.inputs.min(), clipped.outputs.min()) >= 1
     assert (clipped.inputs == whole.inputs)[fits].all()
     assert (clipped.outputs == whole.outputs)[fits].all()

@@ -132,12 +132,14 @@ class ProfiledCosts:
             + dense_s(tokens)
         )
         if self._all_reduce_s:
-            all_reduces = sums_a_layer(has_encoder=bool(self._encoder_dense_s), encoding=bool(load.prompt_tokens))
+            all_reduces = all_reduces_per_layer(
+                has_encoder=bool(self._encoder_dense_s), encoding=bool(load.prompt_tokens)
+            )
             seconds += all_reduces * self._all_reduce_s(tokens)
         return seconds
 
 
-def sums_a_layer(has_encoder: bool, encoding: bool) -> int:
+def all_reduces_per_layer(has_encoder: bool, encoding: bool) -> int:
     """Returns the number of tensor-parallel all-reduces in a layer, which is one for each residual block.
 
     The decoder of an encoder-decoder model has a third block, its cross-attention.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xgpt.batching.load import StepLoad
 from xgpt.core.layout import shards
 from xgpt.core.model import ModelSpec
-from xgpt.planning.costs.model import Placement, sums_a_layer
+from xgpt.planning.costs.model import Placement, all_reduces_per_layer
 from xgpt.planning.costs.sheet import Sheet
 
 VALUE_BYTES = 2  # of a weight, an activation or a KV entry; a sheet's rates are for 16-bit types
@@ -83,7 +83,9 @@ class SheetCosts:
     def layer_s(self, load: StepLoad) -> float:
         tokens = load.tokens
         encoding = load.prompt_tokens > 0
-        all_reduces_s = sums_a_layer(self._spec.encoder_layers > 0, encoding) * self.sum_s(tokens * self._token_bytes)
+        all_reduces_s = all_reduces_per_layer(self._spec.encoder_layers > 0, encoding) * self.sum_s(
+            tokens * self._token_bytes
+        )
         return self.dense_s(tokens, encoding) + self.attention_s(load) + all_reduces_s
 
     def dense_s(self, tokens: float, encoding: bool = False) -> float:

@@ -11,10 +11,10 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.layout import MOST_WORKERS, WorkerCount
+from xgpt.core.layout import MAX_WORKERS, WorkerCount
 from xgpt.core.record import Record
 from xgpt.core.units import parse_bytes
-from xgpt.files.stored import parse_stored, read_by_hand
+from xgpt.files.stored import parse_stored, read_toml_or_json
 
 Rate = Annotated[float, Field(ge=1e6, le=1e20, strict=True)]  # bytes or operations per second
 Delay = Annotated[float, Field(ge=0, le=1, strict=True)]  # seconds
@@ -48,7 +48,7 @@ class LinkSpec(Record):
 class Network(LinkSpec):
     """Describes the links between machines. The rates are those of one network adapter."""
 
-    adapters: Annotated[int, Field(ge=1, le=MOST_WORKERS)]  # in each machine
+    adapters: Annotated[int, Field(ge=1, le=MAX_WORKERS)]  # in each machine
 
 
 class Sheet(Record):
@@ -96,7 +96,7 @@ def sheet_file(cluster: str) -> Path | None:
 
 def _read_user_sheet(path: Path) -> Sheet:
     """Reads a user's sheet. If its `like` key names a shipped sheet, that sheet supplies what the file leaves out."""
-    fields = read_by_hand(path)
+    fields = read_toml_or_json(path)
     if "like" in fields:
         shipped = _shipped_sheets()
         base_name = str(fields.pop("like")).lower()
@@ -120,7 +120,7 @@ def read_cluster(cluster: str) -> Sheet:
             f"unknown cluster {cluster!r}: there is no such file; give one, "
             f"or one of {', '.join(shipped)} with a count, as in a40:4"
         )
-    if count is not None and not 1 <= count <= MOST_WORKERS:
-        raise InvalidRequest(f"a cluster has 1 to {MOST_WORKERS} devices, not {count}")
+    if count is not None and not 1 <= count <= MAX_WORKERS:
+        raise InvalidRequest(f"a cluster has 1 to {MAX_WORKERS} devices, not {count}")
     sheet = _read_user_sheet(path) if path else Sheet.parse(shipped[name.lower()])
     return sheet.model_copy(update={"devices": count or sheet.devices})

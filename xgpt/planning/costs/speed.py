@@ -108,7 +108,7 @@ class Corrected:
         return self.costs.kv_transfer_s(tokens)
 
 
-def prices(profiled: Mapping[int, Mapping[int, object]], layout: Layout) -> bool:
+def has_costs_for(profiled: Mapping[int, Mapping[int, object]], layout: Layout) -> bool:
     """Returns whether a profile, keyed by workers and then by degree, has times for every stage of the layout."""
     return all(stage.tp in profiled.get(layout.workers, ()) for stage in layout.all_stages)
 

@@ -17,7 +17,7 @@ from xgpt.core.units import figure
 from xgpt.planning.costs.speed import Corrected, Slowness, Totals
 from xgpt.planning.online.lengths import TRUSTED, RecentTraffic, recent_traffic
 from xgpt.planning.online.server_stats import ServerStats
-from xgpt.planning.search.planner import Candidate, Plan, follow, plan
+from xgpt.planning.search.planner import Candidate, Plan, plan, simulate_schedule
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import Prediction
 
@@ -232,7 +232,7 @@ class Advisor:
         same_layout_best = _best_or_none(replace(problem, layout=layout))
         if not same_layout_best and self._is_at_risk:
             return best
-        same_layout_rps = _capacity_rps(same_layout_best or follow(problem, stats.schedule).best)
+        same_layout_rps = _capacity_rps(same_layout_best or simulate_schedule(problem, stats.schedule).best)
         needed_gain = max(MIN_GAIN, 1 + stats.load_s / 2 / COOLDOWN_S)
         if _capacity_rps(best) >= same_layout_rps * needed_gain:
             if stats.waiting:
@@ -264,11 +264,11 @@ def _first_attainable(wanted: Problem, schedule: Schedule) -> tuple[Problem, Can
 
     Returns that relaxation, the running schedule's prediction under it, and the search's best schedule, if any.
     """
-    current = follow(wanted, schedule).best
+    current = simulate_schedule(wanted, schedule).best
     simulated_rate_rps = wanted.bounds.rate_rps
     for problem in _relaxations(wanted):
         if problem.bounds.rate_rps != simulated_rate_rps:  # no other relaxation changes the prediction
-            current = follow(problem, schedule).best
+            current = simulate_schedule(problem, schedule).best
             simulated_rate_rps = problem.bounds.rate_rps
         best = _best_or_none(problem)
         if best or _strain(problem.bounds, current) <= 1:

@@ -14,10 +14,10 @@ import numpy as np
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.steps import SequenceState
 from xgpt.core.stats import percentile
-from xgpt.planning.workloads.workload import SAMPLE, Lengths, Workload
+from xgpt.planning.workloads.workload import SAMPLE_SIZE, Lengths, Workload
 
 HISTORY = 2000  # how many of the latest requests a server keeps
-LEAST_ENDED = 12  # no estimate is made from fewer ended requests
+MIN_ENDED = 12  # no estimate is made from fewer ended requests
 TRUSTED = 32  # an estimate from fewer requests may make a plan more cautious, but not bolder
 CHANGE_SCORE = 4.3  # standard deviations by which the latest ranks must stand out; chance does so about once in 1,000
 _FEW = 300  # among fewer requests, the longest says too little about the 99th percentile
@@ -66,7 +66,7 @@ def completed(requests: Sequence[RequestStats]) -> Lengths:
     """
     outputs = np.array([request.output for request in requests])
     final = sorted(request.output for request in requests if request.ended)
-    tail_start = final[-LEAST_ENDED]
+    tail_start = final[-MIN_ENDED]
     longest_ended = final[-1]
     ended_in_tail = len(final) - bisect_right(final, tail_start)
     tokens_per_end = np.maximum(outputs - tail_start, 0).sum() / max(1, ended_in_tail)
@@ -117,7 +117,7 @@ def recent_traffic(requests: Sequence[RequestStats]) -> RecentTraffic | None:
 
     `requests` are in the order in which they started.
     """
-    while sum(request.ended for request in requests) >= LEAST_ENDED:
+    while sum(request.ended for request in requests) >= MIN_ENDED:
         prompts = np.array([request.prompt for request in requests])
         outputs = completed(requests)
         score, index = max(_change_point(prompts), _change_point(outputs))
@@ -125,7 +125,7 @@ def recent_traffic(requests: Sequence[RequestStats]) -> RecentTraffic | None:
             requests = requests[index:]
             continue
         if len(requests) < _FEW:
-            picks = np.random.default_rng(0).permutation(SAMPLE) % len(requests)
+            picks = np.random.default_rng(0).permutation(SAMPLE_SIZE) % len(requests)
             prompts = prompts[picks]
             outputs = _with_tail(outputs[picks], requests)
         return RecentTraffic(Workload("recent traffic", prompts, outputs), len(requests))

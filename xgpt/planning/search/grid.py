@@ -31,7 +31,7 @@ def geometric_sizes(maximum: int, growth: float) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True)
-class Setting:
+class GridSetup:
     """Holds what all points of a grid share: a layout's timing and KV pool, and a number of micro-batches.
 
     The grids of different policies share one setting, and so the prices that its `steady_state` has cached.
@@ -51,7 +51,7 @@ class Grid:
     without another variable has a single column, whose value is 0.
     """
 
-    def __init__(self, problem: Problem, policy: PolicyName, setting: Setting, batches: Sequence[int]) -> None:
+    def __init__(self, problem: Problem, policy: PolicyName, setting: GridSetup, batches: Sequence[int]) -> None:
         self.problem = problem
         self.policy = policy
         self.setting = setting
@@ -153,7 +153,7 @@ class RRAGrid(Grid):
     B_D from B_E instead, but under a tight bound less than one request ends in a cycle, which no integer B_E expresses.
     """
 
-    def __init__(self, problem: Problem, policy: PolicyName, setting: Setting, batches: Sequence[int]) -> None:
+    def __init__(self, problem: Problem, policy: PolicyName, setting: GridSetup, batches: Sequence[int]) -> None:
         super().__init__(problem, policy, setting, batches)
         pins = problem.pins
         traffic = problem.traffic
@@ -181,7 +181,7 @@ class RRAGrid(Grid):
         if pinned := self.problem.pins.decode_iterations:
             return [pinned]
         traffic = self.problem.traffic
-        maximum = min(MAX_DECODE_ITERATIONS, traffic.most_decodes)
+        maximum = min(MAX_DECODE_ITERATIONS, traffic.max_decodes)
         values = set(geometric_sizes(maximum, 1.25))
         # These are just enough for a long request to end within 1 to 6 cycles, which spares it one more encode phase.
         for cycles in range(1, 7):

@@ -54,7 +54,7 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
     all_grids = list(grids(problem))
     if not all_grids:
         raise InvalidRequest(
-            f"no layout has room for the workload's longest request, {problem.workload.longest} tokens"
+            f"no layout has room for the workload's longest request, {problem.workload.max_request_tokens} tokens"
         )
     verifier = Verifier(problem)
     candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive)
@@ -85,7 +85,7 @@ def passing_schedule(problem: Problem) -> Schedule | None:
     return best.schedule if best else None
 
 
-def follow(problem: Problem, schedule: Schedule) -> Plan:
+def simulate_schedule(problem: Problem, schedule: Schedule) -> Plan:
     """Simulates a given schedule and returns it as a plan, whether or not it meets the bounds."""
     pool = problem.memory.pool(schedule)
     timing = problem.timing(schedule)

@@ -10,7 +10,7 @@ from xgpt.core.memory import Memory
 from xgpt.core.settings import Pins
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import Timing
-from xgpt.planning.workloads.moments import Traffic
+from xgpt.planning.workloads.moments import WorkloadMoments
 from xgpt.planning.workloads.workload import Workload
 
 
@@ -35,9 +35,9 @@ class Problem:
         return Timing(self.memory, layout, self.costs[layout.workers], self.bounds.ttft_s)
 
     @cached_property
-    def traffic(self) -> Traffic:
+    def traffic(self) -> WorkloadMoments:
         """The workload's length statistics, which the closed form uses."""
-        return Traffic(self.workload, has_encoder=self.memory.spec.encoder_layers > 0)
+        return WorkloadMoments(self.workload, has_encoder=self.memory.spec.encoder_layers > 0)
 
     @cached_property
     def scenarios(self) -> list[Workload]:

@@ -14,7 +14,7 @@ from xgpt.core.errors import BoundTooTight, NoSchedule
 from xgpt.planning.search.candidates import best_candidates
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.search.verifier import SimulatedPoint, Verifier, worthwhile
+from xgpt.planning.search.verifier import SimulatedPoint, Verifier, last_worthwhile_row
 
 MAX_TRIES = 12  # schedules that are simulated for each bound
 _RATE_MARGIN = 1.25  # a batch needs this many times the arrival rate in throughput to keep the waiting queue short
@@ -29,7 +29,7 @@ def verify_lowest_delays(verifier: Verifier, problem: Problem, grids: list[Grid]
     tried = []
     if rate_rps:
         for _, grid, (_, column) in best_candidates(grids, Bounds())[:2]:
-            tried.append(verifier.verify(grid, (worthwhile(grid, column), column)))
+            tried.append(verifier.verify(grid, (last_worthwhile_row(grid, column), column)))
     for delay_name in problem.tight_bounds.given:
         tried += _verify_lowest(verifier, grids, delay_name, rate_rps)
     return tried
@@ -49,7 +49,7 @@ def _verify_lowest(verifier: Verifier, grids: list[Grid], delay_name: str, rate_
         if grid.traits <= covered_traits:
             continue
         covered_traits |= grid.traits
-        row = worthwhile(grid, column) if rate_rps else 0
+        row = last_worthwhile_row(grid, column) if rate_rps else 0
         simulated = verifier.verify(grid, (row, column))
         tried.append(simulated)
         delay_s = getattr(simulated.trial.delays, delay_name)

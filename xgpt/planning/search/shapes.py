@@ -17,7 +17,7 @@ from xgpt.core.schedule import CONTROLS, PolicyName, applies, is_waa
 from xgpt.core.settings import Pins
 from xgpt.core.tensors import whole
 
-MOST_DEGREE = 8  # the highest degree that is searched, unless a higher one is pinned
+MAX_TP_DEGREE = 8  # the highest degree that is searched, unless a higher one is pinned
 # A replica of whole machines gains nothing by growing once its memory is this many times the model's weights.
 AMPLE_MEMORY_FACTOR = 4
 
@@ -42,10 +42,10 @@ class Shape(NamedTuple):
             stages=_stages(layers, self.decoder),
         )
 
-    def roomy_layout(self, memory: Memory) -> Layout:
+    def layout_by_memory(self, memory: Memory) -> Layout:
         """Returns the layout in which each stage holds layers in proportion to its memory."""
         spec = memory.spec
-        layer_costs = [1 / room for room in memory.stage_rooms(self.replicas, self.degrees)]
+        layer_costs = [1 / room for room in memory.stage_memory_shares(self.replicas, self.degrees)]
         encoder_stages = len(self.encoder)
         encoder_layers = share_layers(spec.encoder_layers or spec.layers, layer_costs[:encoder_stages])
         return self.layout(encoder_layers, share_layers(spec.layers, layer_costs[encoder_stages:]))
@@ -143,7 +143,7 @@ def _degrees(memory: Memory, replica_workers: int, pins: Pins) -> list[int]:
     """Returns the degrees to search. Each takes time to profile, so only powers of two and divisors are tried."""
     if pins.degree:
         return [pins.degree]
-    maximum = min(replica_workers, memory.spec.most_degree, MOST_DEGREE)
+    maximum = min(replica_workers, memory.spec.max_degree, MAX_TP_DEGREE)
     degrees = [degree for degree in range(1, maximum + 1) if degree.bit_count() == 1 or replica_workers % degree == 0]
     if memory.machine_workers:
         # A device sheet's timings are for heads that are shared out evenly, as GPU engines have them.

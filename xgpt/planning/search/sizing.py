@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 
-from xgpt.core.layout import MOST_WORKERS
+from xgpt.core.layout import MAX_WORKERS
 from xgpt.core.schedule import Schedule
 from xgpt.planning.search.planner import passing_schedule
 from xgpt.planning.search.problem import Problem
@@ -28,7 +28,7 @@ def devices_needed(problem_for: Callable[[int], Problem], minimum: int, enough: 
 
     doublings = []
     count = minimum
-    while count <= MOST_WORKERS:
+    while count <= MAX_WORKERS:
         doublings.append(count)
         count *= 2
 

@@ -14,17 +14,17 @@ from xgpt.core.schedule import PolicyName, is_waa
 from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import placed_costs
-from xgpt.planning.search.grid import Grid, RRAGrid, Setting, geometric_sizes
+from xgpt.planning.search.grid import Grid, GridSetup, RRAGrid, geometric_sizes
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import Shape, policies, shapes, share_layers
 from xgpt.planning.simulation.closed_form import SteadyState
 
-MOST_RUNNING = 1024  # the largest decode batch that is searched, unless a larger one is pinned
+MAX_DECODE_BATCH = 1024  # the largest decode batch that is searched, unless a larger one is pinned
 _BATCH_GROWTH = 1.06  # the ratio between the decode batches of two neighbouring rows of a grid
 _MAX_WAVES = 16  # decode batches that cut a job into up to this many equal waves get rows of their own
 
 # Builds settings on its first call. Placing layers takes time, and WAA never asks for most of its possible shapes.
-_LazySettings = Callable[[], list[Setting]]
+_LazySettings = Callable[[], list[GridSetup]]
 
 
 def grids(problem: Problem) -> Iterator[Grid]:
@@ -66,7 +66,7 @@ def _grids_on_shapes(problem: Problem, same_replicas: list[Shape], costs: Mappin
                 yield _grid(problem, policy, setting)
 
 
-def _grid(problem: Problem, policy: PolicyName, setting: Setting) -> Grid:
+def _grid(problem: Problem, policy: PolicyName, setting: GridSetup) -> Grid:
     grid_type = RRAGrid if policy == "rra" else Grid
     return grid_type(problem, policy, setting, _decode_batches(problem, setting))
 
@@ -91,7 +91,7 @@ def _waa_grids(
         return next((encoders for encoders in nearest_first if batch <= max_batch(encoders)), None)
 
     pinned = problem.pins.decode_batch
-    all_batches = [pinned] if pinned else geometric_sizes(MOST_RUNNING, _BATCH_GROWTH)
+    all_batches = [pinned] if pinned else geometric_sizes(MAX_DECODE_BATCH, _BATCH_GROWTH)
     chosen: set[int] = set()
     for batch in all_batches:
         encoders = encoders_for(batch)
@@ -133,12 +133,12 @@ def _encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: fl
     return encoder_bytes / (encoder_bytes + decoder_bytes)
 
 
-def _decode_batches(problem: Problem, setting: Setting) -> list[int]:
+def _decode_batches(problem: Problem, setting: GridSetup) -> list[int]:
     """Returns the decode batches to search, in rising order, up to what the KV pool holds and a job can fill."""
     if problem.pins.decode_batch:
         return [problem.pins.decode_batch]
     wave_batches = equal_wave_batches(problem, setting.timing.layout.replicas)
-    maximum = min(MOST_RUNNING, requests_held(problem, setting.pool))
+    maximum = min(MAX_DECODE_BATCH, requests_held(problem, setting.pool))
     if wave_batches:
         maximum = min(maximum, max(wave_batches))
     return sorted({*geometric_sizes(maximum, _BATCH_GROWTH), *(batch for batch in wave_batches if batch <= maximum)})
@@ -163,7 +163,7 @@ def requests_held(problem: Problem, pool: Pool) -> int:
     return max(1, int(pool.tokens / (problem.traffic.context + 1.5 * pool.page_tokens)))
 
 
-def _settings_of_shapes(problem: Problem, group: Iterable[Shape], costs: Mapping[int, Costs]) -> list[Setting]:
+def _settings_of_shapes(problem: Problem, group: Iterable[Shape], costs: Mapping[int, Costs]) -> list[GridSetup]:
     settings = []
     for shape in group:
         for layout, pool in _layouts(problem, shape, costs):
@@ -171,7 +171,7 @@ def _settings_of_shapes(problem: Problem, group: Iterable[Shape], costs: Mapping
     return settings
 
 
-def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[Setting]:
+def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[GridSetup]:
     """Returns a setting for each number of micro-batches that is worth trying on the layout."""
     stages = len(layout.stages)
     if problem.pins.micro_batches:
@@ -181,7 +181,7 @@ def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[Setting]:
     else:
         counts = sorted({1, math.ceil(stages / 2), stages, stages + 1})
     timing = problem.timing(layout)
-    return [Setting(timing, pool, count, SteadyState(problem.traffic, timing, count)) for count in counts]
+    return [GridSetup(timing, pool, count, SteadyState(problem.traffic, timing, count)) for count in counts]
 
 
 def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> list[tuple[Layout, Pool]]:
@@ -189,7 +189,7 @@ def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> list
 
     Layers are balanced by time. Only if no such layout has room are they shared out by memory.
     """
-    by_memory = shape.roomy_layout(problem.memory)
+    by_memory = shape.layout_by_memory(problem.memory)
     if isinstance(problem.memory, SpreadMemory):  # its machines may differ in speed
         stage_costs = placed_costs(problem.memory, by_memory, costs)
     else:
@@ -199,7 +199,7 @@ def _layouts(problem: Problem, shape: Shape, costs: Mapping[int, Costs]) -> list
 
 def _with_room(problem: Problem, layouts: list[Layout]) -> list[tuple[Layout, Pool]]:
     """Returns the layouts that fit in memory and whose KV pool holds the longest request, each with that pool."""
-    needed_tokens = problem.workload.longest
+    needed_tokens = problem.workload.max_request_tokens
     if problem.memory.spec.encoder_layers:
         needed_tokens += 1  # the decoder's start token
     fitting = []
@@ -208,7 +208,7 @@ def _with_room(problem: Problem, layouts: list[Layout]) -> list[tuple[Layout, Po
             pool = problem.memory.pool(layout)
         except InvalidRequest:  # not even one page fits beside the weights
             continue
-        if pool.longest >= needed_tokens:
+        if pool.max_request_tokens >= needed_tokens:
             fitting.append((layout, pool))
     return fitting
 

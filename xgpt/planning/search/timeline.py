@@ -9,7 +9,7 @@ from xgpt.planning.search.planner import Plan
 from xgpt.planning.simulation.replay import BusySpan, Replay, Work
 from xgpt.planning.simulation.simulator import experiment
 
-MOST_SPANS = 100_000
+MAX_SPANS = 100_000
 
 
 class _Full(Exception):
@@ -38,13 +38,13 @@ def _run(plan: Plan, *, skips: bool, max_spans: int) -> tuple[Replay, list[BusyS
 
 
 def spans(plan: Plan) -> list[BusySpan]:
-    """Returns a span for each step in each stage, up to `MOST_SPANS`."""
-    return _run(plan, skips=False, max_spans=MOST_SPANS)[1]
+    """Returns a span for each step in each stage, up to `MAX_SPANS`."""
+    return _run(plan, skips=False, max_spans=MAX_SPANS)[1]
 
 
 def busy_shares(plan: Plan) -> list[dict[Work, float]]:
     """Returns, for each stage, the share of the time that it spends on each kind of work, as a mean over replicas."""
-    replay, recorded = _run(plan, skips=True, max_spans=4 * MOST_SPANS)
+    replay, recorded = _run(plan, skips=True, max_spans=4 * MAX_SPANS)
     shares: list[dict[Work, float]] = [defaultdict(float) for _ in plan.best.schedule.all_stages]
     total_s = max(span.start_s + span.busy_s for span in recorded) * replay.batcher.schedule.replicas
     for span in recorded:

@@ -9,7 +9,7 @@ import numpy as np
 
 from xgpt.core.schedule import PolicyName, Schedule, is_waa
 from xgpt.planning.search.branch_and_bound import Point
-from xgpt.planning.search.grid import Grid, Setting
+from xgpt.planning.search.grid import Grid, GridSetup
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.space import equal_wave_batches
 from xgpt.planning.simulation.closed_form import Estimate
@@ -27,7 +27,7 @@ MAX_ROWS_AT_RATE = 3  # the decode batches of one column that are simulated unde
 class ScheduleTrial:
     """Simulates one schedule in every scenario of the workload. Each simulation runs when it is first needed."""
 
-    def __init__(self, problem: Problem, schedule: Schedule, setting: Setting) -> None:
+    def __init__(self, problem: Problem, schedule: Schedule, setting: GridSetup) -> None:
         self._problem = problem
         self._schedule = schedule
         self._pool = setting.pool
@@ -139,7 +139,7 @@ class Verifier:
 
     def tune_batch(self, grid: Grid, column: int) -> None:
         """Simulates rows of one column, in search of the largest worthwhile decode batch that passes."""
-        estimates = [grid.price((row, column)) for row in range(worthwhile(grid, column) + 1)]
+        estimates = [grid.price((row, column)) for row in range(last_worthwhile_row(grid, column) + 1)]
         if self._bounds.rate_rps:
             self._tune_batch_at_rate(grid, column, estimates)
         else:
@@ -257,7 +257,7 @@ def _simulated_over_estimated(tried: SimulatedPoint) -> list[float]:
     return [actual / expected if expected else 1 for actual, expected in zip(simulated, estimated, strict=True)]
 
 
-def worthwhile(grid: Grid, column: int) -> int:
+def last_worthwhile_row(grid: Grid, column: int) -> int:
     """Returns the last row of a column that is worth trying. A larger decode batch would only add latency.
 
     For a finite job that is the grid's last row: the job's last wave counts too, and the closed form ignores it.

@@ -12,7 +12,7 @@ Terms, with the paper's symbols:
 - S_D is the mean number of decode steps of a request, `Traffic.decodes`.
 
 Delays are estimated for the requests that a bound is hardest on: latency for an answer of 99th-percentile length
-(`Traffic.tail_decodes`), and time per output token for a short answer (`Traffic.few_decodes`), which has the fewest
+(`Traffic.tail_decodes`), and time per output token for a short answer (`Traffic.short_decodes`), which has the fewest
 tokens to spread an interruption over.
 """
 
@@ -27,7 +27,7 @@ from xgpt.batching.load import StepLoad
 from xgpt.batching.phased import encode_steps
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.planning.costs.timing import Timing
-from xgpt.planning.workloads.moments import Traffic
+from xgpt.planning.workloads.moments import WorkloadMoments
 
 # When the steps in a pipeline differ in size, it loses this share of the largest step's excess over the mean step.
 # The value was observed in the event simulator.
@@ -58,7 +58,7 @@ class _MixedFlow(NamedTuple):
 class SteadyState:
     """Estimates one replica of a layout under each policy, for a fixed number of micro-batches."""
 
-    def __init__(self, traffic: Traffic, timing: Timing, micro_batches: int) -> None:
+    def __init__(self, traffic: WorkloadMoments, timing: Timing, micro_batches: int) -> None:
         self._traffic = traffic
         self._timing = timing
         self._micro_batches = micro_batches
@@ -96,7 +96,7 @@ class SteadyState:
 
         # A short answer is delayed by the prompts that replace finished requests, or by the rest of its own phase.
         prompts_per_token = max(
-            self._unlucky_prompts((min_rows - 1) / max(1, traffic.decodes)), (min_encoded - 1) / traffic.few_decodes
+            self._unlucky_prompts((min_rows - 1) / max(1, traffic.decodes)), (min_encoded - 1) / traffic.short_decodes
         )
         return Estimate(throughput_rps, latency_s, ttft_s, iteration_s + prompts_per_token * prompt_s)
 
@@ -120,7 +120,7 @@ class SteadyState:
         if self._timing.has_encoder:
             return Estimate(throughput_rps, latency_s, self._ttft_s(phase_s, iteration_s), iteration_s)
         # The first step's requests have their first token, and then wait for the rest of the encode phase.
-        tpot_s = iteration_s + (phase_s - step_s) / traffic.few_decodes
+        tpot_s = iteration_s + (phase_s - step_s) / traffic.short_decodes
         return Estimate(throughput_rps, latency_s, self._ttft_s(step_s, iteration_s), tpot_s)
 
     def waa(self, batch: int, encode_batch: int) -> Estimate:
@@ -158,7 +158,7 @@ class SteadyState:
         )
         token_s = iteration_s(rows)
         latency_s = until_decoding_s + (traffic.tail_decodes + waited_iterations) * token_s
-        tpot_s = token_s + (until_decoding_s - encode_s + waited_iterations * token_s) / traffic.few_decodes
+        tpot_s = token_s + (until_decoding_s - encode_s + waited_iterations * token_s) / traffic.short_decodes
         return Estimate(throughput_rps(rows), latency_s, self._ttft_s(encode_s, token_s), tpot_s)
 
     def mixed(self, batch: int, encode_batch: int | None, step_tokens: int | None) -> Estimate:
@@ -262,7 +262,7 @@ class SteadyState:
 
         That is 1.5 standard deviations above the mean, for a Poisson count that is averaged over a short answer.
         """
-        return mean_prompts + 1.5 * math.sqrt(mean_prompts / self._traffic.few_decodes)
+        return mean_prompts + 1.5 * math.sqrt(mean_prompts / self._traffic.short_decodes)
 
     def _prompt_load(self, requests: float) -> StepLoad:
         """Returns the load of a step that encodes this many average prompts."""

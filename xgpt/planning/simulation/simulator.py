@@ -14,10 +14,10 @@ from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.simulation.replay import Replay, SimulatedRequest
-from xgpt.planning.workloads.arrivals import STRETCH, Arrival, poisson, traced
+from xgpt.planning.workloads.arrivals import MIN_ARRIVALS, Arrival, poisson, traced
 from xgpt.planning.workloads.workload import Workload
 
-MOST_SHARING = 4  # at most this many replicas are simulated behind one queue; more would share it a little better
+MAX_SHARING = 4  # at most this many replicas are simulated behind one queue; more would share it a little better
 _NO_BOUNDS = Bounds()
 
 
@@ -79,7 +79,7 @@ def experiment(
     """
     arrivals: Iterator[Arrival]
     if rate_rps:
-        replicas = min(schedule.replicas, MOST_SHARING)
+        replicas = min(schedule.replicas, MAX_SHARING)
         share = replicas / schedule.replicas
         if workload.rate_rps:
             arrivals = traced(workload, rate_rps, capacity(), share)
@@ -145,7 +145,7 @@ def at_rate(
     if workload.rate_rps:
         return _delays(list(replay), sla, queueing=True)
     requests = replay.requests
-    timed = STRETCH
+    timed = MIN_ARRIVALS
     first_open = 0  # every request before this one has ended
     for _ in replay:
         timed = max(timed, 4 * replay.batcher.running)

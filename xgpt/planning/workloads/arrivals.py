@@ -6,11 +6,11 @@ from itertools import accumulate, cycle
 import numpy as np
 from numpy.typing import NDArray
 
-from xgpt.planning.workloads.workload import SAMPLE, Workload
+from xgpt.planning.workloads.workload import SAMPLE_SIZE, Workload
 
 Arrival = tuple[int, int, float]  # input tokens, output tokens, and the arrival time in seconds
 
-STRETCH = 2 * SAMPLE  # the minimum number of arrivals on which a schedule is verified
+MIN_ARRIVALS = 2 * SAMPLE_SIZE  # the minimum number of arrivals on which a schedule is verified
 _MAX_STRETCH = 6000  # the maximum number of a trace's arrivals that are simulated
 # Tokens are only a rough measure of work, so a period counts as busy if it would be on a server this much slower.
 _SAFETY_SLOWDOWN = 1.25
@@ -24,7 +24,7 @@ def poisson(workload: Workload, rate_rps: float) -> Iterator[Arrival]:
     The gaps between arrivals are evenly spaced quantiles of the exponential distribution, shuffled. They have the
     right mean, which a random draw of this size would not have.
     """
-    unit_gaps = -np.log((np.arange(STRETCH) + 0.5) / STRETCH)
+    unit_gaps = -np.log((np.arange(MIN_ARRIVALS) + 0.5) / MIN_ARRIVALS)
     gaps_s = np.random.default_rng(_TYPICAL_SEED).permutation(unit_gaps) / rate_rps
     times_s = accumulate(cycle(gaps_s.tolist()), initial=0.0)
     return ((*lengths, time_s) for lengths, time_s in zip(cycle(workload.sample), times_s))
@@ -57,7 +57,7 @@ def _busiest_stretch(work_s: NDArray[np.float64], times_s: NDArray[np.float64], 
     """
     backlog_s = _backlog_s(work_s * _SAFETY_SLOWDOWN, times_s)
     delays_s = backlog_s + work_s
-    worst_start, worst_stop = _worst_window(delays_s, round(STRETCH / share))
+    worst_start, worst_stop = _worst_window(delays_s, round(MIN_ARRIVALS / share))
 
     # These requests find the server idle. The end of the trace counts as idle too.
     idle = np.flatnonzero(np.append(backlog_s, 0) == 0)

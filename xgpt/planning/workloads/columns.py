@@ -33,7 +33,7 @@ _PATTERNS = {
 }
 
 
-class Flags(NamedTuple):
+class ColumnFlags(NamedTuple):
     """Holds the values of --input-column, --output-column and --time-column."""
 
     input: str | None = None
@@ -72,7 +72,7 @@ def is_conversation_column(name: str) -> bool:
     return bool(re.fullmatch(_CONVERSATION, leaf_name(name)))
 
 
-def matching_columns(names: Sequence[str], role: str, flags: Flags) -> list[int]:
+def matching_columns(names: Sequence[str], role: str, flags: ColumnFlags) -> list[int]:
     """Returns the indices of the columns that match the user's flag for a role, or else its best matching pattern."""
     if given := flags.column_for(role):
         wanted = _normalize(given)
@@ -85,7 +85,7 @@ def matching_columns(names: Sequence[str], role: str, flags: Flags) -> list[int]
     return []
 
 
-def has_lengths(names: Sequence[str], flags: Flags) -> bool:
+def has_lengths(names: Sequence[str], flags: ColumnFlags) -> bool:
     """Returns whether the columns give both an input and an output. A conversation contains its own output."""
     inputs = matching_columns(names, "input", flags)
     if not inputs:
@@ -95,7 +95,7 @@ def has_lengths(names: Sequence[str], flags: Flags) -> bool:
     return bool(matching_columns(names, "output", flags))
 
 
-def choose_columns(names: Sequence[str], flags: Flags) -> dict[str, int]:
+def choose_columns(names: Sequence[str], flags: ColumnFlags) -> dict[str, int]:
     """Returns the column index of each role that is present.
 
     Raises `InvalidRequest` if a role that is needed is missing or ambiguous. Other such roles are left out.
@@ -118,7 +118,7 @@ def choose_columns(names: Sequence[str], flags: Flags) -> dict[str, int]:
     return chosen
 
 
-def _missing_column_error(names: Sequence[str], role: str, flags: Flags) -> InvalidRequest:
+def _missing_column_error(names: Sequence[str], role: str, flags: ColumnFlags) -> InvalidRequest:
     listed = ", ".join(repr(name[:40]) for name in names[:12])
     if given := flags.column_for(role):
         return InvalidRequest(f"there is no column {given!r} among {listed}")

@@ -8,7 +8,7 @@ from xgpt.core.stats import percentile
 from xgpt.planning.workloads.workload import Workload
 
 
-class Traffic:
+class WorkloadMoments:
     """Holds means and percentiles of the prompt lengths and decode steps in a workload's sample."""
 
     def __init__(self, workload: Workload, *, has_encoder: bool = False) -> None:
@@ -24,10 +24,10 @@ class Traffic:
         self.prompt_pairs = float((prompts * (prompts + 1) / 2).mean())  # the mean query-key pairs of a prompt
 
         self.decodes = float(decodes.mean())  # the mean decode steps of a request
-        self.most_decodes = int(decodes.max())
+        self.max_decodes = int(decodes.max())
         self.tail_decodes = percentile(decodes.tolist(), 99)
         # The decode steps of a short answer, whose time per token suffers most from a stall.
-        self.few_decodes = percentile(decodes[decodes > 0].tolist() or [1], 3)
+        self.short_decodes = percentile(decodes[decodes > 0].tolist() or [1], 3)
 
         # The mean context length of a running request. Long requests run for more steps, so they weigh more.
         summed_context = float((decodes * (prompts + (decodes + 1) / 2)).mean())

@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.files.stored import parse_stored, read_by_hand
+from xgpt.files.stored import parse_stored, read_toml_or_json
 from xgpt.files.text import TextFile, from_json, open_text
-from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.distributions import Distributions, tasks
 from xgpt.planning.workloads.texts import TokenCounter
 from xgpt.planning.workloads.trace import read_trace
-from xgpt.planning.workloads.workload import SAMPLE, Workload
+from xgpt.planning.workloads.workload import SAMPLE_SIZE, Workload
 
-_NO_FLAGS = Flags()
+_NO_FLAGS = ColumnFlags()
 _FIXED_LENGTHS = re.compile(r"fixed:\s*([1-9]\d{0,6})\s*,\s*([1-9]\d{0,6})")
 
 
-def named_workload(name: str, count: int = SAMPLE, seed: int = 0) -> Workload:
+def named_workload(name: str, count: int = SAMPLE_SIZE, seed: int = 0) -> Workload:
     """Returns `count` requests of one of the paper's tasks, or of the lengths in a name of the form fixed:IN,OUT."""
     if fixed := _FIXED_LENGTHS.fullmatch(name.strip().lower()):
         return Workload(name, np.full(count, int(fixed[1])), np.full(count, int(fixed[2])))
@@ -42,7 +42,7 @@ def workload_file(name: str) -> Path | None:
 def _read_distributions(file: TextFile) -> Distributions | None:
     """Returns the contents of a distribution file in TOML or JSON, or None for any other file."""
     if file.path.suffix.lower() == ".toml":
-        return parse_stored(Distributions, read_by_hand(file.path), file.path, "distribution file")
+        return parse_stored(Distributions, read_toml_or_json(file.path), file.path, "distribution file")
     with suppress(TypeError, KeyError, AttributeError):  # these mean that the file has another structure
         data = from_json(file.start(4096))
         if {"mean", "distribution"} & data["input"].keys():
@@ -51,7 +51,11 @@ def _read_distributions(file: TextFile) -> Distributions | None:
 
 
 def read_workload(
-    name: str, flags: Flags = _NO_FLAGS, count_tokens: TokenCounter | None = None, count: int = SAMPLE, seed: int = 0
+    name: str,
+    flags: ColumnFlags = _NO_FLAGS,
+    count_tokens: TokenCounter | None = None,
+    count: int = SAMPLE_SIZE,
+    seed: int = 0,
 ) -> Workload:
     """Returns the workload that a value of --workload stands for.
 

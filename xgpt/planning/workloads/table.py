@@ -9,7 +9,7 @@ from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TITLE_LINES, Header, TextFile, column_name, from_json
-from xgpt.planning.workloads.columns import Flags, choose_columns, has_lengths, matching_columns
+from xgpt.planning.workloads.columns import ColumnFlags, choose_columns, has_lengths, matching_columns
 
 _MAX_ROWS = 50_000_000
 _MAX_DOCUMENT_CHARACTERS = 2**30  # of a file that is one JSON value, which must be parsed whole
@@ -38,7 +38,7 @@ class TraceTable:
         """Returns an error that names the file and the line or item."""
         return InvalidRequest(f"{self.path}: {self.unit} {position}: {cause}")
 
-    def choose_columns(self, position: int, names: list[str], flags: Flags) -> dict[str, int]:
+    def choose_columns(self, position: int, names: list[str], flags: ColumnFlags) -> dict[str, int]:
         """Returns each role's index in `names`. The first call also creates the columns, empty for earlier rows."""
         try:
             chosen = choose_columns(names, flags)
@@ -56,7 +56,7 @@ class TraceTable:
             raise InvalidRequest(f"{self.path} has more than {_MAX_ROWS} {self.unit}s; give a part of it")
 
 
-def read_table(file: TextFile, flags: Flags) -> TraceTable:
+def read_table(file: TextFile, flags: ColumnFlags) -> TraceTable:
     """Reads a trace. The format is detected from the file's content, not from its name."""
     start = file.start(_PEEK_CHARACTERS).lstrip()
     starts_as_json = bool(_JSON_START.match(start))
@@ -84,7 +84,7 @@ def _json_lines_titles(start: str, starts_as_json: bool) -> int | None:
     return first_record if first_record > 0 else None
 
 
-def _find_header(file: TextFile, flags: Flags) -> Header:
+def _find_header(file: TextFile, flags: ColumnFlags) -> Header:
     def has_input_or_output(names: list[str]) -> bool:
         return bool(matching_columns(names, "input", flags) or matching_columns(names, "output", flags))
 
@@ -102,7 +102,7 @@ def _find_header(file: TextFile, flags: Flags) -> Header:
     return header
 
 
-def _read_delimited(file: TextFile, flags: Flags) -> TraceTable:
+def _read_delimited(file: TextFile, flags: ColumnFlags) -> TraceTable:
     header = _find_header(file, flags)
     table = TraceTable(file.path, "line", decimal_commas=header.delimiter == ";")
     chosen = table.choose_columns(header.line, header.names, flags)
@@ -130,7 +130,7 @@ def _read_delimited(file: TextFile, flags: Flags) -> TraceTable:
     return table
 
 
-def _read_records(table: TraceTable, records: Iterable[tuple[int, Any]], flags: Flags) -> TraceTable:
+def _read_records(table: TraceTable, records: Iterable[tuple[int, Any]], flags: ColumnFlags) -> TraceTable:
     """Fills the table from JSON records, each given with its position.
 
     The fields are chosen again whenever a record lacks those of the previous one. A record without any usable fields
@@ -194,7 +194,7 @@ def _document_records(document: Any) -> list[Any]:
     lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
     # A conversation is a list of objects too, but it belongs to a single record.
     record_lists = [
-        value for key, value in lists.items() if isinstance(value[0], dict) and not has_lengths([key], Flags())
+        value for key, value in lists.items() if isinstance(value[0], dict) and not has_lengths([key], ColumnFlags())
     ]
     if len(record_lists) == 1:
         return record_lists[0]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xgpt.planning.workloads.columns import UNITS_S, Flags, leaf_name
+from xgpt.planning.workloads.columns import UNITS_S, ColumnFlags, leaf_name
 from xgpt.planning.workloads.table import TraceTable
 
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
@@ -21,7 +21,7 @@ _UTC_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _RECENT_UNIX_TIME_S = 1.7e9  # November 2023
 
 
-def read_times_s(table: TraceTable, rows: list[int], flags: Flags) -> NDArray[np.float64]:
+def read_times_s(table: TraceTable, rows: list[int], flags: ColumnFlags) -> NDArray[np.float64]:
     """Returns the times of these rows in seconds. The first row decides whether all are numbers or dates."""
     cells = _with_iso_dates(table, rows)
     are_dates = bool(_ISO_DATE.match(str(cells[rows[0]])))
@@ -91,7 +91,7 @@ def _parse_number(cell: Any, decimal_commas: bool) -> float:
     return number
 
 
-def _unit_s(table: TraceTable, flags: Flags, first_time: float) -> float:
+def _unit_s(table: TraceTable, flags: ColumnFlags, first_time: float) -> float:
     """Returns the unit of numeric times: from --time-column, the column's name, or the size of the first time."""
     name = table.names["time"]
     if flags.time_unit:

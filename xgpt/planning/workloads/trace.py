@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TextFile
-from xgpt.planning.workloads.columns import Flags, is_count_column, leaf_name
+from xgpt.planning.workloads.columns import ColumnFlags, is_count_column, leaf_name
 from xgpt.planning.workloads.counts import read_counts
 from xgpt.planning.workloads.table import TraceTable, read_table
 from xgpt.planning.workloads.texts import TokenCounter, text_length
@@ -26,7 +26,7 @@ _MIN_TIMES_TO_CHECK = 20  # fewer times cannot show whether they look like arriv
 _NUMERIC = re.compile(r"[-\d\s.,']+")
 
 
-def read_trace(file: TextFile, flags: Flags, count_tokens: TokenCounter | None) -> Workload:
+def read_trace(file: TextFile, flags: ColumnFlags, count_tokens: TokenCounter | None) -> Workload:
     """Returns the trace's requests, sorted by arrival time if it has times.
 
     A request without input or output tokens counts as failed and is left out. A trace of texts needs `count_tokens`.
@@ -123,7 +123,7 @@ def _rows_to_tokenize(table: TraceTable) -> _RowIndices:
     return np.sort(np.random.default_rng(0).choice(rows, _MAX_TOKENIZED_ROWS, replace=False))
 
 
-def _read_arrivals_s(table: TraceTable, rows: _RowIndices, flags: Flags) -> NDArray[np.float64] | None:
+def _read_arrivals_s(table: TraceTable, rows: _RowIndices, flags: ColumnFlags) -> NDArray[np.float64] | None:
     """Returns each row's time since the earliest arrival, or None if the trace has no usable times.
 
     Unreadable times are an error only if times are needed or the user named their column.
@@ -146,7 +146,7 @@ def _read_arrivals_s(table: TraceTable, rows: _RowIndices, flags: Flags) -> NDAr
     return times_s - float(times_s.min())
 
 
-def _reject_durations(table: TraceTable, order: _RowIndices, flags: Flags) -> None:
+def _reject_durations(table: TraceTable, order: _RowIndices, flags: ColumnFlags) -> None:
     """Raises `InvalidRequest` if a column that is merely called "time" is far from sorted, as durations would be."""
     name = table.names["time"]
     has_vague_name = not flags.time and re.fullmatch("time[mun]?s?", leaf_name(name))

@@ -11,7 +11,7 @@ from xgpt.core.schedule import MAX_STEP_TOKENS
 
 Lengths = NDArray[np.int64]
 
-SAMPLE = 400  # the number of requests that represent a distribution or a long trace
+SAMPLE_SIZE = 400  # the number of requests that represent a distribution or a long trace
 _MAX_UNSAMPLED = 500  # a workload of up to this many requests is simulated as it is
 
 
@@ -29,7 +29,7 @@ class Workload:
     cut: int = 0  # the number of requests that `clipped` shortened
 
     @cached_property
-    def longest(self) -> int:
+    def max_request_tokens(self) -> int:
         """Returns the maximum number of tokens that a request keeps in KV. Its last output token is never stored."""
         return int((self.inputs + self.outputs).max()) - 1
 
@@ -75,13 +75,15 @@ class Workload:
     def sample(self) -> list[tuple[int, int]]:
         """Returns the (input, output) lengths that are simulated.
 
-        These are all requests of a job or a short workload, and `SAMPLE` representative ones of any other.
+        These are all requests of a job or a short workload, and `SAMPLE_SIZE` representative ones of any other.
         """
         inputs = self.inputs
         outputs = self.outputs
         if self.endless and len(inputs) > _MAX_UNSAMPLED:
             inputs, outputs = _stratified_sample(inputs, outputs)
-            inputs = np.minimum(inputs, self.longest + 1 - outputs)  # no pair may exceed the longest real request
+            inputs = np.minimum(
+                inputs, self.max_request_tokens + 1 - outputs
+            )  # no pair may exceed the longest real request
         return list(zip(inputs.tolist(), outputs.tolist(), strict=True))
 
     def summary(self) -> dict[str, object]:
@@ -98,7 +100,7 @@ class Workload:
 
 
 def _stratified_sample(inputs: Lengths, outputs: Lengths) -> tuple[Lengths, Lengths]:
-    """Returns `SAMPLE` input and output lengths that keep the means and the correlation of the given ones.
+    """Returns `SAMPLE_SIZE` input and output lengths that keep the means and the correlation of the given ones.
 
     Inputs and outputs are each sorted and split into equal strata, and each stratum contributes its mean length.
     One real request from each output stratum then decides which input stratum that is paired with.
@@ -115,10 +117,13 @@ def _stratified_sample(inputs: Lengths, outputs: Lengths) -> tuple[Lengths, Leng
         representatives.append(by_input[int(quantile * len(stratum))])
     input_ranks = np.argsort(np.argsort(inputs[representatives], kind="stable"))
 
-    order = np.random.default_rng(0).permutation(SAMPLE)
+    order = np.random.default_rng(0).permutation(SAMPLE_SIZE)
     return mean_inputs[input_ranks][order], mean_outputs[order]
 
 
 def _split_evenly(values: Lengths) -> list[Lengths]:
-    """Splits the values into `SAMPLE` consecutive slices, whose sizes differ by at most one."""
-    return [values[index * len(values) // SAMPLE : (index + 1) * len(values) // SAMPLE] for index in range(SAMPLE)]
+    """Splits the values into `SAMPLE_SIZE` consecutive slices, whose sizes differ by at most one."""
+    return [
+        values[index * len(values) // SAMPLE_SIZE : (index + 1) * len(values) // SAMPLE_SIZE]
+        for index in range(SAMPLE_SIZE)
+    ]

@@ -3,7 +3,7 @@
 import asyncio
 
 from xgpt.batching.backoff import Backoff
-from xgpt.planning.costs.speed import nearest_costs, prices
+from xgpt.planning.costs.speed import has_costs_for, nearest_costs
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.online.lengths import learn_lengths, length_summary
 from xgpt.planning.workloads.workload import Workload
@@ -35,7 +35,9 @@ class Pacing:
         bounds = self._deployment.bounds
         timing = Timing(self._deployment.memory, schedule, nearest_costs(costs, schedule), bounds.ttft_s)
         self._backs_off = bool(bounds.given)
-        self._head.set_timing(timing, self.backoff if self._backs_off else None, is_exact=prices(costs, schedule))
+        self._head.set_timing(
+            timing, self.backoff if self._backs_off else None, is_exact=has_costs_for(costs, schedule)
+        )
 
     async def run(self) -> None:
         """Tells the back-off the lengths of recent answers, until cancelled."""

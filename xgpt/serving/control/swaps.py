@@ -6,7 +6,7 @@ import time
 
 from xgpt.batching.steps import Move
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
-from xgpt.core.memory import GPUMemory
+from xgpt.core.memory import USABLE_SHARE, GPUMemory
 from xgpt.core.schedule import Schedule
 from xgpt.core.tensors import whole
 from xgpt.core.topology import SpreadMemory
@@ -51,9 +51,9 @@ class Swaps:
         deployment = self._deployment
         schedule.check_model(deployment.memory.spec)
         async with self._supervisor.changing:
-            if deployment.most_workers and schedule.workers > deployment.most_workers:
+            if deployment.max_workers and schedule.workers > deployment.max_workers:
                 needs = deployment.runtime.name(schedule.workers)
-                has = deployment.runtime.name(deployment.most_workers)
+                has = deployment.runtime.name(deployment.max_workers)
                 raise InvalidRequest(f"the schedule needs {needs}, and the server has {has}")
             if version is not None and version <= self.version:
                 raise InvalidRequest(f"the number {version} is stale: the server has already given out {self.version}")
@@ -68,7 +68,7 @@ class Swaps:
         """
         head = self._head
         if is_forced:
-            max_tokens = self._deployment.memory.pool(schedule).longest
+            max_tokens = self._deployment.memory.pool(schedule).max_request_tokens
             for generation in list(head.open_requests):
                 if generation.max_kv_tokens > max_tokens:
                     message = f"the machines that are left hold only {max_tokens} tokens of a request"
@@ -104,14 +104,16 @@ class Swaps:
         head = self._head
         pool = self._deployment.memory.pool(schedule)
         needed_tokens = max((generation.max_kv_tokens for generation in head.open_requests), default=0)
-        if needed_tokens > pool.longest:
+        if needed_tokens > pool.max_request_tokens:
             raise InvalidRequest(
                 f"the schedule does not fit: an open request may need {needed_tokens} tokens, "
-                f"and its KV pool holds {pool.longest}"
+                f"and its KV pool holds {pool.max_request_tokens}"
             )
         old = head.workers
         new = Workers(self._deployment.runtime, schedule.layout, pool)
-        head.max_request_tokens = min(head.max_request_tokens, pool.longest)  # a newcomer must fit both pools
+        head.max_request_tokens = min(
+            head.max_request_tokens, pool.max_request_tokens
+        )  # a newcomer must fit both pools
         try:
             moved = 0
             if moves_kv:
@@ -123,7 +125,7 @@ class Swaps:
             log.warning("a swap failed, and schedule %d stays: %s", self.version, error)
             raise Unavailable(f"the swap failed and was rolled back: {error}") from None
         finally:
-            head.max_request_tokens = head.pool.longest
+            head.max_request_tokens = head.pool.max_request_tokens
             head.resume()
             unused = old if head.workers is new else new
             await unused.retire()
@@ -135,10 +137,10 @@ class Swaps:
         old_layout = self._head.schedule.layout
         pages = self._head.stats().kv_pages_used
         if isinstance(memory, GPUMemory):
-            return memory.holds(old_layout, schedule.layout)
+            return memory.fits_together(old_layout, schedule.layout)
         if isinstance(memory, SpreadMemory):
-            return memory.holds(old_layout, schedule.layout, pages)
-        return memory.fixed_bytes(schedule) + 2 * self._page_bytes * pages < 0.9 * machine.available_memory()
+            return memory.fits_together(old_layout, schedule.layout, pages)
+        return memory.fixed_bytes(schedule) + 2 * self._page_bytes * pages < USABLE_SHARE * machine.available_memory()
 
     async def _load_beside_old_workers(self, schedule: Schedule, new: Workers) -> int:
         """Starts the new workers, pauses the steps, and moves the KV. Returns how many requests moved."""

@@ -10,7 +10,7 @@ import time
 from functools import partial
 
 from xgpt.core.errors import Error, Overloaded, Unavailable
-from xgpt.planning.costs.speed import prices
+from xgpt.planning.costs.speed import has_costs_for
 from xgpt.planning.online.advisor import Advice, Advisor
 from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.search.problem import Problem
@@ -104,7 +104,7 @@ class Scheduler:
         await self._restore_after_restart(connection, config, first_stats)
         while True:
             stats = await _fetch_stats(connection)
-            has_costs = prices(advisor.problem.costs, stats.schedule)
+            has_costs = has_costs_for(advisor.problem.costs, stats.schedule)
             if not has_costs or stats.regroupings != first_stats.regroupings:
                 return
             self._last_seen = config, stats

@@ -60,7 +60,7 @@ def _first_plan(deployment: Deployment) -> _FirstPlan:
         return _from_plan(deployment.plan())
     for name in CAUTIOUS:
         try:
-            plan = deployment.plan(deployment.fitted(named_workload(name), deployment.longest))
+            plan = deployment.plan(deployment.fitted(named_workload(name), deployment.max_request_tokens))
             break
         except NoSchedule as error:
             if name == CAUTIOUS[-1]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.layout import MOST_WORKERS, Layout
+from xgpt.core.layout import MAX_WORKERS, Layout
 from xgpt.core.memory import Memory
 from xgpt.core.model import ModelSpec
 from xgpt.core.settings import Pins, Settings
@@ -16,7 +16,7 @@ class Choices:
     """Summarizes the layouts that fit in memory, and so says what must be profiled."""
 
     needs: list[tuple[int, frozenset[int]]]  # each layout's number of workers and its stages' tensor-parallel degrees
-    longest: int  # the maximum number of tokens in a request, in the layout that allows the longest
+    max_request_tokens: int  # in the layout that allows the longest
 
     @property
     def degrees(self) -> dict[int, frozenset[int]]:
@@ -50,7 +50,7 @@ def choices_of(memory: Memory, layouts: Iterable[Layout]) -> Choices:
         except InvalidRequest as error:
             errors.append(error)
             continue
-        longest = max(longest, pool.longest)
+        longest = max(longest, pool.max_request_tokens)
         needs.append((layout.workers, frozenset(stage.tp for stage in layout.all_stages)))
     if not needs:
         raise errors[0]
@@ -71,8 +71,8 @@ def _worker_count_tiers(memory: Memory, settings: Settings, cores: int, profiled
         # The pinned values may need more workers than that. Then use the fewest that they allow.
         pins = settings.pins
         pinned_workers = (pins.replicas or 1) * max(pins.stages or 2, 2) * (pins.degree or 1)
-        max_workers = min(MOST_WORKERS, pinned_workers + pins.least_workers)
-        fallbacks = range(pins.least_workers, max_workers + 1)
+        max_workers = min(MAX_WORKERS, pinned_workers + pins.min_workers)
+        fallbacks = range(pins.min_workers, max_workers + 1)
     return [preferred, *([count] for count in fallbacks)]
 
 
@@ -82,7 +82,7 @@ def choices_for(memory: Memory, settings: Settings, cores: int, profiled: list[i
     pins = settings.pins
     max_stages = spec.layers + (spec.encoder_layers or spec.layers)
     for counts in _worker_count_tiers(memory, settings, cores, profiled):
-        layouts = [shape.roomy_layout(memory) for count in counts for shape in shapes(memory, count, pins)]
+        layouts = [shape.layout_by_memory(memory) for count in counts for shape in shapes(memory, count, pins)]
         if layouts:
             return choices_of(memory, layouts)
         if (pins.stages or 0) > max_stages:

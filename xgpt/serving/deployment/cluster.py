@@ -5,8 +5,8 @@ from contextlib import suppress
 from functools import cached_property
 
 from xgpt.checkpoints.presets import open_preset
-from xgpt.core.errors import InvalidRequest, NoSchedule
-from xgpt.core.layout import MOST_WORKERS
+from xgpt.core.errors import InvalidRequest, NoSchedule, reworded
+from xgpt.core.layout import MAX_WORKERS
 from xgpt.core.memory import ClusterMemory
 from xgpt.core.settings import Settings
 from xgpt.core.tensors import whole
@@ -16,7 +16,7 @@ from xgpt.planning.costs.roofline import SheetCosts
 from xgpt.planning.costs.sheet import read_cluster
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.search.shapes import MOST_DEGREE, shapes
+from xgpt.planning.search.shapes import MAX_TP_DEGREE, shapes
 from xgpt.planning.search.sizing import devices_needed
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import no_layout_error
@@ -45,7 +45,7 @@ class Cluster(Target):
             kv_limit_bytes=settings.kv_memory,
             machine_devices=sheet.machine_devices,
         )
-        if self.schedule and (sheet.devices or MOST_WORKERS) < self.schedule.workers:
+        if self.schedule and (sheet.devices or MAX_WORKERS) < self.schedule.workers:
             raise InvalidRequest(f"the schedule needs {self.schedule.workers} devices, not {sheet.devices}")
         # If this is 0, `plan` sets it to the number of devices that the rate needs.
         self.devices = sheet.devices or (self.schedule.workers if self.schedule else 0)
@@ -65,8 +65,8 @@ class Cluster(Target):
         return [f"machine {worker // per_machine}, cuda:{worker % per_machine}" for worker in range(workers)]
 
     @cached_property
-    def longest(self) -> int:
-        return self.memory.pool(self.schedule).longest if self.schedule else self._longest_on(self.devices)
+    def max_request_tokens(self) -> int:
+        return self.memory.pool(self.schedule).max_request_tokens if self.schedule else self._longest_on(self.devices)
 
     def _longest_on(self, devices: int) -> int:
         """Returns the maximum number of tokens in a request, over all layouts on this many devices.
@@ -81,12 +81,12 @@ class Cluster(Target):
             raise no_layout_error(spec, pins, f" on {devices} devices")
 
         weight_bytes = memory.weight_bytes(whole(spec))
-        needed_tokens = min(self.workload.longest + 1, spec.context)
+        needed_tokens = min(self.workload.max_request_tokens + 1, spec.context)
         longest = 0
         for shape in candidates:
             if weight_bytes * shape.replicas < devices * self.sheet.memory:
                 with suppress(InvalidRequest):  # the layout does not fit
-                    longest = max(longest, memory.pool(shape.roomy_layout(memory)).longest)
+                    longest = max(longest, memory.pool(shape.layout_by_memory(memory)).max_request_tokens)
             if longest >= needed_tokens:
                 return spec.context
         if not longest:
@@ -101,7 +101,7 @@ class Cluster(Target):
     def _costs_by_degree(self) -> dict[int, Costs]:
         """Returns the costs of the usual tensor-parallel degrees, the pinned one, and those of a stored schedule."""
         spec = self.memory.spec
-        degrees = {*range(1, min(MOST_DEGREE, spec.most_degree) + 1), self.settings.degree or 1}
+        degrees = {*range(1, min(MAX_TP_DEGREE, spec.max_degree) + 1), self.settings.degree or 1}
         stages = self.schedule.all_stages if self.schedule else ()
         schedule_degrees = {stage.tp for stage in stages}
         return {degree: SheetCosts(self.sheet, spec, degree) for degree in degrees | schedule_degrees}
@@ -121,7 +121,7 @@ class Cluster(Target):
     def _min_devices(self) -> int:
         """Returns the smallest number of devices that has a layout with the pinned values."""
         pins = self.settings.pins
-        for count in range(1, MOST_WORKERS + 1):
+        for count in range(1, MAX_WORKERS + 1):
             if next(shapes(self.memory, count, pins), None):
                 return count
         raise no_layout_error(self.memory.spec, pins, "")
@@ -146,11 +146,11 @@ class Cluster(Target):
     def _size_then_plan(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
         self.needed = self._devices_needed()
         # If no number is enough, planning for the largest cluster gives an error that says why.
-        self.devices = self.needed or self._min_devices * (MOST_WORKERS // self._min_devices)
+        self.devices = self.needed or self._min_devices * (MAX_WORKERS // self._min_devices)
         try:
             return super().plan(workload, exhaustive=exhaustive)
         except NoSchedule as error:
-            raise NoSchedule(f"on {self.devices} x {self.sheet.name}, {error}") from None
+            raise reworded(error, f"on {self.devices} x {self.sheet.name}, {error}") from None
 
     def _plan_then_size(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
         try:
@@ -162,6 +162,6 @@ class Cluster(Target):
             )
             raise type(error)(f"{error}. {advice}") from None
         # The plan shows that its workers are sufficient, unless requests were cut to fit its KV pool.
-        holds_all_requests = self.longest >= self.memory.spec.context
+        holds_all_requests = self.max_request_tokens >= self.memory.spec.context
         self.needed = self._devices_needed(plan.best.schedule.workers if holds_all_requests else None)
         return plan

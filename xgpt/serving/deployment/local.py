@@ -16,7 +16,7 @@ from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.serving.deployment.choices import choices_for, choices_of
 from xgpt.serving.deployment.target import Target, open_model
 from xgpt.serving.hardware.detection import describe, detect_hardware
-from xgpt.serving.hardware.profiles import ProfileCache, Splits, merged
+from xgpt.serving.hardware.profiles import ProfileCache, Splits, merge_splits
 
 log = logging.getLogger(__name__)
 
@@ -42,16 +42,16 @@ class Deployment(Target):
             raise InvalidRequest(f"{settings.model} is a preset without weights, for plan and simulate with --cluster")
         checkpoint = open_model(settings, weights=weights)
         super().__init__(settings, checkpoint)
-        self.rough = Splits()  # times that were measured while serving, and are too noisy for the cache
+        self.noisy_splits = Splits()  # times that were measured while serving, and are too noisy for the cache
         self._set_up_devices(weights=weights)
         self.check_files = checkpoint.watch_files(weights=weights)
 
     def _set_up_devices(self, *, weights: bool) -> None:
-        """Sets `runtime`, `memory`, `most_workers` and `choices`. A deployment on Ray overrides this."""
+        """Sets `runtime`, `memory`, `max_workers` and `choices`. A deployment on Ray overrides this."""
         settings = self.settings
         self.runtime, self.memory = detect_hardware(settings, self.checkpoint, to_run=weights)
         self._profile_cache = ProfileCache(self.runtime, self.memory)
-        self.most_workers = settings.workers or len(self.runtime.gpus) or None  # None means no limit
+        self.max_workers = settings.workers or len(self.runtime.gpus) or None  # None means no limit
         self._stored_profile = self._read_stored_profile()
         if self.schedule:
             self._check_workers(self.schedule)
@@ -64,7 +64,7 @@ class Deployment(Target):
         """Raises `InvalidRequest` if the schedule contradicts --devices, or needs more GPUs than there are."""
         settings = self.settings
         needed = schedule.workers
-        exceeds_limit = self.most_workers is not None and needed > self.most_workers
+        exceeds_limit = self.max_workers is not None and needed > self.max_workers
         if settings.workers not in (None, needed) or exceeds_limit:
             given = settings.devices if settings.workers else self.runtime.name(len(self.runtime.gpus))
             raise InvalidRequest(f"the schedule needs {self.runtime.name(needed)}, not {given}")
@@ -83,7 +83,7 @@ class Deployment(Target):
 
     def _known_splits(self) -> Splits:
         profiled = self._stored_profile.splits if self._stored_profile else self._profile_cache.known()
-        splits = merged(self.rough, profiled)
+        splits = merge_splits(self.noisy_splits, profiled)
         return {workers: split for workers, split in splits.items() if self.settings.workers in (None, workers)}
 
     def known_costs(self) -> Mapping[int, Mapping[int, Costs]]:
@@ -106,8 +106,8 @@ class Deployment(Target):
         return self._profile_cache.load_or_measure(self.choices.degrees, fresh=fresh)
 
     @property
-    def longest(self) -> int:
-        return self.choices.longest
+    def max_request_tokens(self) -> int:
+        return self.choices.max_request_tokens
 
     def basis(self, workers: int) -> str:
         return f"{describe(self.runtime)}, from a measured profile"

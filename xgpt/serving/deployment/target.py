@@ -18,11 +18,11 @@ from xgpt.core.schedule import CONTROLS, Schedule, check_policy
 from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs
-from xgpt.planning.search.planner import Plan, follow, plan
+from xgpt.planning.search.planner import Plan, plan, simulate_schedule
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import pinned_controls
 from xgpt.planning.simulation.simulator import Prediction
-from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.texts import Turns
 from xgpt.planning.workloads.workload import Workload
@@ -57,7 +57,7 @@ class Target(ABC):
         self.schedule = read_stored(Schedule, settings.schedule) if settings.schedule else None
         if self.schedule:
             self.schedule.check_model(checkpoint.spec)
-        flags = Flags(
+        flags = ColumnFlags(
             settings.input_column, settings.output_column, settings.time_column, needs_times=bool(settings.rate)
         )
         self.workload = read_workload(settings.workload or DEFAULT_WORKLOAD, flags, self._count_tokens)
@@ -97,7 +97,7 @@ class Target(ABC):
 
     @property
     @abstractmethod
-    def longest(self) -> int:
+    def max_request_tokens(self) -> int:
         """Returns the maximum number of tokens in a request, in the layout that allows the longest."""
 
     @abstractmethod
@@ -121,10 +121,14 @@ class Target(ABC):
         """Returns the planning problem for `workload`, or by default for the settings' workload."""
         if not (workload or self.settings.workload):
             log.info("planning for the workload %s; --workload describes your own", self.workload.name)
-        fitted = self.fitted(workload or self.workload, self.longest)
+        fitted = self.fitted(workload or self.workload, self.max_request_tokens)
         if fitted.cut:
             context = self.checkpoint.spec.context
-            limit = f"model's context, {context}" if context <= self.longest else f"KV pool, {self.longest}"
+            limit = (
+                f"model's context, {context}"
+                if context <= self.max_request_tokens
+                else f"KV pool, {self.max_request_tokens}"
+            )
             share = f"{fitted.cut} of {len(fitted.inputs)}"
             log.warning(
                 "%s requests of workload %s are too long, and are cut to the %s tokens", share, fitted.name, limit
@@ -135,7 +139,7 @@ class Target(ABC):
         """Searches for the best schedule. If --schedule gives one, that schedule is only simulated."""
         if not self.schedule:
             return plan(self.problem(workload), exhaustive=exhaustive)
-        simulated = follow(self.problem(workload), self.schedule)
+        simulated = simulate_schedule(self.problem(workload), self.schedule)
         self._warn_of_missed_bounds(simulated.best.predicted)
         return simulated
 

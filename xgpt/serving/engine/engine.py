@@ -11,7 +11,7 @@ from typing import Any
 
 from xgpt.core.errors import Error, Unavailable
 from xgpt.core.schedule import Schedule
-from xgpt.planning.costs.speed import prices
+from xgpt.planning.costs.speed import has_costs_for
 from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.control.pacing import Pacing
@@ -20,7 +20,7 @@ from xgpt.serving.deployment.choices import choices_of
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.executor.workers import start_workers
 from xgpt.serving.hardware import profiling
-from xgpt.serving.hardware.profiles import merged
+from xgpt.serving.hardware.profiles import merge_splits
 from xgpt.serving.head.admission import Admission
 from xgpt.serving.head.head import Head
 from xgpt.serving.head.supervisor import Supervisor
@@ -131,7 +131,7 @@ class Engine:
     async def planner_config(self) -> PlannerConfig:
         """Returns what the scheduler daemon plans with. A running layout without a profile is profiled first."""
         async with self._profiling:
-            if not prices(self._deployment.known_costs(), self.head.schedule):
+            if not has_costs_for(self._deployment.known_costs(), self.head.schedule):
                 await self._profile()
         self._pacing.update_prices()  # the cache of profiles may have grown
         return self._deployment.planner_config()
@@ -156,7 +156,7 @@ class Engine:
             with self.head.clock.disturbed():
                 async with asyncio.timeout(_PROFILE_S):
                     splits = await profiling.measure_splits(deployment.runtime, memory, degrees, lambda _: None)
-            deployment.rough = merged(deployment.rough, splits)
+            deployment.noisy_splits = merge_splits(deployment.noisy_splits, splits)
         except (Error, TimeoutError) as error:
             self._profile_failed_s = time.monotonic()
             raise Unavailable(f"the server could not profile its layout: {str(error) or 'it took too long'}") from None

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _SURVEY_TIMEOUT_S = 300
 
 
-def inquire(inquiry: Inquiry) -> Survey:
+def run_survey(inquiry: Inquiry) -> Survey:
     """Runs the inquiry in a subprocess. A crash or a hang in the driver is returned as the survey's `problem`."""
     command = [sys.executable, "-P", "-m", "xgpt.stages.worker.survey"]
     try:
@@ -58,7 +58,7 @@ def find_gpus(settings: Settings) -> tuple[GPU, ...]:
     """
     if settings.devices.startswith("cpu") or (settings.devices == "auto" and not has_driver()):
         return ()
-    survey = inquire(Inquiry(gpus=settings.gpus))
+    survey = run_survey(Inquiry(gpus=settings.gpus))
     usable = tuple(gpu for gpu in survey.gpus if not gpu.problem)
     problems = survey.problems
     if settings.devices != "auto" and (problems or not usable):

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import uvloop
 
 from xgpt.core.memory import Memory
-from xgpt.files.cache import cache_path, recall, remember
+from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.planning.costs.profile import Profile, Times
 from xgpt.serving.executor.workers import Runtime
 from xgpt.serving.hardware import profiling
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 Splits = dict[int, dict[int, Times]]  # measured times, by number of workers and then by tensor-parallel degree
 
 
-def merged(old: Splits, new: Splits) -> Splits:
+def merge_splits(old: Splits, new: Splits) -> Splits:
     """Returns the times of both. Where both have the same workers and degree, `new` wins."""
     return old | {workers: old.get(workers, {}) | split for workers, split in new.items()}
 
@@ -41,8 +41,8 @@ class ProfileCache:
 
     def known(self) -> Splits:
         """Returns all times measured so far, including those that other processes have added to the cache."""
-        if cached := recall(Profile, self._path):
-            self._known = merged(cached.splits, self._known)
+        if cached := read_cached(Profile, self._path):
+            self._known = merge_splits(cached.splits, self._known)
         return self._known
 
     def load_or_measure(self, degrees: Mapping[int, Collection[int]], *, fresh: bool = False) -> Profile:
@@ -56,7 +56,7 @@ class ProfileCache:
             log.info("profiling %s with the %s kernels", self.identity["device"], self._runtime.kernels.name)
             with progress_bar("profiling") as progress:
                 measured = uvloop.run(profiling.measure_splits(self._runtime, self._memory, degrees, progress))
-            known = merged(known, measured)
+            known = merge_splits(known, measured)
             self._known = known
-            remember(Profile.parse(self.identity | {"splits": known}), self._path)
+            write_cached(Profile.parse(self.identity | {"splits": known}), self._path)
         return Profile.parse(self.identity | {"splits": {workers: known[workers] for workers in degrees}})

@@ -17,7 +17,7 @@ from xgpt.core.memory import GPUMemory, Memory, Pool
 from xgpt.core.request import Request
 from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
 from xgpt.core.units import format_bytes
-from xgpt.planning.costs.model import sums_a_layer
+from xgpt.planning.costs.model import all_reduces_per_layer
 from xgpt.planning.costs.profile import Times
 from xgpt.serving.executor.workers import Runtime, Workers, start_workers
 from xgpt.serving.head.head import Head
@@ -105,7 +105,7 @@ class _Measurements:
         self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
         self._times[phase][rows, context].append(typical([reply.attention_s for reply in replies]))
         if sync_s := typical([reply.sync_s for reply in replies]):
-            self._times["sum"][rows * tokens].append(sync_s / sums_a_layer(has_encoder, encoding))
+            self._times["sum"][rows * tokens].append(sync_s / all_reduces_per_layer(has_encoder, encoding))
 
     async def _output(self, rows: int) -> None:
         [reply] = await self._measure(Measure(part="output", rows=rows), self._stages[-1:])
@@ -182,7 +182,7 @@ def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _T
     if isinstance(memory, GPUMemory):
         pages = 0
         with suppress(InvalidRequest):
-            pages = min(_GPU_PAGES, memory.most_pages(layout))
+            pages = min(_GPU_PAGES, memory.max_pages(layout))
         if pages < max(_OUTPUT_ROWS):
             raise InvalidRequest(f"profiling needs idle GPUs, and one has only {format_bytes(memory.free_bytes)} free")
     pool = Pool(pages, memory.page_tokens, memory.step_pages if spec.encoder_layers else 0)

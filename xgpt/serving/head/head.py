@@ -45,7 +45,9 @@ class Head:
     ) -> None:
         self.spec = workers.spec
         self.clock = StepClock(self.spec)
-        self.max_request_tokens = pool.longest  # for new requests; a swap to a smaller pool lowers it in advance
+        self.max_request_tokens = (
+            pool.max_request_tokens
+        )  # for new requests; a swap to a smaller pool lowers it in advance
         self.step_landed = EventSource[[Done]]()
         self.tokens_added = EventSource[[list[Generation]]]()  # once for each iteration, with those that gained one
         self.request_ended = EventSource[[Generation]]()

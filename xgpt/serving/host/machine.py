@@ -83,7 +83,7 @@ def available_memory(root: Path = ROOT) -> int:
     return available_bytes
 
 
-def allow_many_files() -> None:
+def raise_open_file_limit() -> None:
     """Raises the soft limit on open files, usually 1,024, to the hard limit. Each connection counts as a file."""
     with suppress(ValueError, OSError):
         _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)

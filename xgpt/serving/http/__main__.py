@@ -15,7 +15,7 @@ from pathlib import Path
 import uvicorn
 import uvloop
 
-from xgpt.serving.host.machine import allow_many_files
+from xgpt.serving.host.machine import raise_open_file_limit
 from xgpt.serving.http.app import ApiApp
 from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.http.listener import BACKLOG
@@ -67,7 +67,7 @@ def main() -> None:
     config_line = sys.stdin.buffer.readline()
     if not config_line.endswith(b"\n"):  # the parent stopped before it had sent the whole config
         return
-    allow_many_files()
+    raise_open_file_limit()
     uvloop.run(_serve(ApiServerConfig.model_validate_json(config_line)))
 
 

@@ -39,7 +39,7 @@ class RayDeployment(Deployment):
             min_workers = self.schedule.workers
             degrees = {stage.tp for stage in self.schedule.all_stages}
         else:
-            min_workers = self.settings.pins.least_workers
+            min_workers = self.settings.pins.min_workers
             degrees = {self.settings.pins.degree or 1}
         workers = self.settings.workers or min_workers
         self.roster = Roster(self.settings, self.checkpoint, workers, degrees, weights=weights)
@@ -76,7 +76,7 @@ class RayDeployment(Deployment):
         self.members = list(members)
         self.memory = self._memory_of(members)
         self.runtime = self._runtime_of(members)
-        self.most_workers = sum(len(member.devices) for member in members)
+        self.max_workers = sum(len(member.devices) for member in members)
         self.settings = self._original_settings
         self.schedule = self._original_schedule
         try:
@@ -141,7 +141,7 @@ class RayDeployment(Deployment):
             if candidates:
                 # If none fits, the first one's error is raised, so the one with the largest replicas goes first.
                 candidates.sort(key=lambda shape: -sum(shape.encoder + shape.decoder))
-                return choices_of(self.memory, [shape.roomy_layout(self.memory) for shape in candidates])
+                return choices_of(self.memory, [shape.layout_by_memory(self.memory) for shape in candidates])
         raise no_layout_error(self.memory.spec, self.settings.pins, f" on {self._machine_count_text()}")
 
     def _machine_count_text(self) -> str:

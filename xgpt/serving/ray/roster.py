@@ -15,7 +15,7 @@ from xgpt.core.settings import Settings
 from xgpt.core.topology import MeasuredLink
 from xgpt.planning.costs.network import Machine
 from xgpt.planning.costs.profile import Profile
-from xgpt.planning.search.shapes import MOST_DEGREE
+from xgpt.planning.search.shapes import MAX_TP_DEGREE
 from xgpt.serving.executor.workers import share_out
 from xgpt.serving.ray import identity
 from xgpt.serving.ray.agent import Findings
@@ -146,7 +146,7 @@ class Roster:
 
     def _profile(self, member: Member, *, fresh: bool) -> None:
         workers = len(member.devices)
-        max_degree = min(MOST_DEGREE, self._spec.most_degree)
+        max_degree = min(MAX_TP_DEGREE, self._spec.max_degree)
         divisors = [degree for degree in range(1, max_degree + 1) if workers % degree == 0]
         degrees = [degree for degree in {*divisors, *self._degrees} if degree <= workers]
         member.profile = Profile.parse(member.node.call("profile", workers=workers, degrees=degrees, fresh=fresh))

@@ -22,7 +22,7 @@ from xgpt.stages.backends.gpu import backend as gpu_backend
 from xgpt.stages.backends.gpu.backend import GPUBackend
 from xgpt.stages.backends.gpu.batched import BatchedAttention
 from xgpt.stages.backends.gpu.startup import checked_backend
-from xgpt.stages.backends.interface import AttentionSite, Heads, Sizes
+from xgpt.stages.backends.interface import AttentionSite, Heads, ModelSizes
 from xgpt.stages.backends.reference import TorchBackend
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights, random_weights
@@ -81,7 +81,7 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
     checkpoint, counted = open_checkpoint(tmp_path), []
     spec, layout = checkpoint.spec, make_layout((3, 1), (4,))
     with pretend() as machine:
-        backend, _ = checked_backend(GPU, dtype, Sizes(spec.hidden, spec.head_size, family == "t5"))
+        backend, _ = checked_backend(GPU, dtype, ModelSizes(spec.hidden, spec.head_size, family == "t5"))
         stages = stages_of(spec, checkpoint_weights(checkpoint), backend, layout)
         for rows in (4, 64):
             machine.calls.clear()
@@ -138,8 +138,8 @@ def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
         handover=1,
     )
     with pretend():
-        backend, _ = checked_backend(GPU, "float16", Sizes(spec.hidden, spec.head_size, False))
-        backend.staging.most_bytes = 100 * 4 * 2 * 2 * 12 * 2
+        backend, _ = checked_backend(GPU, "float16", ModelSizes(spec.hidden, spec.head_size, False))
+        backend.staging.max_download_bytes = 100 * 4 * 2 * 2 * 12 * 2
         encoder, decoder = stages_of(spec, random_weights(spec, "float16"), backend, layout)
         [route], seen = routes(spec, place(spec, layout), 0), []
         for pending in encoder.kv_transfers(step, encoder.forward(step)[1], route):
@@ -169,7 +169,7 @@ def test_only_kernels_that_agree_with_the_reference_are_switched_on(traits, dtyp
     spec = tiny_spec(head_dim=16)
     step = Forward(step=0, phase="encode", starts=[0], counts=[9], tables=[[1]], tokens=[1] * 9, outputs=[0])
     with pretend(**traits) as machine:
-        backend, findings = checked_backend(GPU, dtype, Sizes(spec.hidden, spec.head_size, False))
+        backend, findings = checked_backend(GPU, dtype, ModelSizes(spec.hidden, spec.head_size, False))
         machine.calls.clear()
         stages_of(spec, random_weights(spec, dtype), backend, make_layout())[0].forward(step)
     for state, kernels in (("failed", failed), ("unused", unused)):
@@ -196,5 +196,5 @@ def test_a_broken_pack_kernel_fails_even_if_its_buffer_holds_the_result_of_an_ea
     with pretend() as machine, ReusedBuffers():
         for broken, failed in (("", []), ("pack_tokens", ["page kernels"])):
             machine.broken = broken
-            _, findings = checked_backend(GPU, "float16", Sizes(8, 16, False))
+            _, findings = checked_backend(GPU, "float16", ModelSizes(8, 16, False))
             assert [finding.kernel for finding in findings if finding.state == "failed"] == failed

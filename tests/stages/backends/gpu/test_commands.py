@@ -77,7 +77,7 @@ def card(index, major=8, free=40, problem=None):
 def deploy(checkpoint, monkeypatch):
     def make(survey, *, weights=True, **settings):
         monkeypatch.setattr(gpus, "has_driver", lambda: True)
-        monkeypatch.setattr(gpus, "inquire", lambda inquiry: survey)
+        monkeypatch.setattr(gpus, "run_survey", lambda inquiry: survey)
         return Deployment(Settings.parse({"model": checkpoint} | settings), weights=weights)
 
     return make
