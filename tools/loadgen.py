@@ -26,7 +26,7 @@ from xgpt.core.bounds import Bounds
 from xgpt.core.stats import percentile
 from xgpt.core.units import figure, parse_rate, parse_seconds
 from xgpt.files.stored import check_outputs, file_errors
-from xgpt.planning.workloads.columns import Flags
+from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.host.machine import raise_open_file_limit
@@ -148,7 +148,7 @@ async def _run_loads(flags: argparse.Namespace, loads: list[LoadRun]) -> None:
     """Runs one load for each pace. Each is appended to `loads` as it starts, so that it survives an interruption."""
     if task := asyncio.current_task():  # a second Ctrl-C must not interrupt the cleanup after the first
         asyncio.get_running_loop().add_signal_handler(signal.SIGINT, task.cancel)
-    columns = Flags(flags.input_column, flags.output_column, flags.time_column, needs_times=bool(flags.rate))
+    columns = ColumnFlags(flags.input_column, flags.output_column, flags.time_column, needs_times=bool(flags.rate))
     workload = read_workload(flags.workload, columns, count=flags.requests, seed=flags.seed)
     paces = _paces(flags, workload)
     async with open_target(

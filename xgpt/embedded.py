@@ -82,5 +82,5 @@ def start(model: str | os.PathLike[str] | None = None, *, endpoint: str | None =
     except BaseException:
         _stop(process, folder, os.getpid())
         raise
-    client._cleanup.callback(_stop, process, folder, os.getpid())
+    client._cleanup.callback(_stop, process, folder, os.getpid())  # noqa: SLF001  (users of a client must not see this)
     return client

@@ -73,7 +73,7 @@ class Scenario:
         The sizes are 1, 2 and the multiples of 4, as far as requests of the task's maximum length fit in memory.
         """
         smallest = self.simulate(self._baseline_schedule(1))
-        longest_request = self._task.input.max_request_tokens + self._task.output.max_request_tokens
+        longest_request = self._task.input.longest + self._task.output.max_request_tokens
         max_batch = min(_MAX_BASELINE_BATCH, smallest.pool.tokens // longest_request)
         workload = self.problem.workload
         equal_outputs = replace(workload, outputs=np.full_like(workload.outputs, output_tokens))
@@ -94,6 +94,6 @@ class Scenario:
 
     def baseline(self, bound_s: float) -> Candidate | None:
         """Returns the baseline with the largest batch that meets the bound even for the task's longest answer."""
-        latency_by_batch = self._baseline_latencies_s(self._task.output.max_request_tokens)
+        latency_by_batch = self._baseline_latencies_s(self._task.output.longest)
         batches = [batch for batch, latency_s in latency_by_batch.items() if latency_s <= bound_s]
         return self.simulate(self._baseline_schedule(max(batches))) if batches else None

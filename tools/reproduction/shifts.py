@@ -27,7 +27,7 @@ def _shifted_task(mean: float = 1, deviation: float = 1, skewness: float = 0) ->
     """
     task = tasks()["T"]
     original = task.output
-    longest = mean * original.mean + deviation * (original.max_request_tokens - original.mean)
+    longest = mean * original.mean + deviation * (original.longest - original.mean)
     output = Distribution.parse(
         {
             "distribution": "skew-normal",

@@ -144,9 +144,9 @@ class Memory:
 
     def fixed_bytes(self, layout: Layout) -> int:
         """Returns the memory that all workers of `layout` need besides the KV pool."""
-        return sum(self._worker_fixed_bytes(part) for part in place(self.spec, layout))
+        return sum(self.worker_fixed_bytes(part) for part in place(self.spec, layout))
 
-    def _worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
+    def worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
         # The activations of one token, in multiples of its hidden state.
         hidden_states = 6 + 2 * len(part.shard.feed_forward) / self.spec.hidden
         step_bytes = round(MAX_STEP_TOKENS * hidden_states * self.activation_bytes)
@@ -240,7 +240,7 @@ class ClusterMemory(Memory):
     def pool(self, layout: Layout) -> Pool:
         parts = place(self.spec, layout.model_copy(update={"replicas": 1}))  # all replicas need the same
         budgets = (
-            WorkerBudget(part, self._worker_fixed_bytes(part, DEVICE_BYTES), self.available_bytes) for part in parts
+            WorkerBudget(part, self.worker_fixed_bytes(part, DEVICE_BYTES), self.available_bytes) for part in parts
         )
         return self._pool_within_budgets(layout, budgets)
 
@@ -256,8 +256,8 @@ class GPUMemory(ClusterMemory):
     def activation_bytes(self) -> int:
         return DTYPE_BYTES["float32"] * self.spec.hidden
 
-    def _worker_fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
-        total_bytes = super()._worker_fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES
+    def worker_fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
+        total_bytes = super().worker_fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES
         # The feed-forward activation function is not fused, so its input and its output both exist.
         total_bytes += 2 * DTYPE_BYTES["float32"] * MAX_STEP_TOKENS * len(part.shard.feed_forward)
         if part.role == "encode":
@@ -278,5 +278,5 @@ class GPUMemory(ClusterMemory):
         for layout in layouts:
             pool = self.pool(layout)
             for part in place(self.spec, layout):
-                bytes_by_worker[part.worker] += self._worker_fixed_bytes(part) + self.kv_bytes(part, pool)
+                bytes_by_worker[part.worker] += self.worker_fixed_bytes(part) + self.kv_bytes(part, pool)
         return max(bytes_by_worker.values()) < USABLE_SHARE * self.available_bytes

@@ -49,7 +49,7 @@ class SpreadMemory(Memory):
     def _device_fixed_bytes(self, part: Part) -> int:
         """Returns what one worker needs on its own device besides the KV pool."""
         memory = self._gpu_memory if self.on_gpus else self
-        return memory._worker_fixed_bytes(part)
+        return memory.worker_fixed_bytes(part)
 
     def stage_devices(self, replicas: int, degrees: Sequence[int]) -> list[list[range]]:
         """Returns the devices of each tensor-parallel group, indexed by stage and then by replica."""
