@@ -73,7 +73,7 @@ class Scenario:
         The sizes are 1, 2 and the multiples of 4, as far as requests of the task's maximum length fit in memory.
         """
         smallest = self.simulate(self._baseline_schedule(1))
-        longest_request = self._task.input.longest + self._task.output.max_request_tokens
+        longest_request = self._task.input.longest + self._task.output.longest
         max_batch = min(_MAX_BASELINE_BATCH, smallest.pool.tokens // longest_request)
         workload = self.problem.workload
         equal_outputs = replace(workload, outputs=np.full_like(workload.outputs, output_tokens))
