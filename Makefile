@@ -14,8 +14,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed $(MODEL)
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
-test test-all: .venv/installed $(MODEL)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
+# Some tests mostly wait for other processes, so three at a time keep two cores busy.
+test test-all: .venv/installed $(MODEL) .venv/compiled
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -32,15 +33,25 @@ benchmark: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/benchmark.py .models/benchmark
 	$(BIN)/python tools/overheads.py .models/benchmark
 
-.venv/installed: setup.cfg setup.py constraints.txt $(wildcard stages/backends/cpu/*.c stages/backends/cpu/*.h)
+# The pip that comes with Python 3.11 takes twice as long for the rest.
+.venv/created: constraints.txt
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("xgpt needs Python 3.11 or newer; name one as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
+	$(PIP) --upgrade pip
 	$(PIP) torch==2.13.0
+	touch $@
+
+.venv/installed: .venv/created setup.cfg setup.py $(wildcard stages/backends/cpu/*.c stages/backends/cpu/*.h)
 	rm -f stages/backends/cpu/*.so
 	$(PIP) --editable '.[dev]'
 	touch $@
 
-$(MODEL): | .venv/installed
+# With --jobs, this runs while pip installs the rest. Each test process would otherwise compile torch at the same time.
+.venv/compiled: .venv/created
+	-$(BIN)/python -m compileall -qq -x '/(testing|_inductor|onnx|ao)/' .venv/lib/*/site-packages/torch
+	touch $@
+
+$(MODEL): | .venv/created
 	$(BIN)/python tools/demo_model.py fetch $@
 
 .models/benchmark/config.json: $(MODEL)

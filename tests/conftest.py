@@ -18,6 +18,7 @@ pytest.register_assert_rewrite("tests.support", "tests.matrix", "tests.cuda")
 import xgpt  # noqa: E402
 from tests.support import REAL_MODEL, random_llama, save_tokenizer, write_schedule  # noqa: E402
 from xgpt.cli.main import main  # noqa: E402
+from xgpt.serving.hardware import profiling  # noqa: E402
 
 settings.register_profile(
     "seeded",
@@ -86,8 +87,9 @@ def url(client):
 
 
 @pytest.fixture
-def cli(capfd):
-    """Runs a command in this process, and returns its status, output and errors."""
+def cli(capfd, monkeypatch):
+    """Runs a command in this process, and returns its status, output and errors. It profiles in one round."""
+    monkeypatch.setattr(profiling, "ROUNDS", 1)
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
 
     def run(*arguments):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.families import FAMILIES, random_model
-from tests.support import assert_matches, make_layout, make_schedule, random_prompt, slow
+from tests.support import assert_equals_reference, make_layout, make_schedule, random_prompt, reference, slow
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.layout import even_shares
 from xgpt.core.memory import Memory
@@ -107,11 +107,16 @@ async def check_case(folder, family, degrees, gpus=()):
     plain = Request(prompt=requests[2].prompt, max_tokens=8, ignore_eos=True)
     async with workers_of(model, folder, degrees, PAGES - bool(gpus), gpus) as workers:
         preemptions = []
+        references = []  # a right answer is the same under every policy, so transformers runs once
         for head in heads_of(workers):
             results = await drive(head, answers(head, requests))
-            for request, result in zip(requests, results, strict=True):
+            references = references or [
+                reference(model, request.prompt, result.token_ids)
+                for request, result in zip(requests, results, strict=True)
+            ]
+            for request, result, expected in zip(requests, results, references, strict=True):
                 assert len(result.token_ids) == request.max_tokens, head.schedule
-                assert_matches(model, request.prompt, result.token_ids, result.logprobs, 1e-3 if gpus else 2e-4)
+                assert_equals_reference(expected, result.token_ids, result.logprobs, 1e-3 if gpus else 2e-4)
             preemptions.append(head.stats().preemptions)
             if not model.config.is_encoder_decoder and len(preemptions) < 3:
                 await drive(head, check_scores(head, model, [request.prompt for request in requests[2:7]]))

@@ -115,15 +115,24 @@ def random_prompt(length, seed=0):
 def assert_matches(model, prompt, tokens, logprobs=None, tolerance=2e-4):
     """Each token is the one that transformers picks after the same prefix, with the same log-probability."""
     assert tokens
+    assert_equals_reference(reference(model, prompt, tokens), tokens, logprobs, tolerance)
+
+
+def reference(model, prompt, tokens):
+    """Returns the best token after each prefix of the answer, and its log-probability, as transformers has them."""
     with torch.no_grad():
         if model.config.is_encoder_decoder:
             seen = torch.tensor([[model.config.decoder_start_token_id, *tokens[:-1]]])
             logits = model(torch.tensor([prompt]), decoder_input_ids=seen).logits[0]
         else:
             logits = model(torch.tensor([prompt + tokens[:-1]]), logits_to_keep=len(tokens)).logits[0]
-    assert tokens == logits.argmax(1).tolist()
+    return logits.argmax(1).tolist(), logits.log_softmax(1).amax(1).tolist()
+
+
+def assert_equals_reference(expected, tokens, logprobs, tolerance):
+    assert tokens == expected[0]
     if logprobs is not None:
-        assert logprobs == pytest.approx(logits.log_softmax(1).amax(1).tolist(), abs=tolerance)
+        assert logprobs == pytest.approx(expected[1], abs=tolerance)
 
 
 def sight_changes(sight, first, second):
@@ -217,7 +226,8 @@ def tokens_of(chunks):
 
 def sabotage(folder, code):
     """The environment in which each worker first runs `code`, with the class `StageRunner` at hand."""
-    lines = "\n".join(["import os, time", "from xgpt.stages.model.runner import StageRunner", textwrap.dedent(code)])
+    imports = ["import gc, os, time", "gc.disable()", "from xgpt.stages.model.runner import StageRunner"]
+    lines = "\n".join([*imports, textwrap.dedent(code)])  # the fork server turns the collector on again
     (folder / "sitecustomize.py").write_text(f"import sys\nif 'xgpt.stages.worker' in sys.orig_argv: exec({lines!r})")
     return {"PYTHONPATH": str(folder)}
 

@@ -67,14 +67,17 @@ class Driver:
         )
 
     def check_pages(self):
-        owners = {(sequence.replica, page): sequence for sequence in self.ends for page in sequence.pages}
-        assert len(owners) == sum(len(sequence.pages) for sequence in self.ends)
+        holders = [sequence for sequence in self.ends if sequence.pages]
+        owners = {(sequence.replica, page): sequence for sequence in holders for page in sequence.pages}
+        assert len(owners) == sum(len(sequence.pages) for sequence in holders)
         for _, step, tables in self.flight:
             for sequence, table in zip(getattr(step, "sequences", []), tables, strict=True):
-                assert all(owners.setdefault((step.replica, page), sequence) is sequence for page in table)
+                for page in table:
+                    assert owners.setdefault((step.replica, page), sequence) is sequence
         pools = [queues.pages for queues in self.batcher.queues]
         assert len(owners) == sum(pages.used for pages in pools)
-        assert all(0 <= page < pools[replica].extent <= self.pool.pages for replica, page in owners)
+        for replica, page in owners:
+            assert 0 <= page < pools[replica].extent <= self.pool.pages
 
     def compute(self, kv, step, tables):
         for sequence, start, count, table in zip(step.sequences, step.starts, step.counts, tables, strict=True):

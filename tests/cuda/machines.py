@@ -29,8 +29,9 @@ def pretend(**traits):
 def pretending(folder, **traits):
     """Returns the environment in which workers have pretend GPUs."""
     (folder / "sitecustomize.py").write_text(
-        "import sys\nif any(word.startswith('xgpt.stages') for word in sys.orig_argv):\n"
-        "    from tests.cuda.pretend import install_permanently\n    install_permanently()"
+        "import gc, sys\nif any(word.startswith('xgpt.stages') for word in sys.orig_argv):\n"
+        "    gc.disable()\n"  # as the fork server does while it imports torch
+        "    from tests.cuda.pretend import install_permanently\n    install_permanently()\n    gc.freeze()\n    gc.enable()"
     )
     built = {code: str(host.build(code, host.SHARED)) for code in map(source, WORD_BYTES)}
     return {"PYTHONPATH": f"{folder}:{ROOT}", "PRETEND": json.dumps(traits | {"libraries": built})}

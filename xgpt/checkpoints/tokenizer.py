@@ -4,6 +4,7 @@ transformers understands every format that they are stored in, but it takes seco
 So this module runs itself as a subprocess to convert them once, and caches the result.
 """
 
+import gc
 import hashlib
 import json
 import logging
@@ -128,8 +129,18 @@ def _match_llama_cpp(tokenizer: Tokenizer, metadata: dict[str, Any]) -> Tokenize
     return tokenizer
 
 
-if __name__ == "__main__":
+def _main() -> None:
+    path = Path(sys.argv[1])
+    gc.disable()  # the imports make many objects and no garbage
+    if path.is_dir():
+        # transformers imports torch wherever it finds it, which takes seconds, but needs it only for GGUF files.
+        sys.modules["torch"] = None  # type: ignore[assignment]
     try:
-        print(json.dumps(_convert(Path(sys.argv[1])).model_dump()))
+        print(json.dumps(_convert(path).model_dump()))
     except Exception as error:  # the parent process shows the last line of standard error
         sys.exit(f"{type(error).__name__}: {' '.join(str(error).split())}")
+    gc.freeze()  # the interpreter would otherwise collect once more at its exit
+
+
+if __name__ == "__main__":
+    _main()

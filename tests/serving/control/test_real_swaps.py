@@ -10,6 +10,7 @@ import pytest
 
 import xgpt
 from tests.families import random_model
+from tests.serving.threaded import threaded_server
 from tests.support import ROOT, assert_matches, make_schedule, random_prompt, sabotage, write_schedule
 from xgpt.core.request import Request
 from xgpt.core.settings import Settings
@@ -89,7 +90,7 @@ async def test_workers_outlive_their_fork_server_and_a_new_one_that_exits_rolls_
 
 
 def test_apply_answers_with_the_running_schedule_or_says_why_not(checkpoint, tmp_path, cli):
-    with xgpt.start(checkpoint, schedule=write_schedule(tmp_path)) as client:
+    with threaded_server(checkpoint, schedule=write_schedule(tmp_path)) as client:
 
         def apply(*flags, layers=(4,), **changes):
             return cli("apply", write_schedule(tmp_path, layers, **changes), "--endpoint", client.endpoint, *flags)

@@ -15,6 +15,7 @@ import torch
 from safetensors.torch import load_file, save_file
 
 import xgpt
+from tests.serving.threaded import threaded_server
 from tests.support import command, is_gone, pids_of, serving, tokens_of, wait_for, write_schedule
 
 
@@ -139,7 +140,7 @@ def test_a_request_whose_logits_are_not_numbers_fails_alone(checkpoint, tmp_path
     tensors["lm_head.weight"] = tensors["model.embed_tokens.weight"].clone()
     tensors["model.embed_tokens.weight"][7] = torch.nan
     save_file(tensors, folder / "model.safetensors")
-    with xgpt.start(folder, schedule=write_schedule(tmp_path)) as client:
+    with threaded_server(folder, schedule=write_schedule(tmp_path)) as client:
         good = client.generate([1, 2], max_tokens=1).token_ids
         with pytest.raises(xgpt.Error, match="not a number"):
             client.generate([7] * 20)

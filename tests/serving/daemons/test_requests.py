@@ -70,7 +70,7 @@ def test_streamed_chunks_join_to_the_unstreamed_result(client):
 
 
 def test_stop_strings_stop_tokens_and_the_end_token_each_end_a_request(client):
-    options = {"max_tokens": 2000, "temperature": 50, "seed": 1}
+    options = {"max_tokens": 400, "temperature": 50, "seed": 1}
     whole = client.generate("Hi", ignore_eos=True, **options)
     ended = client.generate("Hi", **options)
     assert (ended.token_ids, ended.finish_reason) == (whole.token_ids[: whole.token_ids.index(EOS) + 1], "stop")

@@ -1,12 +1,16 @@
 """The whole product in float32, client to workers, against transformers."""
 
 import asyncio
+from functools import cache
+from unittest.mock import patch
 
+import gguf
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import xgpt
+from tests.serving.threaded import threaded_server
 from tests.support import assert_matches, random_prompt, slow, wait_for, wait_until_idle, write_schedule
 
 EXACT = {"logprobs": 0, "ignore_eos": True}
@@ -25,7 +29,7 @@ def test_a_random_model_matches_alone_and_in_a_mixed_batch(llama, checkpoint, tm
     monkeypatch.setenv("XGPT_KERNELS", kernels)
     lengths = [(1, 40), (31, 3), (32, 35), (33, 1), (200, 20), (7, 70), (2100, 4), (64, 2), *[(9, 12)] * 14]
     requests = [(random_prompt(prompt, seed), output) for seed, (prompt, output) in enumerate(lengths)]
-    with xgpt.start(checkpoint, schedule=write_schedule(tmp_path, layers)) as client:
+    with threaded_server(checkpoint, schedule=write_schedule(tmp_path, layers)) as client:
         assert len(client.status()["workers"]) == len(layers)
         assert (client.status()["kernels"] == "torch") == (kernels == "torch")
         alone = [client.generate(prompt, max_tokens=count, **EXACT) for prompt, count in requests[:5]]
@@ -36,7 +40,7 @@ def test_a_random_model_matches_alone_and_in_a_mixed_batch(llama, checkpoint, tm
         assert_matches(llama, prompt, result.token_ids, result.logprobs, 2e-4 if len(prompt) < 2000 else 2e-3)
 
 
-def test_requests_that_overfill_the_pool_pause_and_still_match(llama, client):
+def test_requests_that_overfill_the_pool_are_preempted_and_still_match(llama, client):
     requests = [(random_prompt(10, seed), 400) for seed in range(12)]
     before = client.status()["pauses"]
     for (prompt, _), result in zip(requests, together(client, requests), strict=True):
@@ -54,7 +58,9 @@ def test_the_pool_shrinks_after_a_burst(client):
 @pytest.fixture(scope="module")
 def real(real_model):
     where = {"pretrained_model_name_or_path": real_model.parent, "gguf_file": real_model.name}
-    return AutoModelForCausalLM.from_pretrained(**where, dtype=torch.float32), AutoTokenizer.from_pretrained(**where)
+    with patch.object(gguf, "GGUFReader", cache(gguf.GGUFReader)):  # transformers reads the header again and again
+        model = AutoModelForCausalLM.from_pretrained(**where, dtype=torch.float32)
+        return model, AutoTokenizer.from_pretrained(**where)
 
 
 QUESTION = [{"role": "user", "content": "What is the capital of France?"}]
@@ -65,7 +71,7 @@ def test_the_real_model_matches_alone_and_in_a_mixed_batch(real_model, real, tmp
     model, tokenizer = real
     chat = tokenizer.apply_chat_template(QUESTION, add_generation_prompt=True)["input_ids"]
     requests = [("Once upon a time", 36), ("def fibonacci(n):", 9), ("Grüße aus Köln 🙂 " * 8, 5), ("1, 2, 3,", 1)]
-    with xgpt.start(real_model, dtype="float32", schedule=write_schedule(tmp_path, layers)) as client:
+    with threaded_server(real_model, dtype="float32", schedule=write_schedule(tmp_path, layers)) as client:
         alone = client.chat(QUESTION, logprobs=0)
         mixed = together(client, requests)
     assert (alone.text, alone.finish_reason) == ("The capital of France is Paris.", "stop")
@@ -78,7 +84,7 @@ def test_the_real_model_matches_alone_and_in_a_mixed_batch(real_model, real, tmp
 @pytest.mark.parametrize(("dtype", "tolerance"), [("auto", 0.02), slow("bfloat16", 0.1)])
 def test_the_real_model_in_16_bits_is_close(real_model, real, tmp_path, dtype, tolerance):
     model, tokenizer = real
-    with xgpt.start(real_model, dtype=dtype, schedule=write_schedule(tmp_path, (30,))) as client:
+    with threaded_server(real_model, dtype=dtype, schedule=write_schedule(tmp_path, (30,))) as client:
         assert client.status()["dtype"] == dtype.replace("auto", "float16")
         answer = client.chat(QUESTION, logprobs=0)
     chat = tokenizer.apply_chat_template(QUESTION, add_generation_prompt=True)["input_ids"]

@@ -4,6 +4,7 @@ import pytest
 
 import xgpt
 from tests.serving.memory import STEP_S, MemoryMachine, in_virtual_time, memory_engine, request_for, until
+from tests.serving.threaded import threaded_server
 from tests.support import make_schedule, wait_until_idle, write_schedule
 
 
@@ -46,7 +47,7 @@ async def test_a_wait_that_would_be_too_long_is_refused_at_once_with_the_time_th
 
 
 def test_a_client_is_told_when_to_retry_and_generate_many_gets_through_a_short_queue(checkpoint, tmp_path):
-    with xgpt.start(checkpoint, schedule=write_schedule(tmp_path, decode_batch=1), max_waiting=4) as client:
+    with threaded_server(checkpoint, schedule=write_schedule(tmp_path, decode_batch=1), max_waiting=4) as client:
 
         async def too_many():
             async with xgpt.AsyncClient(client.endpoint) as twin:

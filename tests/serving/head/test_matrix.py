@@ -6,7 +6,7 @@ import pytest
 
 from tests.families import random_model
 from tests.matrix import CASES, LENGTHS, answers, check_case, check_scores, drive, exactly, heads_of, workers_of
-from tests.support import FixedTiming, assert_matches, random_prompt, slow
+from tests.support import FixedTiming, assert_equals_reference, assert_matches, random_prompt, reference, slow
 from xgpt.core.request import Request
 
 
@@ -40,10 +40,12 @@ async def test_a_request_may_be_cancelled_after_any_message(tmp_path, family, de
             del head.workers.receive
 
     async with workers_of(model, tmp_path, degrees) as workers:
+        expected = None
         for head in heads_of(workers):
             for messages in range(12):
                 for result in await drive(head, beside_a_cancelled_one(head, messages)):
-                    assert_matches(model, kept.prompt, result.token_ids, result.logprobs)
+                    expected = expected or reference(model, kept.prompt, result.token_ids)
+                    assert_equals_reference(expected, result.token_ids, result.logprobs, 2e-4)
 
 
 async def test_prompts_longer_than_a_step_are_handed_over_in_parts(tmp_path):

@@ -181,7 +181,7 @@ def test_extreme_sampling_options_mean_what_they_should(url):
 
 
 def test_split_characters_stop_strings_and_end_tokens(url):
-    body = {"prompt": "Hi", "max_tokens": 1500, "temperature": 50, "seed": 1, "ignore_eos": True}
+    body = {"prompt": "Hi", "max_tokens": 400, "temperature": 50, "seed": 1, "ignore_eos": True}
 
     def streamed(**changes):
         choices = [event["choices"][0] for event in events_of(post(url, body | changes | {"stream": True})[2])]

@@ -148,8 +148,11 @@ def test_names_may_lack_the_models_prefix(tmp_path, backend, family, prefix):
     check(model, tmp_path, backend)
 
 
-@pytest.mark.parametrize(("family", "form"), [("gpt2", "old"), ("t5", "zip"), ("flan-t5", "sharded")])
-def test_pytorch_model_bin_matches_transformers(tmp_path, backend, family, form):
+@pytest.fixture(scope="module", params=[("gpt2", "old"), ("t5", "zip"), ("flan-t5", "sharded")], ids="-".join)
+def torch_checkpoint(request, tmp_path_factory):
+    """The backends share each folder, since listing its tensors takes a process that imports torch."""
+    family, form = request.param
+    tmp_path = tmp_path_factory.mktemp(form)
     model = random_model(family)
     model.config.save_pretrained(tmp_path)
     state = model.state_dict()
@@ -162,8 +165,13 @@ def test_pytorch_model_bin_matches_transformers(tmp_path, backend, family, form)
         torch.save(stored, tmp_path / file, _use_new_zipfile_serialization=form != "old")
     if form == "sharded":
         (tmp_path / "pytorch_model.bin.index.json").write_text(json.dumps({"weight_map": files}))
-    assert open_checkpoint(tmp_path).spec.tied_embeddings == (family != "flan-t5")
-    check(model, tmp_path, backend)
+    return family, model, tmp_path
+
+
+def test_pytorch_model_bin_matches_transformers(torch_checkpoint, backend):
+    family, model, folder = torch_checkpoint
+    assert open_checkpoint(folder).spec.tied_embeddings == (family != "flan-t5")
+    check(model, folder, backend)
 
 
 @pytest.mark.parametrize("family", ["t5", "flan-t5"])

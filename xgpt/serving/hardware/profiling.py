@@ -26,7 +26,7 @@ from xgpt.transport.stage_messages import Done, Measure, Measured
 
 METHOD = 6  # part of the cache key: raise it when a change in Python code changes the times
 
-_ROUNDS = 3  # every point is measured this often
+ROUNDS = 3  # every point is measured this often
 _WEIGHT_BYTES = 2**29  # enough layers to overflow any cache, as the whole model does
 _POOL_BYTES = 2**28
 _DECODE_POINTS = [  # requests, context
@@ -200,7 +200,7 @@ async def _measure_in_turns(models: Sequence[_TestModel], advance: Callable[[flo
             )
             for model in models
         ]
-        points = list(zip(*(measurement.samples for measurement in measurements), strict=True)) * _ROUNDS
+        points = list(zip(*(measurement.samples for measurement in measurements), strict=True)) * ROUNDS
         for point in points:
             for sample in point:
                 await sample()
