@@ -14,9 +14,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed $(MODEL)
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
-# Some tests mostly wait for other processes, so three at a time keep two cores busy.
 test test-all: .venv/installed $(MODEL) .venv/compiled
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
 
 lint: .venv/installed
 	$(BIN)/ruff check .

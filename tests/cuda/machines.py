@@ -31,7 +31,8 @@ def pretending(folder, **traits):
     (folder / "sitecustomize.py").write_text(
         "import gc, sys\nif any(word.startswith('xgpt.stages') for word in sys.orig_argv):\n"
         "    gc.disable()\n"  # as the fork server does while it imports torch
-        "    from tests.cuda.pretend import install_permanently\n    install_permanently()\n    gc.freeze()\n    gc.enable()"
+        "    from tests.cuda.pretend import install_permanently\n    install_permanently()\n"
+        "    gc.freeze()\n    gc.enable()"
     )
     built = {code: str(host.build(code, host.SHARED)) for code in map(source, WORD_BYTES)}
     return {"PYTHONPATH": f"{folder}:{ROOT}", "PRETEND": json.dumps(traits | {"libraries": built})}
