@@ -3,7 +3,7 @@ LATENCY ?= 5
 
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check --constraint constraints.txt
-MODEL := .models/SmolLM2-135M-Instruct.Q4_1.gguf
+MODEL := .models/SmolLM2-135M-Instruct
 
 export HF_HUB_DISABLE_TELEMETRY := 1
 # pip compiles nothing, so without its cache every process would compile torch again.
@@ -11,10 +11,10 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint race benchmark
 
-demo: .venv/installed $(MODEL)
+demo: .venv/installed $(MODEL)/config.json
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
-test test-all: .venv/installed $(MODEL) .venv/compiled
+test test-all: .venv/installed $(MODEL)/config.json .venv/compiled
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
 
 lint: .venv/installed
@@ -50,8 +50,11 @@ benchmark: .venv/installed .models/benchmark/config.json
 	-$(BIN)/python -m compileall -qq -x '/(testing|_inductor|onnx|ao)/' .venv/lib/*/site-packages/torch
 	touch $@
 
-$(MODEL): | .venv/created
+$(MODEL)/config.json: | .venv/installed
+	$(BIN)/python tools/demo_model.py download $(@D)
+
+$(MODEL).Q4_1.gguf: | .venv/installed
 	$(BIN)/python tools/demo_model.py fetch $@
 
-.models/benchmark/config.json: $(MODEL)
+.models/benchmark/config.json: $(MODEL)/config.json
 	$(BIN)/python tools/demo_model.py expand $(MODEL) $(@D)

@@ -27,7 +27,7 @@ from xgpt.core.schedule import Schedule
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
-REAL_MODEL = ROOT / ".models" / "SmolLM2-135M-Instruct.Q4_1.gguf"
+REAL_MODEL = ROOT / ".models" / "SmolLM2-135M-Instruct"
 
 
 def slow(*values):

@@ -1,20 +1,16 @@
 """Tests the rules of the benchmark against other engines, on fake peers whose speed is a formula."""
 
 import math
-import sys
 from itertools import count
 
 import pytest
-
-from tests.support import ROOT, tiny_spec
-
-sys.path.insert(0, str(ROOT / "tools"))
-
 from comparison.limit import PeakRates, minimum_time_s
 from comparison.peers import Peer
 from comparison.runs import BenchmarkJob, Journal, RunResult
 from comparison.sweep import CONCURRENCIES, ConcurrencySweep
 from peers import driver
+
+from tests.support import ROOT, tiny_spec
 
 
 class FakeJobRunner:

@@ -4,22 +4,18 @@ import signal
 import sys
 import time
 
+import loadgen as tool
 import numpy as np
 import pytest
 from aiohttp import web
 from aiohttp.test_utils import TestServer as FakeServer
+from traffic.driver import LoadRun, Pace, arrivals_s
+from traffic.targets import Reply, open_target
 
 import xgpt
-from tests.support import ROOT
 from xgpt.core.bounds import Bounds
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.planning.workloads.workload import Workload
-
-sys.path.insert(0, str(ROOT / "tools"))
-
-import loadgen as tool
-from traffic.driver import LoadRun, Pace, arrivals_s
-from traffic.targets import Reply, open_target
 
 
 @pytest.fixture

@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from comparison.models import write_gguf
+from gguf_export import write_gguf
+
 from comparison.peers import TORCH_REQUIREMENT, Peer, PeerSettings
 
 _HAS_BFLOAT16 = "bf16" in Path("/proc/cpuinfo").read_text()

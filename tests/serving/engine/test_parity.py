@@ -1,10 +1,7 @@
 """The whole product in float32, client to workers, against transformers."""
 
 import asyncio
-from functools import cache
-from unittest.mock import patch
 
-import gguf
 import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -57,10 +54,8 @@ def test_the_pool_shrinks_after_a_burst(client):
 
 @pytest.fixture(scope="module")
 def real(real_model):
-    where = {"pretrained_model_name_or_path": real_model.parent, "gguf_file": real_model.name}
-    with patch.object(gguf, "GGUFReader", cache(gguf.GGUFReader)):  # transformers reads the header again and again
-        model = AutoModelForCausalLM.from_pretrained(**where, dtype=torch.float32)
-        return model, AutoTokenizer.from_pretrained(**where)
+    model = AutoModelForCausalLM.from_pretrained(real_model, dtype=torch.float32)
+    return model, AutoTokenizer.from_pretrained(real_model)
 
 
 QUESTION = [{"role": "user", "content": "What is the capital of France?"}]
@@ -81,11 +76,11 @@ def test_the_real_model_matches_alone_and_in_a_mixed_batch(real_model, real, tmp
         assert result.text == tokenizer.decode(result.token_ids, skip_special_tokens=True)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("auto", 0.02), slow("bfloat16", 0.1)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float16", 0.02), slow("auto", 0.1)])
 def test_the_real_model_in_16_bits_is_close(real_model, real, tmp_path, dtype, tolerance):
     model, tokenizer = real
     with threaded_server(real_model, dtype=dtype, schedule=write_schedule(tmp_path, (30,))) as client:
-        assert client.status()["dtype"] == dtype.replace("auto", "float16")
+        assert client.status()["dtype"] == dtype.replace("auto", "bfloat16")
         answer = client.chat(QUESTION, logprobs=0)
     chat = tokenizer.apply_chat_template(QUESTION, add_generation_prompt=True)["input_ids"]
     assert_matches(model, chat, answer.token_ids, answer.logprobs, tolerance)
