@@ -8,6 +8,7 @@ import numpy as np
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
+from xgpt.core.request import Extras
 
 M = TypeVar("M", bound=Record)
 
@@ -20,6 +21,8 @@ def encode(message: Record) -> list[Any]:
     arrays: list[Any] = []
 
     def to_msgpack(value: Any) -> Any:
+        if isinstance(value, Extras):  # an older server refuses fields that it does not know
+            return value.model_dump(exclude_defaults=True)
         if isinstance(value, Record):
             return value.__dict__
         if isinstance(value, np.ndarray):

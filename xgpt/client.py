@@ -40,7 +40,7 @@ class AsyncClient:
     async def _chunks(self, request: Request, *, stream: bool) -> AsyncGenerator[Completion, None]:
         connection = await self._connector.connect()
         with connection.call() as call:
-            connection.send(Generate(id=call.id, request=request.model_dump(exclude_defaults=True), stream=stream))
+            connection.send(Generate(id=call.id, request=request.model_dump(exclude_unset=True), stream=stream))
             while True:
                 reply = await call.reply()
                 assert isinstance(reply, Output)

@@ -1,8 +1,10 @@
 """The fork server, which imports torch once and then forks a worker whenever the head requests one.
 
-Its standard input is a socket to the head, on which it first sends "0" to say that it is ready. There are two requests:
-- A packet with three file descriptors starts a worker with those standard streams. The reply is the worker's pid.
-- A packet with a pid waits for that worker to end. The reply is its exit status.
+Its standard input is a socket to the head, on which it first sends "0" to say that it is ready. There are two orders:
+- "0" starts a worker, whose standard streams are the last three file descriptors of the packet. The answer is its pid.
+- A pid waits for that worker to end. The answer is its exit status.
+
+The answer goes to the packet's first file descriptor, if it has any.
 
 Neither the fork server nor a worker outlives the head.
 """
@@ -51,24 +53,31 @@ def _run_worker(streams: list[int], serve: Callable[[Setup], object]) -> NoRetur
         os._exit(1)
 
 
+def _fork(head: socket.socket, descriptors: list[int], serve: Callable[[Setup], object]) -> int:
+    pid = os.fork()
+    if pid == 0:
+        head.detach()  # descriptor 0 is about to become the worker's standard input
+        os.close(descriptors[0])
+        _run_worker(descriptors[1:], serve)
+    return pid
+
+
 def _answer_requests(head: socket.socket, serve: Callable[[Setup], object]) -> None:
-    """Answers the head's requests until it closes the socket."""
+    """Carries out the head's orders, one after another, until it closes the socket."""
     head.send(b"0")
     while True:
-        request, streams, *_ = socket.recv_fds(head, bufsize=64, maxfds=3)
-        if not request:
+        order, descriptors, *_ = socket.recv_fds(head, bufsize=64, maxfds=4)
+        if not order:
             return
-        if not streams:
-            _, status = os.waitpid(int(request), 0)
-            head.send(b"%d" % os.waitstatus_to_exitcode(status))
-            continue
-        pid = os.fork()
-        if pid == 0:
-            head.detach()  # descriptor 0 is about to become the worker's standard input
-            _run_worker(streams, serve)
-        for stream in streams:
-            os.close(stream)
-        head.send(b"%d" % pid)
+        if pid := int(order):
+            answer = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+        else:
+            answer = _fork(head, descriptors, serve)
+        if descriptors:
+            with suppress(BrokenPipeError):  # the head has stopped waiting
+                os.write(descriptors[0], b"%d" % answer)
+        for descriptor in descriptors:
+            os.close(descriptor)
 
 
 def _end_workers() -> None:
@@ -77,9 +86,10 @@ def _end_workers() -> None:
     with suppress(ChildProcessError):  # raised once no worker is left
         while True:
             exited_pid, _ = os.waitpid(-1, os.WNOHANG)
-            if not exited_pid and time.monotonic() >= deadline_s:
-                break
-            time.sleep(0.01)
+            if not exited_pid:
+                if time.monotonic() >= deadline_s:
+                    break
+                time.sleep(0.01)
         os.killpg(os.getpid(), signal.SIGKILL)  # a hung worker has not noticed the end of its input
 
 

@@ -1,17 +1,32 @@
+import json
 import shutil
 
 import gguf
 import pytest
 import torch
+from gguf_export import write_gguf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from safetensors.torch import load_file, save_file
+from transformers import AutoModelForCausalLM
 
-from tests.support import SHARED, edit_json
+from tests.serving.threaded import threaded_server
+from tests.support import (
+    SHARED,
+    assert_matches,
+    byte_tokenizer,
+    edit_json,
+    random_llama,
+    random_prompt,
+    save_gguf,
+    save_tokenizer,
+    tiny_gguf,
+    write_schedule,
+)
 from xgpt import InvalidRequest
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.locate import locate
+from xgpt.checkpoints.sampling import read_sampling_defaults
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.memory import Memory
 from xgpt.core.tensors import whole
@@ -132,19 +147,40 @@ def test_published_configs_give_the_published_sizes(name, billions):
     assert Memory(spec, "float16", 32, 0).weight_bytes(whole(spec)) / 2e9 == pytest.approx(billions, rel=0.002)
 
 
-def test_the_gguf_header_is_read_as_the_gguf_package_reads_it(real_model):
-    ours, theirs = GGUFFile(real_model), gguf.GGUFReader(real_model)
+@pytest.fixture(scope="module")
+def quantized(tmp_path_factory):
+    """A model, and its GGUF file in Q4_1 with a vocabulary."""
+    folder = tmp_path_factory.mktemp("quantized")
+    model = random_llama(hidden_size=96, head_dim=16, intermediate_size=96)
+    model.save_pretrained(folder)
+    save_tokenizer(folder)
+    edit_json(folder / "tokenizer.json", model=json.loads(byte_tokenizer().to_str())["model"] | {"merges": ["a b"]})
+    write_gguf(folder, folder / "m.gguf", "Q4_1", "gpt-2")
+    return folder / "m.gguf"
+
+
+def test_the_gguf_header_is_read_as_the_gguf_package_reads_it(quantized):
+    ours, theirs = GGUFFile(quantized), gguf.GGUFReader(quantized)
     assert ours.header_bytes == theirs.data_offset
     assert ours.metadata["tokenizer.chat_template"] == theirs.fields["tokenizer.chat_template"].contents()
-    for tensor in theirs.tensors[::20]:
+    for key in ("tokenizer.ggml.tokens", "tokenizer.ggml.token_type"):
+        assert ours.array(key) == theirs.fields[key].contents()
+    for tensor in theirs.tensors:
         assert (ours.read(tensor.name) == gguf.dequantize(tensor.data, tensor.tensor_type)).all()
 
 
-@settings(max_examples=40)
-@given(st.integers(0, 2_000_000), st.lists(st.tuples(st.integers(0, 1200), st.integers(0, 255)), max_size=3))
-def test_a_damaged_gguf_file_is_refused(real_model, tmp_path, length, changes):
-    with real_model.open("rb") as file:
-        data = bytearray(file.read(2_000_000))
+def test_a_quantized_gguf_file_is_served_as_transformers_reads_it(quantized, tmp_path):
+    model = AutoModelForCausalLM.from_pretrained(quantized.parent, gguf_file=quantized.name, dtype=torch.float32)
+    assert open_checkpoint(quantized).dtype == "float16"
+    with threaded_server(quantized, dtype="float32", schedule=write_schedule(tmp_path)) as client:
+        answer = client.generate("Hi", max_tokens=12, logprobs=0, ignore_eos=True)
+    assert_matches(model, byte_tokenizer().encode("Hi").ids, answer.token_ids, answer.logprobs)
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 9000), st.lists(st.tuples(st.integers(0, 1200), st.integers(0, 255)), max_size=3))
+def test_a_damaged_gguf_file_is_refused(quantized, tmp_path, length, changes):
+    data = bytearray(quantized.read_bytes())
     for offset, value in changes:
         data[offset] = value
     (tmp_path / "cut.gguf").write_bytes(data[:length])
@@ -152,18 +188,50 @@ def test_a_damaged_gguf_file_is_refused(real_model, tmp_path, length, changes):
         open_checkpoint(tmp_path / "cut.gguf")
 
 
-def test_a_hub_id_is_found_through_the_hubs_cache(checkpoint, tmp_path, monkeypatch):
-    repository = tmp_path / "models--some--model"
-    snapshot = shutil.copytree(checkpoint, repository / "snapshots" / ("a" * 40))
-    (repository / "refs").mkdir()
-    (repository / "refs/main").write_text("a" * 40)
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    assert locate("some/model", weights=True) == snapshot
-    with pytest.raises(InvalidRequest, match="no file or folder 'some/other'"):
-        locate("some/other", weights=True)
+@pytest.mark.parametrize(
+    ("scaling", "context"),
+    [
+        ({"rope_type": "yarn", "factor": 4, "original_max_position_embeddings": 64}, 256),
+        ({"rope_type": "yarn", "factor": 4}, 256),
+        ({"rope_type": "yarn", "factor": 4, "original_max_position_embeddings": 16}, 64),
+        ({"rope_type": "linear", "factor": 2}, 128),
+        ({"rope_type": "dynamic", "factor": 4}, 64),
+    ],
+    ids=str,
+)
+def test_rope_scaling_extends_the_context(folder, scaling, context):
+    edit_json(folder / "config.json", max_position_embeddings=64, rope_parameters=scaling)
+    assert open_checkpoint(folder).spec.context == context
 
 
-@pytest.mark.parametrize("model", ["/no/such/model", "./nothing", "model.gguf", "tests/nothing", ""])
-def test_what_is_plainly_a_path_is_not_sent_to_the_hub(model):
-    with pytest.raises(InvalidRequest, match="no such file or folder"):
-        locate(model, weights=True)
+def test_a_model_with_yarn_matches_transformers_past_its_original_context(tmp_path):
+    scaling = {"rope_type": "yarn", "factor": 4.0, "original_max_position_embeddings": 64, "rope_theta": 1e4}
+    (model := random_llama(max_position_embeddings=64, rope_parameters=scaling)).save_pretrained(tmp_path)
+    with threaded_server(tmp_path, schedule=write_schedule(tmp_path)) as client:
+        answer = client.generate(random_prompt(100), max_tokens=999, logprobs=0, ignore_eos=True)
+    assert len(answer.token_ids) == 156
+    assert_matches(model, random_prompt(100), answer.token_ids, answer.logprobs, 5e-4)
+
+
+@pytest.mark.parametrize(
+    ("stored", "defaults"),
+    [
+        ({"do_sample": True, "temperature": 0.6, "top_k": 20, "min_p": 0.1}, {"temperature": 0.6, "top_k": 20}),
+        ({"do_sample": True, "top_p": 0.9}, {"temperature": 1, "top_p": 0.9}),
+        ({"do_sample": False, "temperature": 0.6}, {"temperature": 0}),
+        ({}, {}),
+    ],
+    ids=str,
+)
+def test_the_generation_config_gives_sampling_defaults(folder, stored, defaults):
+    edit_json(folder / "generation_config.json", **stored)
+    assert read_sampling_defaults(open_checkpoint(folder)) == defaults
+    edit_json(folder / "generation_config.json", top_p=7)
+    with pytest.raises(InvalidRequest, match=r"generation config of .*top_p"):
+        read_sampling_defaults(open_checkpoint(folder))
+
+
+def test_a_gguf_file_gives_sampling_defaults(tmp_path):
+    (writer := tiny_gguf(tmp_path / "m.gguf")).add_float32("general.sampling.temp", 0.6)
+    save_gguf(writer, {"token_embd.weight": torch.zeros(9, 60).numpy()})
+    assert read_sampling_defaults(open_checkpoint(tmp_path / "m.gguf")) == {"temperature": 0.6}

@@ -10,6 +10,7 @@ from tests.support import assert_matches, byte_tokenizer, edit_json, random_prom
 from xgpt.cli import run
 
 ONE = ("--devices", "cpu:1")
+HI = [{"role": "user", "content": "Hi"}]
 
 
 def write_lines(path, lines):
@@ -58,6 +59,19 @@ def test_a_file_of_bad_lines_gets_their_errors_and_no_word_about_the_bound(cli, 
     source = write_lines(tmp_path / "in.jsonl", [{"text": "Hi"}])
     status, output, _ = cli("run", checkpoint, "--input", source, "--latency", "30", *ONE)
     assert (status, json.loads(output)) == (1, {"index": 0, "error": "line 1: unknown field 'text'"})
+
+
+def test_chat_makes_each_text_a_message_and_a_warning_names_it(cli, checkpoint, client, llama, tmp_path):
+    source = write_lines(tmp_path / "in.jsonl", [{"prompt": "Hi", "max_tokens": 5, "split": "dev"}])
+    flags = ["--input", source, "--output", tmp_path / "out", "--policy", "static", *ONE]
+    answers = {(): client.generate("Hi", max_tokens=5), ("--chat",): client.chat(HI, max_tokens=5)}
+    for chat, expected in answers.items():
+        status, _, errors = cli("run", checkpoint, *flags, *chat)
+        result = json.loads((tmp_path / "out").read_text())
+        assert (status, result["split"], result["token_ids"]) == (0, "dev", expected.token_ids)
+        assert ("--chat" in errors) == (not chat)
+    llama.save_pretrained(tmp_path / "bare")
+    assert "has no chat template" in cli("run", tmp_path / "bare", *flags, "--chat")[2]
 
 
 def test_token_ids_run_on_a_checkpoint_without_a_tokenizer(cli, llama, tmp_path):

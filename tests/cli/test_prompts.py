@@ -4,7 +4,8 @@ import json
 import pytest
 
 from xgpt import InvalidRequest
-from xgpt.cli.prompts import open_prompts
+from xgpt.cli.prompts import PromptFile
+from xgpt.files.text import open_text
 
 WANTED = [('Grüße, "world"', 5), ("two", None)]
 JSONL = '{"prompt": "Grüße, \\"world\\"", "max_tokens": 5}\n\n{"prompt": "two", "max_tokens": null}'
@@ -13,7 +14,8 @@ CSV = 'prompt,max_tokens\n"Grüße, ""world""",5\n,\ntwo,\n'
 
 def read(tmp_path, name, content, encoding=None):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    with open_prompts(tmp_path / name, encoding) as file:
+    with open_text(tmp_path / name, encoding) as text:
+        file = PromptFile(text)
         first = list(file)
         assert list(map(repr, file)) == list(map(repr, first))
     return first
@@ -65,9 +67,39 @@ def test_text_stays_text(tmp_path):
     assert [line.request.prompt for line in read(tmp_path, "a.txt", "\n".join(texts) + "\n \n")] == texts
 
 
-def test_an_ambiguous_number_is_not_guessed(tmp_path):
-    [line] = read(tmp_path, "a.csv", "prompt;max_tokens\nx;1.000")
+@pytest.mark.parametrize("row", [";1.000", ";1,200", ",1.200"])
+def test_an_ambiguous_number_is_not_guessed(tmp_path, row):
+    [line] = read(tmp_path, "a.csv", f"prompt{row[0]}max_tokens\nx{row}")
     assert "only digits" in str(line.request)
+
+
+@pytest.mark.parametrize("row", [',"1,200"', "\t1,200", ";1\u202f200", ";1'200", ";1200,0", ",1200.0"])
+def test_a_number_that_the_file_makes_certain_is_read(tmp_path, row):
+    assert read(tmp_path, "a.csv", f"prompt{row[0]}max_tokens\nx{row}")[0].request.max_tokens == 1200
+
+
+def test_the_users_own_keys_and_columns_are_kept(tmp_path):
+    own = dict.fromkeys(["split", "prompt_id", "step", "speed", "topic", "num_tokens", "reasoning"], "é")
+    [line] = read(tmp_path, "a.jsonl", json.dumps({"prompt": "x", "index": 7, "input_index": None} | own))
+    assert (line.request.prompt, line.own_fields) == ("x", {"input_input_index": 7, "input_index": None} | own)
+    [line] = read(tmp_path, "a.csv", "split,prompt,text,max_token\ndev,x,,5")
+    assert (line.request.max_tokens, line.own_fields) == (None, {"split": "dev", "input_text": ""})
+
+
+@pytest.mark.parametrize(
+    ("key", "hint"),
+    [
+        *((key, "is it max_tokens?") for key in ("max_token", "maxTokens", "max-tokens", "max_new_tokens")),
+        *((key, "is it temperature?") for key in ("temprature", "temp", "Temperature")),
+        ("stops", "is it stop?"),
+        ("topP", "is it top_p?"),
+        ("min_p", "does not support"),
+        ("n", "does not support"),
+    ],
+)
+def test_a_near_miss_of_an_option_is_refused(tmp_path, key, hint):
+    [line] = read(tmp_path, "a.jsonl", json.dumps({"prompt": "x", key: 1}))
+    assert f"unknown field '{key}'; " in str(line.request) and hint in str(line.request)
 
 
 def test_csv_cells_hold_lines_lists_and_ids(tmp_path):

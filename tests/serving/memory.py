@@ -186,7 +186,7 @@ async def memory_engine(checkpoint, schedule, machine=None, **settings):
     """Yields a running engine without a profile, and the task that runs it."""
     deployment = Deployment(Settings(model=str(checkpoint), **settings), weights=True)
     deployment.runtime = replace(deployment.runtime, new_group=(machine or MemoryMachine()).new_group)
-    deployment.known_costs = dict
+    deployment.known_costs = lambda running: {}
     async with start_engine(deployment, schedule, deployment.workload) as engine:
         tasks = [asyncio.create_task(engine.run()), asyncio.create_task(engine.admission.run())]
         try:

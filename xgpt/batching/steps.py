@@ -28,6 +28,7 @@ class SequenceState:
     in_flight: int = 0  # the number of steps and hand-overs that use the pages
     started_s: float | None = None  # when encoding first began
     ended: bool = False
+    cut_short: bool = False  # it was cancelled or has failed, so its answer would have been longer
     suspect: bool = False  # the request may have crashed a worker; while it runs, its replica admits no other
 
     @property

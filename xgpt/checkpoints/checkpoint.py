@@ -114,8 +114,15 @@ class Checkpoint:
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
-    """Reads the description of the model in a folder or a GGUF file. A folder need not hold weights."""
-    return _open_folder(path) if path.is_dir() else _open_gguf(path)
+    """Reads the description of the model in a folder, a GGUF file or a config. A folder need not hold weights."""
+    if path.is_dir():
+        return _open_folder(path, path / "config.json")
+    return _open_folder(path, path) if is_config(path) else _open_gguf(path)
+
+
+def is_config(path: Path) -> bool:
+    """Returns whether a MODEL is only a config.json, by that or another name."""
+    return path.suffix.lower() == ".json" and not path.is_dir()
 
 
 def _open_gguf(path: Path) -> Checkpoint:
@@ -126,8 +133,8 @@ def _open_gguf(path: Path) -> Checkpoint:
         return Checkpoint(path, spec, gguf_llama.read_dtype(file), end_tokens, gguf_llama.NAMING, file)
 
 
-def _open_folder(folder: Path) -> Checkpoint:
-    config_path = folder / "config.json"
+def _open_folder(folder: Path, config_path: Path) -> Checkpoint:
+    """A config that stands alone is its own `folder`, in which no other file is found."""
     if not config_path.exists():
         gguf_path = next(folder.glob("*.gguf"), None)
         hint = f"; did you mean {gguf_path}?" if gguf_path else ""

@@ -54,9 +54,9 @@ class _TensorInfo:
 class _Cursor:
     """Reads the little-endian values of a header, one after another."""
 
-    def __init__(self, data: mmap.mmap) -> None:
+    def __init__(self, data: mmap.mmap, position: int = 0) -> None:
         self.data = data
-        self.position = 0
+        self.position = position
 
     def scalar(self, code: str) -> Any:
         (value,) = struct.unpack_from("<" + code, self.data, self.position)
@@ -95,6 +95,14 @@ class _Cursor:
                 self.value(item_type)
         return length
 
+    def array(self) -> list[Any]:
+        """Reads an array of scalars or strings."""
+        item_type = self.uint32()
+        length = self.uint64()
+        if item_type in _SCALAR_CODES:
+            return list(struct.unpack_from(f"<{length}{_SCALAR_CODES[item_type]}", self.data, self.position))
+        return [self.value(item_type) for _ in range(length)]
+
     def tensor_info(self) -> _TensorInfo:
         dimensions = self.uint32()
         sizes = [self.uint64() for _ in range(dimensions)]  # the innermost first, unlike a NumPy shape
@@ -110,7 +118,8 @@ class GGUFFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.metadata: dict[str, Any] = {}  # an array is represented only by its length
+        self.metadata: dict[str, Any] = {}  # an array is represented by its length; `array` reads its items
+        self._array_positions: dict[str, int] = {}
         self.header_bytes = 0  # with the padding before the first tensor
         self._tensors: dict[str, _TensorInfo] = {}
         with file_errors("read", path), path.open("rb") as file:
@@ -134,6 +143,8 @@ class GGUFFile:
         for _ in range(metadata_count):
             key = cursor.string()
             value_type = cursor.uint32()
+            if value_type == GGUFValueType.ARRAY:
+                self._array_positions[key] = cursor.position
             self.metadata[key] = cursor.value(value_type)
         for _ in range(tensor_count):
             name = cursor.string()
@@ -145,6 +156,19 @@ class GGUFFile:
         for name, tensor in self._tensors.items():
             if self.header_bytes + tensor.offset_bytes + tensor.size_bytes > file_bytes:
                 raise InvalidRequest(f"{self.path} is cut short: it ends before tensor {name} does")
+
+    def array(self, key: str) -> list[Any]:
+        """Reads the items of an array in the metadata. If the key is absent, there are none."""
+        if key not in self.metadata:
+            return []
+        if key not in self._array_positions:
+            raise InvalidRequest(f"{key} should be an array")
+        with (
+            file_errors("read", self.path),
+            self.path.open("rb") as file,
+            mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data,
+        ):
+            return _Cursor(data, self._array_positions[key]).array()
 
     def type_name(self, name: str) -> str:
         """Returns the type in which a tensor is stored, such as "F32" or "Q4_K"."""

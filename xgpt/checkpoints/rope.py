@@ -10,13 +10,28 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import Rope
 
 
+def _settings(config: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    """Returns the config with its RoPE settings at the top level, and the kind of scaling."""
+    settings = config | (config.get("rope_scaling") or config.get("rope_parameters") or {})
+    return settings, settings.get("rope_type") or settings.get("type") or "default"
+
+
+def scaled_context(config: dict[str, Any], context: int) -> int:
+    """Returns the context that the scaling gives. Many configs leave `max_position_embeddings` as it was before."""
+    settings, kind = _settings(config)
+    if kind not in ("linear", "yarn"):
+        return context
+    trained_context = settings.get("original_max_position_embeddings") or context
+    return max(context, int(trained_context * float(settings.get("factor") or 1)))
+
+
 @np.errstate(divide="raise", invalid="raise", over="raise")
 def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
     """Returns the frequency of each rotary pair of a head, after any scaling that the config asks for.
 
     A config that leads to a division by zero, an overflow or a NaN raises an `ArithmeticError`.
     """
-    settings = config | (config.get("rope_scaling") or config.get("rope_parameters") or {})
+    settings, kind = _settings(config)
     if settings.get("partial_rotary_factor") not in (None, 1):
         raise InvalidRequest("partial_rotary_factor is not supported")
     base = float(settings.get("rope_theta", 10000))
@@ -24,7 +39,6 @@ def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
     trained_context = settings.get("original_max_position_embeddings") or context
     rotations = trained_context * frequencies / (2 * math.pi)  # full turns of each pair over the trained context
     amplitude = 1.0
-    kind = settings.get("rope_type") or settings.get("type") or "default"
     match kind:
         case "default" | "dynamic":  # dynamic scaling begins only past the context, which is never served
             pass

@@ -86,6 +86,15 @@ def _add_schedule(command: ArgumentParser, *, required: bool = False) -> None:
     command.add_argument("--schedule", required=required, metavar="FILE", help="use this stored schedule")
 
 
+def _add_switch(command: ArgumentParser, flag: str, help_text: str) -> None:
+    # A default of False would override the --config file.
+    command.add_argument(flag, action="store_true", default=None, help=help_text)
+
+
+def _add_generation_config(command: ArgumentParser) -> None:
+    _add_switch(command, "--generation-config", "take the defaults of temperature, top_p and top_k from the checkpoint")
+
+
 def _add_hang(command: ArgumentParser) -> None:
     command.add_argument("--hang", metavar="TIME", help="replace workers whose step is this overdue (default: 10)")
 
@@ -94,8 +103,8 @@ def _add_cluster(command: ArgumentParser) -> None:
     command.add_argument(
         "--cluster",
         metavar="NAME[:COUNT]",
-        help="hardware that is not here: a40, a100-80gb, h100-80gb or a device sheet's file, as in a40:4. "
-        "MODEL may then be t5-11b, opt-13b, gpt3-39b, gpt3-101b, gpt3-175b or gpt3-341b",
+        help="hardware that is not here: a40, a100, h100 or a device sheet's file, as in a40:4. "
+        "MODEL may then be a config.json, or t5-11b, opt-13b, gpt3-39b, gpt3-101b, gpt3-175b or gpt3-341b",
     )
 
 
@@ -123,6 +132,8 @@ def _define_run(command: ArgumentParser) -> None:
     command.add_argument(
         "--encoding", metavar="NAME", help="the input's encoding, such as cp1252 (default: UTF-8 or UTF-16)"
     )
+    _add_switch(command, "--chat", "send each text prompt as a user's message, through the model's chat template")
+    _add_generation_config(command)
     _add_file(command, "--stats", "measured and predicted figures, as JSON")
     _add_schedule(command)
     _add_hang(command)
@@ -135,12 +146,8 @@ def _define_serve(command: ArgumentParser) -> None:
     _add_schedule(command)
     for name, (metavar, help_text) in _SERVING_FLAGS.items():
         command.add_argument(f"--{name}", metavar=metavar, help=help_text)
-    command.add_argument(
-        "--allow-unauthenticated",
-        action="store_true",
-        default=None,  # False would override the --config file
-        help="serve HTTP beyond loopback without a key",
-    )
+    _add_switch(command, "--allow-unauthenticated", "serve HTTP beyond loopback without a key")
+    _add_generation_config(command)
     _add_hang(command)
     _add_endpoint(command)
     _add_config(command)

@@ -4,15 +4,14 @@ import json
 import logging
 import re
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+from xgpt.cli.own_fields import mistaken_option, take_own_fields
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
-from xgpt.files.text import MAX_LINE_CHARACTERS, TextFile, column_name, encoding_fault, from_json, open_text
+from xgpt.files.text import MAX_LINE_CHARACTERS, Header, TextFile, column_name, encoding_fault, from_json, plain_number
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +45,7 @@ class PromptLine:
     where: str  # the location for error messages, such as "line 3" or "item 3"
     request: Request | InvalidRequest
     id: object = None  # the user's own id for the request, which its result repeats
+    own_fields: dict[str, Any] = field(default_factory=dict)  # the user's other keys, which it repeats too
 
     @property
     def digest(self) -> int:
@@ -61,12 +61,30 @@ class PromptFile:
     with the whole file raises `InvalidRequest`.
     """
 
-    def __init__(self, file: TextFile) -> None:
+    def __init__(self, file: TextFile, *, as_chat: bool = False, defaults: Mapping[str, Any] | None = None) -> None:
+        """With `as_chat`, each text prompt becomes a user's message. `defaults` are for options that a line lacks."""
         self._file = file
+        self._as_chat = as_chat
+        self._defaults = defaults or {}
         self._warned_of_unknown_columns = False
 
     def __iter__(self) -> Iterator[PromptLine]:
-        return (_validate(where, fields) for where, fields in self._raw_lines())
+        return (self._validate(where, fields) for where, fields in self._raw_lines())
+
+    def _validate(self, where: str, fields: Any) -> PromptLine:
+        if isinstance(fields, InvalidRequest):
+            return PromptLine(where, fields)
+        user_id = None
+        own_fields: dict[str, Any] = {}
+        try:
+            if isinstance(fields, dict):
+                user_id = fields.pop("id", None)
+                own_fields = take_own_fields(fields)
+                if self._as_chat and isinstance(fields.get("prompt"), str) and fields.get("messages") is None:
+                    fields["messages"] = [{"role": "user", "content": fields.pop("prompt")}]
+            return PromptLine(where, Request.parse(fields).with_defaults(self._defaults), user_id, own_fields)
+        except InvalidRequest as error:
+            return PromptLine(where, error, user_id, own_fields)
 
     def _raw_lines(self) -> Iterator[RawLine]:
         """Detects the format from the file's suffix and its first non-blank line, and reads the file in that format."""
@@ -109,16 +127,20 @@ class PromptFile:
         self._check_columns(header.names)
         for number, cells in self._file.rows(header):
             error = encoding_fault("".join(cells), _ENCODING_HINT)
-            yield f"line {number}", error or _fields_from_cells(header.names, cells)
+            yield f"line {number}", error or _fields_from_cells(header, cells)
 
     def _check_columns(self, names: list[str]) -> None:
-        """Raises `InvalidRequest` for a duplicate column, and warns once about unknown ones."""
+        """Raises `InvalidRequest` for a duplicate column, and warns once about those that look like options."""
         for name in _KNOWN_COLUMNS:
             if names.count(name) > 1:
                 raise InvalidRequest(f"{self._file.path} has two columns named {name}")
-        unknown_names = [name for name in names if name and name not in _KNOWN_COLUMNS]
+        unknown_names = [name for name in names if name and name not in _KNOWN_COLUMNS and mistaken_option(name)]
         if unknown_names and not self._warned_of_unknown_columns:
-            log.warning("%s: ignoring the columns %s", self._file.path, ", ".join(map(repr, unknown_names)))
+            log.warning(
+                "%s: ignoring the columns %s, which are no options",
+                self._file.path,
+                ", ".join(map(repr, unknown_names)),
+            )
             self._warned_of_unknown_columns = True
 
 
@@ -134,36 +156,28 @@ def _is_table_header(line: str) -> bool:
     return names <= _KNOWN_COLUMNS or not any(cell.startswith(" ") for cell in cells)
 
 
-def _fields_from_cells(names: list[str], cells: list[str]) -> dict[str, Any] | InvalidRequest:
-    """Returns the request fields in a table's row, or the row's error. An empty cell leaves its field unset."""
+def _fields_from_cells(header: Header, cells: list[str]) -> dict[str, Any] | InvalidRequest:
+    """Returns the fields in a table's row, or the row's error. An empty cell leaves its option unset."""
+    names = header.names
     surplus_cells = cells[len(names) :]
     if "".join(surplus_cells).strip():
         return InvalidRequest(f"{len(cells)} cells under {len(names)} columns; quote text that holds the delimiter")
     fields: dict[str, Any] = {}
     for name, cell in zip(names, cells, strict=False):
-        value = cell if name in ("prompt", "stop") else cell.strip()
-        if name not in _KNOWN_COLUMNS or not value:
+        if name not in _KNOWN_COLUMNS:
+            if name and not mistaken_option(name):
+                fields[name] = cell
             continue
-        if name in _INTEGER_COLUMNS and re.fullmatch(r"\d+\.\d{3}", value):
-            return InvalidRequest(f"{name}: {value} may be a fraction or thousands; write only digits")
+        value = cell if name in ("prompt", "stop") else cell.strip()
+        if not value:
+            continue
+        if name in _INTEGER_COLUMNS:
+            try:
+                value = plain_number(value, decimal_commas=header.has_decimal_commas)
+            except ValueError as error:
+                return InvalidRequest(f"{name}: {value} {error}")
         if name in _FLOAT_COLUMNS and re.fullmatch(r"-?\d,\d+", value):
             value = value.replace(",", ".")  # none of these options reaches a thousand, so this is a decimal comma
         parsed = from_json(value) if name in _LIST_COLUMNS else None
         fields[name] = parsed if isinstance(parsed, list) else value
     return fields
-
-
-def _validate(where: str, fields: Any) -> PromptLine:
-    if isinstance(fields, InvalidRequest):
-        return PromptLine(where, fields)
-    user_id = fields.pop("id", None) if isinstance(fields, dict) else None
-    try:
-        return PromptLine(where, Request.parse(fields), user_id)
-    except InvalidRequest as error:
-        return PromptLine(where, error, user_id)
-
-
-@contextmanager
-def open_prompts(path: Path, encoding: str | None = None) -> Iterator[PromptFile]:
-    with open_text(path, encoding) as file:
-        yield PromptFile(file)

@@ -21,7 +21,7 @@ import uvloop
 
 from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
-from xgpt.cli.prompts import PromptFile, PromptLine, digest, open_prompts
+from xgpt.cli.prompts import PromptFile, PromptLine, digest
 from xgpt.cli.results import ResultWriter, ResumeInfo, open_results, receipt_path
 from xgpt.cli.tables import print_table
 from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable, reworded
@@ -30,6 +30,7 @@ from xgpt.core.settings import Settings
 from xgpt.core.stats import summarize
 from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
+from xgpt.files.text import TextFile, open_text
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.local import Deployment
@@ -109,7 +110,7 @@ class _Job:
         self._output = output
         self._progress = progress
         self.written = len(output.ids)
-        self._results = asyncio.Queue[tuple[object, asyncio.Task[dict[str, Any]]] | None](_MAX_UNWRITTEN)
+        self._results = asyncio.Queue[tuple[PromptLine, asyncio.Task[dict[str, Any]]] | None](_MAX_UNWRITTEN)
         self.latencies_s = array("d")
         self.output_tokens = 0
         self.failed = 0
@@ -139,13 +140,13 @@ class _Job:
 
         for line in self._lines:
             await room.acquire()
-            await self._results.put((line.id, asyncio.create_task(answer(line))))
+            await self._results.put((line, asyncio.create_task(answer(line))))
         await self._results.put(None)
         await asyncio.Event().wait()
 
     async def _write(self) -> None:
         while entry := await self._results.get():
-            line_id, task = entry
+            line, task = entry
             result = await task
             if "error" in result:
                 self.failed += 1
@@ -154,7 +155,7 @@ class _Job:
             else:
                 self.latencies_s.append(result["latency_s"])
                 self.output_tokens += len(result["token_ids"])
-            fields = {"index": self.written} | ({} if line_id is None else {"id": line_id}) | result
+            fields = {"index": self.written} | ({} if line.id is None else {"id": line.id}) | line.own_fields | result
             # A slow reader must hold up neither the steps nor Ctrl-C.
             await in_daemon_thread(partial(self._output.write, fields))
             self.written += 1
@@ -189,6 +190,24 @@ def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
             raise InvalidRequest(f"standard output leads to the input, {flags.input}")
 
 
+def _prompts_in(file: TextFile, deployment: Deployment) -> PromptFile:
+    """Returns the file's requests. It warns if they are bare texts for a model that expects a conversation."""
+    as_chat = deployment.settings.chat
+    prompts = PromptFile(file, as_chat=as_chat, defaults=deployment.sampling_defaults)
+    vocabulary = deployment.vocabulary
+    if not (vocabulary and vocabulary.has_template):
+        if as_chat:
+            raise InvalidRequest(f"--chat: {deployment.checkpoint.path} has no chat template")
+        return prompts
+    for line in islice(prompts, _SAMPLE):
+        text = line.request.prompt if isinstance(line.request, Request) else None
+        # A text with special tokens has been through a template already.
+        if isinstance(text, str) and not any(special in text for special in vocabulary.special_texts.values()):
+            log.warning("this is a chat model, and %s is a bare text to continue; --chat asks it instead", line.where)
+            break
+    return prompts
+
+
 def _plan(deployment: Deployment, lines: Iterable[PromptLine]) -> Plan:
     is_given = deployment.settings.workload
     try:
@@ -203,9 +222,10 @@ def run(flags: argparse.Namespace) -> int:
     """Runs the command, and returns its exit status: 1 if any line failed."""
     settings = settings_from(flags)
     _check_files(flags, settings)
-    with open_prompts(flags.input, flags.encoding) as prompts, open_results(flags.output) as results:
+    with open_text(flags.input, flags.encoding) as file, open_results(flags.output) as results:
         receipt = results.recover() if flags.resume else None
         deployment = open_deployment(settings, weights=True)
+        prompts = _prompts_in(file, deployment)
         model = deployment.checkpoint.path.name
         digests = _digests(prompts, results, receipt, model)
         done = len(results.ids)

@@ -1,8 +1,9 @@
 """A generation request, and the completion that answers it."""
 
 import reprlib
+from collections.abc import Mapping
 from numbers import Integral
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, field_validator, model_validator
 
@@ -36,17 +37,27 @@ Penalty = Annotated[float, Field(ge=-2, le=2, allow_inf_nan=False)]
 class ChatMessage(Record):
     """Holds one message of a conversation, in the format of OpenAI's chat API."""
 
+    # Other fields of an answer, which clients send back as they got it.
+    ECHOED_FIELDS: ClassVar = ("reasoning", "refusal", "annotations", "parsed")
+
     role: Text
     content: Text
     name: Text | None = None
+    reasoning_content: Text | None = None  # the chat template decides whether the model sees it
 
     @model_validator(mode="before")
     @classmethod
-    def _drop_empty_fields(cls, data: Any) -> Any:
-        """Drops empty fields such as `tool_calls`, which clients send back as part of an assistant's message."""
+    def _accept_own_answers(cls, data: Any) -> Any:
+        """Drops empty fields such as `tool_calls`, and translates the other fields that an answer may have."""
         if type(data) is not dict:
             return data
-        return {key: value for key, value in data.items() if value not in (None, [])}
+        fields = {key: value for key, value in data.items() if value not in (None, [])}
+        echoed = {name: fields.pop(name) for name in cls.ECHOED_FIELDS if name in fields}
+        if isinstance(echoed.get("reasoning"), str):
+            fields.setdefault("reasoning_content", echoed["reasoning"])
+        if fields.get("role") == "assistant":
+            fields["content"] = fields.get("content") or echoed.get("refusal", "")
+        return fields
 
     @field_validator("content", mode="before")
     @classmethod
@@ -54,13 +65,15 @@ class ChatMessage(Record):
         """Joins content that is given as a list of text parts into one string."""
         if not isinstance(content, list):
             return content
+        texts = []
         for part in content:
-            if not isinstance(part, dict) or part.get("type") != "text":
-                kind = part.get("type") if isinstance(part, dict) else part
+            kind = part.get("type") if isinstance(part, dict) else part
+            if not isinstance(part, dict) or kind not in ("text", "refusal"):
                 raise ValueError(f"only parts of the type 'text' are supported, not {reprlib.repr(kind)}")
-            if not isinstance(part.get("text"), str):
+            if not isinstance(part.get(kind), str):
                 raise ValueError("a part has no text")
-        return "\n".join(part["text"] for part in content)
+            texts.append(part[kind])
+        return "\n".join(texts)
 
 
 class Request(Record):
@@ -70,7 +83,7 @@ class Request(Record):
     messages: list[ChatMessage] | None = Field(None, min_length=1, max_length=MAX_MESSAGES, fail_fast=True)
     max_tokens: int | None = Field(None, ge=1, lt=2**63)
     temperature: float = Field(0.0, ge=0, allow_inf_nan=False)
-    top_p: float = Field(1.0, gt=0, le=1)
+    top_p: float = Field(1.0, ge=0, le=1)  # 0 leaves only the likeliest token
     top_k: int = Field(0, ge=-1, lt=2**63)  # 0 and -1 both mean no limit
     presence_penalty: Penalty = 0.0
     frequency_penalty: Penalty = 0.0
@@ -132,10 +145,16 @@ class Request(Record):
             raise ValueError("a request needs exactly one of prompt and messages")
         return self
 
+    def with_defaults(self, defaults: Mapping[str, Any]) -> Self:
+        """Returns the request with these valid values for the options that it does not give itself."""
+        missing = {name: value for name, value in defaults.items() if name not in self.model_fields_set}
+        return self.model_copy(update=missing) if missing else self
+
 
 class Extras(Record):
     """Holds the options that the API server needs in addition to the public ones of `Request`."""
 
+    is_chat: bool = False  # whether the prompt's tokens are those of a conversation
     scores_prompt: bool = False  # whether `logprobs` also covers the prompt's tokens
     default_max_tokens: int = Field(DEFAULT_MAX_TOKENS, ge=1)  # applies if the request has no `max_tokens`
 

@@ -81,6 +81,8 @@ class Settings(Pins):
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     schedule: Path | None = None
     profile: Path | None = None
+    chat: bool = False  # for `run`: each text prompt is a user's message
+    generation_config: bool = False  # the checkpoint gives the defaults for sampling
     hang: Seconds = 10.0  # how long a step may be overdue before its workers count as hung
 
     # The remaining settings apply to a server.

@@ -25,6 +25,10 @@ MAX_NESTING = 64  # the maximum depth of lists and objects in JSON
 TITLE_LINES = 20  # a table's header must be within this many lines of the top
 _GZIP_MAGIC = b"\x1f\x8b"
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" turns bytes that are not UTF-8 into
+_DOT_BEFORE_THREE_DIGITS = re.compile(r"[1-9]\d{0,2}\.\d{3}")  # as in 1.374
+_DOT_OR_COMMA_BEFORE_THREE_DIGITS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+# As in 1,374 or 1'374 or 1 374, or in 1.374.000.
+_GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}(([,'\u2019\s]\d{3})+|(\.\d{3}){2,})")
 
 
 class Header(NamedTuple):
@@ -33,6 +37,11 @@ class Header(NamedTuple):
     line: int  # the line number, counted from 1
     delimiter: str
     names: list[str]  # the column names, normalized by `column_name`
+
+    @property
+    def has_decimal_commas(self) -> bool:
+        """Spreadsheets separate cells by semicolons where the comma is the decimal point."""
+        return self.delimiter == ";"
 
 
 class TextFile:
@@ -108,6 +117,19 @@ class TextFile:
 def column_name(cell: str) -> str:
     """Normalizes a header cell, so that "Input Length" and "input-length" both become "input_length"."""
     return re.sub(r"[\s-]+", "_", cell.strip().lower())
+
+
+def plain_number(cell: str, *, decimal_commas: bool) -> str:
+    """Rewrites a cell that should hold a whole number without separators of thousands, and with a decimal point.
+
+    If it could be read in two ways, this raises a `ValueError` whose message is meant to follow the cell.
+    """
+    ambiguous = _DOT_OR_COMMA_BEFORE_THREE_DIGITS if decimal_commas else _DOT_BEFORE_THREE_DIGITS
+    if ambiguous.fullmatch(cell):
+        raise ValueError("may be a fraction or thousands; write only digits")
+    if _GROUPED_THOUSANDS.fullmatch(cell):
+        return re.sub(r"\D", "", cell)
+    return cell.replace(",", ".") if decimal_commas else cell
 
 
 def encoding_fault(text: str, remedy: str = "") -> InvalidRequest | None:

@@ -145,3 +145,8 @@ def test_the_search_goes_on_where_preemptions_bend_the_latency():
 def test_an_odd_device_is_left_idle_where_it_would_spoil_the_groups():
     eight, nine = (cluster("gpt3-39b", f"a100-80gb:{count}", latency=1.3, policy="rra").plan().best for count in (8, 9))
     assert nine.predicted.throughput_rps >= eight.predicted.throughput_rps
+
+
+@pytest.mark.parametrize(("typed", "name"), [("h100", "h100-80gb"), ("A100", "a100-80gb"), ("H100 80GB", "h100-80gb")])
+def test_a_device_may_be_named_as_people_name_it(typed, name):
+    assert read_cluster(f"{typed}:2") == read_cluster(f"{name}:2")

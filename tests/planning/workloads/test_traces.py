@@ -1,4 +1,5 @@
 import json
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -182,3 +183,53 @@ def test_the_published_traces_are_read(name, requests, means):
     assert (workload.rate_rps is None) if "arxiv" in name else 1 < workload.rate_rps < 10
     assert actual_means == pytest.approx(means or actual_means, abs=0.01)
     assert np.mean(workload.sample, axis=0) == pytest.approx(actual_means, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%d %b %Y %H:%M:%S",
+        "%B %d, %Y %I:%M:%S %p",
+        "%a, %d %b %Y %H:%M:%S GMT",
+        "%a %b %d %H:%M:%S PST %Y",
+        "%d/%b/%Y:%H:%M:%S +0100",
+        "%b %d, %Y @ %H:%M:%S.000",
+        "%d-%b-%y %H:%M:%S",
+        "%b %d %H:%M:%S",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%m/%d/%y %H:%M:%S",
+        "%d-%m-%Y %H:%M:%S",
+        "%Y-%m-%d %I:%M:%S %p",
+        "%Y-%m-%d %H:%M:%S +0000 UTC",
+    ],
+)
+def test_times_are_read_as_logs_and_spreadsheets_write_them(read, form):
+    offsets_s = [0, 20, 13 * 3600]
+    moments = [datetime(2023, 11, 30, 11, 59, 50) + timedelta(seconds=offset_s) for offset_s in offsets_s]
+    text = "timestamp,input_tokens,output_tokens\n" + "".join(f'"{moment:{form}}",5,6\n' for moment in moments)
+    assert read(text, needs_times=True).arrivals_s.tolist() == offsets_s
+
+
+def test_a_year_of_two_digits_is_not_guessed(read):
+    with pytest.raises(InvalidRequest, match="a day or a year"):
+        read("timestamp,input_tokens,output_tokens\n23-11-16 1:00,5,6\n23-11-17 1:00,5,6", needs_times=True)
+
+
+BENCHMARK = {
+    **{"date": "20260101-120000", "completed": 2, "total_input_tokens": 400, "total_output_tokens": 100},
+    **{"input_lens": [100, 300, 7], "output_lens": [40, 60, 0], "start_times": [70.5, 71.0, 72.0]},
+    **{"itls": [[0.1], [0.1, 0.2], []], "generated_texts": ["a", "b", ""], "errors": ["", "", "timed out"]},
+}
+
+
+@pytest.mark.parametrize("flags", [{}, {"input": "input_lens"}, {"input": "input_lens", "output": "output_lens"}])
+@pytest.mark.parametrize("text", [json.dumps(BENCHMARK), json.dumps(BENCHMARK, indent=2), json.dumps([BENCHMARK])])
+def test_a_result_of_vllm_bench_serve_is_a_trace(read, text, flags):
+    assert rows(read(text, "result.json", **flags)) == [(0, 100, 40), (0.5, 300, 60)]
+
+
+def test_lists_of_lengths_are_columns_under_any_name_and_in_appended_results(read):
+    assert read(f"{json.dumps(BENCHMARK)}\n" * 2, "r.json").inputs.tolist() == [100, 100, 300, 300]
+    assert read('{"a": [100, 300], "b": [4, 6], "c": 1}', "r.json", input="a", output="b").inputs.tolist() == [100, 300]
+    with pytest.raises(InvalidRequest, match="not equally long"):
+        read(json.dumps(BENCHMARK | {"output_lens": [1]}), "r.json")

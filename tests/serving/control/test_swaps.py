@@ -7,8 +7,9 @@ from unittest.mock import Mock
 import pytest
 
 import xgpt
-from tests.serving.memory import MemoryMachine, halfway, in_virtual_time, memory_engine, request_for
+from tests.serving.memory import MemoryMachine, answer_to, halfway, in_virtual_time, memory_engine, request_for, until
 from tests.support import make_schedule
+from xgpt.core.request import Extras
 from xgpt.serving.host import machine as host
 from xgpt.transport.stage_messages import Export
 
@@ -97,3 +98,22 @@ async def test_a_schedule_that_does_not_fit_or_other_weights_are_refused(checkpo
         with pytest.raises(xgpt.Unavailable, match="has changed since the start"):
             await engine.swaps.apply(make_schedule())
         assert (await engine.head.generate(request_for([1], 2))).finish_reason
+
+
+@pytest.mark.parametrize("is_past_the_limit", [False, True])
+@in_virtual_time
+async def test_an_answer_without_max_tokens_ends_where_a_smaller_pool_does(checkpoint, has_room, is_past_the_limit):
+    async with memory_engine(checkpoint, make_schedule((2, 2)), kv_memory=2**17) as (engine, _):
+        head = engine.head
+        larger = head.max_request_tokens
+        generation = await head.submit(request_for([1] * 9, None), Extras(default_max_tokens=4096))
+        await until(lambda: generation.output_tokens > (0.55 * larger if is_past_the_limit else 3))
+        has_room()
+        await engine.swaps.apply(make_schedule())
+        await until(lambda: generation.ended)
+        answer = generation.take()
+        assert (answer.finish_reason, answer.token_ids) == ("length", answer_to([1] * 9, len(answer.token_ids)))
+        assert len(generation.tokens) < larger
+        assert (len(generation.tokens) == head.max_request_tokens + 1) != is_past_the_limit
+        await head.drained()
+        assert head.stats().kv_pages_used == 0

@@ -36,7 +36,7 @@ def test_max_tokens_is_exact(client, max_tokens, count):
         ("x", {"max_tokens": True}, "should be a number"),
         ("x", {"seed": 2**64}, "seed"),
         ("x", {"temperature": float("nan")}, "temperature"),
-        ("x", {"top_p": 0}, "top_p"),
+        ("x", {"top_p": -0.1}, "top_p"),
         ("x", {"presence_penalty": 2.5}, "presence_penalty"),
         ("x", {"stop": ["x"] * 65}, "stop: has too many entries; the limit is 64"),
         (None, {"messages": [{"role": "user", "content": ""}] * 16385}, "the limit is 16384"),

@@ -9,7 +9,7 @@ import xgpt
 from tests.serving.memory import MemoryMachine, answer_to, halfway, in_virtual_time, memory_engine, request_for, until
 from tests.support import make_schedule
 from xgpt.core.schedule import CONTROLS, is_waa
-from xgpt.serving.head.supervisor import RETRIES_S
+from xgpt.serving.head.supervisor import RETRIES_S, SETTLED_S
 from xgpt.transport.stage_messages import Forward
 
 
@@ -94,4 +94,26 @@ async def test_workers_that_fail_as_soon_as_they_are_ready_end_an_idle_server(ch
     machine.crashes_on = lambda event: event == "idle"
     async with memory_engine(checkpoint, make_schedule(), machine) as (_, running):
         with pytest.raises(xgpt.Unavailable, match="keep failing as soon as they have started"):
+            await running
+
+
+@pytest.mark.parametrize(("killed", "losses"), [(False, 5), (True, 10)])
+@in_virtual_time
+async def test_idle_workers_are_not_replaced_for_ever_but_work_or_a_long_life_clears_them(checkpoint, killed, losses):
+    machine = MemoryMachine()
+
+    async def lose_workers(count):
+        for _ in range(count):
+            machine.groups[-1].die(killed=killed)
+            await asyncio.sleep(30)
+
+    async with memory_engine(checkpoint, make_schedule(), machine) as (engine, running):
+        await lose_workers(losses - 1)
+        await engine.head.generate(request_for([1], 2))
+        await lose_workers(losses - 1)
+        await asyncio.sleep(SETTLED_S)
+        await lose_workers(losses - 1)
+        assert not running.done()
+        await lose_workers(1)
+        with pytest.raises(xgpt.Unavailable, match="keep failing"):
             await running

@@ -69,8 +69,8 @@ def choice(url, **body):
         ({"prompt": "x", "best_of": 2}, "best_of: xgpt does not support"),
         ({"prompt": "x", "logit_bias": {"1": 5}}, "logit_bias: xgpt does not support"),
         ({"prompt": "x", "min_tokens": 3, "max_tokens": 3}, "min_tokens: xgpt does not support"),
-        ({"prompt": "x", "temprature": 0}, "temprature: xgpt does not support"),
-        ({"prompt": "x", "stream_options": {"fast": True}}, "stream_options.fast"),
+        ({"prompt": "x", "grammar": "root ::= x"}, "grammar: xgpt does not support"),
+        ({"prompt": "x", "max_completion_tokens": 5}, "max_completion_tokens: xgpt does not support"),
         ({"messages": []}, "too few"),
         ({"messages": [TURN], "tools": [{"type": "function"}]}, "tools: xgpt does not support"),
         ({"messages": [TURN], "response_format": {"type": "json_object"}}, "response_format"),
@@ -143,7 +143,12 @@ def test_an_oversized_request_is_refused_before_it_is_complete(url, rest, status
 
 
 def test_unsupported_options_are_accepted_with_neutral_values(url):
-    neutral = {name: values[0] for name, values in NEUTRAL_VALUES.items()} | {"user": "u", "audio": None, "stop": []}
+    neutral = {name: values[0] for name, values in NEUTRAL_VALUES.items() if values}
+    neutral |= {
+        "user": "u",
+        "audio": None,
+        "stop": [],
+    }
     assert choice(url, seed=1, **neutral) == choice(url, seed=1)
     assert post(url, {"messages": [TURN], "max_tokens": 3, "ignore_eos": True} | neutral | {"min_tokens": 3})[0] == 200
 
@@ -176,7 +181,7 @@ def test_max_tokens_is_exact(url, max_tokens, count):
 
 
 def test_extreme_sampling_options_mean_what_they_should(url):
-    assert choice(url, temperature=1e-4) == choice(url, temperature=0)
+    assert choice(url, temperature=1e-4) == choice(url, temperature=0) == choice(url, top_p=0)
     assert choice(url, seed=3, top_k=2**31) == choice(url, seed=3) != choice(url, temperature=0)
 
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import PositiveInt
 
 from xgpt.checkpoints.families.family import Family, FamilyConfig, Layers, Naming, Width, activation
-from xgpt.checkpoints.rope import read_rope
+from xgpt.checkpoints.rope import read_rope, scaled_context
 from xgpt.core.model import ModelSpec
 
 
@@ -64,7 +64,7 @@ def _llama_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
         head_size=head_size,
         feed_forward=llama.intermediate_size,
         vocabulary=llama.vocab_size,
-        context=llama.max_position_embeddings,
+        context=scaled_context(config, llama.max_position_embeddings),
         norm_epsilon=llama.rms_norm_eps,
         activation=activation(llama.hidden_act),
         tied_embeddings=llama.tie_word_embeddings,

@@ -19,6 +19,8 @@ from xgpt.files.stored import parse_stored, read_toml_or_json
 Rate = Annotated[float, Field(ge=1e6, le=1e20, strict=True)]  # bytes or operations per second
 Delay = Annotated[float, Field(ge=0, le=1, strict=True)]  # seconds
 
+_SHORT_NAMES = {"a100": "a100-80gb", "h100": "h100-80gb"}
+
 
 class Compute(Record):
     """Holds the rates that one device reaches in practice on 16-bit values, and its fixed delays."""
@@ -81,6 +83,12 @@ def _shipped_sheets() -> dict[str, dict[str, Any]]:
     return sheets
 
 
+def _shipped_name(name: str) -> str:
+    """Returns a device's name as the shipped sheets spell it."""
+    spelled = re.sub(r"[\s_]+", "-", name.strip().lower())
+    return _SHORT_NAMES.get(spelled, spelled)
+
+
 def _name_and_count(cluster: str) -> tuple[str, int | None]:
     cluster = cluster.strip()
     match = re.fullmatch(r"(.*):\s*(\d{1,9})", cluster)
@@ -99,7 +107,7 @@ def _read_user_sheet(path: Path) -> Sheet:
     fields = read_toml_or_json(path)
     if "like" in fields:
         shipped = _shipped_sheets()
-        base_name = str(fields.pop("like")).lower()
+        base_name = _shipped_name(str(fields.pop("like")))
         if base_name not in shipped:
             raise InvalidRequest(f"{path}: like must be one of {', '.join(shipped)}")
         for key, base_value in shipped[base_name].items():
@@ -115,12 +123,12 @@ def read_cluster(cluster: str) -> Sheet:
     name, count = _name_and_count(cluster)
     path = sheet_file(cluster)
     shipped = _shipped_sheets()
-    if not path and name.lower() not in shipped:
+    if not path and _shipped_name(name) not in shipped:
         raise InvalidRequest(
             f"unknown cluster {cluster!r}: there is no such file; give one, "
             f"or one of {', '.join(shipped)} with a count, as in a40:4"
         )
     if count is not None and not 1 <= count <= MAX_WORKERS:
         raise InvalidRequest(f"a cluster has 1 to {MAX_WORKERS} devices, not {count}")
-    sheet = _read_user_sheet(path) if path else Sheet.parse(shipped[name.lower()])
+    sheet = _read_user_sheet(path) if path else Sheet.parse(shipped[_shipped_name(name)])
     return sheet.model_copy(update={"devices": count or sheet.devices})

@@ -1,7 +1,7 @@
 """Estimates the lengths of today's traffic from the requests that a server has lately started.
 
 Short requests finish first, so those that have ended are too short a sample. Here every started request counts, and
-one that still runs stands for an answer of at least its present length.
+one that still runs, or was cancelled, stands for an answer of at least its present length.
 """
 
 import math
@@ -29,12 +29,13 @@ class RequestStats(NamedTuple):
     prompt: int
     output: int  # so far
     limit: int
-    ended: bool
+    ended: bool  # by itself; a cancelled request never does
 
 
 def request_stats(sequence: SequenceState) -> RequestStats:
     prompt = sequence.encoder_tokens or sequence.prompt_tokens  # the decoder's start token does not count
-    return RequestStats(prompt, sequence.output_tokens, int(sequence.max_output_tokens), sequence.ended)
+    ended = sequence.ended and not sequence.cut_short
+    return RequestStats(prompt, sequence.output_tokens, int(sequence.max_output_tokens), ended)
 
 
 class LengthSummary(NamedTuple):

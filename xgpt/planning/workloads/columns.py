@@ -11,7 +11,7 @@ from xgpt.core.errors import InvalidRequest
 
 UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
-_COUNT_SUFFIX = "(tokens?|toks|tokencount|len|length)"
+_COUNT_SUFFIX = "(tokens?|toks|tokencount|lens?|lengths?)"
 _INPUT_COUNT = f"(n|num)?(input|prompt|context|prefill|request){_COUNT_SUFFIX}(total)?|isl"
 _OUTPUT_COUNT = f"(n|num)?(output|completion|generated|decode|response|answer){_COUNT_SUFFIX}(total)?|osl"
 _CONVERSATION = "messages|conversations"
@@ -21,7 +21,7 @@ _PATTERNS = {
     "output": (_OUTPUT_COUNT, "(answer|response|completion|output)(text|ids|tokenids)?"),
     "time": (
         "(arrivedat|arrival|arrivaltime|timestamp)(s|ms|us|ns)?",
-        "(created|createdat|starttime|time)(s|ms|us|ns)?",
+        "(created|createdat|starttimes?|time)(s|ms|us|ns)?",
     ),
     "extra": ("input|context",),  # the rest of a prompt that begins with an instruction
     "system": ("system(prompt|message)?",),
@@ -65,6 +65,11 @@ def leaf_name(name: str) -> str:
 def is_count_column(name: str) -> bool:
     """Returns whether the name says that the column holds token counts."""
     return any(re.fullmatch(pattern, leaf_name(name)) for pattern in (_INPUT_COUNT, _OUTPUT_COUNT))
+
+
+def is_list_of_counts(name: str) -> bool:
+    """Returns whether the name, such as "input_lens", says that one field holds the lengths of many requests."""
+    return is_count_column(name) and leaf_name(name).endswith(("lens", "lengths"))
 
 
 def is_conversation_column(name: str) -> bool:

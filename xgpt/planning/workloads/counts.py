@@ -1,20 +1,17 @@
 """Parses token counts from a trace's cells. A cell that could be read in two ways is rejected."""
 
-import re
 import reprlib
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from xgpt.files.text import plain_number
 from xgpt.planning.workloads.table import TraceTable
 from xgpt.planning.workloads.workload import Lengths
 
 _MAX_TOKENS = 10**8
 _MISSING_VALUES = ("", "null", "none", "nan", "na", "n/a")
-_DOT_BEFORE_THREE_DIGITS = re.compile(r"[1-9]\d{0,2}\.\d{3}")  # as in 1.374
-_DOT_OR_COMMA_BEFORE_THREE_DIGITS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED_THOUSANDS = re.compile(r"[1-9]\d{0,2}([,'\s]\d{3})+")  # as in 1,374 or 1'374 or 1 374
 
 
 def read_counts(table: TraceTable, role: str) -> Lengths:
@@ -42,13 +39,10 @@ def _parse_count(cell: Any, decimal_commas: bool) -> int:
     text = "" if cell is None else str(cell).strip()
     if text.lower() in _MISSING_VALUES:
         return 0
-    ambiguous = _DOT_OR_COMMA_BEFORE_THREE_DIGITS if decimal_commas else _DOT_BEFORE_THREE_DIGITS
-    if isinstance(cell, str) and ambiguous.fullmatch(text):
-        raise ValueError("may be a fraction or thousands; write only digits")
-    if _GROUPED_THOUSANDS.fullmatch(text):
-        text = re.sub(r"\D", "", text)
+    if isinstance(cell, str):
+        text = plain_number(text, decimal_commas=decimal_commas)
     with suppress(ValueError):
-        number = float(text.replace(",", ".") if decimal_commas else text)
+        number = float(text)
         if number.is_integer() and 0 <= number <= _MAX_TOKENS:
             return int(number)
     raise ValueError(f"is not a whole number from 0 to {_MAX_TOKENS}")

@@ -9,13 +9,22 @@ from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TITLE_LINES, Header, TextFile, column_name, from_json
-from xgpt.planning.workloads.columns import ColumnFlags, choose_columns, has_lengths, matching_columns
+from xgpt.planning.workloads.columns import (
+    ColumnFlags,
+    choose_columns,
+    has_lengths,
+    is_conversation_column,
+    is_list_of_counts,
+    leaf_name,
+    matching_columns,
+)
 
 _MAX_ROWS = 50_000_000
 _MAX_DOCUMENT_CHARACTERS = 2**30  # of a file that is one JSON value, which must be parsed whole
 _PEEK_CHARACTERS = 2**22  # the start of a file, from which its format is detected
 _MAX_FIELD_DEPTH = 4  # of nested JSON fields, as in response.body.usage.prompt_tokens
 _MAX_LEADING_FAILURES = 1000  # reading stops if more JSON records than this come before the first one with lengths
+_LENGTHS = ("input", "output")  # the roles that every request has
 _FOOTER_LABELS = ("total", "totals", "grand_total", "sum", "average", "mean")
 _JSON_START = re.compile(r'\{|\[\s*([{\["\]]|\d+\s*,)')
 _ONE_LINE_OBJECT = re.compile(r'\{\s*".*\}')
@@ -64,10 +73,12 @@ def read_table(file: TextFile, flags: ColumnFlags) -> TraceTable:
     if title_lines is not None:
         lines = ((number, line) for number, line in enumerate(file.lines(), start=1) if line.strip())
         records = ((number, from_json(line)) for number, line in islice(lines, title_lines, None))
-        return _read_records(TraceTable(file.path, "line"), records, flags)
+        table = TraceTable(file.path, "line")
+        return _read_records(table, _unpack_results(table, records), flags)
     if starts_as_json:
-        items = _document_records(file.document(_MAX_DOCUMENT_CHARACTERS))
-        return _read_records(TraceTable(file.path, "item"), enumerate(items, start=1), flags)
+        items = _document_records(file.document(_MAX_DOCUMENT_CHARACTERS), flags)
+        table = TraceTable(file.path, "item")
+        return _read_records(table, _unpack_results(table, enumerate(items, start=1)), flags)
     return _read_delimited(file, flags)
 
 
@@ -104,7 +115,7 @@ def _find_header(file: TextFile, flags: ColumnFlags) -> Header:
 
 def _read_delimited(file: TextFile, flags: ColumnFlags) -> TraceTable:
     header = _find_header(file, flags)
-    table = TraceTable(file.path, "line", decimal_commas=header.delimiter == ";")
+    table = TraceTable(file.path, "line", decimal_commas=header.has_decimal_commas)
     chosen = table.choose_columns(header.line, header.names, flags)
 
     # A trace may have millions of rows, so as much as possible is looked up before the loop.
@@ -181,10 +192,10 @@ def _field_value(record: Any, path: KeyPath) -> Any:
     return value if path else None
 
 
-def _document_records(document: Any) -> list[Any]:
+def _document_records(document: Any, flags: ColumnFlags) -> list[Any]:
     """Returns the records in a JSON document.
 
-    The document may be a list of records, an object that wraps such a list, an object of equally long columns,
+    The document may be a list of records, an object that wraps such a list, an object with equally long columns,
     or a single record.
     """
     if isinstance(document, list):
@@ -192,6 +203,10 @@ def _document_records(document: Any) -> list[Any]:
     if not isinstance(document, dict):
         return [document]
     lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+    lengths_columns = [list(lists)[index] for role in _LENGTHS for index in matching_columns(list(lists), role, flags)]
+    sizes = {len(lists[name]) for name in lengths_columns}
+    if len(lengths_columns) > 1 and len(sizes) == 1 and not any(map(_holds_one_request, lengths_columns)):
+        return _rows_of(document, sizes.pop())
     # A conversation is a list of objects too, but it belongs to a single record.
     record_lists = [
         value for key, value in lists.items() if isinstance(value[0], dict) and not has_lengths([key], ColumnFlags())
@@ -200,5 +215,29 @@ def _document_records(document: Any) -> list[Any]:
         return record_lists[0]
     has_only_lists = len(lists) == len(document) > 1
     if has_only_lists and len({len(column) for column in lists.values()}) == 1:
-        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+        return _rows_of(document, len(next(iter(lists.values()))))
     return [document]
+
+
+def _holds_one_request(name: str) -> bool:
+    """Returns whether a list under this name is one request's tokens or messages, and so no column."""
+    return leaf_name(name).endswith("ids") or is_conversation_column(name)
+
+
+def _rows_of(record: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """Returns the rows of a record's lists that have `count` items. Its other fields describe the whole run."""
+    columns = {name: value for name, value in record.items() if isinstance(value, list) and len(value) == count}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _unpack_results(table: TraceTable, records: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    """Replaces each record that is a benchmark's result, with lists such as `input_lens`, by its requests."""
+    for position, record in records:
+        fields = record.items() if isinstance(record, dict) else ()
+        sizes = {name: len(value) for name, value in fields if type(value) is list and is_list_of_counts(name)}
+        if not sizes:
+            yield position, record
+        elif len(set(sizes.values())) > 1:
+            raise table.error_at(position, f"the lists {' and '.join(sizes)} are not equally long")
+        else:
+            yield from ((position, row) for row in _rows_of(record, max(sizes.values())))

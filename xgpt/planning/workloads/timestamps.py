@@ -7,14 +7,20 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+from dateutil import parser
 from numpy.typing import NDArray
 
 from xgpt.planning.workloads.columns import UNITS_S, ColumnFlags, leaf_name
 from xgpt.planning.workloads.table import TraceTable
 
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
-# Matches a date such as 16.11.2023 9:15:00. The groups are the date's three numbers, the hour and the time's rest.
-_LOCAL_DATE = re.compile(r"\s*(\d{1,4})[./](\d\d?)[./](\d{1,4})(?:,? +(\d\d?)(:[\d:.,]+))?\s*$")
+# Matches a date such as 16.11.2023 9:15:00. The groups are the date's three numbers, and the time.
+_LOCAL_DATE = re.compile(r"\s*(\d{1,4})[./-](\d\d?)[./-](\d{1,4})(?:,? +(\d\d?:.*))?\s*$")
+_MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
+# What web servers and Kibana put between the date and the time, as in 16/Nov/2023:18:15:46.
+_ODD_SEPARATOR = re.compile(r"(?<=/\d{4}):| @ ")
+_MAX_DATE_CHARACTERS = 100
+_DEFAULT_DATE = datetime(2024, 1, 1)  # supplies a year that a log leaves out; it is a leap year
 _UNIT_IN_NAME = re.compile(r"(?:(?<=[_(])|\b)([mun]?s)\)?$")  # as in time_ms or time (ms)
 _NAIVE_EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -24,7 +30,8 @@ _RECENT_UNIX_TIME_S = 1.7e9  # November 2023
 def read_times_s(table: TraceTable, rows: list[int], flags: ColumnFlags) -> NDArray[np.float64]:
     """Returns the times of these rows in seconds. The first row decides whether all are numbers or dates."""
     cells = _with_iso_dates(table, rows)
-    are_dates = bool(_ISO_DATE.match(str(cells[rows[0]])))
+    first_cell = str(cells[rows[0]])
+    are_dates = bool(_ISO_DATE.match(first_cell) or _MONTH_NAME.search(first_cell))
     times = []
     for row in rows:
         cell = cells[row]
@@ -52,7 +59,7 @@ def _with_iso_dates(table: TraceTable, rows: list[int]) -> list[Any]:
     """
     cells = table.cells["time"]
     first_cell = cells[rows[0]]
-    if not _LOCAL_DATE.match(str(first_cell)):
+    if _ISO_DATE.match(str(first_cell)) or not _LOCAL_DATE.match(str(first_cell)):
         return cells
     matches = {row: match for row in rows if (match := _LOCAL_DATE.match(str(cells[row])))}
     dates = {(int(match[1]), int(match[2]), int(match[3])) for match in matches.values()}
@@ -61,6 +68,10 @@ def _with_iso_dates(table: TraceTable, rows: list[int]) -> list[Any]:
     # With a single date the order does not matter, since only differences between times are used.
     if len(dates) > 1 and max(max_first, max_second) <= 12:
         cause = f"{first_cell!r} may begin with a day or a month; write 2024-05-31"
+        raise table.error_at(table.positions[rows[0]], cause)
+    last_numbers = {date[2] for date in dates}
+    if len(last_numbers) > 1 and max(max_first, *last_numbers) <= 31 and max_second <= 12:
+        cause = f"{first_cell!r} may begin with a day or a year; write 2024-05-31"
         raise table.error_at(table.positions[rows[0]], cause)
 
     if max_first > 31:
@@ -72,16 +83,27 @@ def _with_iso_dates(table: TraceTable, rows: list[int]) -> list[Any]:
     rewritten = list(cells)
     for row, match in matches.items():
         year, month, day = (int(match[group]) for group in year_month_day_groups)
-        hour = int(match[4] or 0)
-        rewritten[row] = f"{year}-{month:02}-{day:02} {hour:02}{match[5] or ''}"
+        century = 2000 if year < 100 else 0
+        rewritten[row] = f"{century + year}-{month:02}-{day:02} {match[4] or ''}"
     return rewritten
 
 
 def _parse_date_s(cell: Any) -> float:
     """Returns the seconds since 1970. A date without a time zone is taken as UTC."""
-    moment = datetime.fromisoformat(cell.strip().removesuffix(" UTC"))
+    try:
+        moment = datetime.fromisoformat(cell.strip().removesuffix(" UTC"))
+    except ValueError:
+        moment = _parse_written_date(cell)
     epoch = _NAIVE_EPOCH if moment.tzinfo is None else _UTC_EPOCH
     return (moment - epoch).total_seconds()
+
+
+def _parse_written_date(text: str) -> datetime:
+    """Parses a date whose order is certain: it begins with the year, or names the month in English."""
+    if len(text) > _MAX_DATE_CHARACTERS or not (_ISO_DATE.match(text) or _MONTH_NAME.search(text)):
+        raise ValueError("the order of day and month is unknown")
+    # A zone that has only a name counts as UTC, which leaves the differences between times as they are.
+    return parser.parse(_ODD_SEPARATOR.sub(" ", text), default=_DEFAULT_DATE, tzinfos=lambda name, offset_s: offset_s)
 
 
 def _parse_number(cell: Any, decimal_commas: bool) -> float:

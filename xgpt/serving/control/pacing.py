@@ -28,10 +28,10 @@ class Pacing:
 
     def update_prices(self) -> None:
         """Prices the head's layout anew. Call it when the schedule or the costs have changed."""
-        costs = self._deployment.known_costs()
+        schedule = self._head.schedule
+        costs = self._deployment.known_costs(schedule.workers)
         if not costs:
             return
-        schedule = self._head.schedule
         bounds = self._deployment.bounds
         timing = Timing(self._deployment.memory, schedule, nearest_costs(costs, schedule), bounds.ttft_s)
         self._backs_off = bool(bounds.given)

@@ -70,7 +70,7 @@ class Swaps:
         if is_forced:
             max_tokens = self._deployment.memory.pool(schedule).max_request_tokens
             for generation in list(head.open_requests):
-                if generation.max_kv_tokens > max_tokens:
+                if generation.needed_kv_tokens > max_tokens:
                     message = f"the machines that are left hold only {max_tokens} tokens of a request"
                     head.fail(generation, Unavailable(message))
         keeps_workers = (
@@ -103,7 +103,7 @@ class Swaps:
         """Replaces all workers, and returns how many requests kept their KV."""
         head = self._head
         pool = self._deployment.memory.pool(schedule)
-        needed_tokens = max((generation.max_kv_tokens for generation in head.open_requests), default=0)
+        needed_tokens = max((generation.needed_kv_tokens for generation in head.open_requests), default=0)
         if needed_tokens > pool.max_request_tokens:
             raise InvalidRequest(
                 f"the schedule does not fit: an open request may need {needed_tokens} tokens, "
@@ -111,9 +111,8 @@ class Swaps:
             )
         old = head.workers
         new = Workers(self._deployment.runtime, schedule.layout, pool)
-        head.max_request_tokens = min(
-            head.max_request_tokens, pool.max_request_tokens
-        )  # a newcomer must fit both pools
+        # A newcomer must fit both pools.
+        head.max_request_tokens = min(head.max_request_tokens, pool.max_request_tokens)
         try:
             moved = 0
             if moves_kv:

@@ -92,7 +92,7 @@ class Scheduler:
                 if not outage_reported:
                     self._report(f"{error}; waiting for it")
                     outage_reported = True
-                await self._wait_for_next_poll()
+            await self._wait_for_next_poll()
 
     async def _follow(self, connection: Connection, config: PlannerConfig, first_stats: ServerStats) -> None:
         """Polls the server and acts on the advisor's advice. Returns when `config` is out of date.
@@ -123,6 +123,7 @@ class Scheduler:
         if not self._last_seen:
             return
         last_config, last_stats = self._last_seen
+        self._last_seen = None  # one try is enough
         has_restarted = stats.version == 1 and last_stats.version > 1
         if has_restarted and last_config.settings == config.settings:
             await self._apply(connection, Advice(last_stats.schedule, "the server has restarted"), last_stats.version)

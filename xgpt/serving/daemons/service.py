@@ -24,6 +24,7 @@ from xgpt.serving.engine.metrics import Metrics
 from xgpt.serving.engine.opening import open_deployment
 from xgpt.serving.host.systemd import Notifier
 from xgpt.serving.host.tasks import first_of
+from xgpt.serving.host.terminal import logging_in_background
 from xgpt.serving.http.api_server import ApiServer
 from xgpt.serving.http.listener import HttpListener, open_http_listener
 from xgpt.transport.client_messages import Forecast
@@ -159,4 +160,5 @@ def serve(settings: Settings, on_ready: Callable[[list[str]], object], notifier:
         deployment = open_deployment(settings, weights=True)
         first = _first_plan(deployment)
         notifier.status("loading the model")
-        uvloop.run(_answer(deployment, first, listener, http, notifier, on_ready))
+        with logging_in_background():
+            uvloop.run(_answer(deployment, first, listener, http, notifier, on_ready))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from xgpt.checkpoints.presets import open_preset
+from xgpt.checkpoints.sampling import read_sampling_defaults
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Memory
 from xgpt.core.schedule import Schedule
@@ -42,6 +43,7 @@ class Deployment(Target):
             raise InvalidRequest(f"{settings.model} is a preset without weights, for plan and simulate with --cluster")
         checkpoint = open_model(settings, weights=weights)
         super().__init__(settings, checkpoint)
+        self.sampling_defaults = read_sampling_defaults(checkpoint) if settings.generation_config else {}
         self.noisy_splits = Splits()  # times that were measured while serving, and are too noisy for the cache
         self._set_up_devices(weights=weights)
         self.check_files = checkpoint.watch_files(weights=weights)
@@ -81,18 +83,19 @@ class Deployment(Target):
             log.warning("%s was measured on %s with kernels %s, not these", path, profile.device, profile.kernels)
         return profile
 
-    def _known_splits(self) -> Splits:
+    def _known_splits(self, running: int) -> Splits:
         profiled = self._stored_profile.splits if self._stored_profile else self._profile_cache.known()
         splits = merge_splits(self.noisy_splits, profiled)
-        return {workers: split for workers, split in splits.items() if self.settings.workers in (None, workers)}
+        allowed = self.settings.workers
+        return {workers: split for workers, split in splits.items() if not allowed or workers in (allowed, running)}
 
-    def known_costs(self) -> Mapping[int, Mapping[int, Costs]]:
-        """Returns the costs that are already measured, for every number of workers that --devices allows."""
-        return profiled_costs(self._known_splits())
+    def known_costs(self, running: int) -> Mapping[int, Mapping[int, Costs]]:
+        """Returns the costs that are already measured, for the `running` workers and any that --devices allows."""
+        return profiled_costs(self._known_splits(running))
 
-    def planner_config(self) -> PlannerConfig:
-        """Returns what the scheduler daemon needs to plan for this deployment."""
-        splits = self._known_splits()
+    def planner_config(self, running: int) -> PlannerConfig:
+        """Returns what the scheduler daemon needs to plan while this number of workers is running."""
+        splits = self._known_splits(running)
         return PlannerConfig(
             settings=self.settings, memory=self.memory, bounds=self.bounds, headroom=self.headroom, splits=splits
         )

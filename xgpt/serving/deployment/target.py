@@ -26,7 +26,7 @@ from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.texts import Turns
 from xgpt.planning.workloads.workload import Workload
-from xgpt.serving.tokenization.prompts import Vocabulary
+from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +93,7 @@ class Target(ABC):
         if not vocabulary.has_template:
             return self._count_tokens("\n".join(turn["content"] for turn in text), is_prompt)
         prompt = vocabulary.render([ChatMessage.parse(turn) for turn in text])
-        return len(vocabulary.encode(prompt, add_special_tokens=False))
+        return len(vocabulary.encode_chat(prompt))
 
     @property
     @abstractmethod

@@ -131,10 +131,11 @@ class Engine:
     async def planner_config(self) -> PlannerConfig:
         """Returns what the scheduler daemon plans with. A running layout without a profile is profiled first."""
         async with self._profiling:
-            if not has_costs_for(self._deployment.known_costs(), self.head.schedule):
+            schedule = self.head.schedule
+            if not has_costs_for(self._deployment.known_costs(schedule.workers), schedule):
                 await self._profile()
         self._pacing.update_prices()  # the cache of profiles may have grown
-        return self._deployment.planner_config()
+        return self._deployment.planner_config(self.head.schedule.workers)
 
     async def _profile(self) -> None:
         """Profiles the running layout while it serves. The result is too rough for the cache, so it stays in memory."""
@@ -185,7 +186,7 @@ async def start_engine(deployment: Deployment, schedule: Schedule, workload: Wor
     log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, runtime.dtype)
     began_s = time.monotonic()
     async with start_workers(runtime, schedule.layout, pool) as workers:
-        head = Head(workers, schedule, pool, vocabulary, deployment.checkpoint.end_tokens)
+        head = Head(workers, schedule, pool, vocabulary, deployment.checkpoint.end_tokens, deployment.sampling_defaults)
         try:
             yield Engine(deployment, head, workload, time.monotonic() - began_s)
         finally:

@@ -1,10 +1,10 @@
 """The interface for starting a worker group's processes, and its implementation for this machine."""
 
 import asyncio
+import logging
 import os
 import shutil
 import signal
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from typing import NamedTuple, Protocol
@@ -15,6 +15,8 @@ from xgpt.serving.executor.fork_server import ForkServer, Process, fork_server
 from xgpt.transport.sockets import private_folder
 from xgpt.transport.stage_messages import Setup
 from xgpt.transport.wires import WorkerKeys, bound
+
+log = logging.getLogger(__name__)
 
 # Called when a worker ends, with its number, a phrase that says how, and whether it was killed from outside.
 OnEnd = Callable[[int, str, bool], object]
@@ -55,24 +57,30 @@ def ending(pid: int, status: int | None) -> tuple[str, bool]:
     return f"(pid {pid}) {how}", -status in (signal.SIGKILL, signal.SIGTERM)
 
 
-def start_worker(setup: Setup, parent: ForkServer, on_end: OnEnd, cleanup: ExitStack) -> Process:
+async def start_worker(setup: Setup, parent: ForkServer, on_end: OnEnd, cleanup: ExitStack) -> Process:
     """Forks a worker, sends it its setup, and calls `on_end` when it ends."""
-    process = Process(parent)
+    process = await Process.fork(parent)
     loop = asyncio.get_running_loop()
     cleanup.callback(process.close)
+    has_ended = asyncio.Event()
 
-    def watch() -> None:
+    def read_output() -> None:
         """Passes on what the worker prints. The end of its output means that it has ended."""
         if text := os.read(process.output, 2**16):
-            sys.stderr.write(text.decode(errors="replace"))
-            return
-        loop.remove_reader(process.output)
-        on_end(setup.worker, *ending(process.pid, process.wait()))
+            log.info("%s", text.decode(errors="replace").rstrip())
+        else:
+            loop.remove_reader(process.output)
+            has_ended.set()
 
-    loop.add_reader(process.output, watch)
+    async def report_end() -> None:
+        await has_ended.wait()
+        on_end(setup.worker, *ending(process.pid, await process.reap()))
+
+    loop.add_reader(process.output, read_output)
     cleanup.callback(loop.remove_reader, process.output)
-    with suppress(BrokenPipeError):  # `watch` reports it
-        process.input.write(setup.model_dump_json().encode() + b"\n")
+    cleanup.callback(asyncio.create_task(report_end()).cancel)
+    with suppress(BrokenPipeError):  # `report_end` reports it
+        os.write(process.input, setup.model_dump_json().encode() + b"\n")
     return process
 
 
@@ -94,4 +102,5 @@ class LocalLauncher:
         folder = group_folder(cleanup)
         setups = [setup.model_copy(update={"folder": folder}) for setup in setups]
         results, _ = cleanup.enter_context(bound(context, setups[0].address("head"), None))
-        return Launch(setups[0], None, results, [start_worker(setup, parent, on_end, cleanup) for setup in setups])
+        processes = [await start_worker(setup, parent, on_end, cleanup) for setup in setups]
+        return Launch(setups[0], None, results, processes)

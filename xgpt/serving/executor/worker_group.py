@@ -35,6 +35,7 @@ class WorkerGroup(ABC):
     def __init__(self, parts: Sequence[Part], setups: Sequence[Setup], report: Callable[[Report], object]) -> None:
         self.replica = parts[0].replica
         self.stopped = False
+        self.has_worked = False  # whether it has ever sent a result
         self.fallbacks: dict[int, list[str]] = {}  # for each worker, the kernels that the reference replaces
         self._parts = {part.worker: part for part in parts}
         self._setups = {setup.worker: setup for setup in setups}
@@ -70,7 +71,7 @@ class WorkerGroup(ABC):
 
     @abstractmethod
     def stop(self) -> None:
-        """Kills the workers, and leaves no process and no file behind."""
+        """Kills the workers, and removes their files. It never waits; the next workers start once these are gone."""
 
     @property
     def is_ready(self) -> bool:
@@ -111,6 +112,7 @@ class WorkerGroup(ABC):
             case Failed():
                 self._on_failed(message)
             case _:
+                self.has_worked = True
                 self._report(message)
 
     def _on_ready(self, message: Ready) -> None:

@@ -41,9 +41,10 @@ class Generation:
         self.previous_token_s = self.arrived_s
         self.latest_token_s = self.arrived_s
 
+        self._temperature = request.temperature if request.top_p else 0.0
         has_penalties = bool(request.presence_penalty or request.frequency_penalty)
         # A plain request takes the arg max, so a step needs no sampling entry for it.
-        self.is_plain = request.temperature == 0 and request.logprobs is None and not has_penalties
+        self.is_plain = self._temperature == 0 and request.logprobs is None and not has_penalties
         self._output_counts = Counter[int]() if has_penalties else None
         self._request = request
         self._detokenizer = detokenizer
@@ -73,9 +74,24 @@ class Generation:
         return request_stats(self.sequence)
 
     @property
-    def max_kv_tokens(self) -> int:
-        """The most tokens whose KV the request may come to hold. That of the last token is never computed."""
-        return self._max_length - 1
+    def needed_kv_tokens(self) -> int:
+        """The size of the smallest KV pool in which the request gets what it asked for.
+
+        Without `max_tokens` it asked only for a first token. The KV of the last token is never computed.
+        """
+        if self._request.max_tokens:
+            return self._max_length - 1
+        return 0 if self.output_tokens else self.sequence.prompt_tokens
+
+    def fit_into(self, pool_tokens: int) -> None:
+        """Lowers the limit on output to what a KV pool holds. If the output has reached that, the request ends."""
+        self._max_length = min(self._max_length, pool_tokens + 1)
+        if len(self.tokens) < self._max_length:
+            self.sequence.max_output_tokens = self._max_length - self.sequence.prompt_tokens
+            return
+        self.finish_reason = "length"
+        if self._detokenizer:
+            self._untaken_text.append(self._detokenizer.finish())
 
     def sampling(self, row: int, ahead: int = 0) -> Sampling:
         """Returns how to sample the next token, or the one that comes `ahead` tokens after it.
@@ -87,8 +103,8 @@ class Generation:
         counts = self._output_counts or Counter[int]()
         return Sampling(
             row=row,
-            temperature=request.temperature,
-            top_p=request.top_p,
+            temperature=self._temperature,
+            top_p=request.top_p or 1.0,
             top_k=request.top_k,
             draw=int.from_bytes(digest),
             logprobs=request.logprobs,
@@ -132,7 +148,7 @@ class Generation:
             if not is_stop_token:
                 self._untaken_text.append(self._detokenizer.add(token))
             if self.finish_reason:
-                self._untaken_text.append(self._detokenizer.finish())
+                self._untaken_text.append(self._detokenizer.finish(token if is_stop_token else None))
             if self._detokenizer.stopped:
                 self.finish_reason = "stop"
 

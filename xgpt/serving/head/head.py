@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Collection, Iterator, Set
+from collections.abc import Collection, Iterator, Mapping, Set
+from typing import Any
 
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
@@ -23,7 +24,8 @@ from xgpt.serving.head.generation import Generation
 from xgpt.serving.head.stats import HeadStats, ReplicaWork
 from xgpt.serving.host.tasks import first_of
 from xgpt.serving.tokenization.detokenizer import Detokenizer
-from xgpt.serving.tokenization.prompts import Vocabulary, check_can_score, output_limit, prompt_tokens
+from xgpt.serving.tokenization.prompts import check_can_score, output_limit, prompt_tokens
+from xgpt.serving.tokenization.vocabulary import Vocabulary
 from xgpt.transport.stage_messages import Compact, Done
 
 _IDLE_POLL_S = 0.5
@@ -42,18 +44,19 @@ class Head:
         pool: Pool,
         vocabulary: Vocabulary | None = None,
         end_tokens: Set[int] = frozenset(),
+        sampling_defaults: Mapping[str, Any] | None = None,
     ) -> None:
         self.spec = workers.spec
         self.clock = StepClock(self.spec)
-        self.max_request_tokens = (
-            pool.max_request_tokens
-        )  # for new requests; a swap to a smaller pool lowers it in advance
+        # The limit for new requests. A swap to a smaller pool lowers it in advance.
+        self.max_request_tokens = pool.max_request_tokens
         self.step_landed = EventSource[[Done]]()
         self.tokens_added = EventSource[[list[Generation]]]()  # once for each iteration, with those that gained one
         self.request_ended = EventSource[[Generation]]()
 
         self._batcher = Batcher(schedule, pool, has_encoder=self.spec.encoder_layers > 0)
         self._vocabulary = vocabulary
+        self._sampling_defaults = sampling_defaults or {}
         self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
         self._generations: dict[SequenceState, Generation] = {}  # the open requests
         self._history = deque[SequenceState](maxlen=HISTORY)  # recent requests, in the order of their first tokens
@@ -85,6 +88,7 @@ class Head:
         """
         arrived_s = time.monotonic()
         spec = self.spec
+        request = request.with_defaults(self._sampling_defaults)
         if isinstance(request.prompt, list):
             prompt = prompt_tokens(request, self._vocabulary, spec)
         else:  # in a thread, so that a long text does not hold up the steps
@@ -94,8 +98,9 @@ class Head:
             check_can_score(spec)
         detokenizer = None
         if self._vocabulary:
-            preceding = [] if spec.encoder_layers else prompt  # after an encoder, the output is a text of its own
-            detokenizer = Detokenizer(self._vocabulary.decode, preceding, request.stop)
+            is_own_text = spec.encoder_layers or request.messages or extras.is_chat  # it does not continue the prompt
+            preceding = [] if is_own_text else prompt
+            detokenizer = Detokenizer(self._vocabulary.decode, preceding, request.stop, self._vocabulary.special_texts)
         has_penalties = bool(request.presence_penalty or request.frequency_penalty)
         sequence = self._batcher.add(
             len(prompt), max_output_tokens=limit, arrived_s=arrived_s, single_step=has_penalties
@@ -119,6 +124,7 @@ class Head:
     def cancel(self, generation: Generation) -> None:
         """Closes a request and frees its pages. It does nothing to one that is already closed."""
         if self._generations.pop(generation.sequence, None):
+            generation.sequence.cut_short = generation.finish_reason is None
             self._batcher.remove(generation.sequence)
             self.request_ended.emit(generation)
 
@@ -211,7 +217,15 @@ class Head:
         return self._batcher.plan_moves(workers.layout.replicas, workers.pool)
 
     def relayout(self, workers: Workers, schedule: Schedule, moves: list[Move]) -> None:
-        """Changes to other workers, which hold the KV of the moves. The head must be drained."""
+        """Changes to other workers, which hold the KV of the moves. The head must be drained.
+
+        Requests without `max_tokens` then end where the new pool does.
+        """
+        for generation in list(self.open_requests):
+            generation.fit_into(workers.pool.max_request_tokens)
+            if generation.ended:
+                self.cancel(generation)
+                generation.updated.emit()
         self._batcher.relayout(schedule, workers.pool, moves)
         self._attach(workers)
         self._workers_changed.set()

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
@@ -24,7 +25,8 @@ log = logging.getLogger(__name__)
 RETRIES_S = (0, 0.25, 0.5, 1, 2)  # the wait before each try at starting a worker group
 SLOW_STEPS = 5  # on top of --hang, steps may take this many times their expected time
 _TICK_S = 0.25
-_SETTLING_S = 10  # an idle worker that crashes this soon after its start counts as one that cannot run at all
+IDLE_STRIKES = 10  # the server gives up when a replica's workers get this many without finishing a step
+SETTLED_S = 600  # workers that have lived this long start with no strikes again
 
 
 class Supervisor:
@@ -45,8 +47,8 @@ class Supervisor:
         self._lost_groups = asyncio.Queue[WorkerGroup]()
         self._probe: Generation | None = None
         self._needs_probe = False
-        self._early_crashes = 0  # in a row
-        self._ready_s = time.monotonic()
+        self._idle_strikes = Counter[int]()  # by replica, for workers that ended while they had nothing to do
+        self._ready_s: dict[int, float] = {}  # when each replica was last replaced
         head.step_landed.subscribe(lambda done: self._suspects.review())
 
     def before_restart(self, hook: Callable[[], Awaitable[object]]) -> None:
@@ -69,13 +71,10 @@ class Supervisor:
         if group.stopped:
             return
         work = self.head.replica_work(group.replica)
-        is_early = time.monotonic() < self._ready_s + _SETTLING_S
-        if is_early and not work.requests_in_flight and not lost.killed:
-            self._early_crashes += 1
-        else:
-            self._early_crashes = 0
-        if self._early_crashes == len(RETRIES_S):
-            raise Unavailable(f"the workers keep failing as soon as they have started: {lost}")
+        if group.has_worked:
+            del self._idle_strikes[group.replica]
+        if not work.requests_in_flight:  # otherwise the strikes of those requests set the limit
+            self._count_idle_loss(lost)
         guilty = self._suspects.accuse(work.requests_in_flight, KILL_STRIKES if lost.killed else CRASH_STRIKES)
         if self._probe in guilty:
             raise Unavailable(f"the workers fail on even the smallest request: {lost}")
@@ -85,6 +84,15 @@ class Supervisor:
             log.warning("gave up a request of %d tokens, which stops a worker each time", len(generation.tokens))
             self.head.fail(generation, Error(f"this request stopped a worker again and again; the last time, {lost}"))
             self._needs_probe = True
+
+    def _count_idle_loss(self, lost: WorkerLost) -> None:
+        """Raises `Unavailable` if a replica's workers keep ending before they are of any use."""
+        replica = lost.group.replica
+        if time.monotonic() > self._ready_s.get(replica, 0) + SETTLED_S:
+            del self._idle_strikes[replica]
+        self._idle_strikes[replica] += KILL_STRIKES if lost.killed else CRASH_STRIKES
+        if self._idle_strikes[replica] >= IDLE_STRIKES:
+            raise Unavailable(f"the workers keep failing as soon as they have started: {lost}")
 
     def dismiss(self, group: WorkerGroup) -> None:
         """Stops a worker group. It will be replaced, unless the layout changes first."""
@@ -158,7 +166,7 @@ class Supervisor:
                     raise Unavailable(f"the workers could not be replaced in {tries} tries: {error}") from None
                 log.warning("%s; trying again", error)
         self.restarts += 1
-        self._ready_s = time.monotonic()
+        self._ready_s[replica] = time.monotonic()
         log.info("replica %d is back after %.1f s", replica, self.load_s)
         if self._needs_probe:
             await self._send_probe()
@@ -167,6 +175,6 @@ class Supervisor:
     async def _send_probe(self) -> None:
         """Runs the smallest possible request after one was given up. If that crashes too, the workers are at fault."""
         self._needs_probe = False
-        self._probe = await self.head.submit(Request(prompt=[0], ignore_eos=True, max_tokens=2))
+        self._probe = await self.head.submit(Request(prompt=[0], temperature=0, ignore_eos=True, max_tokens=2))
         self._suspects.accuse([self._probe], SUSPECT_STRIKES)
         self.head.prioritize(self._probe)

@@ -2,22 +2,71 @@
 
 import io
 import logging
+import os
+import queue
 import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.progress import Progress
 
+_MAX_UNWRITTEN_LINES = 1000
+_FLUSH_S = 1  # how long the last lines get to be written
 
-class _StderrHandler(logging.Handler):
-    """Prints log records to standard error, prefixed with the program's name."""
+
+class _LineHandler(logging.Handler):
+    """Passes each log record to `write` as a line that begins with the program's name."""
+
+    def __init__(self, write: Callable[[str], object]) -> None:
+        super().__init__()
+        self._write = write
 
     def emit(self, record: logging.LogRecord) -> None:
         level = "warning: " if record.levelno == logging.WARNING else ""
-        # sys.stderr is looked up each time, because a progress bar replaces it.
-        print(f"xgpt: {level}{self.format(record)}", file=sys.stderr, flush=True)
+        self._write(f"xgpt: {level}{self.format(record)}\n")
+
+
+def set_up_logging() -> None:
+    """Sends logs to standard error."""
+    log = logging.getLogger("xgpt")
+    # sys.stderr is looked up each time, because a progress bar replaces it.
+    log.handlers = [_LineHandler(lambda line: print(line, end="", file=sys.stderr, flush=True))]
+    log.propagate = False
+    log.setLevel(logging.INFO)
+
+
+@contextmanager
+def logging_in_background() -> Iterator[None]:
+    """Lets a thread write the logs, so that a standard error which nobody reads cannot stop a server.
+
+    When too many lines wait, further ones are dropped.
+    """
+    lines = queue.SimpleQueue[str]()
+
+    def enqueue(line: str) -> None:
+        if lines.qsize() < _MAX_UNWRITTEN_LINES:
+            lines.put(line)
+
+    def write_lines() -> None:
+        while line := lines.get():
+            # Python's own buffer is bypassed, since a blocked write would still hold its lock at exit.
+            with suppress(OSError):
+                os.write(2, line.encode(errors="backslashreplace"))
+
+    log = logging.getLogger("xgpt")
+    handlers = log.handlers
+    writer = threading.Thread(target=write_lines, daemon=True)
+    writer.start()
+    log.handlers = [_LineHandler(enqueue)]
+    try:
+        yield
+    finally:
+        log.handlers = handlers
+        lines.put("")
+        writer.join(_FLUSH_S)
 
 
 def _raise_sigint(*_: object) -> None:
@@ -30,10 +79,7 @@ def set_up_process() -> None:
 
     Once a server is ready, it replaces the handler for SIGTERM with one that drains its requests.
     """
-    log = logging.getLogger("xgpt")
-    log.handlers = [_StderrHandler()]
-    log.propagate = False
-    log.setLevel(logging.INFO)
+    set_up_logging()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # The names of a user's files and models may hold characters that the locale cannot encode.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -16,6 +16,7 @@ import uvicorn
 import uvloop
 
 from xgpt.serving.host.machine import raise_open_file_limit
+from xgpt.serving.host.terminal import logging_in_background, set_up_logging
 from xgpt.serving.http.app import ApiApp
 from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.http.listener import BACKLOG
@@ -68,7 +69,9 @@ def main() -> None:
     if not config_line.endswith(b"\n"):  # the parent stopped before it had sent the whole config
         return
     raise_open_file_limit()
-    uvloop.run(_serve(ApiServerConfig.model_validate_json(config_line)))
+    set_up_logging()
+    with logging_in_background():
+        uvloop.run(_serve(ApiServerConfig.model_validate_json(config_line)))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from xgpt.serving.http.listener import HttpListener
 
 log = logging.getLogger(__name__)
 
-_EARLY_EXIT_S = 10  # a process that exits sooner than this counts as a failed start
+_EARLY_EXIT_S = 60  # a process that exits sooner than this counts as a failed start
 _MAX_EARLY_EXITS = 5  # the number of consecutive failed starts at which the server gives up
 _STOP_TIMEOUT_S = 8  # how long a process gets to exit by itself before it is killed
 
@@ -40,6 +40,7 @@ def _make_config(listener: HttpListener, deployment: Deployment, head_endpoint: 
         names=_model_names(deployment),
         spec=deployment.checkpoint.spec,
         tokenizer=vocabulary.files if vocabulary else None,
+        sampling_defaults=deployment.sampling_defaults,
         api_keys=listener.keys,
         allows_browser_requests=bool(listener.keys) or settings.allow_unauthenticated,
         max_waiting=settings.max_waiting,
@@ -89,7 +90,7 @@ class ApiServer:
                 self.ready.set()
             assert self._process.stdout
             await in_daemon_thread(self._process.stdout.read)  # returns when the process exits
-            status = self.stop()
+            status = await in_daemon_thread(self.stop)
             exited_early = time.monotonic() < started_s + _EARLY_EXIT_S
             early_exits = early_exits + 1 if exited_early else 0
             if early_exits == _MAX_EARLY_EXITS:

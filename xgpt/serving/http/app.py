@@ -21,7 +21,7 @@ from xgpt.serving.http.errors import error_response
 from xgpt.serving.http.head_query import ThrottledQuery
 from xgpt.serving.http.parsing import check_model, parse_request
 from xgpt.serving.http.responses import ResponseBuilder, TokenFormatter
-from xgpt.serving.tokenization.prompts import Vocabulary
+from xgpt.serving.tokenization.vocabulary import Vocabulary
 from xgpt.transport.client_messages import MAX_MESSAGE_BYTES, AskMetrics, AskStatus
 from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import parse_endpoint

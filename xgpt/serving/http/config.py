@@ -1,5 +1,7 @@
 """The config of the API server's process."""
 
+from typing import Any
+
 from xgpt.checkpoints.tokenizer import TokenizerFiles
 from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
@@ -16,6 +18,7 @@ class ApiServerConfig(Record):
     names: list[str]  # the names by which a request may refer to the model; responses use the first
     spec: ModelSpec
     tokenizer: TokenizerFiles | None
+    sampling_defaults: dict[str, Any] = {}  # from --generation-config
     api_keys: list[str]  # empty if requests need no key
     allows_browser_requests: bool  # whether to accept requests with an Origin header, which web pages send
     max_waiting: int  # the capacity of the head's waiting queue, in requests

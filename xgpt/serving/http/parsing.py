@@ -1,26 +1,29 @@
 """Validates the body of a completion request and tokenizes its prompts.
 
-Each step removes the fields that it understands from the body. Whatever is left at the end is an unsupported option.
+Each step removes the fields that it understands from the body. `unsupported.py` decides about those that are left.
 """
 
 import reprlib
+from collections.abc import Container
 from dataclasses import dataclass, field
 from typing import Any
 
 from xgpt.core.errors import InvalidField, InvalidRequest, reworded
 from xgpt.core.model import ModelSpec
-from xgpt.core.request import Extras, Request
+from xgpt.core.request import ChatMessage, Extras, Request
 from xgpt.files.text import from_json
 from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.http.schemas import (
     ApiRequest,
     ChatCompletionOptions,
+    StreamOptions,
     TextCompletionOptions,
     TokenizedPrompt,
     UnknownModel,
 )
-from xgpt.serving.http.unsupported import refuse_unsupported
-from xgpt.serving.tokenization.prompts import Vocabulary, check_can_score, check_size, prompt_tokens
+from xgpt.serving.http.unsupported import note_ignored, refuse_unsupported
+from xgpt.serving.tokenization.prompts import check_can_score, check_size, prompt_tokens
+from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 MAX_CHOICES = 2048  # the maximum of prompts times `n` in one request
 
@@ -30,8 +33,9 @@ _DEFAULT_TEXT_MAX_TOKENS = 16  # for /v1/completions; a chat may run to the end 
 
 # The generation options, which mean the same in the API as they do to the head.
 _SAMPLING_FIELDS = Request.model_fields.keys() - {"prompt", "messages"}
-# These fields only label a request, and never change its response.
-_IGNORED_FIELDS = ("user", "metadata", "request_id", "safety_identifier", "prompt_cache_key")
+# A message's other fields are ignored. Those for tools and audio are kept, so that they are refused.
+_MESSAGE_FIELDS = {*ChatMessage.model_fields, *ChatMessage.ECHOED_FIELDS}
+_MESSAGE_FIELDS |= {"tool_calls", "tool_call_id", "function_call", "audio"}
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ def check_model(name: str | None, config: ApiServerConfig) -> None:
 def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary | None, *, is_chat: bool) -> ApiRequest:
     """Returns the request in `body`, or raises `InvalidRequest`. Tokenizing is costly, so the limits come first."""
     fields = _decode_body(body)
+    if "stream_options" in fields:
+        fields["stream_options"] = _only_known(fields["stream_options"], StreamOptions.model_fields)
     options_type = ChatCompletionOptions if is_chat else TextCompletionOptions
     options = options_type.parse({name: fields.pop(name) for name in options_type.model_fields if name in fields})
     check_model(options.model, config)
@@ -69,7 +75,7 @@ def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary |
     if choice_count > config.max_waiting:
         raise InvalidRequest(f"{choice_count} choices can never fit this server's queue of {config.max_waiting}")
 
-    defaults = {"prompt": "", "temperature": _DEFAULT_TEMPERATURE}
+    defaults = {"prompt": "", "temperature": _DEFAULT_TEMPERATURE} | config.sampling_defaults
     sampling = Request.parse(defaults | sampling_fields | route.sampling_overrides)
     refuse_unsupported(fields, sampling, options.n, is_chat=is_chat)
 
@@ -81,14 +87,15 @@ def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary |
         response_options=options,
         prompts=_tokenize_all(route, vocabulary, config.spec),
         sampling=sampling,
-        extras=Extras(scores_prompt=scores_prompt, default_max_tokens=route.default_max_tokens),
+        extras=Extras(is_chat=is_chat, scores_prompt=scores_prompt, default_max_tokens=route.default_max_tokens),
+        continues_prompt=not (is_chat or config.spec.encoder_layers),
         echo=route.echo,
         echo_only=route.echo_only,
     )
 
 
 def _decode_body(body: bytes) -> dict[str, Any]:
-    """Returns the fields of a JSON body, without those that are null or ignored."""
+    """Returns the fields of a JSON body, without those that are null."""
     try:
         fields = from_json(body.decode("utf-8-sig"))
     except UnicodeError:
@@ -97,7 +104,17 @@ def _decode_body(body: bytes) -> dict[str, Any]:
         raise InvalidRequest(f"the body is {fields}")
     if not isinstance(fields, dict):
         raise InvalidRequest(f"the body should be a JSON object, not {reprlib.repr(fields)}")
-    return {name: value for name, value in fields.items() if value is not None and name not in _IGNORED_FIELDS}
+    return {name: value for name, value in fields.items() if value is not None}
+
+
+def _only_known(value: object, known_names: Container[str]) -> object:
+    """Returns an object without its unknown fields. Any other value is left for validation to refuse."""
+    if not isinstance(value, dict):
+        return value
+    for name in value:
+        if name not in known_names and value[name] is not None:
+            note_ignored(name)
+    return {name: item for name, item in value.items() if name in known_names}
 
 
 def _chat_fields(options: ChatCompletionOptions, messages: object, max_tokens: object, spec: ModelSpec) -> _RouteFields:
@@ -108,14 +125,15 @@ def _chat_fields(options: ChatCompletionOptions, messages: object, max_tokens: o
         raise InvalidField("messages is missing", "messages")
     if not isinstance(messages, list):
         raise InvalidField("messages: should be a list", "messages")
+    effort = {"reasoning_effort": options.reasoning_effort} if options.reasoning_effort else {}
     return _RouteFields(
-        inputs=[{"messages": [_developer_as_system(message) for message in messages]}],
+        inputs=[{"messages": [_developer_as_system(_only_known(message, _MESSAGE_FIELDS)) for message in messages]}],
         sampling_overrides={
             "logprobs": options.top_logprobs if options.logprobs else None,
             "max_tokens": options.max_completion_tokens or max_tokens,
         },
         default_max_tokens=spec.context,
-        template_variables=options.chat_template_kwargs,
+        template_variables=effort | options.chat_template_kwargs,
     )
 
 

@@ -2,16 +2,16 @@
 
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from xgpt.core.request import Score
+from xgpt.serving.http.offsets import OutputOffsets, echo_of, prompt_offsets
 from xgpt.serving.http.relay import ChoiceDelta
 from xgpt.serving.http.schemas import ApiRequest, TokenizedPrompt
-from xgpt.serving.tokenization.detokenizer import Detokenizer
-from xgpt.serving.tokenization.prompts import Vocabulary
+from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 Json = dict[str, Any]
 
@@ -22,7 +22,7 @@ class TokenFormatter:
     """Formats tokens for the `logprobs` field of a response. Without a tokenizer, tokens have no text or bytes."""
 
     def __init__(self, vocabulary: Vocabulary | None) -> None:
-        self.decode: Callable[[list[int]], str] = vocabulary.decode if vocabulary else lambda tokens: ""
+        self.vocabulary = vocabulary
         self._token_bytes = cache(vocabulary.spelling if vocabulary else lambda token: b"")
 
     def name(self, token: int) -> str:
@@ -52,22 +52,6 @@ class TokenFormatter:
         return logprobs
 
 
-class _TextOffsets:
-    """Tracks the character offset at which each successive token begins in a choice's text."""
-
-    def __init__(self, formatter: TokenFormatter, preceding_tokens: list[int], start_offset: int) -> None:
-        self._detokenizer = Detokenizer(formatter.decode, preceding_tokens, ())
-        self._offset = start_offset
-
-    def advance(self, tokens: Sequence[int]) -> list[int]:
-        """Returns the offsets of the next tokens."""
-        offsets = []
-        for token in tokens:
-            offsets.append(self._offset)
-            self._offset += len(self._detokenizer.add(token))
-        return offsets
-
-
 def _object_type(request: ApiRequest) -> str:
     if not request.is_chat:
         return "text_completion"
@@ -94,16 +78,27 @@ class ResponseBuilder:
         self._prompt_tokens = sum(len(prompt.tokens) for prompt in request.prompts)
         self._output_tokens = 0
         self._started_choices: set[int] = set()
-        self._offsets_by_choice: dict[int, _TextOffsets] = {}
+        self._offsets_by_choice: dict[int, OutputOffsets] = {}
 
     def full_response(self, deltas: Sequence[ChoiceDelta]) -> Json:
         """Returns a response that is not streamed. Each delta must hold the whole output of its choice."""
         choices = [self._choice(delta) for delta in sorted(deltas, key=lambda delta: delta.choice)]
-        return self._common_fields | {"choices": choices, "usage": self._usage()}
+        return self._common_fields | {"choices": choices, "usage": self._usage()} | self._chat_prompt_tokens()
+
+    def opening_chunks(self) -> list[Json]:
+        """Returns an empty chunk for each choice of a chat that has several.
+
+        The openai package's helper needs to meet the choices in order, while any of them may have the first token.
+        """
+        request = self._request
+        if not request.is_chat or request.choice_count == 1:
+            return []
+        return [self.chunk(ChoiceDelta(choice)) for choice in range(request.choice_count)]
 
     def chunk(self, delta: ChoiceDelta) -> Json:
         """Returns the next chunk of a stream."""
-        chunk = self._common_fields | {"choices": [self._choice(delta)]}
+        prompt_tokens = {} if self._started_choices else self._chat_prompt_tokens()
+        chunk = self._common_fields | {"choices": [self._choice(delta)]} | prompt_tokens
         stream_options = self._request.response_options.stream_options
         if stream_options.include_usage:
             chunk["usage"] = self._usage() if stream_options.continuous_usage_stats else None
@@ -114,6 +109,12 @@ class ResponseBuilder:
         if not self._request.response_options.stream_options.include_usage:
             return []
         return [self._common_fields | {"choices": [], "usage": self._usage()}]
+
+    def _chat_prompt_tokens(self) -> Json:
+        """Returns `prompt_token_ids` where vLLM has it in a chat: beside the choices, and not in each."""
+        request = self._request
+        is_wanted = request.is_chat and request.response_options.return_token_ids
+        return {"prompt_token_ids": request.prompts[0].tokens} if is_wanted else {}
 
     def _usage(self) -> Json:
         return {
@@ -133,11 +134,13 @@ class ResponseBuilder:
         content = self._chat_content(delta, is_first) if request.is_chat else self._text_content(delta, is_first)
         if request.response_options.return_token_ids:
             content["token_ids"] = delta.tokens
+            if is_first and not request.is_chat:
+                content["prompt_token_ids"] = request.prompt_of(delta.choice).tokens
         return {"index": delta.choice, **content, "finish_reason": delta.finish_reason}
 
     def _chat_content(self, delta: ChoiceDelta, is_first: bool) -> Json:
         """Returns the fields of a choice that are specific to /v1/chat/completions."""
-        message = {"role": "assistant"} if is_first else {}
+        message: Json = {"role": "assistant", "refusal": None} if is_first else {}
         message["content"] = "".join(delta.texts)
         message_key = "delta" if self._request.response_options.stream else "message"
         logprobs = self._chat_logprobs(delta) if self._request.wants_logprobs else None
@@ -149,28 +152,30 @@ class ResponseBuilder:
             entry = self._formatter.chat_logprob(token, score.chosen)
             entry["top_logprobs"] = [self._formatter.chat_logprob(*candidate) for candidate in score.top]
             entries.append(entry)
-        return {"content": entries}
+        return {"content": entries, "refusal": None}
 
     def _text_content(self, delta: ChoiceDelta, is_first: bool) -> Json:
         """Returns the fields of a choice that are specific to /v1/completions."""
         request = self._request
         prompt = request.prompt_of(delta.choice)
         echoed = prompt if request.echo and is_first else TokenizedPrompt(tokens=[], text="")
-        echoed_text = self._formatter.decode(echoed.tokens) if echoed.text is None else echoed.text
+        vocabulary = self._formatter.vocabulary
+        echoed_text = echo_of(vocabulary, echoed.tokens) if echoed.text is None else echoed.text
         text = echoed_text + "".join(delta.texts)
         if not request.wants_logprobs:
             return {"text": text, "logprobs": None}
         if is_first:
-            self._offsets_by_choice[delta.choice] = _TextOffsets(self._formatter, prompt.tokens, len(echoed_text))
-        return {"text": text, "logprobs": self._text_logprobs(delta, echoed.tokens)}
+            preceding = prompt.tokens if request.continues_prompt else []
+            self._offsets_by_choice[delta.choice] = OutputOffsets(vocabulary, preceding, len(echoed_text))
+        return {"text": text, "logprobs": self._text_logprobs(delta, echoed)}
 
-    def _text_logprobs(self, delta: ChoiceDelta, echoed_tokens: list[int]) -> Json:
+    def _text_logprobs(self, delta: ChoiceDelta, echoed: TokenizedPrompt) -> Json:
         formatter = self._formatter
-        tokens = echoed_tokens + delta.tokens
+        tokens = echoed.tokens + delta.tokens
         scores: list[Score | None] = [*delta.prompt_scores, *delta.scores]
-        if echoed_tokens:
+        if echoed.tokens:
             scores.insert(0, None)  # nothing precedes a prompt's first token, so it has no probability
-        echoed_offsets = _TextOffsets(formatter, preceding_tokens=[], start_offset=0).advance(echoed_tokens)
+        echoed_offsets = prompt_offsets(formatter.vocabulary, echoed.tokens, echoed.text) if echoed.tokens else []
         output_offsets = self._offsets_by_choice[delta.choice].advance(delta.tokens)
         return {
             "tokens": [formatter.name(token) for token in tokens],

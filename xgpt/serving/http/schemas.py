@@ -17,12 +17,11 @@ class UnknownModel(InvalidField):
     """Signals that a request names a model which this server does not serve."""
 
 
-class _StreamOptions(Record):
+class StreamOptions(Record):
     """Holds the `stream_options` of a request."""
 
     include_usage: StrictBool | None = None  # end the stream with a chunk of token counts
     continuous_usage_stats: StrictBool | None = None  # with `include_usage`, put the counts into every chunk too
-    include_obfuscation: StrictBool | None = None  # has no effect: it asks for padding, which clients ignore
 
 
 class ResponseOptions(Record):
@@ -31,7 +30,7 @@ class ResponseOptions(Record):
     model: str | None = None
     n: StrictInt = Field(1, ge=1, le=MAX_N)
     stream: StrictBool = False
-    stream_options: _StreamOptions = _StreamOptions()
+    stream_options: StreamOptions = StreamOptions()
     return_token_ids: StrictBool = False
 
 
@@ -48,6 +47,7 @@ class ChatCompletionOptions(ResponseOptions):
     top_logprobs: StrictInt = Field(0, ge=0, le=MAX_LOGPROBS)
     max_completion_tokens: StrictInt | None = Field(None, ge=1, lt=2**63)
     chat_template_kwargs: dict[str, Any] = Field({})
+    reasoning_effort: str | None = None  # for the chat template, which may or may not know it
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class ApiRequest:
     prompts: list[TokenizedPrompt]
     sampling: Request  # the generation options that all choices share; its own prompt is an empty placeholder
     extras: Extras
+    continues_prompt: bool  # false for a chat and after an encoder, where the output is a text of its own
     echo: bool  # whether each choice's text begins with its prompt
     echo_only: bool  # echo with a `max_tokens` of 0: the head generates one token, which the response leaves out
 
@@ -86,7 +87,7 @@ class ApiRequest:
 
     def head_request(self, choice: int) -> dict[str, Any]:
         """Returns the fields of the `Request` that the head runs for a choice."""
-        options = self.sampling.model_dump(exclude_defaults=True, exclude={"prompt", "messages"})
+        options = self.sampling.model_dump(exclude_unset=True, exclude={"prompt", "messages"})
         return options | {"prompt": self.prompt_of(choice).tokens, "seed": self._seed_of(choice)}
 
     def _seed_of(self, choice: int) -> int | None:

@@ -1,43 +1,107 @@
-"""Refuses the options of OpenAI and vLLM that xgpt does not implement, unless their value has no effect."""
+"""Decides what happens to the fields of a request that xgpt does not implement.
 
-import reprlib
+Clients send hints that no server can foresee, so an unknown field is ignored. A field that is known to change the
+answer is refused, unless its value turns it off.
+"""
+
+import logging
 from typing import Any
 
-from xgpt.core.errors import InvalidField, InvalidRequest
+from xgpt.core.errors import InvalidField
 from xgpt.core.request import Request
+
+log = logging.getLogger(__name__)
 
 # Each unsupported option, with the values that have no effect. Null has no effect for any option.
 NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
-    "add_generation_prompt": (True,),
-    "bad_words": ([],),
+    # Of OpenAI:
+    "audio": (),
     "best_of": (1,),
-    "chat_template_kwargs": ({},),
-    "continue_final_message": (False,),
-    "echo": (False,),
     "function_call": ("none", "auto"),
     "functions": ([],),
-    "include_stop_str_in_output": (False,),
-    "length_penalty": (1,),
-    "logit_bias": ({},),
-    "min_p": (0,),
-    "min_tokens": (0,),
+    "logit_bias": ({}, []),
     "modalities": (["text"],),
-    "parallel_tool_calls": (True, False),
-    "priority": (0,),
-    "reasoning_effort": ("none",),
-    "repetition_penalty": (1,),
+    "moderation": (),
     "response_format": ({"type": "text"},),
-    "service_tier": ("auto", "default"),
-    "skip_special_tokens": (True,),
-    "spaces_between_special_tokens": (True,),
-    "store": (False,),
     "suffix": ("",),
     "tool_choice": ("none", "auto"),
     "tools": ([],),
+    "web_search_options": (),
+    # Of the other route:
+    "chat_template_kwargs": ({},),
+    "echo": (False,),
+    "max_completion_tokens": (),
+    "messages": (),
+    "prompt": (),
+    "reasoning_effort": ("none",),
     "top_logprobs": (0,),
+    # Of vLLM and SGLang:
+    "add_generation_prompt": (True,),
+    "allowed_token_ids": (),
+    "bad_words": ([],),
+    "chat_template": (),
+    "continue_final_message": (False,),
+    "documents": ([],),
+    "ebnf": (),
+    "guided_choice": (),
+    "guided_grammar": (),
+    "guided_json": (),
+    "guided_regex": (),
+    "include_stop_str_in_output": (False,),
+    "length_penalty": (1,),
+    "logits_processors": ([],),
+    "lora_path": (),
+    "min_p": (0,),
+    "min_tokens": (0,),
+    "no_stop_trim": (False,),
+    "prompt_embeds": (),
+    "prompt_logprobs": (),
+    "regex": (),
+    "repetition_penalty": (1,),
+    "return_tokens_as_token_ids": (False,),
+    "skip_special_tokens": (True,),
+    "spaces_between_special_tokens": (True,),
+    "stop_regex": ([],),
+    "structural_tag": (),
+    "structured_outputs": ({},),
+    "truncate_prompt_tokens": (),
     "use_beam_search": (False,),
+    # Of llama.cpp:
+    "dry_multiplier": (0,),
+    "dynatemp_range": (0,),
+    "grammar": ("",),
+    "json_schema": (),
+    "lora": ([],),
+    "mirostat": (0,),
+    "n_predict": (-1,),
+    "n_probs": (0,),
+    "repeat_penalty": (1,),
+    "top_n_sigma": (-1, 0),
+    "typical_p": (1,),
+    "xtc_probability": (0,),
+    # Of transformers:
+    "max_new_tokens": (),
+    "no_repeat_ngram_size": (0,),
+    "num_beams": (1,),
 }
-_MAX_NAME_CHARACTERS = 64  # an error message abbreviates the name of an option that is longer
+# These are known to leave an answer's meaning alone, so they are ignored without a word.
+HINTS = {
+    *("user", "metadata", "request_id", "safety_identifier", "store", "service_tier", "priority", "verbosity"),
+    *("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options", "cache_prompt", "cache_salt"),
+    *("prediction", "parallel_tool_calls", "include_obfuscation"),
+}
+_MAX_LOGGED_NAMES = 256  # so that a client cannot fill the log or the memory
+_MAX_NAME_CHARACTERS = 64
+
+_logged_names: set[str] = set()
+
+
+def note_ignored(name: str) -> None:
+    """Logs the name of a field that is ignored, the first time that it comes."""
+    name = name[:_MAX_NAME_CHARACTERS]
+    if name not in _logged_names and name not in HINTS and len(_logged_names) < _MAX_LOGGED_NAMES:
+        _logged_names.add(name)
+        log.warning("ignoring the unknown field %a in HTTP requests", name)
 
 
 def _always_generates(min_tokens: object, sampling: Request) -> bool:
@@ -47,13 +111,10 @@ def _always_generates(min_tokens: object, sampling: Request) -> bool:
 
 
 def refuse_unsupported(unused_fields: dict[str, Any], sampling: Request, n: int, *, is_chat: bool) -> None:
-    """Raises `InvalidRequest` for the first of `unused_fields` that is unknown or would change the response."""
+    """Raises `InvalidField` for the first of `unused_fields` that would change the answer, and ignores the others."""
     neutral_values = NEUTRAL_VALUES | {"best_of": (1, n), "add_special_tokens": (not is_chat,)}
     for name, value in unused_fields.items():
-        if name == "min_tokens" and _always_generates(value, sampling):
-            continue
-        if value not in neutral_values.get(name, ()):
-            cause = "xgpt does not support this option here; leave it out"
-            if name.isidentifier() and len(name) <= _MAX_NAME_CHARACTERS:
-                raise InvalidField(f"{name}: {cause}", name)
-            raise InvalidRequest(f"{reprlib.repr(name)}: {cause}")
+        if name not in neutral_values:
+            note_ignored(name)
+        elif value not in neutral_values[name] and not (name == "min_tokens" and _always_generates(value, sampling)):
+            raise InvalidField(f"{name}: xgpt does not support this option here; leave it out", name)

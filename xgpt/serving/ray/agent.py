@@ -150,10 +150,14 @@ class Agent:
             hosted.exits[worker] = (description, killed)
 
         pids = []
-        for setup in map(Setup.parse, setups):
-            keys = WorkerKeys(own=self._secret_key, inbox=hosted.inbox_secrets[setup.worker], allowed=allowed)
-            local_setup = setup.model_copy(update=local_fields | {"keys": keys})
-            pids.append(start_worker(local_setup, parent, on_exit, hosted.cleanup).pid)
+        try:
+            for setup in map(Setup.parse, setups):
+                keys = WorkerKeys(own=self._secret_key, inbox=hosted.inbox_secrets[setup.worker], allowed=allowed)
+                local_setup = setup.model_copy(update=local_fields | {"keys": keys})
+                pids.append((await start_worker(local_setup, parent, on_exit, hosted.cleanup)).pid)
+        finally:
+            if group not in self._groups:  # it was stopped while its workers were being forked
+                hosted.cleanup.close()
         return pids
 
     async def _on_beat(self, stopped: list[int]) -> tuple[float, list[tuple[int, int, str, bool]]]:

@@ -154,14 +154,14 @@ class RayDeployment(Deployment):
             self.roster.measure(to_measure, fresh=fresh)
         return NetworkProfile(machines=[member.machine for member in self.members])
 
-    def known_costs(self) -> Mapping[int, Mapping[int, Costs]]:
+    def known_costs(self, running: int = 0) -> Mapping[int, Mapping[int, Costs]]:
         """Returns the costs for every number of workers, after measuring any member that has no profile yet."""
         return network_costs(self.network().machines, self.memory)
 
     def costs(self) -> Mapping[int, Mapping[int, Costs]]:
         return {workers: costs for workers, costs in self.known_costs().items() if workers in self.choices.degrees}
 
-    def planner_config(self) -> PlannerConfig:
+    def planner_config(self, running: int) -> PlannerConfig:
         return PlannerConfig(
             settings=self.settings,
             memory=self.memory,

@@ -15,6 +15,7 @@ import time
 import weakref
 from collections import deque
 from contextlib import suppress
+from importlib import import_module
 from typing import Any, NamedTuple
 
 from xgpt.core.errors import InvalidRequest, Unavailable, error_named
@@ -62,6 +63,10 @@ def _release_nodes() -> None:
     time.sleep(1.5 * _HEARTBEAT_S)
 
 
+def _log_rays_message(message: dict[str, Any], **options: object) -> None:
+    logging.getLogger(__name__).debug("Ray says: %s", message)
+
+
 def connect(address: str) -> str:
     """Joins the Ray cluster at `address` unless already joined, and returns this machine's address in it."""
     if not ray.is_initialized():
@@ -70,6 +75,8 @@ def connect(address: str) -> str:
             if address != "auto":  # this fails quickly, whereas Ray would keep trying for minutes
                 host, _, port = address.rpartition(":")
                 socket.create_connection((host.strip("[]"), int(port)), _CONNECT_TIMEOUT_S).close()
+            # Ray prints its news of lost nodes to standard output, where results go, and has no option against it.
+            import_module("ray._private.worker").print_to_stdstream = _log_rays_message  # type: ignore[attr-defined]
             ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
         except (OSError, ValueError, OverflowError, RuntimeError, ray.exceptions.RayError) as error:
             cause = " ".join(str(error).split())[:300]

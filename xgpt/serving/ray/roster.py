@@ -118,7 +118,7 @@ class Roster:
         try:
             node.handshake(self._build)
             findings = Findings.parse(node.call("look", math.inf, processors=offer.processors, **self._look_arguments))
-        except Error:
+        except Exception:
             node.lose("it is unfit")
             raise
         workers = len(findings.gpus) or self._cpu_workers_per_machine

@@ -1,19 +1,25 @@
 """Turns generated tokens into text incrementally, and detects stop strings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from itertools import islice
+from types import MappingProxyType
+
+from xgpt.serving.tokenization.stops import StopMatcher
 
 _PROMPT_CONTEXT_TOKENS = 4  # the maximum number of prompt tokens that serve as context for the first output token
 _MAX_PENDING_TOKENS = 32  # the maximum number of tokens that wait for a character to be completed
 _REPLACEMENT_CHARACTER = "\ufffd"  # what a tokenizer decodes an incomplete or invalid UTF-8 sequence to
 
 
-def _prompt_context(decode: Callable[[list[int]], str], prompt: list[int]) -> list[int]:
-    """Returns the prompt's last few tokens, as many as decode to whole characters.
+def _prompt_context(decode: Callable[[list[int]], str], prompt: list[int], special: Container[int]) -> list[int]:
+    """Returns the prompt's last few ordinary tokens, as many as decode to whole characters.
 
     The text of a context that begins or ends inside a character would change as tokens are added.
     """
+    ordinary = (token for token in reversed(prompt) if token not in special)
+    last_tokens = list(islice(ordinary, _PROMPT_CONTEXT_TOKENS))[::-1]
     for size in range(_PROMPT_CONTEXT_TOKENS, 0, -1):
-        tail = prompt[-size:]
+        tail = last_tokens[-size:]
         if _REPLACEMENT_CHARACTER not in decode(tail):
             return tail
     return []
@@ -29,13 +35,24 @@ class Detokenizer:
     could be the start of a stop string.
     """
 
-    def __init__(self, decode: Callable[[list[int]], str], prompt: list[int], stops: Sequence[str]) -> None:
-        self.stopped = False  # whether a stop string has appeared
+    def __init__(
+        self,
+        decode: Callable[[list[int]], str],
+        prompt: list[int],
+        stops: Sequence[str] = (),
+        special_texts: Mapping[int, str] = MappingProxyType({}),
+    ) -> None:
+        """The output continues the text of `prompt`. The tokens in `special_texts` count only for stop strings."""
         self._decode = decode
-        self._stops = stops
+        self._stops = StopMatcher(stops)
+        self._special_texts = special_texts
         self._pending_tokens: list[int] = []
-        self._held_text = ""
-        self._set_context(_prompt_context(decode, prompt))
+        self._set_context(_prompt_context(decode, prompt, special_texts))
+
+    @property
+    def stopped(self) -> bool:
+        """Whether a stop string has appeared."""
+        return self._stops.stopped
 
     def _set_context(self, tokens: list[int]) -> None:
         self._context_tokens = tokens
@@ -43,25 +60,28 @@ class Detokenizer:
 
     def add(self, token: int) -> str:
         """Takes the next token and returns the text that has become final, which may be empty."""
+        if token in self._special_texts:
+            return self._stops.add_special(self._special_texts[token])
         self._pending_tokens.append(token)
         text = self._pending_text()
         if text.endswith(_REPLACEMENT_CHARACTER) and len(self._pending_tokens) < _MAX_PENDING_TOKENS:
             # The last character is incomplete, but the characters before it may already complete a stop string.
             complete_text = text.rstrip(_REPLACEMENT_CHARACTER)
-            if any(stop in self._held_text + complete_text for stop in self._stops):
-                return self._release(complete_text)
-            return ""
-        if text or not self._context_text:  # a special token has no text, and must not replace a context that has
+            return self._stops.add(complete_text) if self._stops.would_stop(complete_text) else ""
+        if text or not self._context_text:  # a token without text must not replace a context that has some
             self._set_context(self._pending_tokens)
         self._pending_tokens = []
-        return self._release(text)
+        return self._stops.add(text)
 
-    def finish(self) -> str:
-        """Returns the text that was still delayed when the output ended. After a stop string there is none."""
-        if self.stopped:
-            return ""
-        text = self._release(self._pending_text())
-        return text + self._held_text
+    def finish(self, stop_token: int | None = None) -> str:
+        """Returns the text that was still delayed when the output ended. After a stop string there is none.
+
+        A token that ended the output adds no text, but a special one may complete a stop string.
+        """
+        text = "" if self.stopped else self._stops.add(self._pending_text())
+        if stop_token is not None and stop_token in self._special_texts and not self.stopped:
+            text += self._stops.add_special(self._special_texts[stop_token])
+        return text + self._stops.held_text
 
     def _pending_text(self) -> str:
         """Returns the text that the pending tokens add to the context."""
@@ -70,25 +90,3 @@ class Detokenizer:
             return text[len(self._context_text) :]
         # One invalid byte spoils a whole run of SentencePiece's byte tokens, including those in the context.
         return self._decode(self._pending_tokens)
-
-    def _release(self, new_text: str) -> str:
-        """Appends `new_text` to the held text, and returns the part before any stop string or possible start of one."""
-        if not self._stops:
-            return new_text
-        text = self._held_text + new_text
-        stop_offsets = [text.index(stop) for stop in self._stops if stop in text]
-        if stop_offsets:
-            self.stopped = True
-            self._held_text = ""
-            return text[: min(stop_offsets)]
-        held_offset = self._partial_stop_offset(text)
-        self._held_text = text[held_offset:]
-        return text[:held_offset]
-
-    def _partial_stop_offset(self, text: str) -> int:
-        """Returns the offset of the longest suffix of `text` that begins a stop string, or else the text's length."""
-        for offset in range(len(text)):
-            suffix = text[offset:]
-            if any(stop.startswith(suffix) for stop in self._stops):
-                return offset
-        return len(text)
