@@ -3,6 +3,7 @@
 Run as a program, this module prints a JSON listing of the files' tensors, for a process that must not import torch.
 """
 
+import gc
 import json
 import pickle
 import sys
@@ -42,3 +43,5 @@ if __name__ == "__main__":
         print(json.dumps([_listing(Path(name)) for name in sys.argv[1:]]))
     except InvalidRequest as error:  # the parent process shows the last line of standard error
         sys.exit(str(error))
+    finally:
+        gc.freeze()  # the interpreter would otherwise collect all of torch's objects at its exit

@@ -3,6 +3,7 @@
 The program reads an `Inquiry` from standard input, and prints a `Survey` as its last line.
 """
 
+import gc
 import sys
 from typing import get_args
 
@@ -80,6 +81,7 @@ def main() -> None:
     inquiry = Inquiry.model_validate_json(sys.stdin.read())
     survey = _survey_gpus(inquiry.gpus) if inquiry.check is None else _check_kernels(*inquiry.check)
     print("\n" + survey.model_dump_json(), flush=True)
+    gc.freeze()  # the interpreter would otherwise collect all of torch's objects at its exit
 
 
 if __name__ == "__main__":

@@ -30,6 +30,7 @@ from xgpt.checkpoints.sampling import read_sampling_defaults
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.memory import Memory
 from xgpt.core.tensors import whole
+from xgpt.stages.model import torch_files
 
 
 @pytest.fixture
@@ -101,7 +102,8 @@ def test_a_bad_pytorch_model_bin_is_named_and_no_code_in_it_runs(folder, fault, 
     if fault == "cut":
         file.write_bytes(file.read_bytes()[:-100])
     with pytest.raises(InvalidRequest, match=cause):
-        open_checkpoint(folder).sources()
+        # Two of the faults show that the subprocess passes on both errors and listings.
+        open_checkpoint(folder).sources() if fault in ("code", "lack") else torch_files.load(file)
     assert not (folder / "ran").exists()
 
 

@@ -23,7 +23,7 @@ def prepare_1b_model() -> Path:
 
         torch.manual_seed(0)
         config = LlamaConfig.from_dict(_TINYLLAMA_SIZES)
-        model: Any = AutoModelForCausalLM.from_config(config, dtype=torch.float16)  # type: ignore[no-untyped-call]
+        model: Any = AutoModelForCausalLM.from_config(config, dtype=torch.float16)
         model.save_pretrained(folder)
     return folder
 

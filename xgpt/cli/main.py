@@ -1,6 +1,7 @@
 """The entry point of the xgpt command, which runs a subcommand and turns its outcome into an exit status."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -30,7 +31,12 @@ _DAEMON_COMMANDS = ("serve", "scheduler")  # a signal is the normal way to stop 
 
 def _load_command(name: str) -> Callable[[argparse.Namespace], int]:
     """Imports only the subcommand that runs, so that --help and `status` do not wait for SciPy to load."""
-    module = import_module(f"xgpt.cli.{_MODULE_BY_COMMAND[name]}")
+    gc.disable()  # imports make many objects and no garbage
+    try:
+        module = import_module(f"xgpt.cli.{_MODULE_BY_COMMAND[name]}")
+    finally:
+        gc.freeze()  # later collections skip those objects, and so does the one at exit
+        gc.enable()
     command: Callable[[argparse.Namespace], int] = getattr(module, name)
     return command
 

@@ -58,15 +58,22 @@ class FakeServer:
                     self.reasons.append(advice.reason)
         return len(self.reasons) - swaps_before
 
-    def truth(self, task, slowness=1.0):
-        """Returns the running schedule's latency on the real workload, and its share of the best throughput."""
+    def _real(self, task, slowness):
         costs = {
             workers: {degree: Corrected(base, Slowness(slowness, slowness)) for degree, base in by_degree.items()}
             for workers, by_degree in self.problem.costs.items()
         }
-        real = replace(self.problem, workload=named_workload(task), costs=costs)
-        predicted = simulate_schedule(real, self.schedule).best.predicted
-        return predicted.latency_s, predicted.throughput_rps / plan(real).best.predicted.throughput_rps
+        return replace(self.problem, workload=named_workload(task), costs=costs)
+
+    def true_latency_s(self, task, slowness=1.0):
+        """Returns the running schedule's latency on the real workload."""
+        return simulate_schedule(self._real(task, slowness), self.schedule).best.predicted.latency_s
+
+    def share_of_best(self, task):
+        """Returns the running schedule's throughput on the real workload, as a share of the best schedule's."""
+        real = self._real(task, 1.0)
+        best, running = plan(real).best, simulate_schedule(real, self.schedule).best
+        return running.predicted.throughput_rps / best.predicted.throughput_rps
 
 
 @pytest.mark.parametrize("task", ["S", slow("T"), slow("G")])
@@ -80,23 +87,22 @@ def test_the_advisor_does_not_flap_on_steady_traffic(task):
 def test_the_advisor_follows_a_change_of_traffic_there_and_back():
     server = FakeServer("S", 8)
     server.run("S", 20)
-    assert server.truth("G")[0] > 9
+    assert server.true_latency_s("G") > 9
     assert 1 <= server.run("G", 20) <= 3
     assert any("lengths have changed" in line and "at risk" in line and "\n" not in line for line in server.reasons)
-    latency_s, share = server.truth("G")
-    assert (latency_s <= 8, share > 0.85) == (True, True)
+    assert (server.true_latency_s("G") <= 8, server.share_of_best("G") > 0.85) == (True, True)
     server.run("S", 20)
-    assert server.truth("S")[1] > 0.88
+    assert server.share_of_best("S") > 0.88
 
 
 def test_the_advisor_corrects_the_costs_when_the_machine_slows_and_when_it_recovers():
     server = FakeServer("T", policy="chunked")
     server.run("T", 30)
-    assert server.truth("T", 1.5)[0] > 12
+    assert server.true_latency_s("T", 1.5) > 12
     assert server.run("T", 6, slowness=1.5) >= 1
-    assert server.truth("T", 1.5)[0] <= 12
+    assert server.true_latency_s("T", 1.5) <= 12
     server.run("T", 60)
-    assert server.truth("T")[1] > 0.88
+    assert server.share_of_best("T") > 0.88
 
 
 def test_a_new_layout_needs_a_queue_and_must_repay_its_loading():
