@@ -14,9 +14,8 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed $(MODEL)/config.json
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
 
-# Many tests wait for other processes, so three at a time keep two cores busy.
 test test-all: .venv/installed $(MODEL)/config.json .venv/compiled
-	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -38,24 +37,16 @@ benchmark: .venv/installed .models/benchmark/config.json
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("xgpt needs Python 3.11 or newer; name one as in: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 	$(PIP) --upgrade pip
+	$(PIP) torch==2.13.0
 	touch $@
 
-# These two share no package, so with --jobs they install side by side.
-.venv/torch: .venv/created
-	$(PIP) --no-deps torch==2.13.0
-	touch $@
-
-.venv/packages: .venv/created
-	grep -v '^torch=' constraints.txt | $(PIP) --no-deps --requirement /dev/stdin
-	touch $@
-
-.venv/installed: .venv/torch .venv/packages setup.cfg setup.py $(wildcard stages/backends/cpu/*.c stages/backends/cpu/*.h)
+.venv/installed: .venv/created setup.cfg setup.py $(wildcard stages/backends/cpu/*.c stages/backends/cpu/*.h)
 	rm -f stages/backends/cpu/*.so
 	$(PIP) --editable '.[dev]'
 	touch $@
 
 # With --jobs, this runs while pip installs the rest. Each test process would otherwise compile torch at the same time.
-.venv/compiled: .venv/torch
+.venv/compiled: .venv/created
 	-$(BIN)/python -m compileall -qq -x '/(testing|_inductor|onnx|ao)/' .venv/lib/*/site-packages/torch
 	touch $@
 

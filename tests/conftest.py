@@ -31,6 +31,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Starts with Ray's tests, whose waiting leaves a core to the linters, and with the longest single test."""
+    items.sort(key=lambda item: item.path.name not in ("test_ray.py", "test_package.py"))
+
+
 def pytest_collection_finish():
     """Spares every collection the million objects of torch and transformers."""
     gc.freeze()
