@@ -84,6 +84,8 @@ def test_the_users_own_keys_and_columns_are_kept(tmp_path):
     assert (line.request.prompt, line.own_fields) == ("x", {"input_input_index": 7, "input_index": None} | own)
     [line] = read(tmp_path, "a.csv", "split,prompt,text,max_token\ndev,x,,5")
     assert (line.request.max_tokens, line.own_fields) == (None, {"split": "dev", "input_text": ""})
+    [line] = read(tmp_path, "a.csv", "split,prompt\ndev,")
+    assert ("one of prompt and messages" in str(line.request), line.own_fields) == (True, {"split": "dev"})
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,10 @@ _PLANNING_FLAGS = {
     "workload": ("W", "the lengths to plan for: S, T, G, C1, C2, fixed:IN,OUT, a trace or a distribution file"),
     "input-column": ("NAME", "the trace's column with each request's prompt, or its length"),
     "output-column": ("NAME", "the trace's column with each request's answer, or its length"),
-    "time-column": ("NAME[:UNIT]", "the trace's column with each request's arrival, as a date or in s, ms, us or ns"),
+    "time-column": (
+        "NAME[:UNIT]",
+        "the trace's column with each request's arrival, as a date or in days, s, ms, us or ns",
+    ),
     "kv-memory": ("SIZE", "the maximum KV memory of each worker, such as 2GiB"),
     "profile": ("FILE", "use this profile in place of the cached one"),
 }

@@ -162,7 +162,7 @@ def _fields_from_cells(header: Header, cells: list[str]) -> dict[str, Any] | Inv
     surplus_cells = cells[len(names) :]
     if "".join(surplus_cells).strip():
         return InvalidRequest(f"{len(cells)} cells under {len(names)} columns; quote text that holds the delimiter")
-    fields: dict[str, Any] = {}
+    fields: dict[str, Any] = {"prompt": None}  # so that a row without one is not blamed for its other cells
     for name, cell in zip(names, cells, strict=False):
         if name not in _KNOWN_COLUMNS:
             if name and not mistaken_option(name):

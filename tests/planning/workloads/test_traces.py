@@ -233,3 +233,10 @@ def test_lists_of_lengths_are_columns_under_any_name_and_in_appended_results(rea
     assert read('{"a": [100, 300], "b": [4, 6], "c": 1}', "r.json", input="a", output="b").inputs.tolist() == [100, 300]
     with pytest.raises(InvalidRequest, match="not equally long"):
         read(json.dumps(BENCHMARK | {"output_lens": [1]}), "r.json")
+
+
+def test_a_spreadsheets_serial_dates_are_not_taken_for_seconds(read):
+    text = "timestamp,input_tokens,output_tokens\n45246.25,5,6\n45246.75,5,6"
+    with pytest.raises(InvalidRequest, match="timestamp:s or timestamp:days"):
+        read(text, needs_times=True)
+    assert [read(text, time=f"timestamp:{unit}").arrivals_s[1] for unit in ("s", "days")] == [0.5, 43200]

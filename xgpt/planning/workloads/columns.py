@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from xgpt.core.errors import InvalidRequest
 
-UNITS_S = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+UNITS_S = {"days": 86400.0, "s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 _COUNT_SUFFIX = "(tokens?|toks|tokencount|lens?|lengths?)"
 _INPUT_COUNT = f"(n|num)?(input|prompt|context|prefill|request){_COUNT_SUFFIX}(total)?|isl"

@@ -38,6 +38,7 @@ class TraceTable:
 
     path: Path
     unit: str  # what a position counts: "line", or "item" of a JSON list
+    is_delimited: bool = False  # it is CSV or the like, and not JSON
     decimal_commas: bool = False  # a comma in a number is its decimal point
     names: dict[str, str] = field(default_factory=dict)  # the column's name, by role
     positions: list[int] = field(default_factory=list)  # each row's line or item in the file, counted from 1
@@ -115,7 +116,7 @@ def _find_header(file: TextFile, flags: ColumnFlags) -> Header:
 
 def _read_delimited(file: TextFile, flags: ColumnFlags) -> TraceTable:
     header = _find_header(file, flags)
-    table = TraceTable(file.path, "line", decimal_commas=header.has_decimal_commas)
+    table = TraceTable(file.path, "line", is_delimited=True, decimal_commas=header.has_decimal_commas)
     chosen = table.choose_columns(header.line, header.names, flags)
 
     # A trace may have millions of rows, so as much as possible is looked up before the loop.

@@ -10,6 +10,7 @@ import numpy as np
 from dateutil import parser
 from numpy.typing import NDArray
 
+from xgpt.core.errors import InvalidRequest
 from xgpt.planning.workloads.columns import UNITS_S, ColumnFlags, leaf_name
 from xgpt.planning.workloads.table import TraceTable
 
@@ -41,7 +42,7 @@ def read_times_s(table: TraceTable, rows: list[int], flags: ColumnFlags) -> NDAr
             expected = _expected_form(are_dates, is_first_row=row == rows[0])
             cause = f"{table.names['time']} {reprlib.repr(cell)} is not {expected}"
             raise table.error_at(table.positions[row], cause) from None
-    unit_s = 1 if are_dates else _unit_s(table, flags, times[0])
+    unit_s = 1 if are_dates else _unit_s(table, flags, times)
     return np.array(np.multiply(times, unit_s), np.float64)
 
 
@@ -113,13 +114,24 @@ def _parse_number(cell: Any, decimal_commas: bool) -> float:
     return number
 
 
-def _unit_s(table: TraceTable, flags: ColumnFlags, first_time: float) -> float:
+def _look_like_serial_dates(times: list[float]) -> bool:
+    """Returns whether the times could be a spreadsheet's dates, within a few months between 2009 and 2036."""
+    return 40_000 < min(times) < max(times) < min(50_000, min(times) + 100)
+
+
+def _unit_s(table: TraceTable, flags: ColumnFlags, times: list[float]) -> float:
     """Returns the unit of numeric times: from --time-column, the column's name, or the size of the first time."""
     name = table.names["time"]
     if flags.time_unit:
         return UNITS_S[flags.time_unit]
     if match := _UNIT_IN_NAME.search(name.lower()):
         return UNITS_S[match[1]]
+    first_time = times[0]
+    if table.is_delimited and _look_like_serial_dates(times):
+        raise InvalidRequest(
+            f"{table.path}: {name} may count seconds, or days as a spreadsheet does; "
+            f"give --time-column {name}:s or {name}:days"
+        )
     if first_time > 1e9:
         # This is a Unix time. Its unit is the one of s, ms, us and ns that makes it a recent date.
         powers_of_1000 = round(math.log(first_time / _RECENT_UNIX_TIME_S, 1000))
