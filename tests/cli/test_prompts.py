@@ -84,6 +84,8 @@ def test_the_users_own_keys_and_columns_are_kept(tmp_path):
     assert (line.request.prompt, line.own_fields) == ("x", {"input_input_index": 7, "input_index": None} | own)
     [line] = read(tmp_path, "a.csv", "split,prompt,text,max_token\ndev,x,,5")
     assert (line.request.max_tokens, line.own_fields) == (None, {"split": "dev", "input_text": ""})
+    [line] = read(tmp_path, "a.csv", "Question ID,prompt,note,note\n1,x,a,b")
+    assert line.own_fields == {"Question ID": "1", "note": "a", "note_": "b"}
     [line] = read(tmp_path, "a.csv", "split,prompt\ndev,")
     assert ("one of prompt and messages" in str(line.request), line.own_fields) == (True, {"split": "dev"})
 
@@ -91,16 +93,22 @@ def test_the_users_own_keys_and_columns_are_kept(tmp_path):
 @pytest.mark.parametrize(
     ("key", "hint"),
     [
-        *((key, "is it max_tokens?") for key in ("max_token", "maxTokens", "max-tokens", "max_new_tokens")),
+        *(
+            (key, "is it max_tokens?")
+            for key in ("max_token", "maxTokens", "max-tokens", "max_new_token", "max_length")
+        ),
         *((key, "is it temperature?") for key in ("temprature", "temp", "Temperature")),
         ("stops", "is it stop?"),
         ("topP", "is it top_p?"),
         ("min_p", "does not support"),
+        ("bad_words", "does not support"),
+        ("min_tokens", "does not support"),
         ("n", "does not support"),
     ],
 )
 def test_a_near_miss_of_an_option_is_refused(tmp_path, key, hint):
-    [line] = read(tmp_path, "a.jsonl", json.dumps({"prompt": "x", key: 1}))
+    [line] = read(tmp_path, "a.jsonl", json.dumps({"prompt": "x", key: 1, "split": "dev"}))
+    assert line.own_fields == {"split": "dev"}
     assert f"unknown field '{key}'; " in str(line.request) and hint in str(line.request)
 
 

@@ -16,16 +16,22 @@ _SYNONYMS = {
     "max_new_tokens": "max_tokens",
     "max_completion_tokens": "max_tokens",
     "max_output_tokens": "max_tokens",
+    "max_length": "max_tokens",
     "n_predict": "max_tokens",
     "temp": "temperature",
     "do_sample": "temperature",
     "stop_sequences": "stop",
+    "stop_strings": "stop",
+    "stop_words": "stop",
     "top_logprobs": "logprobs",
 }
 # Options of other engines that would change the answer, and that xgpt does not have.
 _UNSUPPORTED = (
     *("n", "best_of", "num_beams", "min_p", "min_tokens", "repetition_penalty", "repeat_penalty", "logit_bias"),
     *("response_format", "guided_json", "tools", "tool_choice", "chat_template_kwargs"),
+    *("bad_words", "guided_regex", "guided_choice", "guided_grammar", "json_schema", "structured_outputs", "typical_p"),
+    *("prompt_logprobs", "min_new_tokens", "num_return_sequences", "no_repeat_ngram_size", "allowed_token_ids"),
+    *("sampling_params", "generation_config"),
 )
 _RESULT_FIELDS = {*Completion.model_fields, "error"}
 _MIN_FUZZY_LETTERS = 7  # a shorter option has too many ordinary words near it: "step" is no slip for "stop"
@@ -41,30 +47,36 @@ def _letters(name: str) -> str:
 def mistaken_option(key: str) -> str | None:
     """Returns the option, supported or not, that a key was probably meant to be. For a user's own key it is None."""
     letters = _letters(key[:_MAX_KEY_CHARACTERS])
-    for name in (*_OPTIONS, *_SYNONYMS, *_UNSUPPORTED):
+    names = [*_OPTIONS, *_SYNONYMS, *_UNSUPPORTED]
+    for name in sorted(names, key=lambda name: _letters(name) != letters):  # an exact match comes first
         wanted = _letters(name)
         similarity = difflib.SequenceMatcher(None, letters, wanted).ratio()
-        is_slip = name in _OPTIONS and len(wanted) >= _MIN_FUZZY_LETTERS and similarity >= _MIN_SIMILARITY
-        if is_slip or letters == wanted or (name in _OPTIONS and letters == wanted + "s"):
+        is_slip = len(wanted) >= _MIN_FUZZY_LETTERS and similarity >= _MIN_SIMILARITY
+        if is_slip or letters == wanted or (name in _OPTIONS and letters in (wanted + "s", wanted + wanted[-1])):
             return _SYNONYMS.get(name, name)
     return None
 
 
 def take_own_fields(fields: dict[str, Any]) -> dict[str, Any]:
-    """Removes the user's own keys from a line's fields, and returns them. Raises `InvalidRequest` for a near miss.
+    """Removes the user's own keys from a line's fields, and returns them.
 
     A key that results have too, such as "index", gets the prefix "input_".
     """
     if not any(name in fields for name in _INPUTS):
         return {}  # one of the other keys is probably meant as the prompt, and validation names it
-    keys = [key for key in fields if key not in Request.model_fields]
+    keys = [key for key in fields if key not in Request.model_fields and not mistaken_option(key)]
     own_fields = {}
     for key in keys:
-        if option := mistaken_option(key):
-            hint = "xgpt does not support this option" if option in _UNSUPPORTED else f"is it {option}?"
-            raise InvalidRequest(f"unknown field {reprlib.repr(key)}; {hint}")
         name = key
         while name in _RESULT_FIELDS or (name != key and name in keys):
             name = f"input_{name}"
         own_fields[name] = fields.pop(key)
     return own_fields
+
+
+def refuse_near_misses(fields: dict[str, Any]) -> None:
+    """Raises `InvalidRequest` for a key that looks like an option and is none, unless its value is null."""
+    for key, value in fields.items():
+        if value is not None and key not in Request.model_fields and (option := mistaken_option(key)):
+            hint = "xgpt does not support this option" if option in _UNSUPPORTED else f"is it {option}?"
+            raise InvalidRequest(f"unknown field {reprlib.repr(key)}; {hint}")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from xgpt.cli.own_fields import mistaken_option, take_own_fields
+from xgpt.cli.own_fields import mistaken_option, refuse_near_misses, take_own_fields
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
 from xgpt.files.text import MAX_LINE_CHARACTERS, Header, TextFile, column_name, encoding_fault, from_json, plain_number
@@ -80,6 +80,7 @@ class PromptFile:
             if isinstance(fields, dict):
                 user_id = fields.pop("id", None)
                 own_fields = take_own_fields(fields)
+                refuse_near_misses(fields)
                 if self._as_chat and isinstance(fields.get("prompt"), str) and fields.get("messages") is None:
                     fields["messages"] = [{"role": "user", "content": fields.pop("prompt")}]
             return PromptLine(where, Request.parse(fields).with_defaults(self._defaults), user_id, own_fields)
@@ -163,10 +164,12 @@ def _fields_from_cells(header: Header, cells: list[str]) -> dict[str, Any] | Inv
     if "".join(surplus_cells).strip():
         return InvalidRequest(f"{len(cells)} cells under {len(names)} columns; quote text that holds the delimiter")
     fields: dict[str, Any] = {"prompt": None}  # so that a row without one is not blamed for its other cells
-    for name, cell in zip(names, cells, strict=False):
+    for name, title, cell in zip(names, header.titles, cells, strict=False):
         if name not in _KNOWN_COLUMNS:
             if name and not mistaken_option(name):
-                fields[name] = cell
+                while title in fields:  # two columns have this title
+                    title += "_"
+                fields[title] = cell
             continue
         value = cell if name in ("prompt", "stop") else cell.strip()
         if not value:

@@ -55,8 +55,8 @@ class ChatMessage(Record):
         echoed = {name: fields.pop(name) for name in cls.ECHOED_FIELDS if name in fields}
         if isinstance(echoed.get("reasoning"), str):
             fields.setdefault("reasoning_content", echoed["reasoning"])
-        if fields.get("role") == "assistant":
-            fields["content"] = fields.get("content") or echoed.get("refusal", "")
+        if fields.get("role") == "assistant" and fields.get("content", "") == "":
+            fields["content"] = echoed.get("refusal", "")
         return fields
 
     @field_validator("content", mode="before")

@@ -37,6 +37,7 @@ class Header(NamedTuple):
     line: int  # the line number, counted from 1
     delimiter: str
     names: list[str]  # the column names, normalized by `column_name`
+    titles: list[str]  # the same as they are written
 
     @property
     def has_decimal_commas(self) -> bool:
@@ -97,7 +98,7 @@ class TextFile:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
                 names = [column_name(cell) for cell in cells]
                 if accept(names):
-                    return Header(number, delimiter, names)
+                    return Header(number, delimiter, names, [cell.strip() for cell in cells])
         return None
 
     def rows(self, header: Header) -> Iterator[tuple[int, list[str]]]:

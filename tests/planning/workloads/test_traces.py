@@ -194,6 +194,7 @@ def test_the_published_traces_are_read(name, requests, means):
         "%a %b %d %H:%M:%S PST %Y",
         "%d/%b/%Y:%H:%M:%S +0100",
         "%b %d, %Y @ %H:%M:%S.000",
+        "%Y%m%dT%H%M%SZ",
         "%d-%b-%y %H:%M:%S",
         "%b %d %H:%M:%S",
         "%m/%d/%Y %I:%M:%S %p",
@@ -210,9 +211,23 @@ def test_times_are_read_as_logs_and_spreadsheets_write_them(read, form):
     assert read(text, needs_times=True).arrivals_s.tolist() == offsets_s
 
 
-def test_a_year_of_two_digits_is_not_guessed(read):
-    with pytest.raises(InvalidRequest, match="a day or a year"):
-        read("timestamp,input_tokens,output_tokens\n23-11-16 1:00,5,6\n23-11-17 1:00,5,6", needs_times=True)
+@pytest.mark.parametrize(
+    ("first", "second", "cause"),
+    [
+        ("23-11-16 1:00", "23-11-17 1:00", "a day or a year"),
+        ("Dec 31 23:59:59", "Jan  1 00:00:01", "has no year"),
+        ("Feb 28 23:59:59", "Mar  1 00:00:01", "has no year"),
+        ("Nov 5 01:59:59 EDT 2023", "Nov 5 01:00:01 EST 2023", "zones EDT and EST"),
+    ],
+)
+def test_neither_a_year_nor_a_zone_is_guessed(read, first, second, cause):
+    with pytest.raises(InvalidRequest, match=cause):
+        read(f"timestamp,input_tokens,output_tokens\n{first},5,6\n{second},5,6", needs_times=True)
+
+
+def test_javascripts_offsets_keep_their_sign(read):
+    times = ["Thu Nov 16 2023 18:15:46 GMT+0100 (Central European Time)", "Thu Nov 16 2023 19:15:50 GMT+0200"]
+    assert read("timestamp,input_tokens,output_tokens\n" + ",5,6\n".join([*times, ""])).arrivals_s.tolist() == [0, 4]
 
 
 BENCHMARK = {

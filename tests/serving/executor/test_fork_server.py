@@ -1,7 +1,10 @@
 """A fork server that stands still holds up nothing but the start of workers."""
 
+import asyncio
 import os
 import signal
+
+import pytest
 
 from tests.serving.threaded import threaded_server
 from tests.support import is_gone, pids_of, wait_for, write_schedule
@@ -31,3 +34,12 @@ def test_the_other_replica_serves_while_a_stopped_fork_server_is_replaced(checkp
         wait_for(lambda: client.status()["restarts"] == 2)
         assert is_gone(stopped.process.pid)
         assert [answer.token_ids for answer in client.generate_many([[1, 2]] * 4, max_tokens=9)] == [expected] * 4
+
+
+async def test_a_fork_server_that_stalls_in_its_imports_is_not_tried_again():
+    stalled = fork_server.ForkServer()
+    os.kill(stalled.process.pid, signal.SIGSTOP)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(stalled.ready(), 0.05)
+    assert stalled.is_closed
+    wait_for(lambda: is_gone(stalled.process.pid))

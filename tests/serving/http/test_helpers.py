@@ -25,7 +25,7 @@ from xgpt.serving.http.relay import ChoiceDelta
 from xgpt.serving.http.responses import ResponseBuilder, TokenFormatter
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")  # the helper warns of its own types
+pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
 
 TURNS = [{"role": "user", "content": "Hi"}]
 CHAT_OPTIONS = st.fixed_dictionaries(

@@ -51,7 +51,9 @@ def test_no_part_of_a_stop_string_is_streamed_and_a_false_start_is_released():
 
 @given(
     st.lists(st.sampled_from(["a", "b", "é", "<s>", "<pad>", "<", "s>"]), max_size=10),
-    st.lists(st.sampled_from(["<s>", "a<s>", "<s>b", "ab", "<p", "<s><pad>é", "bb<"]), min_size=1, max_size=3),
+    st.lists(
+        st.sampled_from(["<s>", "a<s>", "<s>b", "ab", "<p", "<s><pad>é", "bb<", "a", "<"]), min_size=1, max_size=3
+    ),
 )
 def test_a_stop_string_is_found_with_or_without_the_special_tokens_in_it(parts, stops):
     """The parts are tokenized one by one, so "<" and "s>" make no special token."""
@@ -60,7 +62,7 @@ def test_a_stop_string_is_found_with_or_without_the_special_tokens_in_it(parts, 
     for end in range(1, len(tokens) + 1):
         shown, full = BYTES.decode(tokens[:end]), BYTES.decode(tokens[:end], keep_special_tokens=True)
         cuts = [shown.index(stop) for stop in stops if stop in shown]
-        for start in (full.index(stop) for stop in stops if stop in full):
+        for start in (full.index(stop) for stop in stops if stop in full and ("<s" in stop or "<p" in stop)):
             prefixes = (tokens[:count] for count in range(end + 1))
             fitting = [some for some in prefixes if len(BYTES.decode(some, keep_special_tokens=True)) <= start]
             cuts.append(len(BYTES.decode(fitting[-1])))

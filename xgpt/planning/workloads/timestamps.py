@@ -3,6 +3,7 @@
 import math
 import re
 import reprlib
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -14,12 +15,15 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.planning.workloads.columns import UNITS_S, ColumnFlags, leaf_name
 from xgpt.planning.workloads.table import TraceTable
 
-_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d")
+_ISO_DATE = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{8}T)")
 # Matches a date such as 16.11.2023 9:15:00. The groups are the date's three numbers, and the time.
 _LOCAL_DATE = re.compile(r"\s*(\d{1,4})[./-](\d\d?)[./-](\d{1,4})(?:,? +(\d\d?:.*))?\s*$")
 _MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
 # What web servers and Kibana put between the date and the time, as in 16/Nov/2023:18:15:46.
 _ODD_SEPARATOR = re.compile(r"(?<=/\d{4}):| @ ")
+# JavaScript writes GMT+0100 (Central European Time). The parser would invert that sign, as POSIX does.
+_AROUND_OFFSET = re.compile(r"(GMT|UTC)(?=[+-]\d)|\([A-Za-z ]+\)\s*$")
+_ZONE_NAME = re.compile(r"\b[A-Z]{1,3}[SDE]T\b")
 _MAX_DATE_CHARACTERS = 100
 _DEFAULT_DATE = datetime(2024, 1, 1)  # supplies a year that a log leaves out; it is a leap year
 _UNIT_IN_NAME = re.compile(r"(?:(?<=[_(])|\b)([mun]?s)\)?$")  # as in time_ms or time (ms)
@@ -33,6 +37,8 @@ def read_times_s(table: TraceTable, rows: list[int], flags: ColumnFlags) -> NDAr
     cells = _with_iso_dates(table, rows)
     first_cell = str(cells[rows[0]])
     are_dates = bool(_ISO_DATE.match(first_cell) or _MONTH_NAME.search(first_cell))
+    if _MONTH_NAME.search(first_cell):
+        _check_written_dates(table, [str(cells[row]) for row in rows])
     times = []
     for row in rows:
         cell = cells[row]
@@ -89,6 +95,22 @@ def _with_iso_dates(table: TraceTable, rows: list[int]) -> list[Any]:
     return rewritten
 
 
+def _check_written_dates(table: TraceTable, texts: list[str]) -> None:
+    """Raises `InvalidRequest` if the gaps between dates depend on a year or a zone that the column lacks."""
+    months = {match[1].lower() for text in texts if (match := _MONTH_NAME.search(text))}
+    zones = {zone for text in texts for zone in _ZONE_NAME.findall(text)}
+    has_year = True
+    with suppress(ValueError, OverflowError):  # the caller reports a cell that is no date
+        has_year = _parse_written_date(texts[0]) == _parse_written_date(texts[0], datetime(2020, 1, 1))
+    name = table.names["time"]
+    if not has_year and ({"dec", "jan"} <= months or {"feb", "mar"} <= months):
+        raise InvalidRequest(f"{table.path}: {name} has no year, which these months need; write 2024-05-31")
+    if len(zones) > 1:
+        raise InvalidRequest(
+            f"{table.path}: {name} mixes the zones {' and '.join(sorted(zones))}; write offsets or UTC"
+        )
+
+
 def _parse_date_s(cell: Any) -> float:
     """Returns the seconds since 1970. A date without a time zone is taken as UTC."""
     try:
@@ -99,12 +121,13 @@ def _parse_date_s(cell: Any) -> float:
     return (moment - epoch).total_seconds()
 
 
-def _parse_written_date(text: str) -> datetime:
+def _parse_written_date(text: str, default: datetime = _DEFAULT_DATE) -> datetime:
     """Parses a date whose order is certain: it begins with the year, or names the month in English."""
     if len(text) > _MAX_DATE_CHARACTERS or not (_ISO_DATE.match(text) or _MONTH_NAME.search(text)):
         raise ValueError("the order of day and month is unknown")
     # A zone that has only a name counts as UTC, which leaves the differences between times as they are.
-    return parser.parse(_ODD_SEPARATOR.sub(" ", text), default=_DEFAULT_DATE, tzinfos=lambda name, offset_s: offset_s)
+    tidied = _ODD_SEPARATOR.sub(" ", _AROUND_OFFSET.sub("", text))
+    return parser.parse(tidied, default=default, tzinfos=lambda name, offset_s: offset_s)
 
 
 def _parse_number(cell: Any, decimal_commas: bool) -> float:

@@ -55,7 +55,14 @@ class ForkServer:
         atexit.register(self._close_at_exit)
 
     async def ready(self) -> None:
-        """Returns once the fork server has finished its imports."""
+        """Returns once the fork server has finished its imports. If the caller gives up, the next gets a new one."""
+        try:
+            await self._wait_for_imports()
+        except asyncio.CancelledError:
+            self.close()
+            raise
+
+    async def _wait_for_imports(self) -> None:
         while not self._is_ready:
             try:
                 self._is_ready = bool(self._socket.recv(64))
@@ -119,7 +126,7 @@ def fork_server() -> ForkServer:
 
 
 class Process:
-    """A worker's process. The fork server reaps it only when asked to, so until then its pid cannot be reused."""
+    """A worker's process. The fork server reaps it only when asked to, so while that lives, its pid is not reused."""
 
     def __init__(self, parent: ForkServer, pid: int, input_end: int, output: int) -> None:
         self.pid = pid

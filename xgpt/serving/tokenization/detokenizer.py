@@ -44,7 +44,7 @@ class Detokenizer:
     ) -> None:
         """The output continues the text of `prompt`. The tokens in `special_texts` count only for stop strings."""
         self._decode = decode
-        self._stops = StopMatcher(stops)
+        self._stops = StopMatcher(stops, special_texts.values())
         self._special_texts = special_texts
         self._pending_tokens: list[int] = []
         self._set_context(_prompt_context(decode, prompt, special_texts))

@@ -1,6 +1,6 @@
 """Finds stop strings in a request's output as it grows, and holds back text that may be the start of one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 class _Scanner:
@@ -41,12 +41,14 @@ class StopMatcher:
     """Passes an answer's text on, up to the first stop string.
 
     Special tokens are no part of that text, yet a stop string may name them. So the search runs twice: on the text with
-    them, and on the text without.
+    them, and on the text without. The first is only for stop strings that hold the start of a special token, such as
+    "<|", since "end" is not meant to match in "<|endoftext|>".
     """
 
-    def __init__(self, stops: Sequence[str]) -> None:
+    def __init__(self, stops: Sequence[str], special_texts: Iterable[str]) -> None:
         self._has_stops = bool(stops)
-        self._with_special = _Scanner(stops)
+        openings = {text[:2] for text in special_texts} if stops else set()
+        self._with_special = _Scanner([stop for stop in stops if any(opening in stop for opening in openings)])
         self._without_special = _Scanner(stops)
         self._scanners = (self._with_special, self._without_special)
         self.stopped = False  # whether a stop string has appeared
