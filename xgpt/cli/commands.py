@@ -44,7 +44,8 @@ def serve(flags: argparse.Namespace) -> int:
     """Serves clients until the process is stopped, and prints the addresses once the server is ready."""
 
     def announce(addresses: list[str]) -> None:
-        print("ready on", " and ".join(addresses), flush=True)
+        # It is one write, so that the thread which writes the log cannot cut into the line.
+        print(f"ready on {' and '.join(addresses)}\n", end="", flush=True)
 
     service.serve(settings_from(flags), announce, Notifier.inherit())
     return 0
