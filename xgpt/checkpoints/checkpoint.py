@@ -134,7 +134,7 @@ def _open_gguf(path: Path) -> Checkpoint:
 
 
 def _open_folder(folder: Path, config_path: Path) -> Checkpoint:
-    """A config that stands alone is its own `folder`, in which no other file is found."""
+    """Opens a Hugging Face folder. For a config file without a folder, both arguments are that file's path."""
     if not config_path.exists():
         gguf_path = next(folder.glob("*.gguf"), None)
         hint = f"; did you mean {gguf_path}?" if gguf_path else ""

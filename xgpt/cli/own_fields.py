@@ -1,4 +1,4 @@
-"""Tells a user's own keys in a line of `xgpt run`, which its result repeats, from misspelled options."""
+"""Sorts the unknown keys of an `xgpt run` line: a user's own are copied to the result, and typos are refused."""
 
 import difflib
 import re

@@ -48,6 +48,11 @@ class PromptLine:
     own_fields: dict[str, Any] = field(default_factory=dict)  # the user's other keys, which it repeats too
 
     @property
+    def copied_fields(self) -> dict[str, Any]:
+        """Returns the fields that are copied to the line's result: its id, if it has one, and the user's other keys."""
+        return ({} if self.id is None else {"id": self.id}) | self.own_fields
+
+    @property
     def digest(self) -> int:
         """Returns a checksum of the request, which does not depend on the file's format or encoding."""
         fields = self.request.model_dump(exclude_defaults=True) if isinstance(self.request, Request) else None

@@ -110,7 +110,7 @@ class _Job:
         self._output = output
         self._progress = progress
         self.written = len(output.ids)
-        self._results = asyncio.Queue[tuple[PromptLine, asyncio.Task[dict[str, Any]]] | None](_MAX_UNWRITTEN)
+        self._results = asyncio.Queue[tuple[dict[str, Any], asyncio.Task[dict[str, Any]]] | None](_MAX_UNWRITTEN)
         self.latencies_s = array("d")
         self.output_tokens = 0
         self.failed = 0
@@ -140,13 +140,13 @@ class _Job:
 
         for line in self._lines:
             await room.acquire()
-            await self._results.put((line, asyncio.create_task(answer(line))))
+            await self._results.put((line.copied_fields, asyncio.create_task(answer(line))))
         await self._results.put(None)
         await asyncio.Event().wait()
 
     async def _write(self) -> None:
         while entry := await self._results.get():
-            line, task = entry
+            copied_fields, task = entry
             result = await task
             if "error" in result:
                 self.failed += 1
@@ -155,7 +155,7 @@ class _Job:
             else:
                 self.latencies_s.append(result["latency_s"])
                 self.output_tokens += len(result["token_ids"])
-            fields = {"index": self.written} | ({} if line.id is None else {"id": line.id}) | line.own_fields | result
+            fields = {"index": self.written} | copied_fields | result
             # A slow reader must hold up neither the steps nor Ctrl-C.
             await in_daemon_thread(partial(self._output.write, fields))
             self.written += 1

@@ -47,8 +47,8 @@ class ChatMessage(Record):
 
     @model_validator(mode="before")
     @classmethod
-    def _accept_own_answers(cls, data: Any) -> Any:
-        """Drops empty fields such as `tool_calls`, and translates the other fields that an answer may have."""
+    def _accept_returned_answer(cls, data: Any) -> Any:
+        """Accepts an assistant message that a client sends back, with null content, a refusal or reasoning."""
         if type(data) is not dict:
             return data
         fields = {key: value for key, value in data.items() if value not in (None, [])}

@@ -55,7 +55,7 @@ class ForkServer:
         atexit.register(self._close_at_exit)
 
     async def ready(self) -> None:
-        """Returns once the fork server has finished its imports. If the caller gives up, the next gets a new one."""
+        """Waits for the fork server's imports. Cancelling the wait closes it, so that a retry starts a new one."""
         try:
             await self._wait_for_imports()
         except asyncio.CancelledError:

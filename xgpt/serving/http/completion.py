@@ -71,9 +71,8 @@ class CompletionResponse(Response):
         await send({"type": "http.response.start", "status": 200, "headers": _EVENT_STREAM_HEADERS})
         builder = self._builder
         try:
-            await send(
-                {"type": "http.response.body", "body": _encode_events(*builder.opening_chunks()), "more_body": True}
-            )
+            if opening := _encode_events(*builder.opening_chunks()):
+                await send({"type": "http.response.body", "body": opening, "more_body": True})
             while relay.unfinished_choices:
                 events = _encode_events(*map(builder.chunk, deltas))
                 await send({"type": "http.response.body", "body": events, "more_body": True})

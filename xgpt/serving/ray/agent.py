@@ -22,6 +22,7 @@ from xgpt.serving.executor.fork_server import fork_server
 from xgpt.serving.executor.launcher import group_folder, start_worker
 from xgpt.serving.hardware.detection import describe, detect_hardware
 from xgpt.serving.hardware.profiles import ProfileCache
+from xgpt.serving.host.terminal import set_up_logging
 from xgpt.serving.ray import identity
 from xgpt.transport.echo import open_echo, time_link
 from xgpt.transport.keys import new_pair
@@ -62,6 +63,7 @@ class Agent:
     """Serves the head's remote calls on one machine. The call "look" must come before "profile" and "reserve"."""
 
     def __init__(self, host: str) -> None:
+        set_up_logging()  # what workers print goes through the log, which Ray keeps in the actor's log file
         self._host = host
         self._groups: dict[int, _HostedGroup] = {}
         self._public_key, self._secret_key = new_pair()

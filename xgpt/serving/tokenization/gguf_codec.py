@@ -1,5 +1,7 @@
 """Tokenizes with the vocabulary of a GGUF file, as llama.cpp does."""
 
+from functools import cache
+
 from gguf import TokenType
 
 from xgpt.checkpoints.gguf_vocabulary import SPECIAL_TYPES, GGUFVocabulary
@@ -24,9 +26,13 @@ class GGUFCodec:
         self.special_texts = {
             token: texts[token] for token in whole if vocabulary.types[token] != TokenType.USER_DEFINED
         }
-        self._spellings = [self._spell(text, kind) for text, kind in zip(texts, vocabulary.types, strict=True)]
+        self._cached_spelling = cache(self._spell)
 
-    def _spell(self, text: str, token_type: int) -> bytes:
+    def _spell(self, token: int) -> bytes:
+        if token >= len(self._vocabulary.tokens):  # the model has more embeddings than the vocabulary has tokens
+            return b""
+        text = self._vocabulary.tokens[token]
+        token_type = self._vocabulary.types[token]
         if token_type in SPECIAL_TYPES:
             return text.encode()
         if token_type == TokenType.BYTE and (byte := BYTE_TOKEN.fullmatch(text)):
@@ -51,7 +57,7 @@ class GGUFCodec:
         return tokens
 
     def encode_chat(self, text: str) -> list[int]:
-        """If the file asks for a beginning-of-sequence token, there is one, whether or not the template writes it."""
+        """Encodes a rendered chat, and adds the BOS token if the file asks for one and the template wrote none."""
         tokens = self.encode(text, add_special_tokens=False)
         bos = self._vocabulary.bos
         return tokens if bos is None or tokens[:1] == [bos] else [bos, *tokens]
@@ -79,4 +85,4 @@ class GGUFCodec:
         return text.removeprefix(" ") if self._vocabulary.adds_space else text
 
     def spelling(self, token: int) -> bytes:
-        return self._spellings[token] if token < len(self._spellings) else b""
+        return self._cached_spelling(token)
