@@ -10,6 +10,8 @@ VARIANTS: dict[str, list[str]] = {"portable": []}
 if platform.machine() == "x86_64":
     VARIANTS["avx2"] = ["-mavx2", "-mfma", "-mf16c"]
     VARIANTS["avx512"] = [*VARIANTS["avx2"], "-mavx512f", "-mavx512bw", "-mavx512vnni"]
+elif platform.machine() == "aarch64":
+    VARIANTS["neon"] = ["-march=armv8.2-a+dotprod"]
 
 setup(
     ext_modules=[

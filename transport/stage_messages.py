@@ -6,9 +6,10 @@ import numpy as np
 from pydantic import PlainValidator
 
 from xgpt.core.device import GPU, Device, Finding, Kernels
+from xgpt.core.formats import DType
 from xgpt.core.layout import Layout
 from xgpt.core.memory import Pool
-from xgpt.core.model import DType, ModelSpec
+from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.request import Score
 from xgpt.transport.wires import WorkerKeys

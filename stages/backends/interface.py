@@ -6,9 +6,11 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from xgpt.core.model import Activation, DType
+from xgpt.core.formats import DType, WeightFormat
+from xgpt.core.model import Activation
 from xgpt.stages.backends.batch import Batch, Ints
 from xgpt.stages.backends.kv import KVPool
+from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
 from xgpt.stages.backends.staging import Staging
 from xgpt.stages.backends.stopwatch import Stopwatch
 
@@ -102,15 +104,19 @@ class Backend(Protocol):
 
     def linear(
         self,
-        weight: Tensor,
+        weight: Tensor | Sequence[Weight],
         bias: Tensor | None = None,
         activation: Activation | None = None,
         gated: bool = False,
     ) -> Linear:
-        """Returns a linear layer for a (outputs, inputs) weight in host memory.
+        """Returns a linear layer for a (outputs, inputs) weight in host memory, or for several, one below the other.
 
-        If `gated`, the first half of the outputs is activated and then multiplies the second half.
+        If `gated`, the first half of the outputs is activated and then multiplies the second half. Several weights must
+        then be these two halves. Only a layer of one weight has `rows` and `arg_max`.
         """
+
+    def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
+        """Rounds (outputs, inputs) floats to a `rounded_format`. Both are in host memory."""
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
         """Returns an RMSNorm, or a LayerNorm if there is a bias."""

@@ -8,7 +8,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from xgpt.core.model import DTYPE_BYTES, DType
+from xgpt.core.formats import DTYPE_BYTES, DType
 
 _MAP_NORESERVE = 0x4000  # Linux's value of the flag, which the mmap module has only from Python 3.13 on
 

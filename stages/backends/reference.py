@@ -1,64 +1,22 @@
 """The plain torch backend, which is the reference for the fast kernels and the fallback without them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from xgpt.core.device import PAGE_TOKENS
-from xgpt.core.model import Activation, DType
+from xgpt.core.formats import DType, WeightFormat
+from xgpt.core.model import Activation
 from xgpt.stages.backends.batch import Batch
 from xgpt.stages.backends.interface import Attend, AttentionSite, Block, FusedLayers, Heads, Linear, Norm
 from xgpt.stages.backends.kv import KVPool
-from xgpt.stages.backends.sampler import sample
+from xgpt.stages.backends.linear import FloatProduct, TorchLinear, float_product
+from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
+from xgpt.stages.backends.rounding import round_weights
 from xgpt.stages.backends.staging import PlainStaging, Staging, Upload
 from xgpt.stages.backends.stopwatch import HostStopwatch, Stopwatch
-
-_ACTIVATIONS: dict[Activation | None, Callable[[Tensor], Tensor]] = {
-    None: lambda x: x,
-    "silu": functional.silu,
-    "relu": functional.relu,
-    "gelu_tanh": partial(functional.gelu, approximate="tanh"),
-    "gelu": functional.gelu,
-}
-
-
-@dataclass(frozen=True)
-class TorchLinear:
-    """Implements `Linear` in plain torch."""
-
-    weight: Tensor  # (outputs, inputs), in the backend's dtype
-    bias: Tensor | None  # (outputs,), in float32
-    activate: Callable[[Tensor], Tensor]
-    gated: bool
-
-    def product(self, x: Tensor) -> Tensor:
-        """Returns x @ weight.T in float32."""
-        if self.weight.dtype == torch.float16:
-            # Flan-T5's activations exceed float16's range. Scaling each row by a power of two adds no rounding error.
-            scale = x.abs().amax(1, keepdim=True).clamp(min=1).log2().ceil().exp2()
-            return functional.linear((x / scale).half(), self.weight).float() * scale
-        return functional.linear(x.to(self.weight.dtype), self.weight).float()
-
-    def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        y = self.product(x)
-        if self.bias is not None:
-            y += self.bias
-        if self.gated:
-            gate, up = y.chunk(2, dim=1)
-            y = self.activate(gate) * up
-        else:
-            y = self.activate(y)
-        return y if residual is None else y + residual
-
-    def rows(self, indices: Tensor) -> Tensor:
-        return self.weight[indices].float()
-
-    def arg_max(self, x: Tensor) -> Tensor:
-        return sample(self(x), [], 0, torch.from_numpy)
 
 
 class _TorchAttention:
@@ -168,7 +126,7 @@ class TorchBackend:
     def __init__(self, dtype: DType) -> None:
         self.dtype = dtype
         self.staging: Staging = PlainStaging(torch.device("cpu"))
-        self._linear_type = TorchLinear
+        self._float_product: FloatProduct = float_product
 
     def _copy_to_device(self, tensor: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         return tensor.to(self.staging.device, dtype, copy=True)
@@ -181,14 +139,26 @@ class TorchBackend:
 
     def linear(
         self,
-        weight: Tensor,
+        weight: Tensor | Sequence[Weight],
         bias: Tensor | None = None,
         activation: Activation | None = None,
         gated: bool = False,
     ) -> Linear:
-        stored_weight = self._copy_to_device(weight, getattr(torch, self.dtype))
+        weights = [weight] if isinstance(weight, Tensor) else list(weight)
+        floats = [part for part in weights if isinstance(part, Tensor)]
+        if len(floats) == len(weights) > 1:
+            weights = [torch.cat(floats)]  # so that they cost a single product
+        stored_weights = [
+            self._copy_to_device(part, getattr(torch, self.dtype))
+            if isinstance(part, Tensor)
+            else part.compact_copy(self.staging.device)
+            for part in weights
+        ]
         stored_bias = None if bias is None else self._copy_to_device(bias)
-        return self._linear_type(stored_weight, stored_bias, _ACTIVATIONS[activation], gated)
+        return TorchLinear(stored_weights, stored_bias, activation, gated, self._float_product)
+
+    def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
+        return round_weights(weight, format, self.staging.device)
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
         scale = self._copy_to_device(weight)

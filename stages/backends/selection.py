@@ -8,7 +8,7 @@ from functools import partial
 import torch
 
 from xgpt.core.device import Device, Finding, Kernels
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.stages.backends import selfcheck
 from xgpt.stages.backends.cpu import binding
 from xgpt.stages.backends.cpu.native import NativeBackend
@@ -46,6 +46,7 @@ def _checked_cpu_backend(
     reference = TorchBackend(dtype)
     trials = {
         "linear": selfcheck.linear_trial,
+        "quantized linear": selfcheck.quantized_trial,
         "norm": selfcheck.norm_trial,
         "attention": selfcheck.attention_trial(sizes.head_size),
     }

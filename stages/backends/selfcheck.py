@@ -11,9 +11,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from xgpt.core.device import Finding
-from xgpt.core.model import Activation, DType, Rope
+from xgpt.core.formats import FLOAT8_ROWS, DType, WeightFormat, rounded_format
+from xgpt.core.model import Activation, Rope
 from xgpt.stages.backends.batch import Batch, make_batch
 from xgpt.stages.backends.interface import AttentionSite, Backend, Heads
+from xgpt.stages.backends.quantized import random_matrix
 
 # Runs some operations on a backend and yields their results. Every backend gets the same inputs.
 KernelTrial = Callable[[Backend], Iterator[Tensor]]
@@ -21,6 +23,14 @@ KernelTrial = Callable[[Backend], Iterator[Tensor]]
 # The allowed error, as a fraction of a result's largest magnitude. A wrong index or mask causes a far larger one.
 TOLERANCES: dict[DType, float] = {"float32": 5e-4, "float16": 5e-3, "bfloat16": 3e-2}
 
+_TRIAL_FORMATS = (
+    WeightFormat(name="4 bits", bits=4, group=64, offset="zero"),
+    WeightFormat(name="5 bits", bits=5, group=32, offset="min"),
+    WeightFormat(name="6 bits", bits=6, group=256, subgroup=16),
+    WeightFormat(name="a table", bits=4, group=32, codes="iq4"),
+    rounded_format(8),
+    FLOAT8_ROWS,
+)
 _POOL_PAGES = 7  # the size of the attention trial's pool, which holds the pages of `_attention_steps`
 
 
@@ -105,6 +115,26 @@ def linear_trial(backend: Backend) -> Iterator[Tensor]:
             yield linear.rows(upload(np.array([outputs - 1, 0, 33])))
             # Each input is a multiple of one weight row, so that output wins clearly and rounding cannot change it.
             yield linear.arg_max(upload(9 * weight[-rows:].numpy()))
+
+
+def quantized_trial(backend: Backend) -> Iterator[Tensor]:
+    """Runs linear layers with each kind of codes and of scales, for few rows and for many, and quantizes float weights.
+
+    Fast kernels round their inputs to 8 bits, with a scale for a few neighbours. That leaves these inputs unchanged.
+    """
+    generator = np.random.default_rng(0)
+    upload = backend.staging.upload
+    inputs, outputs = 288, 24
+    x = generator.integers(-127, 128, (13, inputs)).astype(np.float32)
+    x[:, ::2] = generator.choice([-127, 127], (len(x), inputs // 2))
+    weights = [random_matrix(format, outputs, inputs) for format in _TRIAL_FORMATS]
+    # Each row holds every multiple of its step that 4 bits can, so that no way of rounding changes it.
+    exact = (torch.arange(outputs * inputs).view(outputs, inputs) * 7 % 16 - 8) / 64
+    for weight in (*weights, backend.quantize(exact, rounded_format(4))):
+        linear = backend.linear([weight])
+        yield linear(upload(x))
+        yield linear(upload(x[:1]))
+        yield linear.rows(upload(np.array([outputs - 1, 0])))
 
 
 def norm_trial(backend: Backend) -> Iterator[Tensor]:

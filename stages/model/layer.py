@@ -8,6 +8,7 @@ from torch import Tensor
 from xgpt.core.model import Activation, ModelSpec
 from xgpt.core.tensors import CROSS, ENCODER
 from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, Block, Linear, Norm
+from xgpt.stages.backends.quantized import Weight
 from xgpt.stages.model.weights import WeightShard
 from xgpt.transport.collectives import Group
 
@@ -31,19 +32,20 @@ class OperationLoader:
         self.group = group
         self.layer = layer
 
-    def _concatenated(self, roles: tuple[str, ...], kind: str) -> Tensor:
-        parts = [self.weights.read(f"{role}.{kind}", self.layer) for role in roles]
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
+    def _matrices(self, *roles: str) -> list[Weight]:
+        return [self.weights.read(f"{role}.weight", self.layer) for role in roles]
 
     def _bias(self, *roles: str) -> Tensor | None:
-        return self._concatenated(roles, "bias") if self.weights.has(f"{roles[0]}.bias", self.layer) else None
+        if not self.weights.has(f"{roles[0]}.bias", self.layer):
+            return None
+        return torch.cat([self.weights.read_floats(f"{role}.bias", self.layer) for role in roles])
 
     def has(self, role: str) -> bool:
         """Returns whether this worker holds a weight with this role."""
         return self.weights.has(f"{role}.weight", self.layer)
 
     def weight(self, role: str) -> Tensor:
-        return self.weights.read(f"{role}.weight", self.layer)
+        return self.weights.read_floats(f"{role}.weight", self.layer)
 
     def linear(self, *roles: str, activation: Activation | None = None) -> Linear:
         """Returns one linear layer for matrices that share their input, so that they cost a single product.
@@ -51,7 +53,7 @@ class OperationLoader:
         Two roles with an activation are the gate and the up projection of a gated feed-forward block.
         """
         gated = activation is not None and len(roles) == 2
-        return self.backend.linear(self._concatenated(roles, "weight"), self._bias(*roles), activation, gated)
+        return self.backend.linear(self._matrices(*roles), self._bias(*roles), activation, gated)
 
     def row_parallel_linear(self, role: str) -> Callable[[Tensor, Tensor], Tensor]:
         """Returns a block's last linear layer, as a function of its input and the residual.
@@ -61,7 +63,7 @@ class OperationLoader:
         group = self.group
         is_first_rank = group.rank == 0
         bias = self._bias(role)
-        linear = self.backend.linear(self.weight(role), bias if is_first_rank else None)
+        linear = self.backend.linear(self._matrices(role), bias if is_first_rank else None)
         if group.size == 1:
             return linear
         return lambda x, residual: group.sum(linear(x, residual if is_first_rank else None))

@@ -59,7 +59,7 @@ class Transformer:
         self._group = group
         self._vocabulary_shard = part.shard.vocabulary
         self._upload = backend.staging.upload
-        loader = OperationLoader(spec, backend, WeightShard(spec, part, weights), group)
+        loader = OperationLoader(spec, backend, WeightShard(spec, part, weights, backend.quantize), group)
 
         def optional_linear(role: str) -> Linear | None:
             return loader.linear(role) if loader.has(role) else None

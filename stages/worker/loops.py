@@ -24,8 +24,9 @@ from xgpt.core.record import Record
 from xgpt.stages.backends.gpu.out_of_memory import explain_out_of_memory, is_out_of_memory
 from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
+from xgpt.stages.model.random_weights import random_weights
 from xgpt.stages.model.runner import StageRunner
-from xgpt.stages.model.weights import checkpoint_weights, random_weights
+from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.stages.worker.outbox import Outbox, send_once
 from xgpt.stages.worker.profiler import Profiler
 from xgpt.transport.codec import Decoder

@@ -11,7 +11,7 @@ import torch
 
 from xgpt.core.device import GPU, Device, Finding, Kernels
 from xgpt.core.errors import Error
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.transport.stage_messages import Inquiry, Survey

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,9 +12,13 @@ from xgpt.checkpoints import gguf_llama
 from xgpt.checkpoints.families import family_of
 from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.stored import StoredTensor, stored_tensors
+from xgpt.checkpoints.gguf_types import format_of_type
+from xgpt.checkpoints.packed import PackedModule, find_packed, scheme_format
+from xgpt.checkpoints.quantization_config import Scheme, read_scheme
+from xgpt.checkpoints.stored import StoredTensor, has_weights, stored_tensors
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
+from xgpt.core.formats import DTYPE_BYTES, DType, Quantization, WeightFormat
+from xgpt.core.model import ModelSpec
 from xgpt.core.record import explain
 from xgpt.core.tensors import tensors, whole
 from xgpt.files.stored import file_errors, read_json
@@ -32,6 +36,8 @@ class TensorSource(NamedTuple):
     transposed: bool  # the matrix is stored as (inputs, outputs)
     part: int
     parts: int
+    format: WeightFormat | None = None  # in which it is held at its own size; None for floats
+    packed: PackedModule | None = None  # a quantized module of a Hugging Face checkpoint, whose codes `name` names
 
 
 @dataclass(frozen=True)
@@ -44,23 +50,29 @@ class Checkpoint:
     end_tokens: frozenset[int]
     naming: Naming
     gguf: GGUFFile | None = None  # None for a Hugging Face folder
+    scheme: Scheme | None = None  # set for a quantized Hugging Face folder
+
+    def stored_tensors(self) -> dict[str, StoredTensor]:
+        """Returns every tensor in the weight files by name. Raises `InvalidRequest` if a file is missing or damaged."""
+        if not self.gguf:
+            return stored_tensors(self.path)
+        return {name: StoredTensor(self.gguf.path_of(name), shape) for name, shape in self.gguf.shapes.items()}
 
     def sources(self) -> dict[tuple[str, int | None], TensorSource]:
         """Returns the source of every tensor of the model, by role and layer (None outside the layers).
 
         Raises `InvalidRequest` if a tensor is missing or has the wrong shape.
         """
-        if self.gguf:
-            stored = {name: StoredTensor(self.path, shape) for name, shape in self.gguf.shapes.items()}
-        else:
-            stored = stored_tensors(self.path)
+        stored = self.stored_tensors()
         return {
             (role, layer): self._find_source(stored, role, layer, piece.shape)
             for role, layer, piece in tensors(self.spec, whole(self.spec))
         }
 
     def weight_files(self) -> list[Path]:
-        return sorted({source.file for source in self.sources().values()})
+        """Returns the files that hold the model's tensors, once `sources` has checked those."""
+        self.sources()
+        return sorted({tensor.file for tensor in self.stored_tensors().values()})
 
     def watch_files(self, *, weights: bool) -> Callable[[], None]:
         """Returns a function that raises `InvalidRequest` if a weight file has changed since this call.
@@ -96,13 +108,20 @@ class Checkpoint:
     ) -> TensorSource:
         module, parameter = role.split(".")
         names = self._possible_names(module, parameter, layer)
+        fused_modules = self.naming.fused_with(module)
+        part, parts = fused_modules.index(module), len(fused_modules)
+        needed_shape = (parts * shape[0], *shape[1:])
+        if self.scheme and len(shape) == 2:
+            for candidate in names:
+                stored_module = candidate.removesuffix(".weight")
+                if packed := find_packed(stored, self.scheme, stored_module, (needed_shape[0], shape[1])):
+                    codes = packed.tensors["codes"]
+                    return TensorSource(stored[codes].file, codes, False, part, parts, packed.format, packed)
+
         name = next((name for name in names if name in stored), None)
         if not name:
             raise InvalidRequest(f"{self.path} lacks the tensor {names[0]}")
-
-        fused_modules = self.naming.fused_with(module)
         transposed = self.naming.transposed and layer is not None and len(shape) == 2
-        needed_shape = (len(fused_modules) * shape[0], *shape[1:])
         if transposed:
             needed_shape = needed_shape[::-1]
         tensor = stored[name]
@@ -110,14 +129,32 @@ class Checkpoint:
             raise InvalidRequest(
                 f"{tensor.file}: tensor {name} has the shape {tensor.shape}, but the config needs {needed_shape}"
             )
-        return TensorSource(tensor.file, name, transposed, part=fused_modules.index(module), parts=len(fused_modules))
+        format = format_of_type(self.gguf.type_name(name)) if self.gguf and len(shape) == 2 else None
+        return TensorSource(tensor.file, name, transposed, part, parts, format)
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
     """Reads the description of the model in a folder, a GGUF file or a config. A folder need not hold weights."""
     if path.is_dir():
-        return _open_folder(path, path / "config.json")
-    return _open_folder(path, path) if is_config(path) else _open_gguf(path)
+        checkpoint = _open_folder(path, path / "config.json")
+    else:
+        checkpoint = _open_folder(path, path) if is_config(path) else _open_gguf(path)
+    quantization = Quantization.of(_stored_formats(checkpoint))
+    return replace(checkpoint, spec=checkpoint.spec.model_copy(update={"quantization": quantization}))
+
+
+def _stored_formats(checkpoint: Checkpoint) -> dict[tuple[str, int | None], WeightFormat | None]:
+    """Returns the format of each tensor of a quantized checkpoint. Without weight files, the config decides."""
+    scheme = checkpoint.scheme
+    if checkpoint.gguf or (scheme and has_weights(checkpoint.path)):
+        return {key: source.format for key, source in checkpoint.sources().items()}
+    if not scheme:
+        return {}
+    return {
+        (role, layer): scheme_format(scheme)
+        for role, layer, piece in tensors(checkpoint.spec, whole(checkpoint.spec))
+        if len(piece.shape) == 2 and (layer is not None or (role == "output.weight" and scheme.has_output_head))
+    }
 
 
 def is_config(path: Path) -> bool:
@@ -145,15 +182,14 @@ def _open_folder(folder: Path, config_path: Path) -> Checkpoint:
 
     with _config_errors(config_path):
         family = family_of(config["model_type"])
-        if quantization := config.get("quantization_config"):
-            raise InvalidRequest(f"checkpoints quantized with {quantization['quant_method']} are not supported")
+        scheme = read_scheme(config)
         spec = family.spec(config)
         if spec.tied_embeddings and _stores_separate_output_head(folder, family.naming):
             spec = spec.model_copy(update={"tied_embeddings": False})
         end_tokens = _end_tokens(generation_config) or _end_tokens(config)
         stored_dtype = config.get("dtype") or config.get("torch_dtype")
         dtype: DType = stored_dtype if stored_dtype in DTYPE_BYTES else "float32"
-        return Checkpoint(folder, spec, dtype, end_tokens, family.naming)
+        return Checkpoint(folder, spec, dtype, end_tokens, family.naming, scheme=scheme)
 
 
 def _stores_separate_output_head(folder: Path, naming: Naming) -> bool:
@@ -183,7 +219,7 @@ def _config_errors(source: Path) -> Iterator[None]:
         raise InvalidRequest(f"{source}: {error.args[0]} is missing") from None
     except InvalidRequest as error:
         raise InvalidRequest(f"{source}: {error}") from None
-    except (TypeError, ValueError, ArithmeticError, IndexError) as error:
+    except (TypeError, ValueError, ArithmeticError, IndexError, AttributeError) as error:
         raise InvalidRequest(f"{source} holds an unusable value: {error}") from None
 
 

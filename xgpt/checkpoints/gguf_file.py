@@ -1,4 +1,4 @@
-"""Reads the GGUF file format: the metadata, and the tensors as float32.
+"""Reads the GGUF file format: the metadata, and the tensors as they are stored or as float32.
 
 The gguf package supplies the types and the dequantization. The header is parsed here, because that package's reader
 makes several arrays for each token of the vocabulary, which takes seconds in every process.
@@ -6,6 +6,7 @@ makes several arrays for each token of the vocabulary, which takes seconds in ev
 
 import math
 import mmap
+import re
 import struct
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,7 @@ from xgpt.files.stored import file_errors
 
 _MAGIC = b"GGUF"
 _DEFAULT_ALIGNMENT_BYTES = 32
+PART_NAME = re.compile(r"(.*)-(\d{5})-of-(\d{5})\.gguf")  # a part of a split file: the stem, its number and the count
 _CHUNK_VALUES = 2**20  # about this many values are dequantized at a time
 # The `struct` format character of each scalar type.
 _SCALAR_CODES: dict[int, str] = {
@@ -43,7 +45,7 @@ class _TensorInfo:
 
     shape: tuple[int, ...]
     quantization: GGMLQuantizationType
-    offset_bytes: int  # from the end of the header
+    offset_bytes: int  # from the end of its file's header
 
     @property
     def size_bytes(self) -> int:
@@ -111,7 +113,7 @@ class _Cursor:
 
 
 class GGUFFile:
-    """Holds the parsed header of a GGUF file, and reads tensors on demand.
+    """Holds the parsed header of a GGUF file, and reads tensors on demand. The first part of a split file has them all.
 
     Opening a damaged or truncated file raises `InvalidRequest`.
     """
@@ -131,7 +133,29 @@ class GGUFFile:
                 except (struct.error, ValueError, KeyError, TypeError, ArithmeticError, RecursionError) as error:
                     raise InvalidRequest(f"{path} is damaged or cut short in its header: {error}") from None
                 self._check_tensors_fit(len(data))
+        self._parts = dict.fromkeys(self._tensors, self)  # the part that holds each tensor
+        if self.metadata.get("split.count", 1) != 1 and self.metadata.get("split.no") == 0:
+            self._add_later_parts()
         self.shapes = {name: tensor.shape for name, tensor in self._tensors.items()}
+
+    def _add_later_parts(self) -> None:
+        count = self.metadata["split.count"]
+        if not count:  # a file that was merged from parts says this
+            return
+        match = PART_NAME.fullmatch(self.path.name)
+        if not match or (int(match[2]), int(match[3])) != (1, count):
+            raise InvalidRequest(
+                f"{self.path} is the first of {count} parts; its name must end in -00001-of-{count:05}.gguf"
+            )
+        for number in range(1, count):
+            path = self.path.with_name(f"{match[1]}-{number + 1:05}-of-{count:05}.gguf")
+            if not path.exists():
+                raise InvalidRequest(f"{self.path} is the first of {count} parts, and {path.name} is missing")
+            part = GGUFFile(path)
+            if (part.metadata.get("split.no"), part.metadata.get("split.count")) != (number, count):
+                raise InvalidRequest(f"{path} is not part {number + 1} of {count}, as its name says")
+            self._tensors |= part._tensors
+            self._parts |= part._parts
 
     def _read_header(self, cursor: _Cursor) -> None:
         cursor.skip(len(_MAGIC))
@@ -154,6 +178,8 @@ class GGUFFile:
 
     def _check_tensors_fit(self, file_bytes: int) -> None:
         for name, tensor in self._tensors.items():
+            if not tensor.shape or tensor.shape[-1] % GGML_QUANT_SIZES[tensor.quantization][0]:
+                raise InvalidRequest(f"{self.path} is damaged: the rows of tensor {name} are not whole blocks")
             if self.header_bytes + tensor.offset_bytes + tensor.size_bytes > file_bytes:
                 raise InvalidRequest(f"{self.path} is cut short: it ends before tensor {name} does")
 
@@ -174,20 +200,32 @@ class GGUFFile:
         """Returns the type in which a tensor is stored, such as "F32" or "Q4_K"."""
         return self._tensors[name].quantization.name
 
+    def path_of(self, name: str) -> Path:
+        """Returns the part that holds a tensor."""
+        return self._parts[name].path
+
+    def map(self, name: str) -> NDArray[np.uint8]:
+        """Returns a tensor's bytes, (rows, row bytes), mapped from the file for as long as the array lives."""
+        tensor = self._tensors[name]
+        part = self._parts[name]
+        shape = (math.prod(tensor.shape[:-1]), tensor.size_bytes // math.prod(tensor.shape[:-1]))
+        with file_errors("read", part.path):
+            # "c" makes the array writable, as torch wants it, without ever writing to the file.
+            return np.asarray(np.memmap(part.path, np.uint8, "c", part.header_bytes + tensor.offset_bytes, shape))
+
     def read(self, name: str) -> NDArray[np.float32]:
         """Reads a tensor and dequantizes it to float32."""
         tensor = self._tensors[name]
         quantization = tensor.quantization
         block_values, block_bytes = GGML_QUANT_SIZES[quantization]
-        blocks = np.empty((tensor.size_bytes // block_bytes, block_values), np.float32)
-        with self.path.open("rb") as file:
-            file.seek(self.header_bytes + tensor.offset_bytes)
-            # Dequantizing takes several times the memory of its result, so it is done in chunks.
-            for chunk in np.array_split(blocks, math.ceil(blocks.size / _CHUNK_VALUES)):
-                raw = np.fromfile(file, np.uint8, len(chunk) * block_bytes)
-                try:
-                    # The chunk is passed as one long row, because `dequantize` handles only 16 rows at a time.
-                    chunk[:] = dequantize(raw[None], quantization).reshape(chunk.shape)
-                except NotImplementedError:
-                    raise InvalidRequest(f"{self.path}: {name} has the unsupported type {quantization.name}") from None
+        stored = self.map(name).reshape(-1, block_bytes)
+        blocks = np.empty((len(stored), block_values), np.float32)
+        # Dequantizing takes several times the memory of its result, so it is done in chunks.
+        chunks = math.ceil(blocks.size / _CHUNK_VALUES)
+        for chunk, raw in zip(np.array_split(blocks, chunks), np.array_split(stored, chunks), strict=True):
+            try:
+                # The chunk is passed as one long row, because `dequantize` handles only 16 rows at a time.
+                chunk[:] = dequantize(raw.reshape(1, -1), quantization).reshape(chunk.shape)
+            except NotImplementedError:
+                raise InvalidRequest(f"{self.path}: {name} has the unsupported type {quantization.name}") from None
         return blocks.reshape(tensor.shape)

@@ -9,7 +9,8 @@ from xgpt.checkpoints.families import family_of
 from xgpt.checkpoints.families.family import Naming
 from xgpt.checkpoints.gguf_file import GGUFFile
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.model import DType, ModelSpec
+from xgpt.core.formats import DType
+from xgpt.core.model import ModelSpec
 
 _NAMES = {
     "embedding": "token_embd",
@@ -48,18 +49,22 @@ _CONFIG_KEYS = {
 }
 
 
-def read_spec(file: GGUFFile) -> ModelSpec:
-    """Builds the model's spec from the metadata. Raises `InvalidRequest` for a model that xgpt cannot run."""
-    architecture = file.metadata.get("general.architecture")
+def check_architecture(architecture: object) -> str:
     if architecture not in _ARCHITECTURES:
         raise InvalidRequest(
             f"the architecture {architecture!r} is not supported in GGUF files ({', '.join(_ARCHITECTURES)} are)"
         )
+    return str(architecture)
+
+
+def read_spec(file: GGUFFile) -> ModelSpec:
+    """Builds the model's spec from the metadata. Raises `InvalidRequest` for a model that xgpt cannot run."""
+    if file.metadata.get("split.no"):
+        raise InvalidRequest("this is a later part of a split GGUF file; name the part that has -00001-of- in its name")
+    architecture = check_architecture(file.metadata.get("general.architecture"))
     metadata = {key.removeprefix(f"{architecture}."): value for key, value in file.metadata.items()}
     if metadata.get("expert_count"):
         raise InvalidRequest("mixtures of experts are not supported")
-    if metadata.get("split.count", 1) > 1:
-        raise InvalidRequest("this is one part of a split GGUF file; join the parts with llama-gguf-split --merge")
 
     spec = family_of(architecture).spec(_hugging_face_config(metadata, file.shapes))
     rotated_values = metadata.get("rope.dimension_count", spec.head_size)
@@ -105,14 +110,13 @@ def read_end_tokens(file: GGUFFile) -> list[int]:
     return [file.metadata[key] for key in keys if key in file.metadata]
 
 
-def read_tensor(file: GGUFFile, name: str, head_size: int) -> NDArray[np.float32]:
-    """Reads a tensor, with its rows in the order of a Hugging Face checkpoint.
+def row_order(file: GGUFFile, name: str, head_size: int) -> NDArray[np.int64] | None:
+    """Returns the stored row for each row of a Hugging Face checkpoint's tensor, or None if they are in the same order.
 
     In a Llama's query and key, GGUF stores the two rows of each rotary pair side by side. The transformer expects
     them half a head apart.
     """
-    tensor = file.read(name)
-    if file.metadata["general.architecture"] == "llama" and (".attn_q." in name or ".attn_k." in name):
-        pairs = tensor.reshape(-1, head_size // 2, 2, *tensor.shape[1:])  # (heads, pairs, 2, ...)
-        return pairs.swapaxes(1, 2).reshape(tensor.shape)
-    return tensor
+    if file.metadata["general.architecture"] != "llama" or not (".attn_q." in name or ".attn_k." in name):
+        return None
+    pairs = np.arange(file.shapes[name][0]).reshape(-1, head_size // 2, 2)  # (heads, pairs, 2)
+    return pairs.swapaxes(1, 2).flatten()

@@ -1,5 +1,6 @@
 """Turns the MODEL argument into a local path."""
 
+import glob
 import logging
 import os
 import re
@@ -7,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import is_config, open_checkpoint
+from xgpt.checkpoints.gguf_file import PART_NAME
+from xgpt.checkpoints.hub_gguf import download_gguf
 from xgpt.checkpoints.stored import stored_tensors
 from xgpt.checkpoints.tokenizer import TOKENIZER_FILES
 from xgpt.core.errors import InvalidRequest
@@ -15,6 +18,7 @@ from xgpt.files.stored import file_errors
 log = logging.getLogger(__name__)
 
 _HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
+_HUB_GGUF = re.compile(r"\w[\w.-]*/\w[\w.-]*:\w[\w.-]*")
 _CONFIG_FILES = ["config.json", "generation_config.json"]
 _SAFETENSORS_FILES = ["model*.safetensors*"]
 _TORCH_FILES = ["pytorch_model*.bin*"]
@@ -28,18 +32,23 @@ def locate(model: str, *, weights: bool, tokenizer: bool = False) -> Path:
     """Returns the path of the model's folder or GGUF file.
 
     A Hugging Face hub id is downloaded: always the config, the tokenizer if either flag is set, and the weights
-    if `weights` is set. The path of a config.json stands for its folder.
+    if `weights` is set. The path of a config.json stands for its folder. `OWNER/REPO:QUANT` names a GGUF file on the
+    hub, which is always downloaded whole.
     """
     path = Path(os.path.expanduser(model))
     with file_errors("read", model):
         if model and path.exists():
             return _local_model(path.absolute(), weights=weights)
     in_local_folder = len(path.parts) > 1 and path.parent.is_dir()
-    if not _HUB_ID.fullmatch(model) or path.suffix in (".gguf", ".json") or in_local_folder:
+    hub_id, _, tag = model.partition(":")
+    is_hub_id = _HUB_GGUF.fullmatch(model) or (_HUB_ID.fullmatch(model) and path.suffix not in (".gguf", ".json"))
+    if not is_hub_id or in_local_folder:
         raise InvalidRequest(f"there is no model at {model!r}: no such file or folder")
 
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     log.info("looking for %s on the Hugging Face hub", model)
+    if tag:
+        return download_gguf(hub_id, tag)
     try:
         return _download_model(model, weights=weights, tokenizer=tokenizer)
     except _HubFailure as failure:
@@ -60,16 +69,23 @@ def _local_model(path: Path, *, weights: bool) -> Path:
 
 
 def local_files(model: str) -> list[Path]:
-    """Returns the model's path and, if that is a folder, the config, weight and tokenizer files in it."""
+    """Returns the model's path with a folder's config, weight and tokenizer files, or a split GGUF file's parts."""
     path = Path(os.path.expanduser(model))
     patterns = [*_CONFIG_FILES, *_SAFETENSORS_FILES, *TOKENIZER_FILES, *_TORCH_FILES]
     folder = path.parent if path.name == "config.json" else path
+    if part := PART_NAME.fullmatch(path.name):
+        folder = path.parent
+        patterns = [f"{glob.escape(part[1])}-*-of-{part[3]}.gguf"]
     with file_errors("read", model):
         return [path, *(file for pattern in patterns for file in folder.glob(pattern))]
 
 
 def _download_model(hub_id: str, *, weights: bool, tokenizer: bool) -> Path:
     folder = _download(hub_id, _CONFIG_FILES)
+    if "gguf" in hub_id.lower() and not (folder / "config.json").exists():
+        raise InvalidRequest(
+            f"{hub_id} has no config.json; to use one of its GGUF files, write {hub_id}:Q4_K_M or the like"
+        )
     open_checkpoint(folder)  # a model that xgpt cannot run is refused before its weights are fetched
     if weights or tokenizer:
         folder = _download(hub_id, [*_CONFIG_FILES, *TOKENIZER_FILES, *(_SAFETENSORS_FILES if weights else [])])

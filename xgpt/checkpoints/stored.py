@@ -23,6 +23,7 @@ class StoredTensor(NamedTuple):
     file: Path
     shape: tuple[int, ...]
     shared: bool = False  # another name in the same file refers to the same values
+    dtype: str | None = None  # as safetensors names it, such as "F16"; None in other kinds of file
 
 
 class Listing(Record):
@@ -45,6 +46,17 @@ def stored_tensors(folder: Path) -> dict[str, StoredTensor]:
         for file, listing in zip(files, _list_torch_files(files), strict=True):
             tensors |= {name: StoredTensor(file, shape, shared) for name, (shape, shared) in listing.tensors.items()}
     return tensors
+
+
+def has_weights(folder: Path) -> bool:
+    """Returns whether all weight files are there. A folder that is only planned for may lack them."""
+    try:
+        files = _weight_files(folder)
+        for file in files:
+            _reject_lfs_pointer(file)
+    except InvalidRequest:
+        return False
+    return True
 
 
 def _weight_files(folder: Path) -> list[Path]:
@@ -70,7 +82,11 @@ def _list_safetensors(file: Path) -> dict[str, StoredTensor]:
     try:
         with safe_open(file, "numpy") as tensors:
             names = tensors.keys()
-            return {name: StoredTensor(file, tuple(tensors.get_slice(name).get_shape())) for name in names}
+            slices = {name: tensors.get_slice(name) for name in names}
+            return {
+                name: StoredTensor(file, tuple(tensor.get_shape()), dtype=tensor.get_dtype())
+                for name, tensor in slices.items()
+            }
     except SafetensorError as error:
         raise InvalidRequest(f"{file} is damaged or cut short: {error}") from None
 

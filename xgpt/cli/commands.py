@@ -92,7 +92,8 @@ def _print_network_profile(measured: NetworkProfile, runtime: Runtime) -> None:
 
 def _print_profile(measured: Profile, runtime: Runtime) -> None:
     """Prints a selection of the measured times, with a column for each worker count and tensor-parallel degree."""
-    print_table([(name, getattr(measured, name)) for name in ("model", "dtype", "device", "kernels")])
+    identity = [(name, getattr(measured, name)) for name in ("model", "dtype", "quantization", "device", "kernels")]
+    print_table([(name, value) for name, value in identity if value])
     times_by_column = {}
     for workers, split in sorted(measured.splits.items()):
         for degree, times in sorted(split.items()):

@@ -54,9 +54,8 @@ def _print_status(server: dict[str, Any]) -> None:
     requests = f"{server['running']} running, {server['waiting']} waiting"
     if server["draining"]:
         requests += ", draining"
-    rows: list[tuple[str, object]] = [
-        ("model", f"{server['model']['name']}, {server['dtype']}, {server['kernels']} kernels")
-    ]
+    weights = server.get("quantization") or server["dtype"]
+    rows: list[tuple[str, object]] = [("model", f"{server['model']['name']}, {weights}, {server['kernels']} kernels")]
     if server.get("http"):
         rows.append(("HTTP", server["http"]))
     rows += [

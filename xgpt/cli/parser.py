@@ -19,7 +19,12 @@ _PLANNING_FLAGS = {
         "auto (default: all GPUs, or else the best split of the cores), cuda:0,1, cpu, or cpu:N for N workers",
     ),
     "ray": ("ADDRESS", "use the machines of the Ray cluster at HOST:PORT, or with `auto` of the one that runs here"),
-    "dtype": ("TYPE", "the type of weights and KV: auto (default: the checkpoint's), float32, float16 or bfloat16"),
+    "dtype": (
+        "TYPE",
+        "the type of weights and KV: auto (default: the checkpoint's), float32, float16 or bfloat16; "
+        "naming one expands a quantized checkpoint",
+    ),
+    "quantization": ("TYPE", "quantize float weights on loading: int8 or int4, and with --cluster also fp8"),
     "latency": (
         "BOUND",
         "from a request's encoding to its last token, for 99%% of requests: 10, 500ms, inf (default)",
@@ -69,7 +74,12 @@ def _schedule_version(text: str) -> int:
 
 def _add_model(command: ArgumentParser, flag_names: Iterable[str] = _PLANNING_FLAGS) -> None:
     """Adds the MODEL argument and the named planning flags, by default all of them."""
-    command.add_argument("model", nargs="?", metavar="MODEL", help="a Hugging Face folder or hub id, or a .gguf file")
+    command.add_argument(
+        "model",
+        nargs="?",
+        metavar="MODEL",
+        help="a Hugging Face folder or hub id, a .gguf file, or OWNER/REPO:QUANT for one on the hub",
+    )
     for name in flag_names:
         metavar, help_text = _PLANNING_FLAGS[name]
         command.add_argument(f"--{name}", metavar=metavar, help=help_text)
@@ -177,7 +187,7 @@ def _define_simulate(command: ArgumentParser) -> None:
 
 
 def _define_profile(command: ArgumentParser) -> None:
-    _add_model(command, ["devices", "ray", "dtype"])
+    _add_model(command, ["devices", "ray", "dtype", "quantization"])
     _add_file(command, "--output", "store the profile")
     _add_config(command)
     _add_json(command)

@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.layout import Layout, Part, place
-from xgpt.core.model import DTYPE_BYTES, DType, ModelSpec
+from xgpt.core.formats import DTYPE_BYTES, DType
+from xgpt.core.layout import Layout, Part, Shard, place
+from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
-from xgpt.core.tensors import ENCODER, end_pieces, layer_pieces, whole
+from xgpt.core.tensors import ENCODER, Pieces, describe_weights, end_pieces, layer_pieces, piece_bytes, whole
 from xgpt.core.units import ceil_div, format_bytes
 
 PROCESS_BYTES = 300 * 2**20  # what a CPU worker uses before it loads anything: Python and torch
@@ -73,6 +74,11 @@ class Memory:
         return None
 
     @property
+    def weight_type(self) -> str:
+        """Names the type of the weights, for messages."""
+        return describe_weights(self.spec) or self.dtype
+
+    @property
     def has_gpus(self) -> bool:
         return self.machine_workers is not None
 
@@ -93,26 +99,39 @@ class Memory:
     def _weight_bytes_cache(self) -> dict[object, int]:
         return {}
 
+    @cached_property
+    def _layer_bytes_cache(self) -> dict[tuple[Shard, str], list[int]]:
+        return {}
+
     def weight_bytes(self, part: Part) -> int:
         """Returns the size of one worker's weights. Results are cached, since a search tries thousands of parts."""
-        key = (part.role, part.is_first, part.is_last, part.shard, len(part.layers), len(part.encoder_layers))
+        key = (part.role, part.is_first, part.is_last, part.shard, part.layers, part.encoder_layers)
         if key not in self._weight_bytes_cache:
-            self._weight_bytes_cache[key] = DTYPE_BYTES[self.dtype] * self._parameters(part)
+            size_bytes = self._pieces_bytes(end_pieces(self.spec, part), None)
+            for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):
+                size_bytes += sum(self.bytes_by_layer(part.shard, stack)[layers.start : layers.stop])
+            self._weight_bytes_cache[key] = size_bytes
         return self._weight_bytes_cache[key]
 
-    def _parameters(self, part: Part) -> int:
-        parameters = sum(piece.size for piece in end_pieces(self.spec, part).values())
-        for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):
-            if layers:
-                pieces = layer_pieces(self.spec, part.shard, stack)
-                parameters += len(layers) * sum(piece.size for piece in pieces.values())
-        return parameters
+    def _pieces_bytes(self, pieces: Pieces, layer: int | None) -> int:
+        return sum(piece_bytes(piece, self.spec.format_of(role, layer), self.dtype) for role, piece in pieces.items())
+
+    def bytes_by_layer(self, shard: Shard, stack: str = "") -> list[int]:
+        """Returns the size of a shard of each layer. `stack` is "" for the decoder and `ENCODER` for the encoder."""
+        if (shard, stack) not in self._layer_bytes_cache:
+            pieces = layer_pieces(self.spec, shard, stack)
+            layers = self.spec.encoder_layers if stack == ENCODER else self.spec.layers
+            if self.spec.quantization:
+                sizes = [self._pieces_bytes(pieces, layer) for layer in range(layers)]
+            else:
+                sizes = [self._pieces_bytes(pieces, 0)] * layers
+            self._layer_bytes_cache[shard, stack] = sizes
+        return self._layer_bytes_cache[shard, stack]
 
     @property
     def layer_bytes(self) -> int:
-        """Returns the size of the weights of one unsharded decoder layer."""
-        pieces = layer_pieces(self.spec, whole(self.spec).shard)
-        return DTYPE_BYTES[self.dtype] * sum(piece.size for piece in pieces.values())
+        """Returns the mean size of the weights of one unsharded decoder layer."""
+        return sum(self.bytes_by_layer(whole(self.spec).shard)) // self.spec.layers
 
     def page_bytes(self, part: Part) -> int:
         """Returns the size of one worker's share of a KV page."""
@@ -178,14 +197,20 @@ class Memory:
 
     def _too_large_error(self, layout: Layout, fixed_bytes: int, page_bytes: int) -> InvalidRequest:
         parts = place(self.spec, layout)
-        with_half_the_weights = fixed_bytes - sum(map(self.weight_bytes, parts)) // 2
-        fits_in_16_bits = self.dtype == "float32" and with_half_the_weights < self.available_bytes
-        hint = "; try --dtype bfloat16" if fits_in_16_bits else ""
         where = f" on {layout}" if len(parts) > 1 else ""
         return InvalidRequest(
             f"the model is too large: it needs {format_bytes(fixed_bytes + page_bytes)} of memory in "
-            f"{self.dtype}{where}, and {format_bytes(self.available_bytes)} is available{hint}"
+            f"{self.weight_type}{where}, and {format_bytes(self.available_bytes)} is available"
+            + self._smaller_type_hint(fixed_bytes, sum(map(self.weight_bytes, parts)))
         )
+
+    def _smaller_type_hint(self, fixed_bytes: int, weight_bytes: int) -> str:
+        """Returns the advice to try the mildest flag with which float weights would fit, or "" if there is none."""
+        values = weight_bytes / DTYPE_BYTES[self.dtype]
+        for flag, bits in (("--dtype bfloat16", 16), ("--quantization int8", 8.7), ("--quantization int4", 4.9)):
+            if not self.spec.quantization and fixed_bytes - weight_bytes + values * bits / 8 < self.available_bytes:
+                return f"; try {flag}" if bits < 8 * DTYPE_BYTES[self.dtype] else ""
+        return ""
 
     def _pool_within_budgets(self, layout: Layout, budgets: Iterable[WorkerBudget]) -> Pool:
         """Returns the largest pool that fits on every worker, when each worker has its own memory."""

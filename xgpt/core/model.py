@@ -4,12 +4,10 @@ from typing import Literal, Self
 
 from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
+from xgpt.core.formats import Quantization, WeightFormat
 from xgpt.core.record import Record
 
-DType = Literal["float32", "float16", "bfloat16"]
 Activation = Literal["silu", "relu", "gelu_tanh", "gelu"]
-
-DTYPE_BYTES: dict[DType, int] = {"float32": 4, "float16": 2, "bfloat16": 2}
 
 
 class Rope(Record):
@@ -65,6 +63,8 @@ class ModelSpec(Record):
     encoder_layers: NonNegativeInt = 0  # 0 for a decoder-only model
     start_token: NonNegativeInt = 0  # the decoder's first input token, in an encoder-decoder model
 
+    quantization: Quantization | None = None  # None if all matrices hold floats
+
     @model_validator(mode="after")
     def _check_sizes(self) -> Self:
         if self.heads % self.kv_heads:
@@ -85,6 +85,10 @@ class ModelSpec(Record):
         feed_forward = f"f{self.feed_forward}" if self.gated else f"u{self.feed_forward}"
         embedding = f"x{self.embedding_size}" if self.embedding_size else ""
         return f"{encoder}l{self.layers}-d{self.hidden}-{attention}-{feed_forward}-v{self.vocabulary}{embedding}"
+
+    def format_of(self, role: str, layer: int | None) -> WeightFormat | None:
+        """Returns the format of a tensor, such as a layer's "query.weight", or None if it holds floats."""
+        return self.quantization.format_of(role, layer) if self.quantization else None
 
     @property
     def max_degree(self) -> int:

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from xgpt.core.formats import DType, QuantizationName
 from xgpt.core.layout import MAX_WORKERS, WorkerCount
-from xgpt.core.model import DType
 from xgpt.core.record import Record
 from xgpt.core.schedule import Count, PolicyName, StepTokens, is_waa
 from xgpt.core.units import parse_bytes, parse_rate, parse_seconds
@@ -78,6 +78,7 @@ class Settings(Pins):
     cluster: str | None = None
     ray: str | None = None
     dtype: Literal["auto", DType] = "auto"
+    quantization: QuantizationName | None = None
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     schedule: Path | None = None
     profile: Path | None = None
@@ -135,6 +136,8 @@ class Settings(Pins):
             raise ValueError(f"a stored schedule already sets {', '.join(pinned)}; give one or the other")
         if self.cluster is not None and (self.devices != "auto" or self.profile):
             raise ValueError("--cluster stands for hardware that is not here, so it takes no --devices or --profile")
+        if self.quantization == "fp8" and self.cluster is None:
+            raise ValueError("--quantization fp8 is for planning with --cluster; to run a model, give int8 or int4")
         if self.ray and (self.cluster is not None or self.gpus):
             raise ValueError("with --ray, Ray finds the devices; give no --cluster, and no list of GPUs")
         if self.stages and self.workers and self.stages > self.workers:

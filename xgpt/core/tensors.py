@@ -5,9 +5,11 @@ formula and the transformer all work from this list.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from xgpt.core.formats import DTYPE_BYTES, DType, WeightFormat
 from xgpt.core.layout import Layout, Part, Shard, Stage, place
 from xgpt.core.model import ModelSpec
 
@@ -125,3 +127,25 @@ def tensors(spec: ModelSpec, part: Part) -> Iterator[tuple[str, int | None, Tens
         for layer in layers:
             for role, piece in pieces.items():
                 yield role, layer, piece
+
+
+def piece_bytes(piece: TensorPiece, format: WeightFormat | None, dtype: DType) -> int:
+    """Returns the size of a piece that is held in `format`, or else in `dtype`."""
+    if not format:
+        return DTYPE_BYTES[dtype] * piece.size
+    outputs, inputs = piece.held
+    return len(outputs) * format.row_bytes(format.held_inputs(inputs, piece.shape[1]))
+
+
+def describe_weights(spec: ModelSpec) -> str | None:
+    """Names the quantized formats with their shares of the weights, as in "Q4_K 79%, Q6_K 21%". None means floats."""
+    if not spec.quantization:
+        return None
+    sizes = Counter[str]()
+    for role, layer, piece in tensors(spec, whole(spec)):
+        if len(piece.shape) == 2:
+            format = spec.format_of(role, layer)
+            sizes[format.name if format else "float"] += piece.size
+    if len(sizes) == 1:
+        return next(iter(sizes))
+    return ", ".join(f"{name} {size / sizes.total():.0%}" for name, size in sizes.most_common())

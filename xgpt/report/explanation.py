@@ -169,7 +169,7 @@ def _devices_table(plan: Plan, busy: _BusyShares, device_names: list[str]) -> Ta
     """Returns a row for each stage. Replicas are all alike, so of many only the first two and the last are shown."""
     memory = plan.problem.memory
     schedule = plan.best.schedule
-    weights_title = f"{memory.dtype} weights, each"
+    weights_title = f"{memory.weight_type} weights, each"
     header = ("replica", "stage", "role", "devices", "tp", "layers", weights_title, "KV at most, each", "busy")
     hidden_replicas = range(2, schedule.replicas - 1) if schedule.replicas > _MAX_SHOWN_REPLICAS else range(0)
     ellipsis_row = ("...", *("" for _ in header[1:]))

@@ -4,8 +4,9 @@
 #pragma once
 #include <stdint.h>
 
-/* How weights or KV are stored. INT16 is only for weights: each output's row is int16 values times one float scale. */
-enum StorageType { FLOAT32, FLOAT16, BFLOAT16, INT16 };
+/* How weights or KV are stored. The last three are only for weights. In INT16, each output's row is int16 values times
+ * one float scale. FLOAT8 (e4m3) and CODES (integers of 4 to 8 bits) are described by a Quantization. */
+enum StorageType { FLOAT32, FLOAT16, BFLOAT16, INT16, FLOAT8, CODES };
 
 enum ActivationCode { NO_ACTIVATION, SILU, RELU, GELU_TANH, GELU };
 
@@ -16,19 +17,51 @@ typedef struct {
     float epsilon;
 } Norm;
 
-/* A linear layer. Its weights are cut into panels of PANEL outputs, and padded with zeros.
- * In a gated layer, the first half of each panel is the gate of the second half, so a panel gives LANES outputs. */
+/* What turns a matrix's codes into weights. `QuantizedMatrix` in quantized.py gives the formula.
+ * Each array is [panel][group or subgroup][PANEL]. All but `scales` may be null. */
+typedef struct {
+    const char *scales, *mins; /* for each group, of `scale_type` */
+    const uint8_t *zeros;      /* for each group */
+    const int8_t *sub_scales;  /* for each subgroup */
+    const uint8_t *sub_mins;   /* for each subgroup */
+    const int8_t *levels;      /* the values that 4-bit codes stand for, if they are not evenly spaced */
+    int64_t bits;
+    int64_t group, subgroup; /* in inputs */
+    int64_t groups, subgroups;
+    int64_t scale_type;  /* a StorageType */
+    int64_t plane_bytes; /* the distance between two planes of codes */
+} Quantization;
+
+/* A matrix, with its bias and activation. Its weights are cut into panels of PANEL outputs, and padded with zeros.
+ * In a gated matrix, the first half of each panel is the gate of the second half, so a panel gives LANES outputs. */
 typedef struct {
     /* Floats are [panel][depth][PANEL], where depth is the number of inputs.
-     * INT16 is [STREAMS][panel][depth][PANEL][2]: the pairs of adjacent inputs are dealt to the streams in turn. */
+     * INT16 is [STREAMS][panel][depth][PANEL][2]: the pairs of adjacent inputs are dealt to the streams in turn.
+     * CODES are [bits][panel][depth][PANEL] 32-bit words, where depth is the number of lines; codes.h says more. */
     const char *weights;
-    const float *scales; /* [panel][PANEL], for INT16 weights only */
-    const float *bias;   /* [panel][PANEL], or null */
+    const float *scales;              /* [panel][PANEL], for INT16 weights only */
+    const Quantization *quantization; /* for FLOAT8 and CODES only */
+    const float *bias;                /* [panel][PANEL], or null */
+    const int64_t *order; /* [inputs]: which of the layer's inputs each one is, or -1 for a zero; null if they are equal */
     int64_t inputs, outputs, depth;
-    int64_t dtype;      /* a StorageType */
-    int64_t activation; /* an ActivationCode */
+    int64_t first_output; /* where its outputs begin among the layer's */
+    int64_t dtype;        /* a StorageType */
+    int64_t activation;   /* an ActivationCode */
     int64_t gated;
+    int64_t follows_gate; /* the matrix before it is its gate, whose outputs it multiplies in place */
+} Matrix;
+
+/* A linear layer. It has several matrices only if its parts, such as query, key and value, are stored differently. */
+typedef struct {
+    const Matrix *matrices;
+    int64_t count, inputs, outputs;
 } Linear;
+
+/* Some adjacent bits of each code, in the rows of a checkpoint's matrix. */
+typedef struct {
+    const int64_t *positions; /* [inputs]: the index of the lowest of these bits within a row */
+    int64_t width;
+} BitField;
 
 /* What the attention of all layers shares in one step. `Batch` in batch.py and `Heads` in interface.py say more. */
 typedef struct {

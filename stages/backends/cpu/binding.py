@@ -21,6 +21,8 @@ class StorageType(IntEnum):
     FLOAT16 = 1
     BFLOAT16 = 2
     INT16 = 3
+    FLOAT8 = 4
+    CODES = 5
 
 
 class ActivationCode(IntEnum):
@@ -35,18 +37,48 @@ class NormStruct(ctypes.Structure):
     _fields_ = (("weight", c_void_p), ("bias", c_void_p), ("width", c_int64), ("epsilon", c_float))
 
 
-class LinearStruct(ctypes.Structure):
+class QuantizationStruct(ctypes.Structure):
+    _fields_ = (
+        ("scales", c_void_p),
+        ("mins", c_void_p),
+        ("zeros", c_void_p),
+        ("sub_scales", c_void_p),
+        ("sub_mins", c_void_p),
+        ("levels", c_void_p),
+        ("bits", c_int64),
+        ("group", c_int64),
+        ("subgroup", c_int64),
+        ("groups", c_int64),
+        ("subgroups", c_int64),
+        ("scale_type", c_int64),
+        ("plane_bytes", c_int64),
+    )
+
+
+class MatrixStruct(ctypes.Structure):
     _fields_ = (
         ("weights", c_void_p),
         ("scales", c_void_p),
+        ("quantization", c_void_p),
         ("bias", c_void_p),
+        ("order", c_void_p),
         ("inputs", c_int64),
         ("outputs", c_int64),
         ("depth", c_int64),
+        ("first_output", c_int64),
         ("dtype", c_int64),
         ("activation", c_int64),
         ("gated", c_int64),
+        ("follows_gate", c_int64),
     )
+
+
+class LinearStruct(ctypes.Structure):
+    _fields_ = (("matrices", c_void_p), ("count", c_int64), ("inputs", c_int64), ("outputs", c_int64))
+
+
+class BitFieldStruct(ctypes.Structure):
+    _fields_ = (("positions", c_void_p), ("width", c_int64))
 
 
 class BatchStruct(ctypes.Structure):
@@ -98,9 +130,11 @@ def load(path: str) -> ctypes.CDLL:
     library.look_up.argtypes = [pointer, pointer, pointer, c_long]
     library.norm.argtypes = [pointer, pointer, pointer, c_long]
     library.quantize_rows.argtypes = [pointer, c_long, c_long, pointer, pointer]
+    library.repack_codes.argtypes = [pointer, c_long, pointer, c_long, pointer, c_long, c_int]
+    library.round_weights.argtypes = [pointer, c_long, c_long, c_int, c_int, c_int, *[pointer] * 5]
     library.attention.argtypes = [pointer, pointer, pointer, pointer, c_int]
     library.run_blocks.argtypes = [pointer, c_long, pointer, pointer, pointer, c_long, pointer, c_long, pointer]
-    for function in (library.look_up, library.norm, library.quantize_rows, library.help_forever):
+    for function in (library.look_up, library.norm, library.quantize_rows, library.round_weights, library.help_forever):
         function.restype = None
     return library
 

@@ -16,7 +16,7 @@ int run_blocks(const Block *blocks, long count, const Batch *const *batches, con
         max_width = max_long(max_width, blocks[i].first->outputs);
         if (blocks[i].batch >= 0) last_attention = i;
     }
-    long buffer_floats = divide_up(rows * max_width, LINE) * LINE;
+    long buffer_floats = pad_to_line(rows * max_width);
     float *projected = reserve_workspace(&workspace, 2 * buffer_floats * sizeof(float)); /* [rows][first->outputs] */
     float *attended = projected + buffer_floats;                                         /* [rows][last->inputs] */
     if (!projected) return -1;

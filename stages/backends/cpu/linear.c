@@ -4,7 +4,7 @@
  * the block is cut into tiles, whose sums fit the registers. */
 #include <math.h>
 
-#include "kernels.h"
+#include "codes.h"
 
 #define BLOCK_ROWS 144        /* the maximum number of rows that share one pass over the weights */
 #define BLOCK_BYTES 600000    /* the target size of a block's inputs, so that they stay in the L2 cache */
@@ -17,31 +17,35 @@ typedef struct {
     int32_t index;
 } Best;
 
-/* A thread's own copy of one block of inputs, normed and, for INT16 weights, quantized.
+/* A thread's own copy of one block of inputs, normed and, for integer weights, quantized.
  * Letting each thread make its copy is cheaper than making the threads wait for a shared one. */
 typedef struct {
     long block;               /* which block this is, or -1 */
-    float scales[BLOCK_ROWS]; /* each row's scale, for INT16 */
-    /* One scratch row of floats, and then the block: [rows][inputs] floats, or [tile][line][PAIR_ROWS][LINE] int16. */
+    float scales[BLOCK_ROWS]; /* each quantized row's scale */
+    /* Two scratch rows of floats, the block's line sums, and then the block itself:
+     * [rows][inputs] floats, or [tile][line][PAIR_ROWS][LINE] int16. */
     _Alignas(64) float values[];
 } Inputs;
 
-/* What all threads share in one call of linear() or arg_max(). */
+/* What all threads share in the product with one matrix of a layer. */
 typedef struct {
     const Linear *layer;
+    const Matrix *matrix;
     const Norm *norm;
     const float *x, *residual;
     float *y; /* null for arg_max() */
     long rows, block_rows, panels, thread_bytes;
+    long scratch_floats, line_sum_floats; /* the sizes of one scratch row and of the line sums, in Inputs */
     char *per_thread; /* [threads][thread_bytes]: each thread's Inputs, and at the end its Best for each row */
 } Product;
 
 int panel_columns(void) { return PANEL; }
 
-INLINE Inputs *input_files(const Product *p, int thread) { return (Inputs *)(p->per_thread + thread * p->thread_bytes); }
-INLINE Best *bests_of(const Product *p, int thread) { return (Best *)input_files(p, thread + 1) - p->rows; }
-INLINE long pad_to_line(long width) { return divide_up(width, LINE) * LINE; }
-INLINE long panel_row_bytes(const Linear *layer) { return PANEL * (layer->dtype == INT16 ? 4 : bytes_of(layer->dtype)); }
+INLINE Inputs *inputs_of(const Product *p, int thread) { return (Inputs *)(p->per_thread + thread * p->thread_bytes); }
+INLINE Best *bests_of(const Product *p, int thread) { return (Best *)inputs_of(p, thread + 1) - p->rows; }
+INLINE float *line_sums_of(const Product *p, Inputs *inputs) { return inputs->values + 2 * p->scratch_floats; }
+INLINE float *block_of(const Product *p, Inputs *inputs) { return line_sums_of(p, inputs) + p->line_sum_floats; }
+INLINE int is_integer(const Matrix *matrix) { return matrix->dtype == INT16 || matrix->dtype == CODES; }
 
 INLINE vec activate(vec v, int activation) {
     switch (activation) {
@@ -61,92 +65,141 @@ INLINE void keep_best(Best *best, float value, long index) {
     if (value > best->value || (value == best->value && index < best->index)) *best = (Best){value, index};
 }
 
-/* Writes up to LANES outputs of a row, from `column` on, and adds the residual. Without y, it updates the row's Best. */
-INLINE void emit(const Product *p, long outputs, Best *bests, long row, long column, vec v) {
-    long start = row * outputs + column;
-    long remaining = outputs - column;
-    if (p->y && remaining >= LANES) {
-        if (p->residual) v += *(const vec *)(p->residual + start);
-        *(vec *)(p->y + start) = v;
-    } else if (p->y) {
-        for (long i = 0; i < remaining; i++) p->y[start + i] = p->residual ? v[i] + p->residual[start + i] : v[i];
-    } else if (!all_below(v, bests[row].value)) {
+/* Writes up to LANES outputs of a row, from the matrix's `column` on. Without y, it updates the row's Best. */
+INLINE void emit(const Product *p, Best *bests, long row, long column, vec v) {
+    long start = row * p->layer->outputs + p->matrix->first_output + column;
+    long remaining = p->matrix->outputs - column;
+    if (!p->y) {
+        if (all_below(v, bests[row].value)) return;
         for (long i = 0; i < min_long(remaining, LANES); i++) keep_best(bests + row, v[i], column + i);
+        return;
+    }
+    if (p->matrix->follows_gate) v *= load_partial(p->y + start, remaining);
+    if (p->residual) v += load_partial(p->residual + start, remaining);
+    if (remaining >= LANES)
+        *(vec *)(p->y + start) = v;
+    else
+        for (long i = 0; i < remaining; i++) p->y[start + i] = v[i];
+}
+
+/* Fills a thread's Inputs with `rows` rows, in tiles of `height`. Floats that need no change are not copied. */
+static void prepare_inputs(const Product *p, Inputs *inputs, long first_row, long rows, long height) {
+    const Matrix *matrix = p->matrix;
+    long width = matrix->inputs;
+    float *block = block_of(p, inputs);
+    for (long r = 0; r < rows; r++) {
+        const float *x = p->x + (first_row + r) * p->layer->inputs;
+        float *finished = is_integer(matrix) ? inputs->values : block + r * width;
+        if (p->norm) {
+            float *normed = matrix->order ? inputs->values + p->scratch_floats : finished;
+            norm_row(p->norm, x, normed);
+            x = normed;
+        }
+        if (matrix->order) {
+            for (long i = 0; i < width; i++) finished[i] = matrix->order[i] < 0 ? 0 : x[matrix->order[i]];
+            x = finished;
+        }
+        int16_t *lines = (int16_t *)block + r / height * PAIR_ROWS * pad_to_line(width) + r % height * LINE;
+        if (matrix->dtype == INT16) {
+            inputs->scales[r] = quantize_row(x, width, lines, PAIR_ROWS * LINE);
+        } else if (matrix->dtype == CODES) {
+            float *line_sums = line_sums_of(p, inputs) + r / height * PAIR_ROWS * matrix->depth + r % height;
+            inputs->scales[r] = quantize_for_codes(matrix->quantization, x, width, lines, line_sums);
+        }
     }
 }
 
-/* Fills a thread's Inputs with `rows` rows, in tiles of `height`. Float inputs without a norm are not copied. */
-static void prepare_inputs(const Product *p, Inputs *inputs, long first_row, long rows, long height) {
-    long width = p->layer->inputs;
-    float *normed = inputs->values;
-    float *block = normed + pad_to_line(width);
-    for (long r = 0; r < rows; r++) {
-        const float *x = p->x + (first_row + r) * width;
-        if (p->layer->dtype == INT16) {
-            if (p->norm) norm_row(p->norm, x, normed);
-            int16_t *lines = (int16_t *)block + r / height * PAIR_ROWS * pad_to_line(width) + r % height * LINE;
-            inputs->scales[r] = quantize_row(p->norm ? normed : x, width, lines, PAIR_ROWS * LINE);
-        } else if (p->norm) {
-            norm_row(p->norm, x, block + r * width);
+/* Multiplies x, [rows][inputs], by one panel of floats. A slab of FLOAT8 weights is one group, which shares a scale. */
+static void multiply_float_panel(vec sums[][2], const Matrix *matrix, long panel_index, const float *x, long rows,
+                                 long height) {
+    const Quantization *q = matrix->quantization;
+    long row_bytes = PANEL * bytes_of(matrix->dtype);
+    long slab = q ? q->group : SLAB_DEPTH;
+    long prefetch_step = divide_up(row_bytes, divide_up(rows, height));
+    for (long start = 0, group = 0; start < matrix->depth; start += slab, group++) {
+        const char *values = matrix->weights + (panel_index * matrix->depth + start) * row_bytes;
+        long depth = min_long(slab, matrix->depth - start);
+        /* Each tile prefetches its share of the next slab, so that memory and arithmetic are both kept busy. */
+        Panel panel = {values, row_bytes, depth, matrix->dtype, values + depth * row_bytes, prefetch_step};
+        for (long r = 0; r < rows; r += height, panel.prefetch += prefetch_step * depth) {
+            int count = min_long(height, rows - r);
+            const float *tile = x + r * matrix->inputs + start;
+            if (!q) {
+                multiply((float *)(sums + r), PANEL, !start, tile, matrix->inputs, count, &panel);
+                continue;
+            }
+            vec unscaled[TILE_ROWS][2];
+            multiply((float *)unscaled, PANEL, 1, tile, matrix->inputs, count, &panel);
+            for (int half = 0; half < 2; half++) {
+                vec scale = FLOAT8_FACTOR * group_values(q, q->scales, panel_index, group, half);
+                for (int i = 0; i < count; i++)
+                    sums[r + i][half] = (start ? sums[r + i][half] : splat(0)) + scale * unscaled[i][half];
+            }
         }
     }
+}
+
+/* Multiplies quantized rows by one panel of INT16 weights. The results still lack the rows' scales. */
+static void multiply_int16_panel(vec sums[][2], const Matrix *matrix, long panel_index, long panels,
+                                 const int16_t *lines, long rows, long height) {
+    long row_bytes = PANEL * 4;
+    long slab = SLAB_DEPTH / STREAMS;
+    long prefetch_step = divide_up(row_bytes, divide_up(rows, height));
+    long stream_bytes = panels * matrix->depth * row_bytes;
+    for (long start = 0; start < matrix->depth; start += slab) {
+        const char *values = matrix->weights + (panel_index * matrix->depth + start) * row_bytes;
+        long depth = min_long(slab, matrix->depth - start);
+        Panel panel = {values, row_bytes, depth, INT16, values + depth * row_bytes, prefetch_step};
+        for (long r = 0, tile = 0; r < rows; r += height, tile++, panel.prefetch += prefetch_step * depth) {
+            const int16_t *x = lines + (tile * matrix->depth + start) * 2 * STREAMS * PAIR_ROWS;
+            multiply_int16((ivec(*)[2])sums + r, !start, x, min_long(height, rows - r), &panel, stream_bytes);
+        }
+    }
+    for (long r = 0; r < rows; r++)
+        for (int half = 0; half < 2; half++) sums[r][half] = to_floats((ivec)sums[r][half]);
 }
 
 /* Multiplies one block of rows by one panel, in tiles of equal height.
  * Consecutive items share their block, which therefore stays in cache while the panels stream past it. */
 static void product_item(const void *context, long item, int thread) {
     const Product p = *(const Product *)context;
-    const Linear layer = *p.layer;
-    const int is_int16 = layer.dtype == INT16;
+    const Matrix *matrix = p.matrix;
     long block = item / p.panels;
-    long panel_index = item % p.panels;
+    long panel = item % p.panels;
     long first_row = block * p.block_rows;
     long rows = min_long(p.block_rows, p.rows - first_row);
-    long tiles = divide_up(rows, is_int16 ? PAIR_ROWS : TILE_ROWS);
-    long height = divide_up(rows, tiles);
-    long row_bytes = panel_row_bytes(&layer);
-    Inputs *inputs = input_files(&p, thread);
+    long height = divide_up(rows, divide_up(rows, is_integer(matrix) ? PAIR_ROWS : TILE_ROWS));
+    Inputs *inputs = inputs_of(&p, thread);
     if (inputs->block != block) prepare_inputs(context, inputs, first_row, rows, height);
     inputs->block = block;
-    const float *prepared = inputs->values + pad_to_line(layer.inputs);
-    const float *x = p.norm ? prepared : p.x + first_row * layer.inputs;
 
-    _Alignas(64) vec sums[BLOCK_ROWS][2]; /* [row][PANEL]; for INT16 these hold int32 values */
-    for (long start = 0, slab = is_int16 ? SLAB_DEPTH / STREAMS : SLAB_DEPTH; start < layer.depth; start += slab) {
-        const char *values = layer.weights + (panel_index * layer.depth + start) * row_bytes;
-        long depth = min_long(slab, layer.depth - start);
-        /* Each tile prefetches its share of the next slab, so that memory and arithmetic are both kept busy. */
-        Panel panel = {values, row_bytes, depth, layer.dtype, values + depth * row_bytes, divide_up(row_bytes, tiles)};
-        for (long r = 0, tile = 0; r < rows; r += height, tile++, panel.prefetch += panel.prefetch_step * depth) {
-            int count = min_long(height, rows - r);
-            if (is_int16) {
-                const int16_t *lines = (const int16_t *)prepared + (tile * layer.depth + start) * 2 * STREAMS * PAIR_ROWS;
-                multiply_int16((ivec(*)[2])sums + r, !start, lines, count, &panel, p.panels * layer.depth * row_bytes);
-            } else {
-                multiply((float *)(sums + r), PANEL, !start, x + r * layer.inputs + start, layer.inputs, count, &panel);
-            }
-        }
+    _Alignas(64) vec sums[BLOCK_ROWS][2]; /* [row][PANEL] */
+    const float *prepared = block_of(&p, inputs);
+    if (matrix->dtype == CODES) {
+        multiply_codes(sums, matrix, panel, (const int16_t *)prepared, line_sums_of(&p, inputs), rows, height);
+    } else if (matrix->dtype == INT16) {
+        multiply_int16_panel(sums, matrix, panel, p.panels, (const int16_t *)prepared, rows, height);
+    } else {
+        const float *x = p.norm || matrix->order ? prepared : p.x + first_row * matrix->inputs;
+        multiply_float_panel(sums, matrix, panel, x, rows, height);
     }
 
     /* Scale the sums, add the bias, activate, and write the outputs. */
     vec scales[2], bias[2];
     for (int half = 0; half < 2; half++) {
-        scales[half] = is_int16 ? ((const vec *)layer.scales)[2 * panel_index + half] : splat(1);
-        bias[half] = layer.bias ? ((const vec *)layer.bias)[2 * panel_index + half] : splat(0);
+        scales[half] = matrix->scales ? ((const vec *)matrix->scales)[2 * panel + half] : splat(1);
+        bias[half] = matrix->bias ? ((const vec *)matrix->bias)[2 * panel + half] : splat(0);
     }
     Best *bests = bests_of(&p, thread);
     for (long r = 0; r < rows; r++) {
+        float row_scale = is_integer(matrix) ? inputs->scales[r] : 1;
         vec v[2];
-        for (int half = 0; half < 2; half++) {
-            vec sum = sums[r][half];
-            if (is_int16) sum = __builtin_convertvector((ivec)sum, vec) * inputs->scales[r];
-            v[half] = sum * scales[half] + bias[half];
-        }
-        if (layer.gated) {
-            emit(&p, layer.outputs, bests, first_row + r, panel_index * LANES, activate(v[0], layer.activation) * v[1]);
+        for (int half = 0; half < 2; half++) v[half] = sums[r][half] * row_scale * scales[half] + bias[half];
+        if (matrix->gated) {
+            emit(&p, bests, first_row + r, panel * LANES, activate(v[0], matrix->activation) * v[1]);
         } else {
-            emit(&p, layer.outputs, bests, first_row + r, panel_index * PANEL, activate(v[0], layer.activation));
-            emit(&p, layer.outputs, bests, first_row + r, panel_index * PANEL + LANES, activate(v[1], layer.activation));
+            emit(&p, bests, first_row + r, panel * PANEL, activate(v[0], matrix->activation));
+            emit(&p, bests, first_row + r, panel * PANEL + LANES, activate(v[1], matrix->activation));
         }
     }
 }
@@ -154,23 +207,25 @@ static void product_item(const void *context, long item, int thread) {
 /* Chooses the blocks, runs all items, and returns a status. */
 static int run_product(Product *p) {
     static Workspace workspace;
-    const Linear *layer = p->layer;
+    const Matrix *matrix = p->matrix;
     if (!p->rows) return 0;
     long threads = thread_count();
-    long width = pad_to_line(layer->inputs);
-    long itemsize = layer->dtype == INT16 ? 2 : 4; /* of the prepared inputs */
+    long width = pad_to_line(matrix->inputs);
+    long itemsize = is_integer(matrix) ? 2 : 4; /* of the prepared inputs */
     long max_block_rows = min_long(BLOCK_ROWS, max_long(COMPUTE_BOUND_ROWS, BLOCK_BYTES / (width * itemsize)));
     long blocks = divide_up(p->rows, max_block_rows);
     /* With enough rows, each thread gets blocks of its own, whose rows then stay in its cache from layer to layer. */
     if (p->rows >= COMPUTE_BOUND_ROWS * threads) blocks = divide_up(blocks, threads) * threads;
     p->block_rows = divide_up(p->rows, blocks);
-    p->panels = divide_up(layer->outputs, layer->gated ? LANES : PANEL);
-    p->thread_bytes =
-        sizeof(Inputs) + width * (4 + itemsize * (p->block_rows + PAIR_ROWS)) + pad_to_line(p->rows) * sizeof(Best);
+    p->panels = divide_up(matrix->outputs, matrix->gated ? LANES : PANEL);
+    p->scratch_floats = max_long(width, pad_to_line(p->layer->inputs));
+    p->line_sum_floats = pad_to_line((p->block_rows + PAIR_ROWS) * width / LINE);
+    p->thread_bytes = sizeof(Inputs) + (2 * p->scratch_floats + p->line_sum_floats) * sizeof(float) +
+                      width * itemsize * (p->block_rows + PAIR_ROWS) + pad_to_line(p->rows) * sizeof(Best);
     p->per_thread = reserve_workspace(&workspace, threads * p->thread_bytes);
     if (!p->per_thread) return -1;
     for (int thread = 0; thread < threads; thread++) {
-        input_files(p, thread)->block = -1;
+        inputs_of(p, thread)->block = -1;
         for (long row = 0; !p->y && row < p->rows; row++) bests_of(p, thread)[row] = (Best){-INFINITY, 0};
     }
     parallel(product_item, p, divide_up(p->rows, p->block_rows) * p->panels);
@@ -178,13 +233,18 @@ static int run_product(Product *p) {
 }
 
 int linear(const Linear *layer, const Norm *norm, const float *x, const float *residual, float *y, long rows) {
-    return run_product(&(Product){.layer = layer, .norm = norm, .x = x, .residual = residual, .y = y, .rows = rows});
+    for (long i = 0; i < layer->count; i++) {
+        int is_gate = i + 1 < layer->count && layer->matrices[i + 1].follows_gate;
+        Product p = {layer, layer->matrices + i, norm, x, is_gate ? NULL : residual, y, .rows = rows};
+        if (run_product(&p)) return -1;
+    }
+    return 0;
 }
 
 /* Writes the index of each row's largest output, or -1 if that output is not finite, and returns a status.
- * x is [rows][inputs] and indices is [rows]. The outputs themselves are never stored. */
+ * x is [rows][inputs] and indices is [rows]. The layer must have one matrix. The outputs themselves are never stored. */
 int arg_max(const Linear *layer, const float *x, double *indices, long rows) {
-    Product p = {.layer = layer, .x = x, .rows = rows};
+    Product p = {.layer = layer, .matrix = layer->matrices, .x = x, .rows = rows};
     if (run_product(&p)) return -1;
     for (long row = 0; row < rows; row++) {
         Best best = bests_of(&p, 0)[row];
@@ -192,34 +252,4 @@ int arg_max(const Linear *layer, const float *x, double *indices, long rows) {
         indices[row] = isfinite(best.value) ? best.index : -1;
     }
     return 0;
-}
-
-typedef struct {
-    const Linear *layer;
-    const int64_t *outputs;
-    float *y;
-} LookUpJob;
-
-/* Unpacks the weights of one output, which are one column of a panel. */
-static void look_up_item(const void *context, long row, int thread) {
-    (void)thread;
-    const LookUpJob *job = context;
-    const Linear layer = *job->layer;
-    long output = job->outputs[row];
-    long column = output % PANEL;
-    long row_bytes = panel_row_bytes(&layer);
-    const char *panel = layer.weights + output / PANEL * layer.depth * row_bytes;
-    long stream_bytes = divide_up(layer.outputs, PANEL) * layer.depth * row_bytes;
-    for (long i = 0; i < layer.inputs; i++) {
-        const int16_t *pairs = (const int16_t *)(panel + i / 2 % STREAMS * stream_bytes + i / 2 / STREAMS * row_bytes);
-        job->y[row * layer.inputs + i] =
-            layer.dtype == INT16
-                ? pairs[2 * column + i % 2] * layer.scales[output]
-                : widen(panel + i * row_bytes + column / LANES * row_bytes / 2, layer.dtype)[column % LANES];
-    }
-}
-
-/* The embedding lookup: writes the weights of `outputs`, [rows], to y, [rows][inputs]. The layer must not be gated. */
-void look_up(const Linear *layer, const int64_t *outputs, float *y, long rows) {
-    parallel(look_up_item, &(LookUpJob){layer, outputs, y}, rows);
 }

@@ -36,7 +36,7 @@ INLINE void float_tile(float *sums, long sums_stride, int overwrite, const float
 #define FLOAT_TILE(n, type) \
     if (n <= TILE_ROWS && panel->dtype == type) float_tile(sums, sums_stride, overwrite, x, x_stride, n, panel, type);
 #define FLOAT_CASE(n) \
-    case n: FLOAT_TILE(n, FLOAT32) FLOAT_TILE(n, FLOAT16) FLOAT_TILE(n, BFLOAT16) break;
+    case n: FLOAT_TILE(n, FLOAT32) FLOAT_TILE(n, FLOAT16) FLOAT_TILE(n, BFLOAT16) FLOAT_TILE(n, FLOAT8) break;
 
 void multiply(float *sums, long sums_stride, int overwrite, const float *x, long x_stride, int rows, const Panel *panel) {
     switch (rows) {
@@ -47,7 +47,6 @@ void multiply(float *sums, long sums_stride, int overwrite, const float *x, long
 /* This is inlined with constant `rows`, like float_tile. Each pass of the outer loop consumes one line of each row. */
 INLINE void int16_tile(ivec sums[][2], int overwrite, const int16_t *x, const int rows, const Panel *panel,
                        long stream_bytes) {
-    typedef int32_t __attribute__((may_alias)) pair; /* two adjacent int16 inputs */
     ivec low[PAIR_ROWS], high[PAIR_ROWS];
 #pragma GCC unroll 12
     for (int r = 0; r < rows; r++) {
@@ -67,7 +66,7 @@ INLINE void int16_tile(ivec sums[][2], int overwrite, const int16_t *x, const in
                 const ivec left = row[0], right = row[1];
 #pragma GCC unroll 12
                 for (int r = 0; r < rows; r++) {
-                    ivec factors = ((const pair *)(x + r * LINE))[i + stream] + (ivec){0}; /* the pair in every lane */
+                    ivec factors = splat_word(x + r * LINE + 2 * (i + stream)); /* two adjacent inputs */
                     low[r] = add_pairs(low[r], left, factors);
                     high[r] = add_pairs(high[r], right, factors);
                 }

@@ -2,24 +2,51 @@
 
 import ctypes
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from xgpt.core.model import Activation, DType
+from xgpt.core.formats import LINE, DType, WeightFormat
+from xgpt.core.model import Activation
+from xgpt.core.units import ceil_div
 from xgpt.stages.backends.batch import Batch
-from xgpt.stages.backends.cpu.binding import ActivationCode, BatchStruct, LinearStruct, NormStruct, StorageType
+from xgpt.stages.backends.cpu.binding import (
+    ActivationCode,
+    BatchStruct,
+    LinearStruct,
+    MatrixStruct,
+    NormStruct,
+    StorageType,
+)
 from xgpt.stages.backends.cpu.operations import NativeAttend, NativeLayers, NativeLinear, NativeNorm, tensor_address
 from xgpt.stages.backends.cpu.packing import WeightPacker
 from xgpt.stages.backends.interface import Attend, Block, FusedLayers, Heads, Linear, Norm
 from xgpt.stages.backends.kv import KVPool
+from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
 from xgpt.stages.backends.reference import TorchBackend
+from xgpt.stages.backends.rounding import REFITS, rounded_matrix
 
 
 def _array_address(array: NDArray[Any] | None) -> int | None:
     return None if array is None else array.ctypes.data
+
+
+def _runs_stored_alike(weights: Sequence[Weight]) -> list[list[Weight]]:
+    """Groups neighbouring weights that can be packed as one matrix, which costs a single product."""
+    runs = [[weights[0]]]
+    for before, weight in pairwise(weights):
+        if isinstance(before, Tensor) or isinstance(weight, Tensor):
+            is_alike = isinstance(before, Tensor) and isinstance(weight, Tensor)
+        else:
+            is_alike = before.is_stored_like(weight)
+        if is_alike:
+            runs[-1].append(weight)
+        else:
+            runs.append([weight])
+    return runs
 
 
 class NativeBackend(TorchBackend):
@@ -31,36 +58,62 @@ class NativeBackend(TorchBackend):
         super().__init__(dtype)
         self.page_tokens = library.page_tokens()
         self._library = library
-        self._packer = WeightPacker(library)
+        self._packer = WeightPacker(library, dtype)
 
     def linear(
         self,
-        weight: Tensor,
+        weight: Tensor | Sequence[Weight],
         bias: Tensor | None = None,
         activation: Activation | None = None,
         gated: bool = False,
     ) -> Linear:
-        parts = 2 if gated else 1
-        if self.dtype != "float32" and self._library.has_fast_int16():
-            storage = StorageType.INT16
-            panels, scales = self._packer.pack_int16(weight, parts)
-        else:
-            storage = StorageType[self.dtype.upper()]
-            panels = self._packer.pack_floats(weight, getattr(torch, self.dtype), parts)
-            scales = None
-        packed_bias = None if bias is None else self._packer.pack_floats(bias[:, None], torch.float32, parts)
-        struct = LinearStruct(
-            weights=panels.data_ptr(),
-            scales=tensor_address(scales),
-            bias=tensor_address(packed_bias),
-            inputs=weight.shape[1],
-            outputs=len(weight) // parts,
-            depth=panels.shape[1],
-            dtype=storage,
-            activation=ActivationCode[activation.upper()] if activation else ActivationCode.NO_ACTIVATION,
-            gated=gated,
+        weights = weight.chunk(2 if gated else 1) if isinstance(weight, Tensor) else weight
+        runs = _runs_stored_alike(weights)
+        is_split_gate = gated and len(runs) > 1
+        structs = (MatrixStruct * len(runs))()
+        referenced: list[object] = [structs]
+        first_row = 0
+        for index, run in enumerate(runs):
+            rows = sum(map(len, run))
+            run_bias = None if bias is None else bias[first_row : first_row + rows]
+            packed = self._packer.pack(run, run_bias, gated=gated and not is_split_gate)
+            struct = packed.struct
+            if is_split_gate and index:
+                struct.follows_gate = True
+            else:
+                struct.first_output = first_row
+                struct.activation = ActivationCode[activation.upper()] if activation else ActivationCode.NO_ACTIVATION
+            structs[index] = struct
+            referenced.append(packed)
+            first_row += rows
+        first = weights[0]
+        layer = LinearStruct(
+            matrices=ctypes.addressof(structs),
+            count=len(runs),
+            inputs=first.shape[1] if isinstance(first, Tensor) else first.inputs,
+            outputs=first_row // 2 if gated else first_row,
         )
-        return NativeLinear(self._library, struct, panels, scales, packed_bias)
+        return NativeLinear(self._library, layer, referenced)
+
+    def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
+        if weight.dtype not in (torch.float16, torch.bfloat16):
+            weight = weight.float()
+        weight = weight.contiguous()
+        outputs, inputs = weight.shape
+        lines = ceil_div(inputs, LINE)
+        groups = ceil_div(inputs, format.group)
+        results = [
+            torch.empty(outputs, lines * LINE, dtype=torch.uint8),
+            torch.empty(outputs, groups, dtype=torch.bfloat16),
+            torch.empty(outputs, groups, dtype=torch.bfloat16),
+            torch.empty(outputs, lines, dtype=torch.int8),
+            torch.empty(outputs, lines, dtype=torch.uint8),
+        ]
+        storage = StorageType[str(weight.dtype).removeprefix("torch.").upper()]
+        addresses = [result.data_ptr() for result in results]
+        refits = REFITS[format.bits]
+        self._library.round_weights(weight.data_ptr(), outputs, inputs, storage, format.bits, refits, *addresses)
+        return rounded_matrix(format, inputs, *results)
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:
         scale = self._copy_to_device(weight)

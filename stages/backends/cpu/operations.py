@@ -17,7 +17,7 @@ def tensor_address(tensor: Tensor | None) -> int | None:
     return None if tensor is None else tensor.data_ptr()
 
 
-def _check_status(status: int) -> None:
+def check_status(status: int) -> None:
     if status:
         raise MemoryError("no memory for a step's activations")
 
@@ -57,7 +57,7 @@ class NativeLinear(_Operation):
         rows = x.shape[0]
         y = torch.empty(rows, self._struct.outputs)
         status = self._library.linear(self.address, None, x.data_ptr(), tensor_address(residual), y.data_ptr(), rows)
-        _check_status(status)
+        check_status(status)
         return y
 
     def rows(self, indices: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class NativeLinear(_Operation):
     def arg_max(self, x: Tensor) -> Tensor:
         rows = x.shape[0]
         indices = torch.empty(rows, 1, dtype=torch.float64)
-        _check_status(self._library.arg_max(self.address, x.data_ptr(), indices.data_ptr(), rows))
+        check_status(self._library.arg_max(self.address, x.data_ptr(), indices.data_ptr(), rows))
         return indices
 
 
@@ -81,7 +81,7 @@ class NativeAttend(_Operation):
         out = torch.empty(batch.tokens, batch.heads * batch.head_size if batch.has_queries else 0)
         site_pointer = ctypes.byref(_site_struct(site))
         only_last = False
-        _check_status(self._library.attention(self.address, site_pointer, qkv.data_ptr(), out.data_ptr(), only_last))
+        check_status(self._library.attention(self.address, site_pointer, qkv.data_ptr(), out.data_ptr(), only_last))
         return out
 
 
@@ -119,7 +119,7 @@ class NativeLayers:
             0 if kept is None else len(kept),
             addressof(self._timers),
         )
-        _check_status(status)
+        check_status(status)
         return y if kept is None else y[: len(kept)]
 
     def read(self) -> tuple[float, float]:

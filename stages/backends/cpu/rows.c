@@ -63,7 +63,7 @@ float quantize_row(const float *x, long width, int16_t *lines, long stride) {
         for (int i = 0; i < LINE / LANES; i++) {
             vec v = ((const vec *)(start < tail_start ? x + start : tail))[i];
             squares[i % 2] += v * v;
-            peaks[i % 2] = vec_max(peaks[i % 2], (vec)((uvec)v & 0x7fffffff));
+            peaks[i % 2] = vec_max(peaks[i % 2], magnitude(v));
         }
     float scale = sqrtf(reduce_sum(squares[0] + squares[1])) / (46300 - sqrtf(width) / 2);
     /* The squares of values below 1e-20 would underflow. */
@@ -82,7 +82,7 @@ float quantize_row(const float *x, long width, int16_t *lines, long stride) {
 /* Quantizes weights, [rows][width]. `quantized` is [rows][width padded to whole lines], and `scales` is [rows]. */
 void quantize_rows(const float *x, long rows, long width, int16_t *quantized, float *scales) {
     for (long row = 0; row < rows; row++)
-        scales[row] = quantize_row(x + row * width, width, quantized + row * divide_up(width, LINE) * LINE, LINE);
+        scales[row] = quantize_row(x + row * width, width, quantized + row * pad_to_line(width), LINE);
 }
 
 /* Returns whether this build multiplies int16 faster than floats, so that 16-bit weights should be stored as INT16. */

@@ -6,6 +6,7 @@
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <time.h>
 
@@ -108,13 +109,15 @@ void *reserve_workspace(Workspace *workspace, long bytes) {
     return workspace->start;
 }
 
-/* Returns 2 if the processor can run the AVX-512 build, 1 if it can run the AVX2 build, and 0 otherwise.
+/* Returns 2 if the processor can run the AVX-512 build, 1 if it can run the AVX2 or the NEON build, and 0 otherwise.
  * Call it in the portable build, which runs everywhere. */
 int vector_level(void) {
 #if defined(__x86_64__)
     /* Every processor with AVX2 and FMA also has F16C. */
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
         return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vnni") ? 2 : 1;
+#elif defined(__aarch64__)
+    if (getauxval(AT_HWCAP) & HWCAP_ASIMDDP) return 1;
 #endif
     return 0;
 }

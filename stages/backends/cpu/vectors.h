@@ -25,6 +25,11 @@
 #define TILE_ROWS 6
 #endif
 
+/* Runs one of VNNI's instructions. With its intrinsic, GCC 12 copies each sum; that form is only for emulation. */
+#ifndef DOT_PRODUCT
+#define DOT_PRODUCT(instruction, intrinsic, sum, a, b) ({ __asm__(instruction " %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b)); sum; })
+#endif
+
 #ifndef PAIR_ROWS
 #define PAIR_ROWS TILE_ROWS
 #endif
@@ -42,10 +47,18 @@ typedef uint16_t hvec __attribute__((vector_size(2 * LANES), aligned(2), may_ali
 INLINE long min_long(long a, long b) { return a < b ? a : b; }
 INLINE long max_long(long a, long b) { return a > b ? a : b; }
 INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
-INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : 2; }
+INLINE long pad_to_line(long width) { return divide_up(width, LINE) * LINE; }
+INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : dtype == FLOAT8 ? 1 : 2; }
 
 /* Returns a vector with `value` in every lane. */
 INLINE vec splat(float value) { return value - (vec){0}; }
+
+/* Returns a vector with the 32 bits at `from` in every lane. */
+INLINE ivec splat_word(const void *from) {
+    int32_t word;
+    memcpy(&word, from, sizeof word);
+    return word + (ivec){0};
+}
 
 /* Returns `yes` in the lanes where the comparison `mask` holds, and `no` in the others. */
 INLINE vec blend(ivec mask, vec yes, vec no) { return (vec)((mask & (ivec)yes) | (~mask & (ivec)no)); }
@@ -98,19 +111,26 @@ INLINE vec load_partial(const float *from, long count) {
     return *(vec *)part;
 }
 
-/* Each lane of `a` and `b` holds two int16 values. Adds both of their products to that lane of `sum`, which is twice
- * the work of a float32 instruction. */
-INLINE ivec add_pairs(ivec sum, ivec a, ivec b) {
-#if defined(__AVX512F__)
-    __asm__("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b)); /* with the intrinsic, GCC 12 copies each sum */
-    return sum;
-#elif defined(__AVX2__)
-    ivec products = (ivec)_mm256_madd_epi16((__m256i)a, (__m256i)b);
-    __asm__("vpaddd %1, %0, %0" : "+x"(sum) : "x"(products));
-    return sum;
+/* Each lane of `a` and `b` holds two int16 values. Returns the sum of their two products, which is twice the work of a
+ * float32 instruction. */
+INLINE ivec multiply_pairs(ivec a, ivec b) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    return (ivec)_mm256_madd_epi16((__m256i)a, (__m256i)b);
 #else
     ivec low_a = (ivec)((uvec)a << 16) >> 16, low_b = (ivec)((uvec)b << 16) >> 16;
-    return (ivec)((uvec)sum + (uvec)((a >> 16) * (b >> 16)) + (uvec)(low_a * low_b));
+    return (ivec)((uvec)((a >> 16) * (b >> 16)) + (uvec)(low_a * low_b));
+#endif
+}
+
+/* Adds multiply_pairs() to `sum`. */
+INLINE ivec add_pairs(ivec sum, ivec a, ivec b) {
+#if defined(__AVX512F__)
+    return DOT_PRODUCT("vpdpwssd", _mm512_dpwssd_epi32, sum, a, b);
+#elif defined(__AVX2__)
+    __asm__("vpaddd %1, %0, %0" : "+x"(sum) : "x"(multiply_pairs(a, b)));
+    return sum;
+#else
+    return (ivec)((uvec)sum + (uvec)multiply_pairs(a, b));
 #endif
 }
 
@@ -130,25 +150,63 @@ INLINE vec exponential(vec x) {
     return (vec)((uvec)series + ((uvec)shifted << 23));
 }
 
-/* Loads LANES values of type `dtype`, and converts them to float32. */
+INLINE vec to_floats(ivec v) { return __builtin_convertvector(v, vec); }
+
+/* Rounds to the nearest integers, which must be smaller than 2^22. Adding 1.5 * 2^23 leaves them in the lowest bits. */
+INLINE ivec to_integers(vec v) { return (ivec)(v + 12582912.0f) - 0x4b400000; }
+
+INLINE vec magnitude(vec v) { return (vec)((uvec)v & 0x7fffffff); }
+
+/* Loads LANES bytes, and converts them to float32. */
+INLINE vec widen_bytes(const void *from, int is_signed) {
+#if defined(__AVX512F__)
+    __m128i bytes = _mm_loadu_si128(from);
+    return to_floats((ivec)(is_signed ? _mm512_cvtepi8_epi32(bytes) : _mm512_cvtepu8_epi32(bytes)));
+#elif defined(__AVX2__)
+    __m128i bytes = _mm_loadl_epi64(from);
+    return to_floats((ivec)(is_signed ? _mm256_cvtepi8_epi32(bytes) : _mm256_cvtepu8_epi32(bytes)));
+#else
+    ivec values;
+    for (int i = 0; i < LANES; i++) values[i] = is_signed ? ((const int8_t *)from)[i] : ((const uint8_t *)from)[i];
+    return to_floats(values);
+#endif
+}
+
+/* With its bits moved into a float16, an e4m3 value is too small by this factor, because the exponents' biases differ. */
+#define FLOAT8_FACTOR 256.0f
+
+INLINE hvec float8_as_float16(const char *from) {
+#if defined(__AVX512F__)
+    hvec words = (hvec)_mm256_cvtepi8_epi16(_mm_loadu_si128((const __m128i *)from));
+#elif defined(__AVX2__)
+    hvec words = (hvec)_mm_cvtepi8_epi16(_mm_loadl_epi64((const __m128i *)from));
+#else
+    hvec words;
+    for (int i = 0; i < LANES; i++) words[i] = (int8_t)from[i];
+#endif
+    return words << 7 & 0xbfff;
+}
+
+/* Loads LANES values of type `dtype`, and converts them to float32. FLOAT8 values still lack their FLOAT8_FACTOR. */
 INLINE vec widen(const char *from, int dtype) {
     if (dtype == FLOAT32) return *(const vec *)from;
+    hvec halves = dtype == FLOAT8 ? float8_as_float16(from) : *(const hvec *)from;
 #if defined(__AVX512F__)
-    __m256i words = _mm256_loadu_si256((const __m256i *)from);
-    return dtype == FLOAT16 ? (vec)_mm512_cvtph_ps(words) : (vec)((uvec)_mm512_cvtepu16_epi32(words) << 16);
+    __m256i words = (__m256i)halves;
+    return dtype == BFLOAT16 ? (vec)((uvec)_mm512_cvtepu16_epi32(words) << 16) : (vec)_mm512_cvtph_ps(words);
 #elif defined(__AVX2__)
-    __m128i words = _mm_loadu_si128((const __m128i *)from);
-    return dtype == FLOAT16 ? (vec)_mm256_cvtph_ps(words) : (vec)((uvec)_mm256_cvtepu16_epi32(words) << 16);
+    __m128i words = (__m128i)halves;
+    return dtype == BFLOAT16 ? (vec)((uvec)_mm256_cvtepu16_epi32(words) << 16) : (vec)_mm256_cvtph_ps(words);
 #elif defined(__aarch64__)
-    uint16x4_t words = vld1_u16((const uint16_t *)from);
-    return dtype == FLOAT16 ? (vec)vcvt_f32_f16(vreinterpret_f16_u16(words)) : (vec)vshll_n_u16(words, 16);
+    uint16x4_t words = (uint16x4_t)halves;
+    return dtype == BFLOAT16 ? (vec)vshll_n_u16(words, 16) : (vec)vcvt_f32_f16(vreinterpret_f16_u16(words));
 #else
-    uvec words = __builtin_convertvector(*(const hvec *)from, uvec);
+    uvec words = __builtin_convertvector(halves, uvec);
     if (dtype == BFLOAT16) return (vec)(words << 16);
-    uvec magnitude = words & 0x7fff;
-    vec normal = (vec)((magnitude << 13) + (112 << 23));
-    vec subnormal = __builtin_convertvector((ivec)magnitude, vec) * 0x1p-24f;
-    return (vec)((uvec)blend((ivec)magnitude < 0x400, subnormal, normal) | (words & 0x8000) << 16);
+    uvec size = words & 0x7fff;
+    vec normal = (vec)((size << 13) + (112 << 23));
+    vec subnormal = to_floats((ivec)size) * 0x1p-24f;
+    return (vec)((uvec)blend((ivec)size < 0x400, subnormal, normal) | (words & 0x8000) << 16);
 #endif
 }
 

@@ -1,7 +1,6 @@
 """The GPU backend: the torch reference, in which each enabled fast kernel replaces its own operation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypedDict, Unpack
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from xgpt.core.device import GPU_PAGE_TOKENS
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.cuda.pages import PageKernels
 from xgpt.cuda.stopwatch import EventStopwatch
 from xgpt.stages.backends.batch import Batch
@@ -19,7 +18,7 @@ from xgpt.stages.backends.gpu.flash import FlashAttention
 from xgpt.stages.backends.gpu.pool import GPUPool
 from xgpt.stages.backends.interface import Attend, AttentionSite, Heads
 from xgpt.stages.backends.kv import KVPool
-from xgpt.stages.backends.reference import TorchBackend, TorchLinear
+from xgpt.stages.backends.reference import TorchBackend
 from xgpt.stages.backends.staging import PlainStaging, Staging, Upload
 from xgpt.stages.backends.stopwatch import Stopwatch
 
@@ -40,13 +39,9 @@ class FastKernels(TypedDict, total=False):
     batched: bool  # batched SDPA
 
 
-@dataclass(frozen=True)
-class _WideningLinear(TorchLinear):
-    """A linear layer whose 16-bit product has float32 output."""
-
-    def product(self, x: Tensor) -> Tensor:
-        # cuBLAS accumulates in float32 anyway. Taking those sums directly saves a rounding and a kernel launch.
-        return torch.mm(x.to(self.weight.dtype), self.weight.T, out_dtype=torch.float32)
+def _widening_product(x: Tensor, weight: Tensor) -> Tensor:
+    """Multiplies 16-bit values with float32 output, which cuBLAS sums in anyway. It saves a rounding and a launch."""
+    return torch.mm(x.to(weight.dtype), weight.T, out_dtype=torch.float32)
 
 
 class _GPUAttention:
@@ -100,7 +95,8 @@ class GPUBackend(TorchBackend):
         super().__init__(dtype)
         self._fast = fast
         self.staging = fast.get("staging") or PlainStaging(device)
-        self._linear_type = _WideningLinear if fast.get("linear") else TorchLinear
+        if fast.get("linear"):
+            self._float_product = _widening_product
 
     def stopwatch(self) -> Stopwatch:
         return EventStopwatch()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from xgpt.core.device import GPU_PAGE_TOKENS
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.stages.backends.batch import Batch
 from xgpt.stages.backends.interface import Heads
 from xgpt.stages.backends.staging import Upload

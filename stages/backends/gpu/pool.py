@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from xgpt.core.device import GPU_PAGE_TOKENS
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.cuda.pages import PageKernels
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.staging import Staging

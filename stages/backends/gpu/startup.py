@@ -9,7 +9,7 @@ from torch import Tensor
 
 from xgpt.core.device import GPU_PAGE_TOKENS, Finding
 from xgpt.core.errors import Error
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.cuda.launcher import CupyLauncher
 from xgpt.cuda.pages import PageKernels

@@ -12,7 +12,8 @@ from typing import get_args
 import pytest
 
 from xgpt.core.device import PAGE_TOKENS
-from xgpt.core.model import Activation, DType
+from xgpt.core.formats import DType
+from xgpt.core.model import Activation
 from xgpt.stages.backends.cpu import binding
 
 SOURCES = Path(binding.__file__).parent

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PositiveInt
 
-from xgpt.core.model import DType
+from xgpt.core.formats import DType
 from xgpt.core.record import Record
 
 MeasuredSeconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -39,6 +39,7 @@ class Profile(Record):
     format: Literal[1] = 1
     model: str  # the model's shape, `ModelSpec.shape`
     dtype: DType
+    quantization: str | None = None  # the formats of quantized weights, as `describe_weights` names them
     device: str
     kernels: str
     splits: dict[PositiveInt, Split] = Field(min_length=1)  # by the number of workers

@@ -1,15 +1,18 @@
 """Prices a step on a device that is known only from its sheet, by dividing bytes and operations by their rates."""
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from xgpt.batching.load import StepLoad
 from xgpt.core.layout import shards
 from xgpt.core.model import ModelSpec
+from xgpt.core.tensors import TensorPiece, output_role, piece_bytes, tensors, whole
 from xgpt.planning.costs.model import Placement, all_reduces_per_layer
 from xgpt.planning.costs.sheet import Sheet
 
-VALUE_BYTES = 2  # of a weight, an activation or a KV entry; a sheet's rates are for 16-bit types
+VALUE_BYTES = 2  # of a float weight, an activation or a KV entry; a sheet's rates are for 16-bit types
 _ON_ONE_MACHINE = Placement()
 
 
@@ -35,6 +38,22 @@ def _layer_work(spec: ModelSpec, query_width: int, kv_width: int, feed_forward_w
 
 def _with_cross_attention(work: _DenseWork, spec: ModelSpec, query_width: int) -> _DenseWork:
     return _DenseWork(work.weights + 2 * spec.hidden * query_width, work.values + 5 * spec.hidden, work.kernels + 5)
+
+
+@lru_cache(8)
+def _bytes_per_weight(spec: ModelSpec) -> tuple[float, float]:
+    """Returns the mean size of an entry of the layers' matrices, and that of the output head's."""
+    if not spec.quantization:
+        return VALUE_BYTES, VALUE_BYTES
+    matrices = [(role, layer, piece) for role, layer, piece in tensors(spec, whole(spec)) if len(piece.shape) == 2]
+
+    def mean_bytes(chosen: Sequence[tuple[str, int | None, TensorPiece]]) -> float:
+        size_bytes = sum(piece_bytes(piece, spec.format_of(role, layer), "float16") for role, layer, piece in chosen)
+        return size_bytes / sum(piece.size for _, _, piece in chosen)
+
+    in_layers = [(role, layer, piece) for role, layer, piece in matrices if layer is not None]
+    head = [(role, layer, piece) for role, layer, piece in matrices if role == f"{output_role(spec)}.weight"]
+    return mean_bytes(in_layers), mean_bytes(head)
 
 
 def _all_reduce_terms(sheet: Sheet, degree: int, machines: int) -> tuple[float, float]:
@@ -72,6 +91,7 @@ class SheetCosts:
         work = _layer_work(spec, self._query_width, self._kv_width, feed_forward_width)
         self._encode_work = work
         self._decode_work = _with_cross_attention(work, spec, self._query_width) if spec.encoder_layers else work
+        self._weight_bytes, self._head_weight_bytes = _bytes_per_weight(spec)
         self._token_bytes = VALUE_BYTES * spec.hidden  # of one token's activations
         self._all_reduce_fixed_s, self._all_reduce_byte_s = _all_reduce_terms(sheet, degree, placement.machines)
 
@@ -93,7 +113,7 @@ class SheetCosts:
         weights, values, kernels = self._encode_work if encoding else self._decode_work
         compute = self._compute
         elementwise_s = VALUE_BYTES * values * tokens / compute.elementwise_bytes_per_s
-        return self._matmul_s(weights, tokens) + elementwise_s + kernels * compute.kernel_s
+        return self._matmul_s(weights, tokens, self._weight_bytes) + elementwise_s + kernels * compute.kernel_s
 
     def attention_s(self, load: StepLoad) -> float:
         """Returns the time of one layer's attention.
@@ -116,7 +136,11 @@ class SheetCosts:
         """Assumes that each shard chooses among its own tokens, so that only the winners pass between workers."""
         width = self._spec.embedding_size or self._spec.hidden
         sampling_s = 2 * VALUE_BYTES * self._vocabulary * rows / self._compute.elementwise_bytes_per_s
-        return self._matmul_s(width * self._vocabulary, rows) + sampling_s + self._all_reduce_fixed_s
+        return (
+            self._matmul_s(width * self._vocabulary, rows, self._head_weight_bytes)
+            + sampling_s
+            + self._all_reduce_fixed_s
+        )
 
     def turn_s(self, requests: float) -> float:
         return self._compute.step_s + requests * self._compute.request_s
@@ -131,7 +155,9 @@ class SheetCosts:
 
     def handover_s(self, tokens: float) -> float:
         if self._spec.encoder_layers:  # the decoder projects the encoder's output to keys and values
-            return self._compute.kernel_s + self._matmul_s(2 * self._kv_width * self._spec.hidden, tokens)
+            return self._compute.kernel_s + self._matmul_s(
+                2 * self._kv_width * self._spec.hidden, tokens, self._weight_bytes
+            )
         # Each of the two sides reads and writes the keys and values once.
         return 4 * 2 * self._kv_width * VALUE_BYTES * tokens / self._compute.elementwise_bytes_per_s
 
@@ -145,13 +171,14 @@ class SheetCosts:
             link_share = min(1, sheet.between.adapters / sheet.machine_devices)
         return 0.0, link.send_s + tokens * self._token_bytes / (self._degree * link_share * link.send_bytes_per_s)
 
-    def _matmul_s(self, weights: float, tokens: float) -> float:
-        """Returns the time to multiply tokens by matrices with this many entries in all.
+    def _matmul_s(self, weights: float, tokens: float, weight_bytes: float) -> float:
+        """Returns the time to multiply tokens by matrices with this many entries in all, each of `weight_bytes`.
 
         The times to read a weight and to compute with it are blended into a roofline with a rounded knee.
+        Quantized weights take less time to read, and are charged the same arithmetic as 16-bit ones.
         """
         compute = self._compute
-        read_s = VALUE_BYTES / compute.weight_bytes_per_s
+        read_s = weight_bytes / compute.weight_bytes_per_s
         arithmetic_s = 2 * tokens / compute.flops
         knee = compute.knee
         return weights * float((read_s**knee + arithmetic_s**knee) ** (1 / knee))

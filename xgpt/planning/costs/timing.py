@@ -6,9 +6,9 @@ from itertools import pairwise
 
 from xgpt.batching import multistep
 from xgpt.batching.load import StepLoad
+from xgpt.core.formats import DTYPE_BYTES
 from xgpt.core.layout import Layout, encoder_shares, ranges
 from xgpt.core.memory import Memory
-from xgpt.core.model import DTYPE_BYTES
 from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs, Placement
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 
+from xgpt.checkpoints.holding import held_spec
 from xgpt.checkpoints.presets import open_preset
 from xgpt.core.errors import InvalidRequest, NoSchedule, reworded
 from xgpt.core.layout import MAX_WORKERS
@@ -38,7 +39,7 @@ class Cluster(Target):
 
         dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype
         self.memory = ClusterMemory(
-            checkpoint.spec,
+            held_spec(checkpoint.spec, settings),
             "float16" if dtype == "float32" else dtype,
             sheet.page_tokens,
             available_bytes=sheet.memory,

@@ -10,6 +10,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Memory
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
+from xgpt.core.tensors import describe_weights
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs, profiled_costs
 from xgpt.planning.costs.profile import Profile
@@ -23,11 +24,14 @@ log = logging.getLogger(__name__)
 
 
 def check_profile(profile: Profile, path: Path | None, memory: Memory) -> None:
-    """Raises `InvalidRequest` if the profile read from `path` is for another model shape or dtype."""
+    """Raises `InvalidRequest` if the profile read from `path` is for another model shape or other types."""
     for field, expected in (("model", memory.spec.shape), ("dtype", memory.dtype)):
         stored = getattr(profile, field)
         if stored != expected:
             raise InvalidRequest(f"{path} is a profile for the {field} {stored}, not {expected}")
+    if profile.quantization != describe_weights(memory.spec):
+        stored_type = profile.quantization or profile.dtype
+        raise InvalidRequest(f"{path} is a profile for weights in {stored_type}, not in {memory.weight_type}")
 
 
 class Deployment(Target):
@@ -45,8 +49,27 @@ class Deployment(Target):
         super().__init__(settings, checkpoint)
         self.sampling_defaults = read_sampling_defaults(checkpoint) if settings.generation_config else {}
         self.noisy_splits = Splits()  # times that were measured while serving, and are too noisy for the cache
+        self._expand_for_float_profile()
         self._set_up_devices(weights=weights)
         self.check_files = checkpoint.watch_files(weights=weights)
+
+    def _profiles_in(self, path: Path) -> list[Profile]:
+        return [read_stored(Profile, path)]
+
+    def _expand_for_float_profile(self) -> None:
+        """Expands a quantized checkpoint if --profile was measured on floats, since only then do its times hold."""
+        settings = self.settings
+        if not (settings.profile and self.checkpoint.spec.quantization and settings.dtype == "auto"):
+            return
+        profiles = self._profiles_in(settings.profile)
+        if profiles and not profiles[0].quantization and profiles[0].model == self.checkpoint.spec.shape:
+            dtype = profiles[0].dtype
+            log.warning(
+                "%s is for %s weights, so the model is expanded; a new profile runs it at its own size",
+                settings.profile,
+                dtype,
+            )
+            self.settings = settings.model_copy(update={"dtype": dtype})
 
     def _set_up_devices(self, *, weights: bool) -> None:
         """Sets `runtime`, `memory`, `max_workers` and `choices`. A deployment on Ray overrides this."""

@@ -11,6 +11,7 @@ from typing import Any
 
 from xgpt.core.errors import Error, Unavailable
 from xgpt.core.schedule import Schedule
+from xgpt.core.tensors import describe_weights
 from xgpt.planning.costs.speed import has_costs_for
 from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.workloads.workload import Workload
@@ -41,6 +42,7 @@ class Engine:
         self.url: str | None = None  # of the API server, if there is one
         self.admission = Admission(head, settings.max_waiting, settings.max_wait)
         self._deployment = deployment
+        self._quantization = describe_weights(deployment.runtime.spec)
         self._workload = workload
         self._pacing = Pacing(head, deployment, workload)
         self._supervisor = Supervisor(head, settings.hang, load_s, deployment.check_files)
@@ -95,6 +97,7 @@ class Engine:
             },
             "http": self.url,
             "dtype": runtime.dtype,
+            "quantization": self._quantization,
             "kernels": runtime.kernels.name,
             "latency_bound_s": bound_s if math.isfinite(bound_s) else None,
             "schedule": self.head.schedule.model_dump(mode="json"),
@@ -183,7 +186,7 @@ async def start_engine(deployment: Deployment, schedule: Schedule, workload: Wor
     pool = deployment.memory.pool(schedule)
     vocabulary = deployment.vocabulary
     runtime = deployment.runtime
-    log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, runtime.dtype)
+    log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, deployment.memory.weight_type)
     began_s = time.monotonic()
     async with start_workers(runtime, schedule.layout, pool) as workers:
         head = Head(workers, schedule, pool, vocabulary, deployment.checkpoint.end_tokens, deployment.sampling_defaults)

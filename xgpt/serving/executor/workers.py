@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from xgpt.core.device import GPU, Device, Kernels
+from xgpt.core.formats import DType
 from xgpt.core.layout import Layout, Part, place
 from xgpt.core.memory import Pool
-from xgpt.core.model import DType, ModelSpec
+from xgpt.core.model import ModelSpec
 from xgpt.serving.executor.launcher import Launcher, LocalLauncher
 from xgpt.serving.executor.process_group import ProcessGroup
 from xgpt.serving.executor.worker_group import Report, WorkerGroup, WorkerLost

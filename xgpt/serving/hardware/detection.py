@@ -5,11 +5,12 @@ from collections import Counter
 from dataclasses import replace
 
 from xgpt.checkpoints.checkpoint import Checkpoint
+from xgpt.checkpoints.holding import expanded, held_spec
 from xgpt.core.device import GPU, GPU_PAGE_TOKENS, PAGE_TOKENS, Kernels
 from xgpt.core.errors import InvalidRequest
+from xgpt.core.formats import DType
 from xgpt.core.layout import Layout, Stage
 from xgpt.core.memory import GPUMemory, Memory
-from xgpt.core.model import DType
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
 from xgpt.serving.executor.workers import Runtime
@@ -27,6 +28,7 @@ def detect_hardware(settings: Settings, checkpoint: Checkpoint, *, to_run: bool)
 
     `to_run` is false if the model will only be planned for.
     """
+    checkpoint = replace(checkpoint, spec=held_spec(checkpoint.spec, settings))
     gpus = find_gpus(settings)
     if gpus:
         kernels = gpu_kernels()
@@ -34,7 +36,7 @@ def detect_hardware(settings: Settings, checkpoint: Checkpoint, *, to_run: bool)
     else:
         kernels = choose_kernels()
         memory = _cpu_memory(settings, checkpoint, kernels)
-    return Runtime(checkpoint.spec, checkpoint.path, memory.dtype, machine.usable_device(), kernels, gpus), memory
+    return Runtime(memory.spec, checkpoint.path, memory.dtype, machine.usable_device(), kernels, gpus), memory
 
 
 def _cpu_memory(settings: Settings, checkpoint: Checkpoint, kernels: Kernels) -> Memory:
@@ -42,8 +44,8 @@ def _cpu_memory(settings: Settings, checkpoint: Checkpoint, kernels: Kernels) ->
     dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype
     memory = Memory(spec, dtype, PAGE_TOKENS, machine.available_memory(), settings.kv_memory)
     if settings.dtype == "auto" and kernels.library is None:
-        # torch's 16-bit matrix products are slow on most CPUs, so float32 is used if it takes under half the memory.
-        in_float32 = replace(memory, dtype="float32")
+        # torch's other matrix products are slow on most CPUs, so float32 is used if it takes under half the memory.
+        in_float32 = replace(memory, dtype="float32", spec=spec if settings.quantization else expanded(spec))
         single_stage = Layout(stages=(Stage(layers=spec.layers),))
         if 2 * in_float32.fixed_bytes(single_stage) < in_float32.available_bytes:
             return in_float32

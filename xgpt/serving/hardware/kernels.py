@@ -13,7 +13,7 @@ from xgpt.core.errors import InvalidRequest
 
 log = logging.getLogger(__name__)
 
-_BUILDS = ("portable", "avx2", "avx512")  # a build's index is the vector_level() of threads.c that it needs
+_BUILDS = {"portable": 0, "neon": 1, "avx2": 1, "avx512": 2}  # the vector_level() of threads.c that each build needs
 
 
 def native_kernels() -> list[Kernels]:
@@ -27,7 +27,7 @@ def native_kernels() -> list[Kernels]:
     return [
         Kernels(name=name, version=hashlib.sha256(path.read_bytes()).hexdigest()[:12], library=str(path))
         for name, path in built.items()
-        if _BUILDS.index(name) <= vector_level
+        if _BUILDS[name] <= vector_level
     ]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 import uvloop
 
 from xgpt.core.memory import Memory
+from xgpt.core.tensors import describe_weights
 from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.planning.costs.profile import Profile, Times
 from xgpt.serving.executor.workers import Runtime
@@ -24,7 +25,7 @@ def merge_splits(old: Splits, new: Splits) -> Splits:
 
 
 class ProfileCache:
-    """Holds the measured times for one combination of model shape, dtype, hardware and kernels."""
+    """Holds the measured times for one combination of model shape, types, hardware and kernels."""
 
     def __init__(self, runtime: Runtime, memory: Memory) -> None:
         self._runtime = runtime
@@ -33,6 +34,7 @@ class ProfileCache:
         self.identity = {
             "model": runtime.spec.shape,
             "dtype": runtime.dtype,
+            "quantization": describe_weights(runtime.spec),
             "device": describe(runtime),
             "kernels": f"{runtime.kernels.name} {runtime.kernels.version}",
         }

@@ -12,10 +12,12 @@ from statistics import fmean, geometric_mean, median
 from typing import Any, Literal, TypeVar
 
 from xgpt.core.errors import InvalidRequest
+from xgpt.core.formats import Quantization
 from xgpt.core.layout import Layout, Stage, place, stage_workers
 from xgpt.core.memory import GPUMemory, Memory, Pool
 from xgpt.core.request import Request
 from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
+from xgpt.core.tensors import tensors, whole
 from xgpt.core.units import format_bytes
 from xgpt.planning.costs.model import all_reduces_per_layer
 from xgpt.planning.costs.profile import Times
@@ -165,6 +167,22 @@ class _TestModel:
     needed_bytes: int
 
 
+def _sampled_formats(memory: Memory, count: int) -> Quantization | None:
+    """Returns the formats of a model with only `count` layers, which has large and small ones in the same shares."""
+    spec = memory.spec
+    sizes = memory.bytes_by_layer(whole(spec).shard)
+    by_size = sorted(range(spec.layers), key=sizes.__getitem__)
+    sampled = [by_size[(2 * index + 1) * spec.layers // (2 * count)] for index in range(count)]
+    sampled = sampled[::2] + sampled[1::2]  # so that each half of a pipeline has both kinds
+    shortened = spec.model_copy(update={"layers": count, "encoder_layers": count if spec.encoder_layers else 0})
+    return Quantization.of(
+        {
+            (role, layer): spec.format_of(role, None if layer is None else sampled[layer])
+            for role, layer, _ in tensors(shortened, whole(shortened))
+        }
+    )
+
+
 def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _TestModel:
     spec = runtime.spec
     stages = split // degree
@@ -172,13 +190,13 @@ def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _T
     stage_layers = max(1, min(spec.layers, math.ceil(_WEIGHT_BYTES / memory.layer_bytes / stacks)) // stages)
     layers = stage_layers * stages
     sizes = {"layers": layers, "encoder_layers": layers if spec.encoder_layers else 0, "context": MAX_STEP_TOKENS}
-    spec = spec.model_copy(update=sizes | {"windows": ()})
+    spec = spec.model_copy(update=sizes | {"windows": (), "quantization": _sampled_formats(memory, layers)})
     layout = Layout(stages=(Stage(layers=stage_layers, tp=degree),) * stages)
     memory = replace(memory, spec=spec)
     fixed_bytes = memory.fixed_bytes(layout)
     page_bytes = sum(map(memory.page_bytes, place(spec, layout)))
     pool_bytes = min(_POOL_BYTES, (memory.available_bytes - fixed_bytes) // 2)
-    pages = min(512, max(64, pool_bytes // page_bytes))
+    pages = min(512, max(*_OUTPUT_ROWS, pool_bytes // page_bytes))
     if isinstance(memory, GPUMemory):
         pages = 0
         with suppress(InvalidRequest):

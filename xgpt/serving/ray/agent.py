@@ -15,7 +15,7 @@ from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.checkpoints.locate import locate
 from xgpt.core.device import GPU, Device
 from xgpt.core.errors import Error, InvalidRequest, name_of
-from xgpt.core.model import DType
+from xgpt.core.formats import DType, Quantization
 from xgpt.core.record import Record
 from xgpt.core.settings import Settings
 from xgpt.serving.executor.fork_server import fork_server
@@ -38,6 +38,7 @@ class Findings(Record):
     device: Device  # the part of the CPU that Ray has reserved
     gpus: tuple[GPU, ...]
     dtype: DType
+    quantization: Quantization | None
     is_torch: bool  # the CPU runs torch's kernels, whose KV pages have another layout than those of the native ones
     page_tokens: int
     available_bytes: int  # of the machine, or of its fullest GPU
@@ -97,6 +98,7 @@ class Agent:
             device=runtime.device,
             gpus=runtime.gpus,
             dtype=runtime.dtype,
+            quantization=runtime.spec.quantization,
             is_torch=not runtime.gpus and runtime.kernels.library is None,
             page_tokens=self._memory.page_tokens,
             available_bytes=self._memory.available_bytes,

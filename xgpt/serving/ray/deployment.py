@@ -3,21 +3,25 @@
 import logging
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
+from pathlib import Path
 
 from xgpt.core.device import Kernels
 from xgpt.core.errors import InvalidRequest
+from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Pins
 from xgpt.core.topology import SpreadMemory
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.network import NetworkProfile, network_costs
+from xgpt.planning.costs.profile import Profile
 from xgpt.planning.online.advisor import nearest_plan
 from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.planning.search.shapes import shapes
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import Choices, choices_of, no_layout_error
 from xgpt.serving.deployment.local import Deployment, check_profile
+from xgpt.serving.ray.agent import Findings
 from xgpt.serving.ray.launcher import RayLauncher, RayRuntime
 from xgpt.serving.ray.roster import Member, Roster
 
@@ -28,6 +32,9 @@ class RayDeployment(Deployment):
     """Represents a deployment on several machines, the set of which may change while it serves."""
 
     memory: SpreadMemory
+
+    def _profiles_in(self, path: Path) -> list[Profile]:
+        return [machine.profile for machine in read_stored(NetworkProfile, path).machines]
 
     def _set_up_devices(self, *, weights: bool) -> None:
         # `use_machines` may drop the pinned values and the stored schedule, and later restore them from here.
@@ -88,6 +95,10 @@ class RayDeployment(Deployment):
             self.schedule = None
             self.choices = self._find_choices()
 
+    def _spec_on(self, findings: Findings) -> ModelSpec:
+        """Returns the model in the formats in which a machine holds it."""
+        return self.checkpoint.spec.model_copy(update={"quantization": findings.quantization})
+
     def _memory_of(self, members: Sequence[Member]) -> SpreadMemory:
         first = members[0].findings
         worker_machines = []
@@ -99,7 +110,7 @@ class RayDeployment(Deployment):
                 worker_machines.append(index)
                 worker_bytes.append(member.findings.available_bytes // sharing_workers)
         return SpreadMemory(
-            self.checkpoint.spec,
+            self._spec_on(first),
             first.dtype,
             first.page_tokens,
             available_bytes=sum(worker_bytes),
@@ -112,7 +123,7 @@ class RayDeployment(Deployment):
     def _runtime_of(self, members: Sequence[Member]) -> RayRuntime:
         first = members[0].findings
         return RayRuntime(
-            spec=self.checkpoint.spec,
+            spec=self._spec_on(first),
             checkpoint=self.checkpoint.path,
             dtype=first.dtype,
             device=first.device,

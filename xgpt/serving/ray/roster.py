@@ -80,6 +80,7 @@ class Roster:
         agent_settings = {
             "devices": "cuda" if self._on_gpus else "cpu",
             "dtype": settings.dtype,
+            "quantization": settings.quantization,
             "model": str(checkpoint.path) if is_local_model else settings.model,  # each machine downloads a hub id
         }
         self._look_arguments = {
@@ -133,6 +134,8 @@ class Roster:
             raise InvalidRequest(f"of {hosts}, only one has the native kernels; install xgpt with a C compiler on both")
         if member.findings.dtype != first.findings.dtype:
             raise InvalidRequest(f"{hosts} would use {first.findings.dtype} and {member.findings.dtype}; give --dtype")
+        if member.findings.quantization != first.findings.quantization:
+            raise InvalidRequest(f"of {hosts}, only one would expand the quantized weights; give --dtype")
 
     def measure(self, new_members: Sequence[Member], *, fresh: bool = False) -> None:
         """Profiles these members in parallel, and times all links to and from them.

@@ -1,0 +1,197 @@
+/* The product of quantized rows with one panel of a quantized matrix.
+ *
+ * With few rows, each tile unpacks the weights as it goes: it is "fused". With more, the panel is unpacked a slab of lines
+ * at a time, which all tiles then read from the L1 cache. The arithmetic is the same either way, so a row's result does
+ * not depend on its batch. */
+#include "code_cursor.h"
+
+#define SLAB_LINES 16
+#define FUSED_HEIGHT (SHORT_SUMS ? 6 : 4) /* the most rows in a fused tile */
+#define PREFETCH_LINES 24                 /* a fused tile prefetches codes this many lines before their use */
+
+typedef struct {
+    _Alignas(64) ivec codes[SLAB_LINES * (SHORT_SUMS ? 2 * QUADS : QUADS)][2]; /* quads, or pairs of wide codes */
+    LineScales scales[SLAB_LINES];
+} Slab;
+
+/* One tile of rows, and the lines that it is multiplied by. */
+typedef struct {
+    vec (*sums)[2], (*offset_sums)[2]; /* [rows][PANEL]: what the codes contribute, and what the offsets do */
+    const int16_t *x;                  /* [line][PAIR_ROWS][LINE] */
+    const float *line_sums;            /* [line][PAIR_ROWS], or null if the matrix has no offsets */
+    long lines;
+    const Cursor *cursor; /* at the tile's first line if it is fused, and otherwise at the next slab's */
+    const Slab *slab;
+    long first_plane, end_plane; /* the planes of the next slab that this tile prefetches */
+} CodeTile;
+
+INLINE void unpack_form(Slab *restrict slab, Cursor *moved, long lines, const int form) {
+    const int vectors = vectors_of(form);
+    Cursor cursor = *moved;
+    for (long line = 0; line < lines; line++, cursor.codes += WORD_BYTES) {
+        LineScales scales = next_scales(&cursor, form);
+        for (int half = 0; half < 2; half++) {
+            for (int span = 0; span < spans_of(form); span++) slab->scales[line].scales[span][half] = scales.scales[span][half];
+            slab->scales[line].offsets[half] = scales.offsets[half];
+        }
+#pragma GCC unroll 16
+        for (int nth = 0; nth < vectors; nth++)
+#pragma GCC unroll 2
+            for (int half = 0; half < 2; half++) slab->codes[line * vectors + nth][half] = load_codes(&cursor, form, nth, half);
+    }
+    *moved = cursor;
+}
+
+/* Fills the slab with the cursor's next lines. */
+static void unpack_slab(Slab *slab, Cursor *cursor, long lines) {
+    switch (stored_form(cursor->q)) {
+        case LEVELS: unpack_form(slab, cursor, lines, LEVELS); break;
+        case 4: unpack_form(slab, cursor, lines, 4); break;
+        case 5: unpack_form(slab, cursor, lines, 5); break;
+        case 6: unpack_form(slab, cursor, lines, 6); break;
+        case 8: unpack_form(slab, cursor, lines, 8); break;
+    }
+}
+
+INLINE void prefetch_word(const char *word) {
+    __builtin_prefetch(word, 0, 2);
+    if (WORD_BYTES > 64) __builtin_prefetch(word + 64, 0, 2);
+}
+
+/* Adds the products of a line's nth vector of codes to a sum. The sum of wide codes has no start, which saves a step. */
+INLINE ivec add_products(ivec sum, ivec codes, ivec inputs, const int form, const int nth) {
+    if (!is_wide_form(form)) return add_quads(sum, codes, inputs);
+    return nth ? add_pairs(sum, codes, inputs) : multiply_pairs(codes, inputs);
+}
+
+/* Sums one span's products as integers. `low` and `high` are for the panel's first and last LANES columns. */
+INLINE void sum_span(ivec *low, ivec *high, const ByteLine *x, const Cursor *cursor, const ivec (*unpacked)[2],
+                     const int span, const int rows, const int form) {
+    const int steps = vectors_of(form) / spans_of(form);
+#pragma GCC unroll 12
+    for (int r = 0; r < rows; r++) low[r] = high[r] = splat_word(x[r].starts + span);
+#pragma GCC unroll 16
+    for (int nth = span * steps; nth < (span + 1) * steps; nth++) {
+        ivec left = is_unpacked(form) ? (ivec)unpacked[nth][0] : (ivec)load_codes(cursor, form, nth, 0);
+        ivec right = is_unpacked(form) ? (ivec)unpacked[nth][1] : (ivec)load_codes(cursor, form, nth, 1);
+#pragma GCC unroll 12
+        for (int r = 0; r < rows; r++) {
+            ivec inputs = splat_word((const int32_t *)(x + r) + nth); /* a quad of int8 inputs, or a pair of int16 */
+            low[r] = add_products(low[r], left, inputs, form, nth);
+            high[r] = add_products(high[r], right, inputs, form, nth);
+        }
+    }
+}
+
+/* An offset is the same for all of a line's weights, so it multiplies the sum of the line's inputs. */
+INLINE void add_offsets(vec (*restrict sums)[2], const vec *restrict offsets, const float *restrict line_sums, const int rows) {
+#pragma GCC unroll 12
+    for (int r = 0; r < rows; r++)
+        for (int half = 0; half < 2; half++) sums[r][half] += offsets[half] * line_sums[r];
+}
+
+/* Adds the tile's product to its sums. This is inlined with constant `rows` and `form`, so that the integer sums stay in
+ * registers. */
+INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restrict offset_sums)[2], const int rows,
+                      const int form) {
+    const int planes = is_unpacked(form) ? 0 : planes_of(form);
+    const int spans = spans_of(form);
+    const ByteLine *x = (const ByteLine *)tile.x;
+    Cursor cursor = *tile.cursor;
+    for (long line = 0; line < tile.lines; line++, x += PAIR_ROWS, cursor.codes += WORD_BYTES) {
+#pragma GCC unroll 8
+        for (int plane = 0; plane < planes; plane++)
+            prefetch_word(cursor.codes + plane * cursor.plane_bytes + PREFETCH_LINES * WORD_BYTES);
+        for (long plane = tile.first_plane; is_unpacked(form) && plane < tile.end_plane; plane++)
+            prefetch_word(cursor.codes + plane * cursor.plane_bytes);
+
+        LineScales own_scales;
+        const LineScales *scales = is_unpacked(form) ? tile.slab->scales + line : &own_scales;
+#pragma GCC unroll 2
+        for (int span = 0; span < spans; span++) {
+            ivec low[PAIR_ROWS], high[PAIR_ROWS];
+            sum_span(low, high, x, &cursor, tile.slab->codes + line * vectors_of(form), span, rows, form);
+            if (!is_unpacked(form) && !span) own_scales = next_scales(&cursor, form);
+#pragma GCC unroll 12
+            for (int r = 0; r < rows; r++) {
+                ivec factor = splat_word(x[r].factors + span);
+                sums[r][0] += scales->scales[span][0] * (is_wide_form(form) ? to_floats(low[r]) : apply_factor(low[r], factor));
+                sums[r][1] += scales->scales[span][1] * (is_wide_form(form) ? to_floats(high[r]) : apply_factor(high[r], factor));
+            }
+            if (rows > 1) __asm__("" ::: "memory"); /* keeps the float sums in memory, which leaves the others room */
+        }
+        if (!is_unpacked(form) && tile.line_sums)
+            add_offsets(offset_sums, own_scales.offsets, tile.line_sums + line * PAIR_ROWS, rows);
+    }
+    for (long line = 0; is_unpacked(form) && tile.line_sums && line < tile.lines; line++)
+        add_offsets(offset_sums, tile.slab->scales[line].offsets, tile.line_sums + line * PAIR_ROWS, rows);
+}
+
+/* These macros expand to a function for each number of rows, with one code_tile for each form that so many rows use. */
+#define CODE_TILE(n, name)     if (form == name) code_tile(*tile, tile->sums, tile->offset_sums, n, name);
+#define TILE_FUNCTION(n)     static __attribute__((noinline)) void tile_of_##n(const CodeTile *tile, int form) {         if (n <= FUSED_HEIGHT) { CODE_TILE(n, LEVELS) CODE_TILE(n, 4) CODE_TILE(n, 5) CODE_TILE(n, 6) CODE_TILE(n, 8) }         if (n <= PAIR_ROWS) { CODE_TILE(n, SLAB_OF_SPANS) }         if (n <= PAIR_ROWS && SHORT_SUMS) { CODE_TILE(n, SLAB_OF_LINES) CODE_TILE(n, SLAB_OF_WIDE) }     }
+TILE_FUNCTION(1) TILE_FUNCTION(2) TILE_FUNCTION(3) TILE_FUNCTION(4) TILE_FUNCTION(5) TILE_FUNCTION(6)
+TILE_FUNCTION(7) TILE_FUNCTION(8) TILE_FUNCTION(9) TILE_FUNCTION(10) TILE_FUNCTION(11) TILE_FUNCTION(12)
+
+static void (*const tile_functions[])(const CodeTile *, int) = {
+    tile_of_1, tile_of_2, tile_of_3, tile_of_4,  tile_of_5,  tile_of_6,
+    tile_of_7, tile_of_8, tile_of_9, tile_of_10, tile_of_11, tile_of_12,
+};
+
+/* Multiplies every tile by the same lines. `tile` is the first, and `depth` the number of lines in a whole panel. */
+INLINE void multiply_tiles(CodeTile tile, long rows, long height, long depth, int form, long planes_per_tile) {
+    for (long r = 0; r < rows; r += height) {
+        /* Each tile prefetches its share of the next slab, so that memory and arithmetic are both kept busy. */
+        tile.first_plane = tile.end_plane;
+        tile.end_plane = min_long(tile.cursor->q->bits, tile.end_plane + planes_per_tile);
+        tile_functions[min_long(height, rows - r) - 1](&tile, form);
+        tile.sums += height;
+        tile.offset_sums += height;
+        tile.x += depth * PAIR_ROWS * LINE;
+        if (tile.line_sums) tile.line_sums += depth * PAIR_ROWS;
+    }
+}
+
+void multiply_codes(vec sums[][2], const Matrix *matrix, long panel, const int16_t *lines, const float *line_sums,
+                    long rows, long height) {
+    const Quantization *q = matrix->quantization;
+    Slab slab;
+    Cursor cursor = open_panel(matrix, panel);
+    _Alignas(64) vec offset_sums[rows][2];
+    CodeTile tile = {sums, offset_sums, lines, has_offsets(q) ? line_sums : NULL, matrix->depth, &cursor, &slab};
+    memset(sums, 0, sizeof offset_sums);
+    if (has_offsets(q)) memset(offset_sums, 0, sizeof offset_sums);
+
+    long max_fused_rows = q->bits == 5 || q->bits == 6 ? 6 : 8; /* beyond these, a slab was measured to be faster */
+    if (rows <= max_fused_rows && height <= FUSED_HEIGHT) {
+        multiply_tiles(tile, rows, height, matrix->depth, stored_form(q), 0);
+    } else {
+        long planes_per_tile = divide_up(q->bits, divide_up(rows, height));
+        for (long first = 0; first < matrix->depth; first += SLAB_LINES) {
+            tile.lines = min_long(SLAB_LINES, matrix->depth - first);
+            tile.x = lines + first * PAIR_ROWS * LINE;
+            if (tile.line_sums) tile.line_sums = line_sums + first * PAIR_ROWS;
+            unpack_slab(&slab, &cursor, tile.lines);
+            multiply_tiles(tile, rows, height, matrix->depth, slab_form(q), planes_per_tile);
+        }
+    }
+    for (long r = 0; has_offsets(q) && r < rows; r++)
+        for (int half = 0; half < 2; half++) sums[r][half] += offset_sums[r][half];
+}
+
+void dequantize_output(const Matrix *matrix, long output, float *y) {
+    const Quantization *q = matrix->quantization;
+    int half = output % PANEL / LANES;
+    int lane = output % LANES;
+    Slab slab;
+    Cursor cursor = open_panel(matrix, output / PANEL);
+    for (long line = 0; line < matrix->depth; line++) {
+        unpack_slab(&slab, &cursor, 1);
+        float offset = has_offsets(q) ? slab.scales->offsets[half][lane] : 0;
+        for (int i = 0; i < LINE; i++) {
+            uint32_t word = slab.codes[is_wide(q) ? i / 2 : i / 4][half][lane];
+            int code = is_wide(q) ? (int16_t)(word >> i % 2 * 16) : (int8_t)((word >> i % 4 * 8) - unpacked_middle(q));
+            *y++ = slab.scales->scales[i / summed_inputs(q)][half][lane] * code + offset;
+        }
+    }
+}
