@@ -136,6 +136,7 @@ class Measure(Record):
     rows: int
     count: int = 1
     context: int = 1
+    only_attention: bool = False  # the rest of a layer is left out
 
 
 class Ready(Record):

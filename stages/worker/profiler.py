@@ -1,6 +1,7 @@
 """Times a loaded stage's layers, output head and hand-over, for the planner's cost model."""
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -15,7 +16,8 @@ from xgpt.stages.model.transformer import Stack
 from xgpt.transport.stage_messages import EncoderOutput, Forward, Measure, Measured
 
 _WARM_UP_S = 0.005  # how long calls are repeated before a measurement
-_MEASURE_S = 0.04  # a measurement ends after this much time, or at one of the two limits below
+_LONG_CALL_S = 0.01  # a call that takes this long needs no warm-up
+_MEASURE_S = 0.025  # a measurement ends after this much time, or at one of the two limits below
 _MAX_CALLS = 48
 _MAX_FUSED_LAYERS = 4 * _MAX_CALLS
 
@@ -39,13 +41,13 @@ class Profiler:
         """Returns the mean time of one layer, of the output head, or of one layer's share of a hand-over.
 
         The first calls after idling wake threads and refill caches, which a serving worker never has to do. So they
-        are discarded, unless one call alone takes as long as a whole measurement.
+        are discarded, unless one call alone takes so long that this does not show.
         """
         runner = self._runner
         x = runner.backend.staging.upload(torch.randn(order.rows * order.count, runner.spec.hidden).numpy())
         step = self._make_step(order)
         warm_up = self._time(order, step, x, _WARM_UP_S)
-        if self._all_workers_agree(warm_up.dense_s + warm_up.attention_s < _MEASURE_S):
+        if self._all_workers_agree(warm_up.dense_s + warm_up.attention_s < _LONG_CALL_S):
             return self._time(order, step, x, _MEASURE_S)
         return warm_up
 
@@ -84,9 +86,11 @@ class Profiler:
             return self._time_calls(sample, duration_s, before_call=partial(_evict_caches, stack, x))
         if order.part == "handover":
             return self._time_calls(self._make_handover(step), duration_s, layers_per_call=len(stack.layers))
+        timed_attends: list[Attend] = [partial(self._timed_attend, attend) for attend in attends]
+        if order.only_attention:
+            return self._time_calls(self._make_attention(stack, x, timed_attends), duration_s)
         if stack.fused:
             return self._time_fused(stack.fused, len(stack.layers), x, attends, duration_s)
-        timed_attends: list[Attend] = [partial(self._timed_attend, attend) for attend in attends]
         return self._time_calls(partial(self._run_next_layer, stack, x, timed_attends), duration_s)
 
     def _timed_attend(self, attend: Attend, site: AttentionSite, qkv: Tensor) -> Tensor:
@@ -96,6 +100,22 @@ class Profiler:
     def _run_next_layer(self, stack: Stack, x: Tensor, attends: list[Attend]) -> None:
         stack.layers[self._next_layer % len(stack.layers)](x, attends)
         self._next_layer += 1
+
+    def _make_attention(self, stack: Stack, x: Tensor, attends: list[Attend]) -> Callable[[], None]:
+        """Returns a function that runs the next layer's attention alone, on made-up queries, keys and values."""
+        heads = stack.heads
+        widths = [(heads.queries + 2 * heads.kv) * heads.size, heads.queries * heads.size]  # cross-attention has no KV
+        inputs = [
+            x.repeat(1, math.ceil(width / x.shape[1]))[:, :width].contiguous() for width in widths[: len(attends)]
+        ]
+
+        def run() -> None:
+            site = stack.layers[self._next_layer % len(stack.layers)].site
+            self._next_layer += 1
+            for attend, qkv in zip(attends, inputs, strict=True):
+                attend(site, qkv)
+
+        return run
 
     def _make_handover(self, step: Forward) -> Callable[[], object]:
         """Returns a function that does the computation of one hand-over, without sending anything."""
@@ -124,7 +144,10 @@ class Profiler:
         group = self._runner.group
         total_s = 0.0
         calls = 0
-        while self._all_workers_agree(total_s < duration_s and calls < _MAX_CALLS):
+        deadline_s = time.monotonic() + 2 * duration_s  # for when `before_call` takes longer than the call
+        while self._all_workers_agree(
+            not calls or (total_s < duration_s and calls < _MAX_CALLS and time.monotonic() < deadline_s)
+        ):
             for _ in range(self._total_watch.calls_per_reading):
                 if before_call:
                     before_call()

@@ -227,6 +227,8 @@ def run(flags: argparse.Namespace) -> int:
         deployment = open_deployment(settings, weights=True)
         prompts = _prompts_in(file, deployment)
         model = deployment.checkpoint.path.name
+        if settings.quantization:
+            model += f" with --quantization {settings.quantization}"
         digests = _digests(prompts, results, receipt, model)
         done = len(results.ids)
         if not digests:

@@ -129,12 +129,18 @@ def load(path: str) -> ctypes.CDLL:
     library.arg_max.argtypes = [pointer, pointer, pointer, c_long]
     library.look_up.argtypes = [pointer, pointer, pointer, c_long]
     library.norm.argtypes = [pointer, pointer, pointer, c_long]
-    library.quantize_rows.argtypes = [pointer, c_long, c_long, pointer, pointer]
+    library.repack_as_int16.argtypes = [pointer, c_long, pointer, c_int]
     library.repack_codes.argtypes = [pointer, c_long, pointer, c_long, pointer, c_long, c_int]
     library.round_weights.argtypes = [pointer, c_long, c_long, c_int, c_int, c_int, *[pointer] * 5]
     library.attention.argtypes = [pointer, pointer, pointer, pointer, c_int]
     library.run_blocks.argtypes = [pointer, c_long, pointer, pointer, pointer, c_long, pointer, c_long, pointer]
-    for function in (library.look_up, library.norm, library.quantize_rows, library.round_weights, library.help_forever):
+    for function in (
+        library.look_up,
+        library.norm,
+        library.repack_as_int16,
+        library.round_weights,
+        library.help_forever,
+    ):
         function.restype = None
     return library
 

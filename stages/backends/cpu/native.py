@@ -22,7 +22,7 @@ from xgpt.stages.backends.cpu.binding import (
     StorageType,
 )
 from xgpt.stages.backends.cpu.operations import NativeAttend, NativeLayers, NativeLinear, NativeNorm, tensor_address
-from xgpt.stages.backends.cpu.packing import WeightPacker
+from xgpt.stages.backends.cpu.packing import WeightPacker, readable_floats
 from xgpt.stages.backends.interface import Attend, Block, FusedLayers, Heads, Linear, Norm
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
@@ -96,9 +96,7 @@ class NativeBackend(TorchBackend):
         return NativeLinear(self._library, layer, referenced)
 
     def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
-        if weight.dtype not in (torch.float16, torch.bfloat16):
-            weight = weight.float()
-        weight = weight.contiguous()
+        weight, storage = readable_floats(weight.contiguous())
         outputs, inputs = weight.shape
         lines = ceil_div(inputs, LINE)
         groups = ceil_div(inputs, format.group)
@@ -109,7 +107,6 @@ class NativeBackend(TorchBackend):
             torch.empty(outputs, lines, dtype=torch.int8),
             torch.empty(outputs, lines, dtype=torch.uint8),
         ]
-        storage = StorageType[str(weight.dtype).removeprefix("torch.").upper()]
         addresses = [result.data_ptr() for result in results]
         refits = REFITS[format.bits]
         self._library.round_weights(weight.data_ptr(), outputs, inputs, storage, format.bits, refits, *addresses)

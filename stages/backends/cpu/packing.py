@@ -23,7 +23,6 @@ from xgpt.stages.backends.quantized import IQ4_LEVELS, QuantizedMatrix, Weight
 
 _ARENA_BYTES = 2**28  # address space for weights is reserved in pieces of at least this size
 _ALIGNMENT_BYTES = 64  # each packed matrix begins on a cache line
-_QUANTIZE_ROWS = 64  # this many rows are quantized at once, so that the intermediate copies stay in cache
 _PLANE_GAP_BYTES = 7 * 64  # without it, the planes of a matrix whose sizes are powers of two share their cache sets
 _IQ4_LEVELS = torch.tensor(IQ4_LEVELS, dtype=torch.int8)
 
@@ -35,6 +34,14 @@ class PackedMatrix(NamedTuple):
     referenced: list[object]
 
 
+def readable_floats(matrix: Tensor) -> tuple[Tensor, StorageType]:
+    """Returns the matrix with contiguous rows of a type that the kernels read, and that type."""
+    if matrix.dtype not in (torch.float16, torch.bfloat16):
+        matrix = matrix.float()
+    storage = StorageType[str(matrix.dtype).removeprefix("torch.").upper()]
+    return matrix if matrix.stride(1) == 1 else matrix.contiguous(), storage
+
+
 class WeightPacker:
     """Packs matrices, (outputs, inputs), into an arena, where they share huge pages and lie in the order of use.
 
@@ -44,46 +51,51 @@ class WeightPacker:
 
     def __init__(self, library: ctypes.CDLL, dtype: DType) -> None:
         self._library = library
+        self._columns: int = library.panel_columns()
         self._dtype = dtype
         self._free = torch.empty(0, dtype=torch.uint8)  # the unused rest of the arena
 
     def pack(self, weights: Sequence[Weight], bias: Tensor | None, *, gated: bool) -> PackedMatrix:
         """Packs weights that are stored alike as one matrix, one below the other."""
         parts = 2 if gated else 1
-        if floats := [weight for weight in weights if isinstance(weight, Tensor)]:
-            packed = self._pack_unquantized(torch.cat(floats) if len(floats) > 1 else floats[0], parts)
-        else:
+        floats = [weight for weight in weights if isinstance(weight, Tensor)]
+        if not floats:
             packed = self._pack_quantized([weight for weight in weights if isinstance(weight, QuantizedMatrix)], parts)
-        packed_bias = None if bias is None else self._pack_columns(bias[:, None], torch.float32, parts)
+        elif self._dtype != "float32" and self._library.has_fast_int16():
+            packed = self._pack_int16(floats, parts)
+        else:
+            panels = self._pack_columns(floats, getattr(torch, self._dtype), parts)
+            inputs = panels.shape[1]
+            storage = StorageType[self._dtype.upper()]
+            packed = PackedMatrix(MatrixStruct(panels.data_ptr(), inputs=inputs, depth=inputs, dtype=storage), [panels])
+        packed_bias = None if bias is None else self._pack_columns([bias[:, None]], torch.float32, parts)
         packed.struct.bias = tensor_address(packed_bias)
         packed.struct.outputs = sum(map(len, weights)) // parts
         packed.struct.gated = gated
         packed.referenced.append(packed_bias)
         return packed
 
-    def _pack_unquantized(self, matrix: Tensor, parts: int) -> PackedMatrix:
-        if self._dtype != "float32" and self._library.has_fast_int16():
-            storage = StorageType.INT16
-            panels, scales = self._pack_int16(matrix, parts)
-        else:
-            storage = StorageType[self._dtype.upper()]
-            panels = self._pack_columns(matrix, getattr(torch, self._dtype), parts)
-            scales = None
+    def _pack_int16(self, matrices: Sequence[Tensor], parts: int) -> PackedMatrix:
+        if len({matrix.dtype for matrix in matrices}) > 1:
+            matrices = [matrix.float() for matrix in matrices]
+        readable, storages = zip(*map(readable_floats, matrices), strict=True)
+        rows = self._row_addresses(readable, parts)
+        inputs = matrices[0].shape[1]
+        pairs = math.ceil(inputs / LINE) * LINE // 2
+        weights = self._allocate(rows.numel() * pairs * 4)
+        scales = self._allocate(rows.numel() * 4)
         struct = MatrixStruct(
-            weights=panels.data_ptr(),
-            scales=tensor_address(scales),
-            inputs=matrix.shape[1],
-            depth=panels.shape[1],
-            dtype=storage,
+            weights.data_ptr(), scales.data_ptr(), inputs=inputs, depth=pairs // STREAMS, dtype=StorageType.INT16
         )
-        return PackedMatrix(struct, [panels, scales])
+        self._library.repack_as_int16(ctypes.byref(struct), len(rows), rows.data_ptr(), storages[0])
+        return PackedMatrix(struct, [weights, scales])
 
     def _pack_quantized(self, matrices: Sequence[QuantizedMatrix], parts: int) -> PackedMatrix:
         first = matrices[0]
         format = first.format
         lines = math.ceil(first.columns / LINE)
         factors = {
-            name: self._pack_columns(torch.cat([matrix.factors()[name] for matrix in matrices]), tensor.dtype, parts)
+            name: self._pack_columns([matrix.factors()[name] for matrix in matrices], tensor.dtype, parts)
             for name, tensor in first.factors().items()
         }
         quantization = QuantizationStruct(
@@ -100,72 +112,43 @@ class WeightPacker:
             quantization=ctypes.addressof(quantization), order=tensor_address(first.order), inputs=first.columns
         )
         if format.codes == "float8":
-            weights = self._pack_columns(torch.cat([matrix.float8_codes() for matrix in matrices]), torch.uint8, parts)
+            weights = self._pack_columns([matrix.float8_codes() for matrix in matrices], torch.uint8, parts)
             struct.weights, struct.depth, struct.dtype = weights.data_ptr(), first.columns, StorageType.FLOAT8
         else:
-            panels, _, columns = factors["scales"].shape
-            quantization.plane_bytes = panels * lines * columns * 4 + _PLANE_GAP_BYTES
+            rows = self._row_addresses([matrix.data for matrix in matrices], parts)
+            quantization.plane_bytes = rows.numel() * lines * 4 + _PLANE_GAP_BYTES
             weights = self._allocate(format.bits * quantization.plane_bytes)
             struct.weights, struct.depth, struct.dtype = weights.data_ptr(), lines, StorageType.CODES
-            self._repack_codes(struct, matrices, parts)
+            self._repack_codes(struct, rows, first)
         return PackedMatrix(struct, [weights, quantization, factors, first.order])
 
-    def _repack_codes(self, struct: MatrixStruct, matrices: Sequence[QuantizedMatrix], parts: int) -> None:
-        """Fills the struct's weights. The kernel reads each row where it is, even in a mapped file."""
-        first = matrices[0]
-        row_addresses = torch.cat(
-            [matrix.data.data_ptr() + matrix.data.stride(0) * torch.arange(len(matrix)) for matrix in matrices]
-        )
-        columns = self._library.panel_columns()
-        by_column = torch.zeros(math.ceil(len(row_addresses) / columns), 1, columns, dtype=torch.int64)
-        _fill_parts(by_column, row_addresses[:, None], parts)
-        fields = (BitFieldStruct * len(first.fields))()
-        for field, (positions, width) in zip(fields, first.fields, strict=True):
+    def _repack_codes(self, struct: MatrixStruct, rows: Tensor, layout: QuantizedMatrix) -> None:
+        """Fills the struct's weights from rows that are stored like those of `layout`."""
+        fields = (BitFieldStruct * len(layout.fields))()
+        for field, (positions, width) in zip(fields, layout.fields, strict=True):
             field.positions, field.width = positions.data_ptr(), width
+        row_bytes = layout.data.shape[1]
         status = self._library.repack_codes(
-            ctypes.byref(struct),
-            len(by_column),
-            by_column.data_ptr(),
-            first.data.shape[1],
-            fields,
-            len(fields),
-            first.is_signed,
+            ctypes.byref(struct), len(rows), rows.data_ptr(), row_bytes, fields, len(fields), layout.is_signed
         )
         check_status(status)
 
-    def _pack_columns(self, matrix: Tensor, dtype: torch.dtype, parts: int) -> Tensor:
-        """Returns the matrix in `dtype`, as (panels, inputs, columns)."""
-        panels = self._allocate_panels(len(matrix) // parts, matrix.shape[1], dtype, parts)
-        _fill_parts(panels, matrix, parts)
+    def _row_addresses(self, matrices: Sequence[Tensor], parts: int) -> Tensor:
+        """Returns the address of each panel column's row, or 0. So C reads a row where it is, even in a mapped file."""
+        addresses = torch.cat(
+            [matrix.data_ptr() + matrix.stride(0) * matrix.itemsize * torch.arange(len(matrix)) for matrix in matrices]
+        )
+        panels = torch.zeros(math.ceil(len(addresses) / self._columns), 1, self._columns, dtype=torch.int64)
+        _fill_panels(panels, addresses[:, None], parts)
         return panels
 
-    def _pack_int16(self, matrix: Tensor, parts: int) -> tuple[Tensor, Tensor]:
-        """Quantizes the matrix to int16, and returns its panels and the packed scale of each output.
-
-        The panels are a (panels, depth, STREAMS, columns) view, in which one int32 holds two adjacent inputs.
-        """
-        inputs = matrix.shape[1]
-        pairs_per_row = math.ceil(inputs / LINE) * LINE // 2
-        scales = torch.empty(len(matrix), 1)
-        pairs = torch.empty(_QUANTIZE_ROWS, pairs_per_row, dtype=torch.int32)
-        memory = self._allocate_panels(len(matrix) // parts, pairs_per_row, torch.int32, parts)
-        panel_count, _, columns = memory.shape
-        panels = memory.view(STREAMS, panel_count, -1, columns).permute(1, 2, 0, 3)
-        by_part = zip(panels.chunk(parts, dim=3), matrix.chunk(parts), scales.chunk(parts), strict=True)
-        for target, part, part_scales in by_part:
-            for first_row in range(0, len(part), _QUANTIZE_ROWS):
-                rows = part[first_row : first_row + _QUANTIZE_ROWS].float().contiguous()
-                row_scales = part_scales[first_row:]
-                self._library.quantize_rows(rows.data_ptr(), len(rows), inputs, pairs.data_ptr(), row_scales.data_ptr())
-                first_panel = first_row // target.shape[3]
-                _fill_panels(target[first_panel:], pairs[: len(rows)])
-        return panels, self._pack_columns(scales, torch.float32, parts)
-
-    def _allocate_panels(self, outputs: int, depth: int, dtype: torch.dtype, parts: int) -> Tensor:
-        """Returns zeroed (panels, depth, columns), with room for `outputs` outputs of each part."""
-        columns = self._library.panel_columns()
-        shape = torch.Size([math.ceil(outputs / (columns // parts)), depth, columns])
-        return self._allocate(shape.numel() * dtype.itemsize).view(dtype)[: shape.numel()].view(shape)
+    def _pack_columns(self, matrices: Sequence[Tensor], dtype: torch.dtype, parts: int) -> Tensor:
+        """Returns the matrices, one below the other, in `dtype` and as (panels, inputs, columns)."""
+        matrix = torch.cat(list(matrices)) if len(matrices) > 1 else matrices[0]
+        shape = torch.Size([math.ceil(len(matrix) / self._columns), matrix.shape[1], self._columns])
+        panels = self._allocate(shape.numel() * dtype.itemsize).view(dtype)[: shape.numel()].view(shape)
+        _fill_panels(panels, matrix, parts)
+        return panels
 
     def _allocate(self, size_bytes: int) -> Tensor:
         """Returns zeroed bytes, directly after the previous allocation if the arena has room."""
@@ -177,16 +160,12 @@ class WeightPacker:
         return allocated
 
 
-def _fill_parts(panels: Tensor, matrix: Tensor, parts: int) -> None:
+def _fill_panels(panels: Tensor, matrix: Tensor, parts: int) -> None:
+    """Copies (outputs, inputs) into zeroed (panels, inputs, columns)."""
     for target, part in zip(panels.chunk(parts, dim=2), matrix.chunk(parts), strict=True):
-        _fill_panels(target, part)
-
-
-def _fill_panels(panels: Tensor, matrix: Tensor) -> None:
-    """Copies (outputs, inputs) into zeroed (panels, inputs, columns). The panels' inputs may span two axes."""
-    _, *input_shape, columns = panels.shape
-    full_panels, remainder = divmod(len(matrix), columns)
-    full_rows = full_panels * columns
-    panels[:full_panels] = matrix[:full_rows].reshape(full_panels, columns, *input_shape).movedim(1, -1)
-    if remainder:
-        panels[full_panels, ..., :remainder] = matrix[full_rows:].reshape(remainder, *input_shape).movedim(0, -1)
+        _, inputs, columns = target.shape
+        full_panels, remainder = divmod(len(part), columns)
+        full_rows = full_panels * columns
+        target[:full_panels] = part[:full_rows].reshape(full_panels, columns, inputs).transpose(1, 2)
+        if remainder:
+            target[full_panels, :, :remainder] = part[full_rows:].T

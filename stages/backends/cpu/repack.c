@@ -1,6 +1,6 @@
-/* Packs a checkpoint's codes into planes, wherever its format keeps their bits. codes.h describes the result.
+/* Packs a checkpoint's rows into panels: floats as INT16, and codes into the planes that codes.h describes.
  *
- * The rows of LANES outputs are first laid side by side, so that one vector instruction moves a code of each. */
+ * The rows of LANES outputs are first laid side by side, so that one vector instruction moves a value of each. */
 #include "codes.h"
 
 typedef struct {
@@ -69,4 +69,38 @@ int repack_codes(const Matrix *matrix, long panels, const char *const *rows, lon
     if (!job.scratch) return -1;
     parallel(repack_panel, &job, panels);
     return 0;
+}
+
+typedef struct {
+    const Matrix *matrix;
+    long panels;
+    const char *const *rows;
+    int dtype;
+} Int16Job;
+
+static void quantize_panel(const void *context, long panel, int thread) {
+    (void)thread;
+    const Int16Job *job = context;
+    const Matrix matrix = *job->matrix;
+    long itemsize = bytes_of(job->dtype);
+    long whole = matrix.inputs / LANES * LANES;
+    float weights[whole + LANES];
+    int16_t quantized[pad_to_line(matrix.inputs)];
+    for (long column = 0; column < PANEL; column++) {
+        const char *row = job->rows[panel * PANEL + column];
+        if (!row) continue;
+        char tail[LANES * 4] = {0};
+        memcpy(tail, row + whole * itemsize, (matrix.inputs - whole) * itemsize);
+        for (long i = 0; i <= whole; i += LANES) *(vec *)(weights + i) = widen(i < whole ? row + i * itemsize : tail, job->dtype);
+        ((float *)matrix.scales)[panel * PANEL + column] = quantize_row(weights, matrix.inputs, quantized, LINE);
+        for (long stream = 0; stream < STREAMS; stream++) {
+            char *pairs = (char *)matrix.weights + ((stream * job->panels + panel) * matrix.depth * PANEL + column) * 4;
+            for (long i = 0; i < matrix.depth; i++) memcpy(pairs + i * PANEL * 4, quantized + 2 * (i * STREAMS + stream), 4);
+        }
+    }
+}
+
+/* Fills the zeroed weights and scales of an INT16 matrix. `rows` is as in repack_codes(), and has floats of `dtype`. */
+void repack_as_int16(const Matrix *matrix, long panels, const char *const *rows, int dtype) {
+    parallel(quantize_panel, &(Int16Job){matrix, panels, rows, dtype}, panels);
 }

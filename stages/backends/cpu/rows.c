@@ -79,11 +79,5 @@ float quantize_row(const float *x, long width, int16_t *lines, long stride) {
     return scale;
 }
 
-/* Quantizes weights, [rows][width]. `quantized` is [rows][width padded to whole lines], and `scales` is [rows]. */
-void quantize_rows(const float *x, long rows, long width, int16_t *quantized, float *scales) {
-    for (long row = 0; row < rows; row++)
-        scales[row] = quantize_row(x + row * width, width, quantized + row * pad_to_line(width), LINE);
-}
-
 /* Returns whether this build multiplies int16 faster than floats, so that 16-bit weights should be stored as INT16. */
 int has_fast_int16(void) { return LANES >= 8; }

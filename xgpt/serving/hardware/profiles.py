@@ -56,7 +56,7 @@ class ProfileCache:
         is_incomplete = any(set(needed) - known.get(workers, {}).keys() for workers, needed in degrees.items())
         if fresh or is_incomplete:
             log.info("profiling %s with the %s kernels", self.identity["device"], self._runtime.kernels.name)
-            with progress_bar("profiling") as progress:
+            with progress_bar("profiling", logged=True) as progress:
                 measured = uvloop.run(profiling.measure_splits(self._runtime, self._memory, degrees, progress))
             known = merge_splits(known, measured)
             self._known = known

@@ -17,7 +17,7 @@ from xgpt.core.layout import Layout, Stage, place, stage_workers
 from xgpt.core.memory import GPUMemory, Memory, Pool
 from xgpt.core.request import Request
 from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
-from xgpt.core.tensors import tensors, whole
+from xgpt.core.tensors import layer_pieces, tensors, whole
 from xgpt.core.units import format_bytes
 from xgpt.planning.costs.model import all_reduces_per_layer
 from xgpt.planning.costs.profile import Times
@@ -26,11 +26,15 @@ from xgpt.serving.head.head import Head
 from xgpt.serving.host.tasks import first_of
 from xgpt.transport.stage_messages import Done, Measure, Measured
 
-METHOD = 6  # part of the cache key: raise it when a change in Python code changes the times
+METHOD = 7  # part of the cache key: raise it when a change in Python code changes the times
 
 ROUNDS = 3  # every point is measured this often
-_WEIGHT_BYTES = 2**29  # enough layers to overflow any cache, as the whole model does
+# Enough layers are loaded to overflow the cache, as the whole model does. A machine with more cores has more cache.
+_WEIGHT_BYTES_PER_THREAD = 2**25
+_MIN_WEIGHT_BYTES = 2**28
+_MAX_WEIGHT_BYTES = 2**29
 _POOL_BYTES = 2**28
+_LOADING_SHARE = 0.25  # of the progress bar
 _DECODE_POINTS = [  # requests, context
     *[(1, 64), (2, 512), (3, 128), (4, 256), (6, 1024), (8, 128), (12, 512)],
     *[(16, 256), (24, 64), (32, 256), (48, 128), (64, 64)],
@@ -39,6 +43,13 @@ _ENCODE_POINTS = [(1, 96), (2, 64), (1, 256), (1, 512), (4, 256)]  # requests, p
 _OUTPUT_ROWS = [1, 4, 8, 16, 48, 96]
 _HANDOVER_TOKENS = [32, 256]
 _TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, prompt length, output length
+# A model is heavy if the loaded layers have more than this many weights for each core. Its arithmetic then grows in
+# step with the tokens long before the largest points, and dwarfs the gaps between steps. So those points are spared.
+_HEAVY_WEIGHTS_PER_THREAD = 2**26
+_HEAVY_DENSE_TOKENS = (*range(1, 33), 128)  # at other points, only the attention is timed
+_HEAVY_ENCODE_POINTS = [(1, 32), (2, 64), (1, 256), (1, 512), (2, 256)]
+_HEAVY_OUTPUT_ROWS = [1, 4, 8, 32]
+_HEAVY_TURN_POINTS = [(1, 1, 6), (4, 1, 3), (1, 24, 1)]  # measured in the first round only
 # A GPU's times are flat up to far larger steps, so the slope beyond must be measured too.
 _GPU_PAGES = 256
 _GPU_DECODE_POINTS = [(16, 2048), (64, 1024), (128, 512), (256, 256)]
@@ -64,28 +75,37 @@ def without_drift(samples: Mapping[PointKey, Sequence[float]]) -> dict[PointKey,
 class _Measurements:
     """Collects the times of one split of the cores, at one tensor-parallel degree."""
 
-    def __init__(self, workers: Workers) -> None:
+    def __init__(self, workers: Workers, is_heavy: bool) -> None:
         self._workers = workers
         self._layout = workers.layout
         self._pool = workers.pool
         self._stages = range(len(self._layout.stages))
         self._times: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
-        self.samples: list[Sample] = [
+        self._is_heavy = is_heavy
+
+    def samples(self) -> list[Sample]:
+        """Returns the calls that measure all points in all rounds."""
+        is_heavy = self._is_heavy
+        encode_points = _HEAVY_ENCODE_POINTS if is_heavy else _ENCODE_POINTS
+        one_round: list[Sample] = [
             *(partial(self._layer, "decode", rows, 1, context) for rows, context in _DECODE_POINTS),
-            *(partial(self._layer, "encode", rows, length, length) for rows, length in _ENCODE_POINTS),
-            *(partial(self._output, rows) for rows in _OUTPUT_ROWS),
+            *(partial(self._layer, "encode", rows, length, length) for rows, length in encode_points),
+            *(partial(self._output, rows) for rows in (_HEAVY_OUTPUT_ROWS if is_heavy else _OUTPUT_ROWS)),
             *(partial(self._handover, tokens) for tokens in _HANDOVER_TOKENS),
-            *(partial(self._overheads, *point) for point in _TURN_POINTS),
         ]
-        if workers.runtime.gpus:
+        if is_heavy:
+            return one_round * ROUNDS + [partial(self._overheads, *point) for point in _HEAVY_TURN_POINTS]
+        one_round += [partial(self._overheads, *point) for point in _TURN_POINTS]
+        if self._workers.runtime.gpus:
             pages = self._pool.pages
-            self.samples += [
+            one_round += [
                 *(partial(self._layer, "decode", n, 1, context) for n, context in _GPU_DECODE_POINTS if n <= pages),
                 *(partial(self._layer, "encode", rows, length, length) for rows, length in _GPU_ENCODE_POINTS),
                 *(partial(self._output, rows) for rows in _GPU_OUTPUT_ROWS if rows <= pages),
                 *(partial(self._handover, tokens) for tokens in _GPU_HANDOVER_TOKENS),
                 *(partial(self._overheads, *point) for point in _GPU_TURN_POINTS if 2 * point[0] <= pages),
             ]
+        return one_round * ROUNDS
 
     async def _measure(self, order: Measure, stages: range) -> list[Measured]:
         for stage in stages:
@@ -96,7 +116,9 @@ class _Measurements:
     async def _layer(self, phase: Literal["encode", "decode"], rows: int, tokens: int, context: int) -> None:
         """Times one layer on all workers at once, since in service they share the memory's bandwidth too."""
         context = min(context, self._pool.pages // rows * self._pool.page_tokens)
-        replies = await self._measure(Measure(part=phase, rows=rows, count=tokens, context=context), self._stages)
+        only_attention = self._is_heavy and rows * tokens not in _HEAVY_DENSE_TOKENS
+        order = Measure(part=phase, rows=rows, count=tokens, context=context, only_attention=only_attention)
+        replies = await self._measure(order, self._stages)
         # Where the workers differ, the pipeline runs at the pace of the slowest.
         gpu_names = {gpu.name for gpu in self._workers.runtime.gpus}
         kinds = len(gpu_names) or len({device.threads for device in self._workers.devices})
@@ -104,8 +126,9 @@ class _Measurements:
         has_encoder = self._workers.spec.encoder_layers > 0
         encoding = phase == "encode"
         dense = "encoder_dense" if has_encoder and encoding else "dense"
-        self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
         self._times[phase][rows, context].append(typical([reply.attention_s for reply in replies]))
+        if not only_attention:
+            self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
         if sync_s := typical([reply.sync_s for reply in replies]):
             self._times["sum"][rows * tokens].append(sync_s / all_reduces_per_layer(has_encoder, encoding))
 
@@ -167,6 +190,22 @@ class _TestModel:
     needed_bytes: int
 
 
+def _layers_to_load(runtime: Runtime, memory: Memory) -> int:
+    """Returns how many decoder layers overflow the cache, together with as many of any encoder's."""
+    weight_bytes = min(_MAX_WEIGHT_BYTES, max(_MIN_WEIGHT_BYTES, _WEIGHT_BYTES_PER_THREAD * runtime.device.threads))
+    stacks = 2 if runtime.spec.encoder_layers else 1
+    return min(
+        runtime.spec.layers,
+        math.ceil((_MAX_WEIGHT_BYTES if runtime.gpus else weight_bytes) / memory.layer_bytes / stacks),
+    )
+
+
+def _is_heavy(runtime: Runtime, memory: Memory) -> bool:
+    layer_weights = sum(piece.size for piece in layer_pieces(runtime.spec, whole(runtime.spec).shard).values())
+    weights = _layers_to_load(runtime, memory) * layer_weights
+    return not runtime.gpus and weights > _HEAVY_WEIGHTS_PER_THREAD * runtime.device.threads
+
+
 def _sampled_formats(memory: Memory, count: int) -> Quantization | None:
     """Returns the formats of a model with only `count` layers, which has large and small ones in the same shares."""
     spec = memory.spec
@@ -186,8 +225,7 @@ def _sampled_formats(memory: Memory, count: int) -> Quantization | None:
 def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _TestModel:
     spec = runtime.spec
     stages = split // degree
-    stacks = 2 if spec.encoder_layers else 1
-    stage_layers = max(1, min(spec.layers, math.ceil(_WEIGHT_BYTES / memory.layer_bytes / stacks)) // stages)
+    stage_layers = max(1, _layers_to_load(runtime, memory) // stages)
     layers = stage_layers * stages
     sizes = {"layers": layers, "encoder_layers": layers if spec.encoder_layers else 0, "context": MAX_STEP_TOKENS}
     spec = spec.model_copy(update=sizes | {"windows": (), "quantization": _sampled_formats(memory, layers)})
@@ -209,20 +247,23 @@ def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _T
     )
 
 
-async def _measure_in_turns(models: Sequence[_TestModel], advance: Callable[[float], object]) -> list[Times]:
+async def _measure_in_turns(
+    models: Sequence[_TestModel], is_heavy: bool, advance: Callable[[float], object]
+) -> list[Times]:
     """Starts workers for all the models, and measures each point on one model after the other."""
     async with AsyncExitStack() as stack:
-        measurements = [
-            _Measurements(
-                await stack.enter_async_context(start_workers(model.runtime, model.layout, model.pool, model.split))
+        measurements = []
+        for model in models:
+            workers = await stack.enter_async_context(
+                start_workers(model.runtime, model.layout, model.pool, model.split)
             )
-            for model in models
-        ]
-        points = list(zip(*(measurement.samples for measurement in measurements), strict=True)) * ROUNDS
+            measurements.append(_Measurements(workers, is_heavy))
+            advance(_LOADING_SHARE)
+        points = list(zip(*(measurement.samples() for measurement in measurements), strict=True))
         for point in points:
             for sample in point:
                 await sample()
-                advance(1 / len(points))
+                advance((1 - _LOADING_SHARE) / len(points))
         return [measurement.result() for measurement in measurements]
 
 
@@ -244,6 +285,8 @@ async def measure_splits(
         progress(done)
 
     for group in [models] if together else [[model] for model in models]:
-        for model, times in zip(group, await _measure_in_turns(group, advance), strict=True):
+        for model, times in zip(
+            group, await _measure_in_turns(group, _is_heavy(runtime, memory), advance), strict=True
+        ):
             splits[model.split][model.layout.stages[0].tp] = times
     return dict(splits)

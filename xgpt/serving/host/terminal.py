@@ -90,9 +90,10 @@ def set_up_process() -> None:
 
 
 @contextmanager
-def progress_bar(title: str, *, shown: bool = True) -> Iterator[Callable[[float], None]]:
+def progress_bar(title: str, *, shown: bool = True, logged: bool = False) -> Iterator[Callable[[float], None]]:
     """Shows a progress bar if standard error is a terminal, and yields a function that takes the fraction done.
 
+    With `logged`, each quarter is written to the log where there is no terminal.
     The bar is redrawn only by that function, because a refresh timer would disturb measurements.
     """
     console = Console(stderr=True)
@@ -104,6 +105,8 @@ def progress_bar(title: str, *, shown: bool = True) -> Iterator[Callable[[float]
         def update(fraction_done: float) -> None:
             nonlocal drawn_percent
             percent = int(100 * fraction_done)
+            if logged and disable and 0 < percent < 100 and percent // 25 > max(drawn_percent, 0) // 25:
+                logging.getLogger(__name__).info("%s: %d%%", title, percent)
             if percent != drawn_percent:
                 drawn_percent = percent
                 bar.update(task, completed=percent, refresh=True)
