@@ -9,7 +9,7 @@ export HF_HUB_DISABLE_TELEMETRY := 1
 # pip compiles nothing, so without its cache every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint race benchmark
+.PHONY: demo test test-all lint compare race benchmark
 
 demo: .venv/installed $(MODEL)/config.json
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
@@ -24,6 +24,9 @@ lint: .venv/installed
 	$(BIN)/mypy tools --exclude tools/peers
 	$(BIN)/mypy tools/peers --ignore-missing-imports --follow-imports skip
 	$(BIN)/lint-imports --no-logo
+
+compare: .venv/installed
+	$(BIN)/python tools/compare.py $(or $(PROMPTS),$(error name Spec-Bench's question.jsonl, as in: make compare PROMPTS=question.jsonl)) $(FLAGS)
 
 race: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/race.py .models/benchmark $(FLAGS)

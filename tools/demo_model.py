@@ -20,16 +20,16 @@ FILES = (
 )
 
 
-def download(target: Path) -> None:
+def download(target: Path, hub_id: str = HUB_ID, revision: str | None = REVISION) -> None:
     """Downloads the publisher's files into the folder `target`."""
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     from huggingface_hub import hf_hub_download
 
     for name in FILES:
         try:
-            hf_hub_download(HUB_ID, name, revision=REVISION, local_dir=target)
+            hf_hub_download(hub_id, name, revision=revision, local_dir=target)
         except Exception as error:  # the hub library, its HTTP client and the file system each raise their own types
-            sys.exit(f"could not download {name} of {HUB_ID}: {error}")
+            sys.exit(f"could not download {name} of {hub_id}: {error}")
 
 
 def fetch(target: Path) -> None:

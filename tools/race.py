@@ -1,4 +1,4 @@
-"""Benchmarks xgpt against other engines (the peers), on the same requests and cores. Run it on an idle machine.
+"""Benchmarks xgpt against other engines (the peers) at 16 bits, on random tokens. Run it on an idle machine.
 
 The peers are installed from PyPI into .peers/, which takes 15 GB. docs/performance.md describes the method.
 """
@@ -15,7 +15,7 @@ from comparison.catalog import CTRANSLATE2, LLAMACPP, OPENVINO, TRANSFORMERS, VL
 from comparison.limit import highest_rates, measure_peaks
 from comparison.peers import PEERS_FOLDER, Peer, PeerFailed
 from comparison.runs import BenchmarkJob, JobRunner, Journal
-from comparison.sweep import Cell, ConcurrencySweep, RoundResult, Tuning, tune
+from comparison.sweep import Cell, ConcurrencySweep, Tuning, run_round, tune
 from measurement.commands import xgpt_json
 
 import xgpt
@@ -90,25 +90,13 @@ class EngineComparison:
         tight = sweep.bounded("tight bound", anchor=4)
         return [single_stream, tight, middle, unbounded]
 
-    def _run_round(self, cell: Cell, round_index: int) -> RoundResult:
-        """Runs the cell's job on xgpt and on the best peer. The two take turns at going first."""
-        assert cell.best_peer
-        label = f"round {round_index + 1}, {cell.title}"
-        peer_goes_first = round_index % 2 == 1
-        if peer_goes_first:
-            peer_result = self._runner.run_peer(label, cell.job, cell.best_peer)
-        xgpt_result = self._runner.run_xgpt(label, cell.job, cell.bound_s, single_stream=cell.single_stream)
-        if not peer_goes_first:
-            peer_result = self._runner.run_peer(label, cell.job, cell.best_peer)
-        return RoundResult(xgpt_result, peer_result)
-
     def run_suite(self, suite: Suite) -> list[Cell]:
         """Returns the suite's cells with all their results."""
         cells = self._sweep_peers(suite)
         self._runner.journal.get_or_measure(f"profile; {suite.model.name}", lambda: _refresh_profile(suite.model))
         for round_index in range(self._rounds):
             for cell in cells:
-                cell.rounds.append(self._run_round(cell, round_index))
+                cell.rounds.append(run_round(self._runner, cell, round_index))
         return cells
 
 

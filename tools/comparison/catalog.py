@@ -4,7 +4,7 @@ from pathlib import Path
 
 from gguf_export import write_gguf
 
-from comparison.peers import TORCH_REQUIREMENT, Peer, PeerSettings
+from comparison.peers import RUNNERS_FOLDER, TORCH_REQUIREMENT, Peer, PeerSettings
 
 _HAS_BFLOAT16 = "bf16" in Path("/proc/cpuinfo").read_text()
 
@@ -16,7 +16,12 @@ def _convert_for_openvino(peer: Peer, model: Path, target: Path, weight_type: st
 
 
 def _convert_for_llamacpp(peer: Peer, model: Path, target: Path, weight_type: str) -> None:
-    write_gguf(model, target, weight_type)
+    if weight_type.startswith("Q"):
+        source = peer.converted_model(model, "BF16")
+        peer.call("python", RUNNERS_FOLDER / "quantize_llamacpp.py", source, target, weight_type)
+    else:
+        # Of the benchmarks' models, those with a tokenizer are all SmolLM2.
+        write_gguf(model, target, weight_type, "smollm" if (model / "tokenizer.json").exists() else None)
 
 
 def _convert_for_ctranslate2(peer: Peer, model: Path, target: Path, weight_type: str) -> None:

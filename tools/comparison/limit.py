@@ -45,7 +45,7 @@ def _compile_loops() -> ctypes.CDLL:
     return loops
 
 
-def measure_peaks() -> PeakRates:
+def measure_peaks(attempts: int = _ATTEMPTS) -> PeakRates:
     """Returns the best rates of several attempts on all cores at once.
 
     The three loops take turns, so that one slow period of the machine cannot spoil all attempts at one rate.
@@ -74,7 +74,7 @@ def measure_peaks() -> PeakRates:
             total_rate(lambda core: loops.read_memory(buffers[core].ctypes.data, buffers.shape[1])),
         )
 
-    return highest_rates(attempt() for _ in range(_ATTEMPTS))
+    return highest_rates(attempt() for _ in range(attempts))
 
 
 def highest_rates(attempts: Iterable[PeakRates]) -> PeakRates:

@@ -3,8 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from demo_model import download
+
 MODELS_FOLDER = Path(__file__).parents[2] / ".models"
 T5_HUB_ID = "google-t5/t5-small"
+SMOLLM_SIZES = ("135M", "360M", "1.7B")
 _TINYLLAMA_SIZES = {  # the shape of TinyLlama 1.1B
     "hidden_size": 2048,
     "intermediate_size": 5632,
@@ -12,6 +15,14 @@ _TINYLLAMA_SIZES = {  # the shape of TinyLlama 1.1B
     "num_key_value_heads": 4,
     "num_attention_heads": 32,
 }
+
+
+def prepare_smollm(size: str) -> Path:
+    """Returns the folder of SmolLM2's chat model of this size, which is downloaded from its publisher on first use."""
+    folder = MODELS_FOLDER / f"SmolLM2-{size}-Instruct"
+    if not (folder / "config.json").exists():
+        download(folder, f"HuggingFaceTB/{folder.name}", revision=None)
+    return folder
 
 
 def prepare_1b_model() -> Path:

@@ -17,7 +17,7 @@ from xgpt.serving.host.machine import usable_device
 
 PEERS_FOLDER = Path(__file__).parents[2] / ".peers"  # holds the peers' environments, converted models and logs
 TORCH_REQUIREMENT = "torch==2.13.0"
-_RUNNERS_FOLDER = Path(__file__).parents[1] / "peers"
+RUNNERS_FOLDER = Path(__file__).parents[1] / "peers"
 _OFFLINE_VARIABLES = {
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "HF_HUB_OFFLINE": "1",
@@ -86,7 +86,7 @@ class Peer:
         stamp = self.folder / "installed"
         if stamp.exists() and stamp.read_text().split() == list(self.packages):
             return
-        print(f"race: installing {self.title} into {self.folder}", file=sys.stderr, flush=True)
+        print(f"installing {self.title} into {self.folder}", file=sys.stderr, flush=True)
         self.call(sys.executable, "-m", "venv", self.folder, isolated=False)
         pip = [self.folder / "bin" / "python", "-m", "pip"]
         if TORCH_REQUIREMENT in self.packages:
@@ -96,7 +96,7 @@ class Peer:
         self.call(*pip, "uninstall", "--yes", "torchvision", "torchaudio", "torchcodec", isolated=False)
         stamp.write_text(" ".join(self.packages))
 
-    def _converted_model(self, model: Path, weight_type: str) -> Path:
+    def converted_model(self, model: Path, weight_type: str) -> Path:
         """Returns the model in the peer's format. A conversion is reused until the source's weights change."""
         if not self.convert:
             return model
@@ -116,8 +116,8 @@ class Peer:
         """Starts the peer's runner in a process group of its own, and kills that group on exit."""
         options = {"threads": usable_device().threads, **settings}
         weight_type = options.pop("weights", "")
-        options["model"] = str(self._converted_model(model.resolve(), weight_type))
-        runner = _RUNNERS_FOLDER / f"run_{self.name}.py"
+        options["model"] = str(self.converted_model(model.resolve(), weight_type))
+        runner = RUNNERS_FOLDER / f"run_{self.name}.py"
         with (
             self.log.open("a") as log,
             subprocess.Popen(
@@ -144,19 +144,9 @@ class PeerProcess:
     peer: Peer
     process: "subprocess.Popen[str]"
 
-    def run(
-        self,
-        requests: list[tuple[list[int], int]],
-        concurrency: int,
-        timeout_s: float = math.inf,
-        bound_s: float = math.inf,
-    ) -> Any:
-        """Runs a job, and returns the driver's reply. Each request is a prompt and its forced output length.
-
-        Between jobs the peer's processes are suspended, because some engines spin while they wait.
-        """
+    def _ask(self, job: dict[str, Any]) -> Any:
+        """Returns the driver's reply. Between jobs the peer is suspended, because some engines spin while they wait."""
         process = self.process
-        job = {"requests": requests, "concurrency": concurrency, "most_s": timeout_s, "bound_s": bound_s}
         assert process.stdin
         assert process.stdout
         try:
@@ -166,8 +156,25 @@ class PeerProcess:
             os.killpg(process.pid, signal.SIGSTOP)
         except (OSError, ValueError):
             raise PeerFailed(f"{self.peer.title} has ended; see {self.peer.log}") from None
+        return reply
+
+    def run(
+        self,
+        requests: list[tuple[list[int], int]],
+        concurrency: int,
+        timeout_s: float = math.inf,
+        bound_s: float = math.inf,
+        follows: dict[int, int] | None = None,
+    ) -> Any:
+        """Runs a job, and returns the driver's reply. Each request is a prompt and its forced output length."""
+        job = {"requests": requests, "concurrency": concurrency, "most_s": timeout_s, "bound_s": bound_s}
+        reply = self._ask(job | {"follows": list((follows or {}).items())})
         for request_id, tokens in reply["outputs"]:
             _, output_tokens = requests[request_id]
             if len(tokens) != output_tokens:
                 raise PeerFailed(f"{self.peer.title} did not keep to the forced lengths")
         return reply
+
+    def save_logits(self, texts: list[list[int]], path: Path) -> bool:
+        """Writes the logits at every position of the texts to a .npy file. Returns False if the peer gives none out."""
+        return bool(self._ask({"texts": texts, "path": str(path)})["saved"])

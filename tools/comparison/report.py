@@ -17,7 +17,7 @@ from xgpt.core.units import figure
 SuiteCells = Sequence[tuple[str, Cell]]  # cells, each with the name of its suite
 
 
-def _markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     rule = ["---"] * len(header)
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
 
@@ -39,7 +39,7 @@ def _rounds_within_bound(cell: Cell) -> str:
     return f"{xgpt_rounds} / {peer_rounds} of {len(cell.rounds)}"
 
 
-def _rounds_table(cells: SuiteCells) -> str:
+def rounds_table(cells: SuiteCells) -> str:
     """Returns the table of xgpt against each cell's best peer."""
     rows = []
     for suite, cell in cells:
@@ -56,7 +56,7 @@ def _rounds_table(cells: SuiteCells) -> str:
             ]
         )
     header = ["Cell", "Best peer", "Its requests/s", "xgpt's", "Ratio", "Rounds within the bound, xgpt / peer"]
-    return _markdown_table(header, rows)
+    return markdown_table(header, rows)
 
 
 def _best_run_text(cell: Cell, peer_title: str) -> str:
@@ -72,7 +72,7 @@ def _sweep_table(cells: SuiteCells) -> str:
     rows = []
     for suite, cell in cells:
         rows.append([_cell_name(suite, cell), *(_best_run_text(cell, title) for title in peer_titles)])
-    return _markdown_table(["Cell", *peer_titles], rows)
+    return markdown_table(["Cell", *peer_titles], rows)
 
 
 def _limits_table(cells: SuiteCells, peaks: PeakRates) -> str:
@@ -89,7 +89,7 @@ def _limits_table(cells: SuiteCells, peaks: PeakRates) -> str:
             limit_rps = cell.job.count / minimum_time_s(spec, cell.job.lengths, peaks, int16=int16)
             row.append(f"{figure(limit_rps)}: {_xgpt_median_rps(cell) / limit_rps:.0%}")
         rows.append(row)
-    return _markdown_table(["No bound", "In float32", "With 16-bit matrices"], rows)
+    return markdown_table(["No bound", "In float32", "With 16-bit matrices"], rows)
 
 
 def markdown_tables(cells_by_suite: Mapping[str, Sequence[Cell]], peaks: PeakRates) -> str:
@@ -103,7 +103,7 @@ def markdown_tables(cells_by_suite: Mapping[str, Sequence[Cell]], peaks: PeakRat
     return "\n".join(
         [
             "Measured in alternating rounds: medians, and in brackets min to max.\n",
-            _rounds_table(cells),
+            rounds_table(cells),
             "The sweep: each peer's best requests/s, and in brackets how many at once. A dash is far behind.\n",
             _sweep_table(cells),
             peaks_line,

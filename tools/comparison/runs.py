@@ -85,7 +85,7 @@ class Journal:
         if name not in self._values_by_name:
             values = measure()
             self._values_by_name[name] = values
-            print(f"race: {name}: {', '.join(f'{value:.3g}' for value in values)}", file=sys.stderr, flush=True)
+            print(f"{name}: {', '.join(f'{value:.3g}' for value in values)}", file=sys.stderr, flush=True)
             with self._path.open("a") as file:
                 print(json.dumps([name, values]), file=file)
         return self._values_by_name[name]
@@ -97,8 +97,10 @@ class JobRunner:
     Each run takes a `label`, which tells it apart in the journal from other runs of the same job and setup.
     """
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, xgpt_settings: dict[str, Any] | None = None) -> None:
+        """`xgpt_settings` are further arguments of `xgpt.start`, which may name another file than a job's model."""
         self.journal = journal
+        self._xgpt_settings = xgpt_settings or {}
         self._processes: dict[str, PeerProcess] = {}
         self._cleanup = ExitStack()
 
@@ -136,7 +138,7 @@ class JobRunner:
         """Runs a job on a new xgpt server. All requests are sent at once, unless `single_stream` is set."""
 
         def measure() -> RunResult:
-            with _start_xgpt(job, bound_s, single_stream) as endpoint:
+            with _start_xgpt(job, bound_s, single_stream, self._xgpt_settings) as endpoint:
                 uvloop.run(_send_job(endpoint, _warm_up_job(job.model), _WARM_UP_CONCURRENCY))
                 return uvloop.run(_send_job(endpoint, job, 1 if single_stream else job.count))
 
@@ -145,7 +147,7 @@ class JobRunner:
 
 
 @contextmanager
-def _start_xgpt(job: BenchmarkJob, bound_s: float, single_stream: bool) -> Iterator[str]:
+def _start_xgpt(job: BenchmarkJob, bound_s: float, single_stream: bool, settings: dict[str, Any]) -> Iterator[str]:
     """Starts a server and yields its endpoint.
 
     The server is planned for the bound and for the job's lengths, on which the peers were tuned too. For a single
@@ -157,7 +159,8 @@ def _start_xgpt(job: BenchmarkJob, bound_s: float, single_stream: bool) -> Itera
             print(f"{prompt_tokens},{output_tokens}", file=trace)
         trace.flush()
         devices = "cpu:1" if single_stream else "cpu"
-        with xgpt.start(job.model, workload=trace.name, latency=bound_s, devices=devices) as client:
+        settings = {"model": job.model} | settings
+        with xgpt.start(**settings, workload=trace.name, latency=bound_s, devices=devices) as client:
             yield client.endpoint
 
 

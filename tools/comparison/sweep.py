@@ -65,7 +65,7 @@ def tune(runner: JobRunner, model: Path, peer: Peer) -> Tuning:
                 results = [runner.run_peer(f"probe {attempt}", job, setup, timeout_s) for attempt in (1, 2)]
                 trials[max_concurrency] += [(result, settings) for result in results]
         except PeerFailed as error:
-            print(f"race: skipping {settings}: {error}", file=sys.stderr)
+            print(f"skipping {settings}: {error}", file=sys.stderr)
         runner.stop_peers()
     if not all(trials.values()):
         raise PeerFailed(f"{peer.title} runs with none of its settings; see {peer.log}")
@@ -190,3 +190,16 @@ class ConcurrencySweep:
         for concurrency in reversed(self._concurrencies()):
             if concurrency < anchor and self._run_under_bound(peer_title, concurrency, bound_s).latency_s <= bound_s:
                 return
+
+
+def run_round(runner: JobRunner, cell: Cell, round_index: int) -> RoundResult:
+    """Runs the cell's job on xgpt and on the best peer. The two take turns at going first."""
+    assert cell.best_peer
+    label = f"round {round_index + 1}, {cell.title}"
+    peer_goes_first = round_index % 2 == 1
+    if peer_goes_first:
+        peer_result = runner.run_peer(label, cell.job, cell.best_peer)
+    xgpt_result = runner.run_xgpt(label, cell.job, cell.bound_s, single_stream=cell.single_stream)
+    if not peer_goes_first:
+        peer_result = runner.run_peer(label, cell.job, cell.best_peer)
+    return RoundResult(xgpt_result, peer_result)

@@ -22,6 +22,10 @@ def resident_bytes(pid: int) -> int:
     return 1024 * _status_field(pid, "VmRSS")
 
 
+def peak_resident_bytes(pid: int) -> int:
+    return 1024 * _status_field(pid, "VmHWM")
+
+
 def count_descriptors(pid: int) -> int:
     """Returns the number of file descriptors that a process has open."""
     return len(list(Path(f"/proc/{pid}/fd").iterdir()))

@@ -11,6 +11,8 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 Finished = list[tuple[int, list[int]]]  # the id and the output tokens of each request that has finished
 
 
@@ -36,26 +38,38 @@ class PeerEngine(Protocol):
 
 
 def run(
-    engine: PeerEngine, requests: list[tuple[list[int], int]], concurrency: int, timeout_s: float, bound_s: float
+    engine: PeerEngine,
+    requests: list[tuple[list[int], int]],
+    concurrency: int,
+    timeout_s: float,
+    bound_s: float,
+    follows: dict[int, int] | None = None,
 ) -> dict[str, Any]:
     """Runs the requests in a closed loop that keeps `concurrency` of them open.
 
     The run is cut off after `timeout_s`, or once a request has been open for `bound_s`. Requests that are still open
     then have a latency in the reply, but no output.
+
+    A request that `follows` another waits for it, and its prompt continues that request's prompt and output.
     """
+    follows = follows or {}
+    prompts = [prompt for prompt, _ in requests]
+    unsent = list(range(len(requests)))
     now_s = started_at_s = time.monotonic()
     added_at_s: dict[int, float] = {}  # for the open requests, oldest first
     latencies_s: list[float] = []
     outputs: dict[int, list[int]] = {}
-    next_id = 0
     while len(outputs) < len(requests):
         oldest_added_at_s = next(iter(added_at_s.values()), now_s)
         if now_s >= min(started_at_s + timeout_s, oldest_added_at_s + bound_s):
             break
-        while len(added_at_s) < concurrency and next_id < len(requests):
-            added_at_s[next_id] = time.monotonic()
-            engine.add(next_id, *requests[next_id])
-            next_id += 1
+        ready = [request_id for request_id in unsent if request_id not in follows or follows[request_id] in outputs]
+        for request_id in ready[: concurrency - len(added_at_s)]:
+            unsent.remove(request_id)
+            if (earlier := follows.get(request_id)) is not None:
+                prompts[request_id] = prompts[earlier] + outputs[earlier] + prompts[request_id]
+            added_at_s[request_id] = time.monotonic()
+            engine.add(request_id, prompts[request_id], requests[request_id][1])
         finished = engine.step()
         now_s = time.monotonic()
         for request_id, tokens in finished:
@@ -66,6 +80,13 @@ def run(
     return {"elapsed_s": now_s - started_at_s, "latencies_s": latencies_s, "outputs": sorted(outputs.items())}
 
 
+def _save_logits(engine: PeerEngine, texts: list[list[int]], path: str) -> dict[str, Any]:
+    """Writes the logits at every position of the texts to a .npy file, if the engine has a method `logits`."""
+    if logits := getattr(engine, "logits", None):
+        np.save(path, np.stack([logits(text) for text in texts]))
+    return {"saved": bool(logits)}
+
+
 def serve(make_engine: Callable[..., PeerEngine]) -> None:
     """Answers jobs until standard input ends. The program's one argument holds `make_engine`'s keywords as JSON."""
     with os.fdopen(os.dup(1), "w", buffering=1) as replies:
@@ -73,5 +94,10 @@ def serve(make_engine: Callable[..., PeerEngine]) -> None:
         engine = make_engine(**json.loads(sys.argv[1]))
         for line in sys.stdin:
             job = json.loads(line)
-            reply = run(engine, job["requests"], job["concurrency"], timeout_s=job["most_s"], bound_s=job["bound_s"])
+            if "texts" in job:
+                reply = _save_logits(engine, job["texts"], job["path"])
+            else:
+                reply = run(
+                    engine, job["requests"], job["concurrency"], job["most_s"], job["bound_s"], dict(job["follows"])
+                )
             print(json.dumps(reply), file=replies)

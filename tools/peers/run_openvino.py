@@ -16,13 +16,15 @@ def _pipeline_inputs(prompt: list[int], output_tokens: int) -> tuple[Any, Any]:
 
 
 class ContinuousBatchingEngine:
-    """Uses OpenVINO's continuous batching, with at most `step_tokens` tokens in a step."""
+    """Uses OpenVINO's continuous batching, with at most `step_tokens` tokens in a step. `cache` is for prefixes."""
 
-    def __init__(self, model: str, properties: dict[str, Any], step_tokens: int) -> None:
+    def __init__(self, model: str, properties: dict[str, Any], step_tokens: int, cache: bool) -> None:
+        self._model = model
+        self._properties = properties
         scheduler = genai.SchedulerConfig()
         scheduler.cache_size = 2  # in GB
         scheduler.max_num_batched_tokens = step_tokens
-        scheduler.enable_prefix_caching = False
+        scheduler.enable_prefix_caching = cache
         self._pipeline = genai.ContinuousBatchingPipeline(model, scheduler, "CPU", properties)
         self._handles: dict[int, Any] = {}  # for the open requests, by request id
         self._pipeline_ids = count()  # unlike request ids, these do not repeat from job to job
@@ -46,6 +48,17 @@ class ContinuousBatchingEngine:
         while self._pipeline.has_non_finished_requests():
             self._pipeline.step()
 
+    def logits(self, text: list[int]) -> Any:
+        """Runs the model itself, since the pipeline gives out no logits."""
+        compiled = openvino.Core().compile_model(f"{self._model}/openvino_model.xml", "CPU", self._properties)
+        tokens = np.array([text], np.int64)
+        inputs = {
+            "input_ids": tokens,
+            "attention_mask": np.ones_like(tokens),
+            "position_ids": np.arange(len(text))[None],
+        }
+        return compiled(inputs | {"beam_idx": np.zeros(1, np.int32)})["logits"][0]
+
 
 class StatefulEngine:
     """Uses OpenVINO's stateful pipeline, which runs one request at a time."""
@@ -66,15 +79,14 @@ class StatefulEngine:
         self._waiting.clear()
 
 
-def make_engine(model: str, threads: int, precision: str, step_tokens: int = 0) -> PeerEngine:
-    """Returns the batching engine, or the stateful one if `step_tokens` is 0."""
-    properties = {
-        "INFERENCE_PRECISION_HINT": precision,
-        "KV_CACHE_PRECISION": "bf16" if precision == "bf16" else "f16",  # OpenVINO's default has only 8 bits
-        "INFERENCE_NUM_THREADS": threads,
-    }
+def make_engine(model: str, threads: int, precision: str, step_tokens: int = 0, cache: bool = False) -> PeerEngine:
+    """Returns the batching engine, or the stateful one if `step_tokens` is 0. The precision "default" sets no type."""
+    properties: dict[str, Any] = {"INFERENCE_NUM_THREADS": threads}
+    if precision != "default":
+        properties["INFERENCE_PRECISION_HINT"] = precision
+        properties["KV_CACHE_PRECISION"] = "bf16" if precision == "bf16" else "f16"  # the default has only 8 bits
     if step_tokens:
-        return ContinuousBatchingEngine(model, properties, step_tokens)
+        return ContinuousBatchingEngine(model, properties, step_tokens, cache)
     return StatefulEngine(model, properties)
 
 

@@ -10,14 +10,16 @@ from vllm.sampling_params import RequestOutputKind
 class VLLMEngine:
     """Steps vLLM's engine directly. `threads` is unused, because vLLM reads its threads from the environment."""
 
-    def __init__(self, model: str, threads: int, dtype: str, eager: bool) -> None:
+    def __init__(
+        self, model: str, threads: int, dtype: str, eager: bool, context: int = 1024, cache: bool = False
+    ) -> None:
         self._llm = LLM(
             model,
             dtype=dtype,
             enforce_eager=eager,
-            max_model_len=1024,
+            max_model_len=context,
             max_num_seqs=256,
-            enable_prefix_caching=False,  # the cache would remember earlier runs of the same job
+            enable_prefix_caching=cache,  # only for jobs that never repeat
             skip_tokenizer_init=True,
         )
         self._request_ids: dict[str, int] = {}  # for the open requests, by their id in vLLM

@@ -25,7 +25,7 @@
 #define TILE_ROWS 6
 #endif
 
-/* Runs one of VNNI's instructions. With its intrinsic, GCC 12 copies each sum; that form is only for emulation. */
+/* Runs one of VNNI's instructions. With its intrinsic, GCC 12 copies each sum, so only the tests' emulation uses that. */
 #ifndef DOT_PRODUCT
 #define DOT_PRODUCT(instruction, intrinsic, sum, a, b) ({ __asm__(instruction " %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b)); sum; })
 #endif

@@ -1,10 +1,6 @@
 """Every native build that this processor runs, against the torch reference."""
 
-import os
-import shutil
-import tempfile
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -13,14 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.families import random_model
+from tests.kernels import NATIVE_BUILDS, library
 from tests.support import sight_changes, tiny_spec
 from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.core.device import Device
 from xgpt.core.memory import Pool
 from xgpt.core.tensors import whole
-from xgpt.serving.hardware.kernels import native_kernels
 from xgpt.stages.backends.batch import make_batch
-from xgpt.stages.backends.cpu import binding
 from xgpt.stages.backends.cpu.native import NativeBackend
 from xgpt.stages.backends.interface import AttentionSite, Heads
 from xgpt.stages.backends.kv import KVPool
@@ -30,21 +24,9 @@ from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Forward
 
-pytestmark = pytest.mark.parametrize("build", native_kernels(), ids=lambda kernels: kernels.name)
+pytestmark = pytest.mark.parametrize("build", NATIVE_BUILDS)
 dtypes = st.sampled_from(["float32", "float16", "bfloat16"])
 threads = st.sampled_from([1, 3])
-
-
-@cache
-def library(path, threads):
-    """Loads a copy of the library, because each copy has a thread pool of its own."""
-    with tempfile.NamedTemporaryFile(suffix=".so") as copy:
-        loaded = binding.load(shutil.copy(path, copy.name))
-        allowed = os.sched_getaffinity(0)
-        binding.start_threads(loaded, Device(processors=(sorted(allowed) * threads)[:threads], threads=threads))
-        os.sched_setaffinity(0, allowed)
-        loaded.file = os.dup(copy.fileno())  # or the next copy may get this inode, and count as loaded
-    return loaded
 
 
 @settings(max_examples=120)
@@ -61,7 +43,7 @@ def test_linear(build, dtype, threads, sizes, activation, switches):
     weight = (torch.randn(outputs * (1 + gated), inputs) / inputs**0.5).to(getattr(torch, dtype))
     bias = torch.randn(len(weight)) if has_bias else None
     x, residual = 2 * torch.randn(rows, inputs), torch.randn(rows, outputs) if has_residual else None
-    native = NativeBackend(library(build.library, threads), dtype).linear(weight, bias, activation, gated)
+    native = NativeBackend(library(build, threads), dtype).linear(weight, bias, activation, gated)
     expected = TorchBackend("float32").linear(weight, bias, activation, gated)(x, residual)
     tolerance = 1e-4 if dtype == "float32" else 6e-3 * (1 + 3 * gated)
     torch.testing.assert_close(native(x, residual), expected, rtol=tolerance, atol=tolerance)
@@ -74,7 +56,7 @@ def test_arg_max_takes_the_first_of_a_tie_and_reports_rows_that_are_not_finite(b
     weight = -torch.ones(333, 2)
     weight[[70, 71, 300]] = -0.5  # and the panel's padding of zeros must not win
     x = torch.tensor([[1, 1], [torch.nan, 1], [-torch.inf, 1], [0, 0]])
-    linear = NativeBackend(library(build.library, threads), dtype).linear(weight)
+    linear = NativeBackend(library(build, threads), dtype).linear(weight)
     assert linear.arg_max(x)[:, 0].tolist() == [70, -1, -1, 0]
 
 
@@ -85,7 +67,7 @@ def test_int16_sums_never_overflow(build, width, scale, outliers):
     weight = torch.stack([torch.ones(width), torch.randn(width).sign(), torch.randn(width)])
     weight[:, :outliers] *= 1000
     weight = weight.half().float()
-    linear = NativeBackend(library(build.library, 1), "float16").linear(weight)
+    linear = NativeBackend(library(build, 1), "float16").linear(weight)
     for sign in (scale, -scale):
         torch.testing.assert_close(linear(sign * weight).diag(), sign * weight.square().sum(1), rtol=1e-2, atol=0)
 
@@ -94,7 +76,7 @@ def test_int16_sums_never_overflow(build, width, scale, outliers):
 @pytest.mark.parametrize("family", ["qwen3", "gpt2"])
 def test_fused_layers_equal_the_layers_one_by_one(build, tmp_path, family, dtype):
     random_model(family).save_pretrained(tmp_path)
-    checkpoint, backend = open_checkpoint(tmp_path), NativeBackend(library(build.library, 3), dtype)
+    checkpoint, backend = open_checkpoint(tmp_path), NativeBackend(library(build, 3), dtype)
     spec = checkpoint.spec
     stage = StageRunner(spec, backend, checkpoint_weights(checkpoint), whole(spec), Pool(8, 32), Group())
     chunks = {"starts": [0, 0, 0], "counts": [70, 1, 33], "tables": [[5, 1, 2], [0], [7, 3]]}
@@ -108,7 +90,7 @@ def test_fused_layers_equal_the_layers_one_by_one(build, tmp_path, family, dtype
 @pytest.mark.parametrize("activation", ["silu", "gelu_tanh", "gelu"])
 def test_activations_stay_right_far_from_zero(build, activation):
     x, weight = torch.tensor([[-1e9], [-500.0], [-88.0], [-20], [0.0], [88.0], [500.0]]), torch.ones(1, 1)
-    native = NativeBackend(library(build.library, 1), "float32").linear(weight, None, activation)
+    native = NativeBackend(library(build, 1), "float32").linear(weight, None, activation)
     torch.testing.assert_close(native(x), TorchBackend("float32").linear(weight, None, activation)(x))
 
 
@@ -116,7 +98,7 @@ def test_activations_stay_right_far_from_zero(build, activation):
 def test_16_bit_weights_of_every_size_are_read(build, dtype):
     values = torch.arange(-(2**15), 2**15).to(torch.int16).view(getattr(torch, dtype))
     weight = values[values.float().abs() < 1e18][:, None]
-    linear = NativeBackend(library(build.library, 1), dtype).linear(weight)
+    linear = NativeBackend(library(build, 1), dtype).linear(weight)
     torch.testing.assert_close(linear(torch.ones(1, 1))[0], weight[:, 0].float(), rtol=1e-4, atol=1e-19)
     torch.testing.assert_close(linear.rows(torch.arange(len(weight))), weight.float(), rtol=1e-4, atol=1e-19)
 
@@ -128,7 +110,7 @@ def test_kv_is_rounded_as_torch_rounds_and_saturates(build, dtype):
     values[:100] = (values[:100].view(torch.int32) & ~0xFFF).view(torch.float32)  # many exact ties
     batch = make_batch([0] * 200, [1] * 200, [[page] for page in range(200)], 32)
     pool = KVPool(dtype, 200, 1, 1, 32 * 64)
-    attend = NativeBackend(library(build.library, 1), dtype).attention(Heads(1, 1, 64, 1.0), pool, batch)
+    attend = NativeBackend(library(build, 1), dtype).attention(Heads(1, 1, 64, 1.0), pool, batch)
     limit = torch.finfo(getattr(torch, dtype)).max
     # A lone token attends to itself, so its output is its value as stored.
     stored = attend(AttentionSite(0), torch.cat([torch.zeros(200, 128), values], 1))
@@ -140,7 +122,7 @@ def test_kv_is_rounded_as_torch_rounds_and_saturates(build, dtype):
 def test_norm(build, threads, rows, width, centered):
     torch.manual_seed(0)
     x, weight, bias = torch.randn(rows, width) * 30 + 20, torch.randn(width), torch.randn(width) if centered else None
-    native = NativeBackend(library(build.library, threads), "float32").norm(weight, 0.1, bias)
+    native = NativeBackend(library(build, threads), "float32").norm(weight, 0.1, bias)
     torch.testing.assert_close(native(x), TorchBackend("float32").norm(weight, 0.1, bias)(x), rtol=1e-4, atol=1e-4)
 
 
@@ -164,7 +146,7 @@ def test_attention_over_scattered_pages(build, dtype, threads, sizes, chunks, si
     )
     rope = tiny_spec(head_dim=size).rope if rotary and sight != "across" else None
     tables = torch.randperm(20).view(4, 5).tolist()[: len(chunks)]
-    backends = NativeBackend(library(build.library, threads), dtype), TorchBackend(dtype)
+    backends = NativeBackend(library(build, threads), dtype), TorchBackend(dtype)
     pools = [KVPool(dtype, 20, 2, kv_heads, 32 * size) for _ in backends]
     for pool in pools:
         pool.pages.fill_(torch.nan)  # what earlier requests left must never show

@@ -2,12 +2,16 @@
 
 from xgpt.core.settings import Settings
 from xgpt.serving.deployment.local import Deployment
+from xgpt.serving.executor.fork_server import fork_server
 
 
 def open_deployment(settings: Settings, *, weights: bool) -> Deployment:
     """Returns the deployment that the settings name. Without `weights`, only the model's config is needed."""
     if settings.ray is None:
-        return Deployment(settings, weights=weights)
+        deployment = Deployment(settings, weights=weights)
+        if weights:
+            fork_server()  # it imports torch while this process searches for a schedule
+        return deployment
     from xgpt.serving.ray.deployment import RayDeployment
 
     return RayDeployment(settings, weights=weights)
