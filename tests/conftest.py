@@ -13,9 +13,10 @@ os.environ.pop("XGPT_API_KEY", None)
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-pytest.register_assert_rewrite("tests.support", "tests.matrix", "tests.cuda")
+pytest.register_assert_rewrite("tests.support", "tests.matrix", "tests.cuda", "tests.quantized")
 
 import xgpt  # noqa: E402
+from tests.quantized import write_mixed_gguf  # noqa: E402
 from tests.support import REAL_MODEL, random_llama, save_tokenizer, write_schedule  # noqa: E402
 from xgpt.cli.main import main  # noqa: E402
 from xgpt.serving.hardware import profiling  # noqa: E402
@@ -68,6 +69,11 @@ def checkpoint(llama, tmp_path_factory):
     llama.save_pretrained(folder)
     save_tokenizer(folder)
     return folder
+
+
+@pytest.fixture(scope="session")
+def mixed_gguf(tmp_path_factory):
+    return write_mixed_gguf(tmp_path_factory.mktemp("mixed") / "mixed.gguf")
 
 
 @pytest.fixture(scope="session")

@@ -2,10 +2,15 @@
 
 from dataclasses import replace
 
+import gguf
+import numpy as np
 import torch
 
+from tests.support import save_gguf, tiny_gguf, tiny_spec
+from xgpt.checkpoints.gguf_llama import NAMING
 from xgpt.checkpoints.gguf_types import NATIVE_FORMATS
 from xgpt.core.formats import FLOAT8_ROWS, WeightFormat, rounded_format
+from xgpt.core.tensors import tensors, whole
 from xgpt.stages.backends.quantized import random_matrix
 
 FORMATS = NATIVE_FORMATS | {
@@ -44,3 +49,73 @@ def assert_product(actual, x, weights, tolerance=3e-4):
     scale = x.norm(dim=1)[:, None] * weights.square().mean(1).sqrt()
     expected = x.double() @ weights.double().T
     assert ((actual - expected).abs() <= tolerance * (5 * scale + expected.abs())).all()
+
+
+# The bytes of a block that begin a float16, for each GGUF type whose blocks the tests make up.
+_HALVES = {
+    "Q4_1": [0, 2],
+    "Q5_1": [0, 2],
+    "Q4_K": [0, 2],
+    "Q5_K": [0, 2],
+    "Q6_K": [208],
+    "Q2_K": [80, 82],
+    "Q3_K": [108],
+}
+
+
+def random_blocks(type_name, outputs, inputs, seed=0):
+    """Returns rows of random GGUF blocks, which use every bit of the format. Their weights are about 0.04 in size."""
+    kind = gguf.GGMLQuantizationType[type_name]
+    block_weights, block_bytes = gguf.GGML_QUANT_SIZES[kind]
+    generator = np.random.default_rng(seed)
+    blocks = generator.integers(256, size=(outputs, inputs // block_weights, block_bytes), dtype=np.uint8)
+    halves = blocks.view(np.float16)
+    places = [start // 2 for start in _HALVES.get(type_name, [0])]
+    halves[..., places] = generator.uniform(0.5, 1, (*blocks.shape[:2], len(places))) * generator.choice(
+        [-1, 1], (*blocks.shape[:2], 1)
+    )
+    rows = blocks.reshape(outputs, -1)
+    halves[..., places] *= 0.04 / gguf.dequantize(rows, kind).std()
+    return rows
+
+
+# As in a Q4_K_M file, types differ within one attention block and from layer to layer. The last are not native.
+MIXED_TYPES = {
+    "token_embd": ["Q6_K"],
+    "attn_q": ["Q4_K", "Q4_0", "Q5_K", "F16"],
+    "attn_k": ["Q4_K", "Q4_0", "IQ4_XS", "Q8_0"],
+    "attn_v": ["Q6_K", "Q4_0", "Q5_1", "Q8_0"],
+    "attn_output": ["Q5_0", "Q4_1", "IQ4_NL", "Q8_0"],
+    "ffn_gate": ["Q4_K", "Q4_0", "Q5_K", "Q3_K"],
+    "ffn_up": ["Q4_K", "Q6_K", "Q5_K", "Q3_K"],
+    "ffn_down": ["Q6_K", "Q4_K", "Q5_0", "Q2_K"],
+}
+MIXED_SIZES = {
+    "hidden_size": 256,
+    "intermediate_size": 768,
+    "num_attention_heads": 4,
+    "head_dim": 24,
+    "tie_word_embeddings": True,
+}
+
+
+def write_mixed_gguf(path, **writer_options):
+    """Writes a random Llama with `MIXED_TYPES`, whose attention's width, 96, is no multiple of 256."""
+    spec = tiny_spec(**MIXED_SIZES)
+    writer = tiny_gguf(path, sizes=MIXED_SIZES, **writer_options)
+    for seed, (role, layer, piece) in enumerate(tensors(spec, whole(spec))):
+        module = NAMING.names[role.removesuffix(".weight")].format(layer)
+        if len(piece.shape) == 1:
+            writer.add_tensor(
+                f"{module}.weight", np.random.default_rng(seed).uniform(0.5, 1, piece.shape).astype(np.float32)
+            )
+        elif (type_name := MIXED_TYPES[module.rpartition(".")[2]][layer or 0]) == "F16":
+            writer.add_tensor(
+                f"{module}.weight", np.random.default_rng(seed).normal(0, 0.04, piece.shape).astype(np.float16)
+            )
+        else:
+            blocks = random_blocks(type_name, *piece.shape, seed)
+            writer.add_tensor(f"{module}.weight", blocks, raw_dtype=gguf.GGMLQuantizationType[type_name])
+    writer.add_vocab_size(spec.vocabulary)
+    save_gguf(writer, {})
+    return path

@@ -68,15 +68,16 @@ def random_llama(**changes):
     return model
 
 
-def tiny_gguf(path, architecture="llama"):
-    writer = gguf.GGUFWriter(path, architecture)
-    writer.add_block_count(TINY["num_hidden_layers"])
-    writer.add_context_length(TINY["max_position_embeddings"])
-    writer.add_embedding_length(TINY["hidden_size"])
-    writer.add_feed_forward_length(TINY["intermediate_size"])
-    writer.add_head_count(TINY["num_attention_heads"])
-    writer.add_head_count_kv(TINY["num_key_value_heads"])
-    writer.add_key_length(TINY["head_dim"])
+def tiny_gguf(path, architecture="llama", sizes=None, **options):
+    config = TINY | (sizes or {})
+    writer = gguf.GGUFWriter(path, architecture, **options)
+    writer.add_block_count(config["num_hidden_layers"])
+    writer.add_context_length(config["max_position_embeddings"])
+    writer.add_embedding_length(config["hidden_size"])
+    writer.add_feed_forward_length(config["intermediate_size"])
+    writer.add_head_count(config["num_attention_heads"])
+    writer.add_head_count_kv(config["num_key_value_heads"])
+    writer.add_key_length(config["head_dim"])
     writer.add_layer_norm_rms_eps(1e-6)
     return writer
 
