@@ -22,7 +22,7 @@ from comparison.quality import Quality, QualityMeter
 from comparison.runs import BenchmarkJob, JobRunner, Journal
 from comparison.sweep import CONCURRENCIES, ConcurrencySweep, run_round
 from comparison.text_jobs import Questions
-from comparison.text_runs import JobTimes, MatchupRunner, RankedSettings, rank_settings, untuned
+from comparison.text_runs import MatchupRunner, RankedSettings, rank_settings, untuned
 
 import xgpt
 from xgpt.serving.hardware.kernels import choose_kernels
@@ -62,15 +62,14 @@ class TextComparison:
             matchup.peer.converted_model(self._model.resolve(), matchup.name)
 
     def jobs(self) -> str:
-        rounds: dict[str, list[dict[str, JobTimes]]] = {}
+        rounds = [self._questions.jobs(index) for index in range(self._flags.rounds)]
+        times = {}
         for matchup in self._matchups:
             ranked = self._ranked_settings(matchup)
             with ExitStack() as cleanup:
                 runner = MatchupRunner(self._journal, self._model, matchup, ranked, cleanup)
-                rounds[matchup.name] = [
-                    runner.run_round(index, self._questions.jobs(index)) for index in range(self._flags.rounds)
-                ]
-        return text_report.jobs_table(rounds)
+                times[matchup.name] = runner.run_rounds(rounds)
+        return text_report.jobs_table(times)
 
     def quality(self) -> str:
         texts = self._questions.quality_texts(2 if self._flags.quick else 6, _QUALITY_TOKENS)

@@ -13,6 +13,7 @@ from xgpt.core.request import ChatMessage
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 _SHORT_CATEGORIES = ("qa", "translation", "math_reasoning")
+_OPEN_CATEGORIES = ("writing", "roleplay", "math", "coding", "stem", "humanities")
 _ANSWER_MARK = "<<the answer>>"
 
 
@@ -39,7 +40,7 @@ class Questions:
                     self._by_category[question["category"]].append(question["turns"][0])
         except (ValueError, LookupError, TypeError) as error:
             raise InvalidRequest(f"{path} is not Spec-Bench's question.jsonl: {error!r}") from None
-        for category in ("writing", "summarization", "rag", *_SHORT_CATEGORIES):
+        for category in ("summarization", "rag", *_OPEN_CATEGORIES, *_SHORT_CATEGORIES):
             if not self._by_category[category]:
                 raise InvalidRequest(f"{path} has no questions of the category {category}")
         files = read_tokenizer(open_checkpoint(model))
@@ -69,9 +70,13 @@ class Questions:
         return text[: len(text) * tokens // token_count]
 
     def jobs(self, round_index: int) -> list[TextJob]:
-        """Returns the jobs of a round. Each round has other questions, so that no cache remembers an earlier one."""
+        """Returns the jobs of a round. Each round has other questions, so that no cache remembers an earlier one.
+
+        The job with one stream is short, and suffers most from other users of the memory, so a round has three.
+        """
         pair = range(2 * round_index, 2 * round_index + 2)
-        single = [(self._prompt(self._nth("writing", index)), 80) for index in pair]
+        open_questions = [self._nth(category, round_index) for category in _OPEN_CATEGORIES]
+        single = [(self._prompt(question), 80) for question in open_questions]
         short = [
             self._nth(_SHORT_CATEGORIES[index % 3], index // 3)
             for index in range(16 * round_index, 16 * round_index + 16)
@@ -83,9 +88,11 @@ class Questions:
         turns = [list(self._vocabulary.encode_chat(self._render([system, ("user", text)]))) for text in asked[:2]]
         turns += map(self._next_turn, asked[2:])
         return [
-            TextJob("One stream", single, 1),
+            TextJob("One stream", single[:2], 1),
             TextJob("Batch", [(self._prompt(question), 48) for question in short], 8),
+            TextJob("One stream", single[2:4], 1),
             TextJob("Documents", documents, 2),
+            TextJob("One stream", single[4:], 1),
             TextJob("Conversations", [(turn, 32) for turn in turns], 2, {index: index - 2 for index in range(2, 6)}),
         ]
 

@@ -26,14 +26,13 @@ def _pair(ours: float, theirs: float) -> str:
     return "" if math.isnan(ours) else f"{_small(ours)} / {_small(theirs) or '-'}"
 
 
-def jobs_table(rounds: Mapping[str, Sequence[Mapping[str, JobTimes]]]) -> str:
-    """`rounds` holds each matchup's rounds, and each round the times of every job."""
-    job_names = list(next(iter(rounds.values()))[0])
+def jobs_table(runs: Mapping[str, Mapping[str, Sequence[JobTimes]]]) -> str:
+    """`runs` holds the times of every run, by matchup and job."""
+    job_names = list(next(iter(runs.values())))
     rows = []
-    for name, results in rounds.items():
+    for name, times_by_job in runs.items():
         row = [_title(name)]
-        for job in job_names:
-            times = [result[job] for result in results]
+        for times in times_by_job.values():
             ratios = [entry.peer_s / entry.xgpt_s for entry in times]
             ratio = median_and_range(ratios) if len(ratios) > 1 else figure(ratios[0])
             xgpt_s, peer_s = map(median, zip(*times, strict=True))

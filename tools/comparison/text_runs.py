@@ -127,11 +127,15 @@ class MatchupRunner:
         xgpt_s = uvloop.run(time_on_xgpt(self._endpoint, job))
         return JobTimes(xgpt_s, peer_s if peer_goes_first else self._time_on_peer(job))
 
-    def run_round(self, round_index: int, jobs: Sequence[TextJob]) -> dict[str, JobTimes]:
-        """Returns the times of each job. The engines take turns at going first."""
-        times = {}
-        for index, job in enumerate(jobs):
-            name = f"round {round_index + 1}; {self._model.name}, {self._matchup.name}; {job.name}; xgpt and peer, s"
-            measure = partial(self._time_in_turn, job, peer_goes_first=(round_index + index) % 2 == 1)
-            times[job.name] = JobTimes(*self._journal.get_or_measure(name, measure))
+    def run_rounds(self, rounds: Sequence[Sequence[TextJob]]) -> dict[str, list[JobTimes]]:
+        """Returns the times of every run of each job. The engines take turns at going first."""
+        times: dict[str, list[JobTimes]] = {}
+        for jobs in rounds:
+            for job in jobs:
+                runs = times.setdefault(job.name, [])
+                name = f"{self._model.name}, {self._matchup.name}; {job.name}, run {len(runs) + 1}; xgpt and peer, s"
+                measure = partial(
+                    self._time_in_turn, job, peer_goes_first=(len(runs) + list(times).index(job.name)) % 2 == 1
+                )
+                runs.append(JobTimes(*self._journal.get_or_measure(name, measure)))
         return times

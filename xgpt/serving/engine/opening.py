@@ -10,7 +10,9 @@ def open_deployment(settings: Settings, *, weights: bool) -> Deployment:
     if settings.ray is None:
         deployment = Deployment(settings, weights=weights)
         if weights:
-            fork_server()  # it imports torch while this process searches for a schedule
+            # The fork server imports torch while this process reads the tokenizer and searches for a schedule.
+            fork_server()
+            _ = deployment.vocabulary
         return deployment
     from xgpt.serving.ray.deployment import RayDeployment
 

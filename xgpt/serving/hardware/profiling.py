@@ -47,9 +47,10 @@ _TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, pro
 # step with the tokens long before the largest points, and dwarfs the gaps between steps. So those points are spared.
 _HEAVY_WEIGHTS_PER_THREAD = 2**26
 _HEAVY_DENSE_TOKENS = (*range(1, 33), 128)  # at other points, only the attention is timed
-_HEAVY_ENCODE_POINTS = [(1, 32), (2, 64), (1, 256), (1, 512), (2, 256)]
-_HEAVY_OUTPUT_ROWS = [1, 4, 8, 32]
-_HEAVY_TURN_POINTS = [(1, 1, 6), (4, 1, 3), (1, 24, 1)]  # measured in the first round only
+_HEAVY_DECODE_POINTS = [(1, 64), (2, 512), (4, 256), (6, 1024), (8, 128), (16, 256), (32, 256), (64, 64)]
+_HEAVY_ENCODE_POINTS = [(1, 24), (2, 64), (1, 256), (1, 512)]
+_HEAVY_OUTPUT_ROWS = [1, 4, 16]
+_HEAVY_TURN_POINTS = [(1, 1, 6), (4, 1, 3), (1, 24, 1)]  # these and the hand-over are measured only once
 # A GPU's times are flat up to far larger steps, so the slope beyond must be measured too.
 _GPU_PAGES = 256
 _GPU_DECODE_POINTS = [(16, 2048), (64, 1024), (128, 512), (256, 256)]
@@ -83,25 +84,31 @@ class _Measurements:
         self._times: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
         self._is_heavy = is_heavy
 
+    def _computations(
+        self, decode_points: list[tuple[int, int]], encode_points: list[tuple[int, int]], output_rows: list[int]
+    ) -> list[Sample]:
+        return [
+            *(partial(self._layer, "decode", rows, 1, context) for rows, context in decode_points),
+            *(partial(self._layer, "encode", rows, length, length) for rows, length in encode_points),
+            *(partial(self._output, rows) for rows in output_rows),
+        ]
+
     def samples(self) -> list[Sample]:
         """Returns the calls that measure all points in all rounds."""
-        is_heavy = self._is_heavy
-        encode_points = _HEAVY_ENCODE_POINTS if is_heavy else _ENCODE_POINTS
-        one_round: list[Sample] = [
-            *(partial(self._layer, "decode", rows, 1, context) for rows, context in _DECODE_POINTS),
-            *(partial(self._layer, "encode", rows, length, length) for rows, length in encode_points),
-            *(partial(self._output, rows) for rows in (_HEAVY_OUTPUT_ROWS if is_heavy else _OUTPUT_ROWS)),
-            *(partial(self._handover, tokens) for tokens in _HANDOVER_TOKENS),
-        ]
-        if is_heavy:
-            return one_round * ROUNDS + [partial(self._overheads, *point) for point in _HEAVY_TURN_POINTS]
-        one_round += [partial(self._overheads, *point) for point in _TURN_POINTS]
+        handovers = [partial(self._handover, tokens) for tokens in _HANDOVER_TOKENS]
+        if self._is_heavy:
+            repeated = self._computations(_HEAVY_DECODE_POINTS, _HEAVY_ENCODE_POINTS, _HEAVY_OUTPUT_ROWS)
+            return [*repeated * ROUNDS, *handovers, *(partial(self._overheads, *point) for point in _HEAVY_TURN_POINTS)]
+        one_round = self._computations(_DECODE_POINTS, _ENCODE_POINTS, _OUTPUT_ROWS)
+        one_round += [*handovers, *(partial(self._overheads, *point) for point in _TURN_POINTS)]
         if self._workers.runtime.gpus:
             pages = self._pool.pages
             one_round += [
-                *(partial(self._layer, "decode", n, 1, context) for n, context in _GPU_DECODE_POINTS if n <= pages),
-                *(partial(self._layer, "encode", rows, length, length) for rows, length in _GPU_ENCODE_POINTS),
-                *(partial(self._output, rows) for rows in _GPU_OUTPUT_ROWS if rows <= pages),
+                *self._computations(
+                    [(rows, context) for rows, context in _GPU_DECODE_POINTS if rows <= pages],
+                    _GPU_ENCODE_POINTS,
+                    [rows for rows in _GPU_OUTPUT_ROWS if rows <= pages],
+                ),
                 *(partial(self._handover, tokens) for tokens in _GPU_HANDOVER_TOKENS),
                 *(partial(self._overheads, *point) for point in _GPU_TURN_POINTS if 2 * point[0] <= pages),
             ]
