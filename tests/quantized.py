@@ -19,6 +19,7 @@ FORMATS = NATIVE_FORMATS | {
         *(rounded_format(bits) for bits in (4, 6, 8)),
         FLOAT8_ROWS,
         WeightFormat(name="fp8 blocks", bits=8, group=128, scale_type="bfloat16", codes="float8"),
+        WeightFormat(name="fp8 reordered", bits=8, group=64, codes="float8", reordered=True),
         WeightFormat(name="zero points", bits=4, group=128, offset="zero"),
         WeightFormat(name="desc_act", bits=4, group=64, offset="zero", reordered=True),
         WeightFormat(name="8 bits with zero points", bits=8, group=96, offset="zero", scale_type="float32"),

@@ -131,7 +131,9 @@ class QuantizedMatrix:
         return codes ^ 2 ** (shift - 1) if self.is_signed else codes
 
     def float8_codes(self) -> Tensor:
-        """Returns the bytes of "float8" codes, (outputs, columns). A checkpoint stores those in the inputs' order."""
+        """Returns the bytes of "float8" codes, (outputs, columns)."""
+        if self.format.reordered:
+            return self._codes().T
         first_byte = int(self.fields[0].positions[0]) // 8
         return self.data[:, first_byte : first_byte + self.columns]
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from xgpt.checkpoints.packed import PackedModule
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.formats import WeightFormat
 from xgpt.stages.backends.quantized import QuantizedMatrix, consecutive
 
 _AWQ_NIBBLES = (0, 4, 1, 5, 2, 6, 3, 7)  # the nibble of a word that holds each of its eight outputs
+_ONES = {4: 0x11111111, 8: 0x01010101}  # a word in which every value of so many bits is 1
 
 
 def packed_matrix(module: PackedModule, tensors: Mapping[str, Tensor]) -> QuantizedMatrix:
@@ -20,7 +20,7 @@ def packed_matrix(module: PackedModule, tensors: Mapping[str, Tensor]) -> Quanti
     outputs, inputs = module.shape
     codes = tensors["codes"]
     scales = tensors["scales"].to(getattr(torch, format.scale_type))
-    zeros = tensors.get("zeros")
+    zeros = tensors["zeros"] if format.offset else None
     if module.layout == "awq":
         nibbles = (torch.arange(0, outputs, 8)[:, None] + torch.tensor(_AWQ_NIBBLES)).flatten()
         data = _awq_rows(codes)[nibbles]
@@ -28,17 +28,17 @@ def packed_matrix(module: PackedModule, tensors: Mapping[str, Tensor]) -> Quanti
         scales = scales.T
     elif module.layout in ("gptq", "gptq_v2"):
         # The first format stores zero points less one. The subtraction was made on whole words, and may have borrowed.
-        ones = 0 if module.layout == "gptq_v2" else 0x11111111 if format.bits == 4 else 0x01010101
+        ones = _ONES[format.bits] if module.layout == "gptq" else 0
         data = codes.T.contiguous().view(torch.uint8)
         zeros = _unpack_words(tensors["zeros"] + ones, format.bits).T
         scales = scales.T
     else:
         data = codes.contiguous().view(torch.uint8)
         scales = _scales_by_output(scales, outputs, module.block_rows)
-        if zeros is not None and module.layout == "words":
+        if zeros is not None and module.has_packed_zeros:
             zeros = _unpack_words(zeros.T, format.bits).T[:outputs]
         elif zeros is not None:
-            zeros = _scales_by_output((zeros.int() + 128).byte(), outputs, module.block_rows)
+            zeros = _scales_by_output((zeros.int() + 2 ** (format.bits - 1)).byte(), outputs, module.block_rows)
     is_signed = module.layout == "bytes" and format.codes == "integer"
     field = consecutive(inputs, format.bits)
     matrix = QuantizedMatrix(format, inputs, data, (field,), scales, zeros=zeros, is_signed=is_signed)
@@ -65,7 +65,7 @@ def _scales_by_output(scales: Tensor, outputs: int, block_rows: int) -> Tensor:
 
 def _in_group_order(matrix: QuantizedMatrix, groups: Tensor, name: str) -> QuantizedMatrix:
     """Sorts the columns by `groups`, the group of each input, so that a group's codes are neighbours."""
-    format: WeightFormat = matrix.format
+    format = matrix.format
     in_order = torch.arange(matrix.inputs) // (format.group or matrix.inputs)
     if torch.equal(groups.long(), in_order) or bool((groups == -1).all()):  # compressed-tensors writes -1 for "unused"
         return matrix

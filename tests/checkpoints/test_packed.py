@@ -82,6 +82,15 @@ def test_a_module_may_have_other_bits_and_groups_than_the_config(with_sample, tm
     assert torch.equal(checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0).dequantize().half(), expected)
 
 
+def test_zero_points_need_not_be_packed(with_sample, tmp_path):
+    zeros = (torch.arange(64 * 4).view(64, 4) % 16 - 8).char()
+    symmetric = with_sample("w4a16", lambda tensors: tensors.update({f"{MODULE}.weight_zero_point": zeros}))
+    scales = load_file(SAMPLES["w4a16"])[f"{MODULE}.weight_scale"].float()
+    expected = symmetric.float() - (zeros * scales).repeat_interleave(32, 1)
+    actual = checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0).dequantize()
+    torch.testing.assert_close(actual, expected, atol=2e-3, rtol=0)
+
+
 def test_compressed_tensors_may_order_their_groups_too(with_sample, tmp_path):
     groups = (torch.arange(128) * 5 % 4).int()
     expected = with_sample("w4a16", lambda tensors: tensors.update({f"{MODULE}.weight_g_idx": groups}))

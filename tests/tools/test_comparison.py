@@ -1,16 +1,21 @@
 """Tests the rules of the benchmark against other engines, on fake peers whose speed is a formula."""
 
+import json
 import math
 from itertools import count
 
+import numpy as np
 import pytest
 from comparison.limit import PeakRates, minimum_time_s
 from comparison.peers import Peer
+from comparison.quality import divergence
+from comparison.text_jobs import Questions
 from comparison.runs import BenchmarkJob, Journal, RunResult
 from comparison.sweep import CONCURRENCIES, ConcurrencySweep
 from peers import driver
 
 from tests.support import ROOT, tiny_spec
+from xgpt import InvalidRequest
 
 
 class FakeJobRunner:
@@ -64,6 +69,61 @@ def test_the_driver_keeps_its_concurrency_and_gives_up_at_the_bound(monkeypatch)
     assert engine.max_open == 3
     cut = driver.run(engine, requests, 3, math.inf, 30)
     assert (len(cut["outputs"]), max(cut["latencies_s"]), engine.open) == (4, 30, {})
+
+
+class EchoEngine:
+    """Answers each request in one step, with its own number in every token."""
+
+    def __init__(self):
+        self.prompts = {}
+        self.open = []
+
+    def add(self, request_id, prompt, output_tokens):
+        self.prompts[request_id] = prompt
+        self.open.append((request_id, [request_id] * output_tokens))
+
+    def step(self):
+        return [self.open.pop(0)]
+
+    def clear(self):
+        pass
+
+
+@pytest.fixture
+def questions(real_model, tmp_path):
+    categories = "writing roleplay math coding stem humanities qa translation math_reasoning summarization rag".split()
+    lines = [
+        {"category": category, "turns": [f"{number} {category} " + "word " * (900 if index > 8 else 9)]}
+        for index, category in enumerate(categories)
+        for number in range(24)
+    ]
+    (tmp_path / "question.jsonl").write_text("\r\n".join(map(json.dumps, lines)) + "\r\n\r\n", encoding="utf-8-sig")
+    return Questions(tmp_path / "question.jsonl", real_model)
+
+
+def test_no_prompt_comes_twice_and_a_conversation_grows_by_its_answers(questions):
+    jobs = questions.jobs(0) + questions.jobs(1)
+    prompts = [tuple(prompt) for job in jobs for prompt, _ in job.requests]
+    assert len(set(prompts)) == len(prompts) == 60
+    conversations, engine = jobs[-1], EchoEngine()
+    driver.run(engine, conversations.requests, 2, math.inf, math.inf, conversations.follows)
+    first, second, third = (prompt for prompt, _ in conversations.requests[1::2])
+    assert engine.prompts[5] == first + [1] * 32 + second + [3] * 32 + third
+    assert engine.prompts[0][:700] == first[:700]
+    assert [len(text) for text in questions.quality_texts(3, 256)] == [256] * 3
+
+
+def test_a_file_that_is_not_spec_benchs_is_refused(real_model, tmp_path):
+    for text, message in (("[1]", "is not Spec-Bench"), ('{"category": "qa", "turns": ["Why?"]}', "has no questions")):
+        (tmp_path / "other.jsonl").write_text(text)
+        with pytest.raises(InvalidRequest, match=message):
+            Questions(tmp_path / "other.jsonl", real_model)
+
+
+def test_the_divergence_is_that_of_the_distributions_from_the_reference():
+    reference = np.log(np.array([[[0.5, 0.5], [0.5, 0.5]]], np.float32))
+    other = np.log(np.array([[[0.25, 0.75], [0.5, 0.5]]], np.float32)) + 7
+    assert divergence(reference, other, [[1, 0]]) == pytest.approx((math.log(4 / 3) / 4, math.log(2)), rel=1e-5)
 
 
 def test_a_resumed_benchmark_repeats_no_run(tmp_path):

@@ -201,7 +201,8 @@ def _stores_separate_output_head(folder: Path, naming: Naming) -> bool:
         stored = stored_tensors(folder)
     except InvalidRequest:
         return False
-    output_head = stored.get(f"{naming.names['output']}.weight")
+    head_names = [f"{naming.names['output']}.{suffix}" for suffix in ("weight", "weight_packed", "qweight")]
+    output_head = next((stored[name] for name in head_names if name in stored), None)
     if not output_head or output_head.shared:
         return False
     embedding_names = [f"{name}.weight" for name in naming.names["embedding"].split("|")]

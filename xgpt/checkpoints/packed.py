@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from xgpt.checkpoints.quantization_config import PackedLayout, Scheme, check_group
+from xgpt.checkpoints.quantization_config import PackedLayout, Scheme
 from xgpt.checkpoints.stored import StoredTensor
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.formats import DType, WeightFormat
+from xgpt.core.formats import LINE, DType, WeightFormat
 from xgpt.core.units import ceil_div
 
 _GPTQ_NAMES = {"codes": ["qweight"], "scales": ["scales"], "zeros": ["qzeros"], "groups": ["g_idx"]}
@@ -28,6 +28,7 @@ class PackedModule:
     layout: PackedLayout
     format: WeightFormat
     block_rows: int  # the number of outputs that share a row of scales
+    has_packed_zeros: bool  # its zero points fill 32-bit words, as opposed to being signed numbers of their own
     # The stored names of its "codes" and "scales", and of any "zeros" and "groups", which is each input's group.
     tensors: Mapping[str, str]
 
@@ -54,64 +55,70 @@ def find_packed(
 
     Raises `InvalidRequest` if its tensors do not fit that shape.
     """
-    is_by_input = scheme.layout in ("awq", "gptq", "gptq_v2")  # the tensors' first axis runs along the inputs
     names = {}
-    for key, suffixes in (_GPTQ_NAMES if is_by_input else _OTHER_NAMES).items():
+    for key, suffixes in (_GPTQ_NAMES if scheme.is_by_input else _OTHER_NAMES).items():
         if name := next((f"{module}.{suffix}" for suffix in suffixes if f"{module}.{suffix}" in stored), None):
             names[key] = name
-    codes = stored.get(names.get("codes", ""))
-    if (
-        not codes
-        or codes.dtype in _FLOAT_TYPES
-        or (names["codes"].endswith(".weight") and not codes.dtype and "scales" not in names)
-    ):
-        return None
-    for key in ("scales", "zeros") if is_by_input else ("scales",):
-        if key not in names:
-            raise InvalidRequest(f"{codes.file}: the quantized {module} lacks its {key}")
-
     tensors = {key: stored[name] for key, name in names.items()}
-    scheme = _module_scheme(scheme, names["codes"], tensors, shape)
-    if "groups" in names and not is_by_input:
-        scheme = replace(scheme, reordered=True)
-    for key, allowed in _allowed_shapes(scheme, shape).items():
-        if key in tensors and tensors[key].shape not in allowed:
-            found = f"{tensors[key].file}: tensor {names[key]} has the shape {tensors[key].shape}"
-            raise InvalidRequest(f"{found}, but the config needs {allowed[0]}")
+    if "codes" not in names or (names["codes"].endswith(".weight") and _holds_floats(tensors)):
+        return None
+    for key in ("scales", "zeros") if scheme.is_by_input else ("scales",):
+        if key not in names:
+            raise InvalidRequest(f"{tensors['codes'].file}: the quantized {module} lacks its {key}")
+
+    scheme = _with_groups(_with_codes(scheme, names["codes"], tensors["codes"], shape[1]), tensors, shape)
+    allowed_shapes = _allowed_shapes(scheme, shape)
+    # Older versions of compressed-tensors do not pack the zero points, even where they pack the codes.
+    has_packed_zeros = scheme.is_by_input or (
+        scheme.layout == "words" and scheme.has_zeros and tensors["zeros"].shape == allowed_shapes["zeros"][0]
+    )
+    allowed_types = {"codes": ["I8", "F8_E4M3"] if scheme.layout == "bytes" else ["I32"]}
+    if has_packed_zeros:
+        allowed_types["zeros"] = ["I32"]
+    for key, tensor in tensors.items():
+        what = f"{tensor.file}: tensor {names[key]}"
+        if tensor.dtype and tensor.dtype not in allowed_types.get(key, [tensor.dtype]):
+            raise InvalidRequest(f"{what} has the unsupported type {tensor.dtype}")
+        if tensor.shape not in allowed_shapes[key]:
+            raise InvalidRequest(f"{what} has the shape {tensor.shape}, but the config needs {allowed_shapes[key][0]}")
     format = scheme_format(scheme, _FLOAT_TYPES.get(tensors["scales"].dtype, "float16"))
-    return PackedModule(module, shape, scheme.layout, format, scheme.block_rows, names)
+    return PackedModule(module, shape, scheme.layout, format, scheme.block_rows, has_packed_zeros, names)
 
 
-def _module_scheme(
-    scheme: Scheme, codes_name: str, tensors: Mapping[str, StoredTensor], shape: tuple[int, int]
-) -> Scheme:
-    """Adjusts the checkpoint's scheme to one module's tensors, since a config may treat each module differently."""
+def _holds_floats(tensors: Mapping[str, StoredTensor]) -> bool:
+    """Returns whether a module's "weight" is not quantized. Only safetensors files tell its type."""
+    dtype = tensors["codes"].dtype
+    return dtype in _FLOAT_TYPES if dtype else "scales" not in tensors
+
+
+def _with_codes(scheme: Scheme, name: str, codes: StoredTensor, inputs: int) -> Scheme:
+    """Adjusts the checkpoint's scheme to one module's codes, since a config may treat each module differently."""
+    rows, columns = (*codes.shape, 0, 0)[:2]
+    if scheme.layout == "awq":
+        return scheme
+    if scheme.is_by_input:
+        return replace(scheme, bits=_bits(rows, inputs, scheme.bits))
+    if name.endswith(".weight_packed"):
+        bits = _bits(columns, inputs, scheme.bits)
+        return replace(scheme, label="compressed", layout="words", bits=bits, is_float=False)
+    is_float = codes.dtype == "F8_E4M3" if codes.dtype else scheme.is_float
+    return replace(scheme, label="fp8" if is_float else "compressed", layout="bytes", bits=8, is_float=is_float)
+
+
+def _with_groups(scheme: Scheme, tensors: Mapping[str, StoredTensor], shape: tuple[int, int]) -> Scheme:
+    """Adjusts the scheme to the shape of one module's scales, and to the other tensors that it has."""
     outputs, inputs = shape
-    codes = tensors["codes"]
     scale_rows, groups = (*tensors["scales"].shape, 1, 1)[:2]
-    code_rows, code_columns = (*codes.shape, 0, 0)[:2]
-    if scheme.layout in ("awq", "gptq", "gptq_v2"):
+    if scheme.is_by_input:
         groups = scale_rows
-        allowed_types = ["I32"]
-        if scheme.layout != "awq":
-            scheme = replace(scheme, bits=_bits(code_rows, inputs, scheme.bits))
-    elif codes_name.endswith(".weight_packed"):
-        allowed_types = ["I32"]
-        scheme = replace(scheme, label="compressed", layout="words", is_float=False, block_rows=1)
-        scheme = replace(scheme, bits=_bits(code_columns, inputs, scheme.bits))
     else:
-        allowed_types = ["I8", "F8_E4M3"]
-        is_float = codes.dtype == "F8_E4M3" if codes.dtype else scheme.is_float
-        scheme = replace(scheme, label="fp8" if is_float else "compressed", layout="bytes", bits=8, is_float=is_float)
-    if codes.dtype and codes.dtype not in allowed_types:
-        raise InvalidRequest(f"{codes.file}: tensor {codes_name} has the unsupported type {codes.dtype}")
-
-    if scheme.layout in ("words", "bytes") and scale_rows != ceil_div(outputs, scheme.block_rows):
-        scheme = replace(scheme, block_rows=outputs if scale_rows == 1 else 1)
+        scheme = replace(scheme, reordered="groups" in tensors)
+        if scale_rows != ceil_div(outputs, scheme.block_rows):
+            scheme = replace(scheme, block_rows=outputs if scale_rows == 1 else 1)
     if groups == 1:
         scheme = replace(scheme, group=0, reordered=False)
-    elif groups and inputs % groups == 0 and groups != ceil_div(inputs, scheme.group or inputs):
-        scheme = replace(scheme, group=check_group(inputs // groups))
+    elif groups and inputs % (groups * LINE) == 0 and groups != ceil_div(inputs, scheme.group or inputs):
+        scheme = replace(scheme, group=inputs // groups)
     return replace(scheme, has_zeros="zeros" in tensors and not scheme.is_float)
 
 
@@ -127,7 +134,7 @@ def _allowed_shapes(scheme: Scheme, shape: tuple[int, int]) -> dict[str, list[tu
     output_words = ceil_div(outputs * scheme.bits, 32)
     input_words = ceil_div(inputs * scheme.bits, 32)
     shapes: dict[str, list[tuple[int, ...]]] = {"groups": [(inputs,)]}
-    if scheme.layout in ("awq", "gptq", "gptq_v2"):
+    if scheme.is_by_input:
         codes = (inputs, output_words) if scheme.layout == "awq" else (input_words, outputs)
         return shapes | {"codes": [codes], "scales": [(groups, outputs)], "zeros": [(groups, output_words)]}
     scale_rows = ceil_div(outputs, scheme.block_rows)

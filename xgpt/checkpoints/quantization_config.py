@@ -1,6 +1,7 @@
 """Reads the `quantization_config` of a Hugging Face checkpoint, and refuses what xgpt cannot run."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -28,6 +29,11 @@ class Scheme:
     reordered: bool = False
     has_output_head: bool = False  # whether the output head is quantized too
 
+    @property
+    def is_by_input(self) -> bool:
+        """Returns whether the first axis of a module's tensors runs along its inputs."""
+        return self.layout in ("awq", "gptq", "gptq_v2")
+
 
 def read_scheme(config: dict[str, Any]) -> Scheme | None:
     """Returns the scheme that a config.json names, or None if the checkpoint holds floats."""
@@ -42,7 +48,7 @@ def read_scheme(config: dict[str, Any]) -> Scheme | None:
     if method.endswith("fp8"):
         _require(settings.get("fmt") or "e4m3", ["e4m3"], "the FP8 format")
         block_rows, group = settings.get("weight_block_size") or (1, 0)
-        return Scheme("fp8", "bytes", 8, check_group(group), block_rows, is_float=True)
+        return Scheme("fp8", "bytes", 8, _group_size(group), block_rows, is_float=True)
 
     stored_as = settings.get("checkpoint_format") or settings.get("format") or settings.get("version")
     layout: PackedLayout
@@ -56,7 +62,7 @@ def read_scheme(config: dict[str, Any]) -> Scheme | None:
         _require(settings.get("pack_dtype") or "int32", ["int32"], "pack_dtype")
         _require(settings.get("rotation"), [None], "rotation")
         layout = "gptq_v2" if stored_as == "gptq_v2" else "gptq"
-    group = check_group(settings.get("group_size", 128))
+    group = _group_size(settings.get("group_size", 128))
     return Scheme(
         method.upper(),
         layout,
@@ -77,7 +83,7 @@ def _compressed_tensors_scheme(settings: dict[str, Any]) -> Scheme | None:
     if not groups:  # only the KV cache or the activations are quantized
         return None
     schemes = [_group_scheme(group, settings) for group in groups]
-    return max(schemes, key=lambda scheme: scheme.bits)
+    return max(schemes, key=lambda scheme: scheme.bits)  # a plan without the weights errs on the large side
 
 
 def _group_scheme(config_group: dict[str, Any], settings: dict[str, Any]) -> Scheme:
@@ -94,7 +100,7 @@ def _group_scheme(config_group: dict[str, Any], settings: dict[str, Any]) -> Sch
         "fp8" if is_float else "compressed",
         "words" if is_packed else "bytes",
         weights["num_bits"],
-        check_group(group),
+        _group_size(group),
         block_rows,
         is_float=is_float,
         has_zeros=not weights.get("symmetric", True),
@@ -103,13 +109,13 @@ def _group_scheme(config_group: dict[str, Any], settings: dict[str, Any]) -> Sch
     )
 
 
-def _require(value: object, supported: list[Any] | tuple[Any, ...], what: str) -> None:
+def _require(value: object, supported: Sequence[object], what: str) -> None:
     if value not in supported:
         others = " or ".join(str(choice) for choice in supported if choice is not None)
         raise InvalidRequest(f"{what} {value!r} is not supported" + (f" ({others} is)" if others else ""))
 
 
-def check_group(size: int) -> int:
+def _group_size(size: int) -> int:
     """Returns a group's size, with 0 for a whole row, which configs write as -1."""
     if size > 0 and size % LINE:
         raise InvalidRequest(f"groups of {size} weights are not supported; the size must be a multiple of {LINE}")

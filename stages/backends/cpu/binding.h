@@ -42,7 +42,7 @@ typedef struct {
     const float *scales;              /* [panel][PANEL], for INT16 weights only */
     const Quantization *quantization; /* for FLOAT8 and CODES only */
     const float *bias;                /* [panel][PANEL], or null */
-    const int64_t *order; /* [inputs]: which of the layer's inputs each one is, or -1 for a zero; null if they are equal */
+    const int64_t *order; /* [inputs]: the layer's input that each one is, or -1 for a zero; null if the same */
     int64_t inputs, outputs, depth;
     int64_t first_output; /* where its outputs begin among the layer's */
     int64_t dtype;        /* a StorageType */

@@ -22,7 +22,10 @@ INLINE int planes_of(const int form) { return form == LEVELS ? 4 : form; }
 
 /* These return the number of vectors of codes in a line of half a panel, and the number of integer sums over them. */
 INLINE int vectors_of(const int form) { return is_wide_form(form) ? 2 * QUADS : QUADS; }
-INLINE int spans_of(const int form) { return SHORT_SUMS && form != 5 && form != 6 && form != SLAB_OF_SPANS ? 1 : LINE / SPAN; }
+
+INLINE int spans_of(const int form) {
+    return SHORT_SUMS && form != 5 && form != 6 && form != SLAB_OF_SPANS ? 1 : LINE / SPAN;
+}
 
 /* The floats that turn one line's centered codes into weights, for both halves of a panel. */
 typedef struct {

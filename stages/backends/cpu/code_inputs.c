@@ -10,8 +10,8 @@
 #define MAX_FACTOR 32767
 
 #if SHORT_SUMS
-/* add_quads() keeps two sums in each lane, and apply_factor() gives each its own factor at no cost. So here the two spans
- * of a line are interleaved: one has the first two inputs of every quad, and the other the last two.
+/* add_quads() keeps two sums in each lane, and apply_factor() gives each its own factor at no cost. So here a line's
+ * spans are interleaved: one has the first two inputs of every quad, and the other the last two.
  * This macro combines the lanes of each span, and leaves the result in all of them. */
 #define FOLD_SPANS(with, v) (v = with(v, _mm256_permute2f128_ps(v, v, 1)), v = with(v, _mm256_permute_ps(v, 0xb1)))
 
@@ -71,7 +71,7 @@ INLINE float quantize_line(const vec *x, float inverse_scale, int middle, int su
 }
 #endif
 
-/* Returns the scale at which the row's largest input has the largest factor. If the row is not finite, neither is that. */
+/* Returns the scale at which the row's largest input has the largest factor, or NaN if the row is not finite. */
 INLINE float row_scale(const float *x, long width) {
     uvec peaks = {0};
     for (long i = 0; i < width; i += LANES) {

@@ -1,8 +1,8 @@
 /* The product of quantized rows with one panel of a quantized matrix.
  *
- * With few rows, each tile unpacks the weights as it goes: it is "fused". With more, the panel is unpacked a slab of lines
- * at a time, which all tiles then read from the L1 cache. The arithmetic is the same either way, so a row's result does
- * not depend on its batch. */
+ * With few rows, each tile unpacks the weights as it goes: it is "fused". With more, the panel is unpacked a slab of
+ * lines at a time, which all tiles then read from the L1 cache. The arithmetic is the same either way, so a row's
+ * result does not depend on its batch. */
 #include "code_cursor.h"
 
 #define SLAB_LINES 16
@@ -31,13 +31,15 @@ INLINE void unpack_form(Slab *restrict slab, Cursor *moved, long lines, const in
     for (long line = 0; line < lines; line++, cursor.codes += WORD_BYTES) {
         LineScales scales = next_scales(&cursor, form);
         for (int half = 0; half < 2; half++) {
-            for (int span = 0; span < spans_of(form); span++) slab->scales[line].scales[span][half] = scales.scales[span][half];
+            for (int span = 0; span < spans_of(form); span++)
+                slab->scales[line].scales[span][half] = scales.scales[span][half];
             slab->scales[line].offsets[half] = scales.offsets[half];
         }
 #pragma GCC unroll 16
         for (int nth = 0; nth < vectors; nth++)
 #pragma GCC unroll 2
-            for (int half = 0; half < 2; half++) slab->codes[line * vectors + nth][half] = load_codes(&cursor, form, nth, half);
+            for (int half = 0; half < 2; half++)
+                slab->codes[line * vectors + nth][half] = load_codes(&cursor, form, nth, half);
     }
     *moved = cursor;
 }
@@ -58,7 +60,7 @@ INLINE void prefetch_word(const char *word) {
     if (WORD_BYTES > 64) __builtin_prefetch(word + 64, 0, 2);
 }
 
-/* Adds the products of a line's nth vector of codes to a sum. The sum of wide codes has no start, which saves a step. */
+/* Adds the products of a line's nth vector of codes to a sum. A sum of wide codes needs no start. */
 INLINE ivec add_products(ivec sum, ivec codes, ivec inputs, const int form, const int nth) {
     if (!is_wide_form(form)) return add_quads(sum, codes, inputs);
     return nth ? add_pairs(sum, codes, inputs) : multiply_pairs(codes, inputs);
@@ -83,15 +85,22 @@ INLINE void sum_span(ivec *low, ivec *high, const ByteLine *x, const Cursor *cur
     }
 }
 
+/* Returns an integer sum in units of its row's scale. Inputs to wide codes have no factors. */
+INLINE vec finish_sum(ivec sum, ivec factor, const int form) {
+    if (is_wide_form(form)) return to_floats(sum);
+    return apply_factor(sum, factor);
+}
+
 /* An offset is the same for all of a line's weights, so it multiplies the sum of the line's inputs. */
-INLINE void add_offsets(vec (*restrict sums)[2], const vec *restrict offsets, const float *restrict line_sums, const int rows) {
+INLINE void add_offsets(vec (*restrict sums)[2], const vec *restrict offsets, const float *restrict line_sums,
+                        const int rows) {
 #pragma GCC unroll 12
     for (int r = 0; r < rows; r++)
         for (int half = 0; half < 2; half++) sums[r][half] += offsets[half] * line_sums[r];
 }
 
-/* Adds the tile's product to its sums. This is inlined with constant `rows` and `form`, so that the integer sums stay in
- * registers. */
+/* Adds the tile's product to its sums. This is inlined with constant `rows` and `form`, so that the integer sums
+ * stay in registers. */
 INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restrict offset_sums)[2], const int rows,
                       const int form) {
     const int planes = is_unpacked(form) ? 0 : planes_of(form);
@@ -115,8 +124,8 @@ INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restri
 #pragma GCC unroll 12
             for (int r = 0; r < rows; r++) {
                 ivec factor = splat_word(x[r].factors + span);
-                sums[r][0] += scales->scales[span][0] * (is_wide_form(form) ? to_floats(low[r]) : apply_factor(low[r], factor));
-                sums[r][1] += scales->scales[span][1] * (is_wide_form(form) ? to_floats(high[r]) : apply_factor(high[r], factor));
+                sums[r][0] += scales->scales[span][0] * finish_sum(low[r], factor, form);
+                sums[r][1] += scales->scales[span][1] * finish_sum(high[r], factor, form);
             }
             if (rows > 1) __asm__("" ::: "memory"); /* keeps the float sums in memory, which leaves the others room */
         }
@@ -128,8 +137,16 @@ INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restri
 }
 
 /* These macros expand to a function for each number of rows, with one code_tile for each form that so many rows use. */
-#define CODE_TILE(n, name)     if (form == name) code_tile(*tile, tile->sums, tile->offset_sums, n, name);
-#define TILE_FUNCTION(n)     static __attribute__((noinline)) void tile_of_##n(const CodeTile *tile, int form) {         if (n <= FUSED_HEIGHT) { CODE_TILE(n, LEVELS) CODE_TILE(n, 4) CODE_TILE(n, 5) CODE_TILE(n, 6) CODE_TILE(n, 8) }         if (n <= PAIR_ROWS) { CODE_TILE(n, SLAB_OF_SPANS) }         if (n <= PAIR_ROWS && SHORT_SUMS) { CODE_TILE(n, SLAB_OF_LINES) CODE_TILE(n, SLAB_OF_WIDE) }     }
+#define CODE_TILE(n, name) \
+    if (form == name) code_tile(*tile, tile->sums, tile->offset_sums, n, name);
+#define TILE_FUNCTION(n) \
+    static __attribute__((noinline)) void tile_of_##n(const CodeTile *tile, int form) { \
+        if (n <= FUSED_HEIGHT) { \
+            CODE_TILE(n, LEVELS) CODE_TILE(n, 4) CODE_TILE(n, 5) CODE_TILE(n, 6) CODE_TILE(n, 8) \
+        } \
+        if (n <= PAIR_ROWS) { CODE_TILE(n, SLAB_OF_SPANS) } \
+        if (n <= PAIR_ROWS && SHORT_SUMS) { CODE_TILE(n, SLAB_OF_LINES) CODE_TILE(n, SLAB_OF_WIDE) } \
+    }
 TILE_FUNCTION(1) TILE_FUNCTION(2) TILE_FUNCTION(3) TILE_FUNCTION(4) TILE_FUNCTION(5) TILE_FUNCTION(6)
 TILE_FUNCTION(7) TILE_FUNCTION(8) TILE_FUNCTION(9) TILE_FUNCTION(10) TILE_FUNCTION(11) TILE_FUNCTION(12)
 

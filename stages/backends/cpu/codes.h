@@ -14,7 +14,7 @@
 #define QUADS (LINE / 4)
 #define SPAN 16 /* the number of inputs that share a scale when they are quantized to int8 */
 
-/* AVX2 adds products of bytes in 16 bits, which codes of 8 bits would overflow. It multiplies such "wide" codes as int16. */
+/* AVX2 adds products of bytes in 16 bits, which 8-bit codes would overflow. It takes such "wide" codes as int16. */
 #if defined(__AVX2__) && !defined(__AVX512F__)
 #define SHORT_SUMS 1
 #else
@@ -47,7 +47,10 @@ INLINE int has_offsets(const Quantization *q) { return q->mins || q->zeros; }
 INLINE int summed_inputs(const Quantization *q) { return SHORT_SUMS && (q->bits == 4 || is_wide(q)) ? LINE : SPAN; }
 
 /* Returns the value of an unpacked code that stands for zero, unless the matrix has offsets. */
-INLINE int unpacked_middle(const Quantization *q) { return fills_byte(q) ? (SIGNED_BYTES ? 0 : 128) : 1 << (q->bits - 1); }
+INLINE int unpacked_middle(const Quantization *q) {
+    if (fills_byte(q)) return SIGNED_BYTES ? 0 : 128;
+    return 1 << (q->bits - 1);
+}
 
 /* Returns a group's scales or mins, for the first or the second half of a panel. */
 INLINE vec group_values(const Quantization *q, const char *values, long panel, long group, int half) {
@@ -76,7 +79,7 @@ INLINE void pack_quad(uvec *words, int bits, int j, uvec quad) {
     if (bits == 6) words[4 + j / 4] |= (quad >> 4 & 0x03030303) << j % 4 * 2;
 }
 
-/* Returns the byte of a quad that holds its nth input. Wide codes are split into even and odd bytes, two inputs each. */
+/* Returns the byte of a quad that holds its nth input. Wide codes are split into even and odd bytes. */
 INLINE int byte_of_input(const Quantization *q, int nth) { return is_wide(q) ? nth / 2 + nth % 2 * 2 : nth; }
 
 /* Replaces each byte, which is below 16, with its entry of `levels`, stored like an 8-bit code. */
@@ -85,7 +88,8 @@ INLINE uvec look_up_levels(uvec quad, const int8_t *levels) {
     __m512i table = _mm512_broadcast_i32x4(_mm_loadu_si128((const __m128i *)levels));
     return (uvec)_mm512_shuffle_epi8(table, (__m512i)quad) ^ 0x80808080;
 #elif defined(__AVX2__)
-    return (uvec)_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)levels)), (__m256i)quad);
+    __m256i table = _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)levels));
+    return (uvec)_mm256_shuffle_epi8(table, (__m256i)quad);
 #elif defined(__aarch64__)
     return (uvec)vqtbl1q_s8(vld1q_s8(levels), (uint8x16_t)quad);
 #else
@@ -97,7 +101,7 @@ INLINE uvec look_up_levels(uvec quad, const int8_t *levels) {
 }
 
 /* Returns the even or the odd bytes, as int16. */
-INLINE ivec split_bytes(uvec bytes, const int odd) { return (ivec)((svec)(odd ? (usvec)bytes : (usvec)bytes << 8) >> 8); }
+INLINE ivec split_bytes(uvec bytes, const int odd) { return (ivec)((svec)((usvec)bytes << (odd ? 0 : 8)) >> 8); }
 
 /* Each lane of `codes` and `inputs` holds a quad. Adds their four products to that lane of `sum`.
  * With SHORT_SUMS a lane is two 16-bit sums of two products each. They may wrap around, as long as the total fits. */

@@ -242,7 +242,7 @@ int linear(const Linear *layer, const Norm *norm, const float *x, const float *r
 }
 
 /* Writes the index of each row's largest output, or -1 if that output is not finite, and returns a status.
- * x is [rows][inputs] and indices is [rows]. The layer must have one matrix. The outputs themselves are never stored. */
+ * x is [rows][inputs] and indices is [rows]. The layer must have one matrix. Its outputs are never stored. */
 int arg_max(const Linear *layer, const float *x, double *indices, long rows) {
     Product p = {.layer = layer, .matrix = layer->matrices, .x = x, .rows = rows};
     if (run_product(&p)) return -1;

@@ -58,8 +58,8 @@ static void repack_panel(const void *context, long panel, int thread) {
     }
 }
 
-/* Fills the matrix's weights, and returns a status. `rows`, [panels][PANEL], has the address of each column's stored row,
- * or null. `fields` are the parts of a code, from the lowest on. `is_signed` says that codes are in two's complement. */
+/* Fills the matrix's weights, and returns a status. `rows`, [panels][PANEL], has the address of each column's stored
+ * row, or null. `fields` are the parts of a code, from the lowest on. `is_signed` codes are in two's complement. */
 int repack_codes(const Matrix *matrix, long panels, const char *const *rows, long row_bytes, const BitField *fields,
                  long field_count, int is_signed) {
     static Workspace workspace;
@@ -91,11 +91,13 @@ static void quantize_panel(const void *context, long panel, int thread) {
         if (!row) continue;
         char tail[LANES * 4] = {0};
         memcpy(tail, row + whole * itemsize, (matrix.inputs - whole) * itemsize);
-        for (long i = 0; i <= whole; i += LANES) *(vec *)(weights + i) = widen(i < whole ? row + i * itemsize : tail, job->dtype);
+        for (long i = 0; i <= whole; i += LANES)
+            *(vec *)(weights + i) = widen(i < whole ? row + i * itemsize : tail, job->dtype);
         ((float *)matrix.scales)[panel * PANEL + column] = quantize_row(weights, matrix.inputs, quantized, LINE);
         for (long stream = 0; stream < STREAMS; stream++) {
             char *pairs = (char *)matrix.weights + ((stream * job->panels + panel) * matrix.depth * PANEL + column) * 4;
-            for (long i = 0; i < matrix.depth; i++) memcpy(pairs + i * PANEL * 4, quantized + 2 * (i * STREAMS + stream), 4);
+            for (long i = 0; i < matrix.depth; i++)
+                memcpy(pairs + i * PANEL * 4, quantized + 2 * (i * STREAMS + stream), 4);
         }
     }
 }

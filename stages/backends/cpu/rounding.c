@@ -77,16 +77,19 @@ static void round_row(const void *context, long row, int thread) {
     for (long first = 0; first < row_lines; first += CHUNK_LINES) {
         long lines = min_long(CHUNK_LINES, row_lines - first);
         _Alignas(64) char stored[CHUNK_LINES * LINE * 4];
-        _Alignas(64) float weights[CHUNK_LINES * LINE], across[LINE][CHUNK_LINES], steps[CHUNK_LINES], mins[CHUNK_LINES];
+        _Alignas(64) float weights[CHUNK_LINES * LINE], across[LINE][CHUNK_LINES]; /* by line, and across lines */
+        _Alignas(64) float steps[CHUNK_LINES], mins[CHUNK_LINES];
         const char *source = job.weights + (row * job.width + first * LINE) * itemsize;
         if (job.width - first * LINE < CHUNK_LINES * LINE) {
             memset(stored, 0, sizeof stored);
             source = memcpy(stored, source, (job.width - first * LINE) * itemsize);
         }
-        for (int i = 0; i < CHUNK_LINES * LINE; i += LANES) *(vec *)(weights + i) = widen(source + i * itemsize, job.dtype);
+        for (int i = 0; i < CHUNK_LINES * LINE; i += LANES)
+            *(vec *)(weights + i) = widen(source + i * itemsize, job.dtype);
         for (int i = 0; i < LINE; i++)
             for (int line = 0; line < CHUNK_LINES; line++) across[i][line] = weights[line * LINE + i];
-        for (int v = 0; v < CHUNK_VECTORS; v++) fit_lines((vec *)across + v, top, job.refits, (vec *)steps + v, (vec *)mins + v);
+        for (int v = 0; v < CHUNK_VECTORS; v++)
+            fit_lines((vec *)across + v, top, job.refits, (vec *)steps + v, (vec *)mins + v);
 
         for (long line = 0; line < lines; line += GROUP_LINES) {
             long count = min_long(GROUP_LINES, lines - line);
@@ -112,5 +115,6 @@ static void round_row(const void *context, long row, int thread) {
  * `scales` and `mins` are [rows][groups] in bfloat16, and `sub_scales` and `sub_mins` are [rows][lines]. */
 void round_weights(const char *weights, long rows, long width, int dtype, int bits, int refits, uint8_t *codes,
                    uint16_t *scales, uint16_t *mins, uint8_t *sub_scales, uint8_t *sub_mins) {
-    parallel(round_row, &(RoundingJob){weights, width, dtype, bits, refits, codes, scales, mins, sub_scales, sub_mins}, rows);
+    RoundingJob job = {weights, width, dtype, bits, refits, codes, scales, mins, sub_scales, sub_mins};
+    parallel(round_row, &job, rows);
 }

@@ -25,9 +25,10 @@
 #define TILE_ROWS 6
 #endif
 
-/* Runs one of VNNI's instructions. With its intrinsic, GCC 12 copies each sum, so only the tests' emulation uses that. */
+/* Runs one of VNNI's instructions. With its intrinsic, which the tests emulate, GCC 12 copies each sum. */
 #ifndef DOT_PRODUCT
-#define DOT_PRODUCT(instruction, intrinsic, sum, a, b) ({ __asm__(instruction " %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b)); sum; })
+#define DOT_PRODUCT(instruction, intrinsic, sum, a, b) \
+    ({ __asm__(instruction " %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b)); sum; })
 #endif
 
 #ifndef PAIR_ROWS
@@ -172,7 +173,7 @@ INLINE vec widen_bytes(const void *from, int is_signed) {
 #endif
 }
 
-/* With its bits moved into a float16, an e4m3 value is too small by this factor, because the exponents' biases differ. */
+/* With its bits moved into a float16, an e4m3 value is too small by this factor: the exponents' biases differ. */
 #define FLOAT8_FACTOR 256.0f
 
 INLINE hvec float8_as_float16(const char *from) {

@@ -11,6 +11,7 @@ import pytest
 
 import xgpt
 from tests.serving.ray.cluster import HOSTS, Cluster, skip_without_namespaces
+from tests.serving.threaded import threaded_server
 from tests.support import (
     ROOT,
     assert_matches,
@@ -88,6 +89,16 @@ def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpo
         cluster.boot(1)
         wait_for(lambda: hosts_of(remote) == both, 120)
         assert remote.generate(PROMPTS[0], max_tokens=60, ignore_eos=True).token_ids == expected[0]
+
+
+@pytest.mark.slow
+def test_two_machines_quantize_as_one_does(cluster, checkpoint, tmp_path):
+    schedule = write_schedule(tmp_path, (2, 2))
+    with threaded_server(checkpoint, quantization="int4", schedule=schedule) as local:
+        expected = local.generate(PROMPTS[0], max_tokens=30, ignore_eos=True, logprobs=0)
+    with cluster.serving(checkpoint, "--schedule", schedule, "--quantization", "int4") as (_, remote):
+        assert (hosts_of(remote), remote.status()["quantization"][:4]) == (list(HOSTS), "int4")
+        assert remote.generate(PROMPTS[0], max_tokens=30, ignore_eos=True, logprobs=0).logprobs == expected.logprobs
 
 
 @pytest.mark.slow

@@ -72,6 +72,8 @@ def _gpu_memory(settings: Settings, checkpoint: Checkpoint, gpus: tuple[GPU, ...
     if to_run and fullest.free_bytes < 0.8 * max(gpu.total_bytes for gpu in gpus):
         free = format_bytes(fullest.free_bytes)
         log.warning("cuda:%d has only %s free, and no worker gets more; --devices chooses GPUs", fullest.index, free)
+    if to_run and checkpoint.spec.quantization:
+        log.warning("on a GPU, quantized weights are expanded anew for each product; floats are far faster if they fit")
     available_bytes = fullest.free_bytes if to_run else min(gpu.total_bytes for gpu in gpus)
     return GPUMemory(
         checkpoint.spec,

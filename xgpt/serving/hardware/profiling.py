@@ -73,6 +73,17 @@ def without_drift(samples: Mapping[PointKey, Sequence[float]]) -> dict[PointKey,
     return {key: level * min(times) for key, times in samples.items()}
 
 
+def _without_slow_end(times: dict[int, float]) -> dict[int, float]:
+    """Returns the times by tokens, in which the largest step costs no more for each token than a smaller one does.
+
+    A heavy model's larger steps are all priced from that one, and a long measurement is the likeliest to be disturbed.
+    """
+    if not times:
+        return times
+    largest = max(times)
+    return times | {largest: largest * min(seconds / tokens for tokens, seconds in times.items())}
+
+
 class _Measurements:
     """Collects the times of one split of the cores, at one tensor-parallel degree."""
 
@@ -173,9 +184,12 @@ class _Measurements:
             points = sorted(self._times[name].items())
             return {key: steady.get((name, key), median(times)) for key, times in points if times}
 
+        def dense_table(name: str) -> dict[int, float]:
+            return _without_slow_end(table(name)) if self._is_heavy else table(name)
+
         return Times(
-            dense_s=table("dense"),
-            encoder_dense_s=table("encoder_dense") or None,
+            dense_s=dense_table("dense"),
+            encoder_dense_s=dense_table("encoder_dense") or None,
             sum_s=table("sum") or None,
             encode_attention_s=[(*key, seconds) for key, seconds in table("encode").items()],
             decode_attention_s=[(*key, seconds) for key, seconds in table("decode").items()],

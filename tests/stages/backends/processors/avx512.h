@@ -27,7 +27,8 @@ VECTOR(int8_t, bytes_512, 64) VECTOR(int16_t, words_512, 64) VECTOR(_Float16, ha
 LANEWISE(__m512, _mm512_max_ps, (__m512 a, __m512 b), a[i] > b[i] ? a[i] : b[i])
 LANEWISE(__m512, _mm512_min_ps, (__m512 a, __m512 b), a[i] < b[i] ? a[i] : b[i])
 LANEWISE(__m512i, _mm512_dpwssd_epi32, (__m512i sum, __m512i a, __m512i b), sum[i] + PAIR(0) + PAIR(1))
-LANEWISE(__m512i, _mm512_dpbusd_epi32, (__m512i sum, __m512i a, __m512i b), sum[i] + QUAD(0) + QUAD(1) + QUAD(2) + QUAD(3))
+LANEWISE(__m512i, _mm512_dpbusd_epi32, (__m512i sum, __m512i a, __m512i b),
+         sum[i] + QUAD(0) + QUAD(1) + QUAD(2) + QUAD(3))
 LANEWISE(__m512i, _mm512_cvtepi8_epi32, (__m128i a), a[i])
 LANEWISE(__m512i, _mm512_cvtepu8_epi32, (__m128i a), (uint8_t)a[i])
 LANEWISE(__m512i, _mm512_cvtepu16_epi32, (__m256i a), (uint16_t)a[i])

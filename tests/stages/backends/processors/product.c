@@ -53,7 +53,8 @@ int main(void) {
         if (matrix.dtype == CODES) {
             matrix.weights = malloc(q.bits * q.plane_bytes);
             matrix.depth = lines;
-            repack_codes(&matrix, outputs / PANEL, stored_rows, sizes->row_bytes, fields, fields[1].width ? 2 : 1, sizes->is_signed);
+            long count = fields[1].width ? 2 : 1;
+            repack_codes(&matrix, outputs / PANEL, stored_rows, sizes->row_bytes, fields, count, sizes->is_signed);
         }
 
         Linear layer = {&matrix, 1, inputs, outputs};
