@@ -7,11 +7,11 @@ import numpy as np
 import torch
 
 from tests.support import save_gguf, tiny_gguf, tiny_spec
-from xgpt.checkpoints.gguf_llama import NAMING
-from xgpt.checkpoints.gguf_types import NATIVE_FORMATS
+from xgpt.checkpoints.gguf.formats import NATIVE_FORMATS
+from xgpt.checkpoints.gguf.llama import NAMING
 from xgpt.core.formats import FLOAT8_ROWS, WeightFormat, rounded_format
 from xgpt.core.tensors import tensors, whole
-from xgpt.stages.backends.quantized import random_matrix
+from xgpt.stages.backends.quantized import QuantizedMatrix, consecutive, random_matrix
 
 FORMATS = NATIVE_FORMATS | {
     format.name: format
@@ -29,11 +29,25 @@ FORMATS = NATIVE_FORMATS | {
 
 
 def exact_inputs(rows, inputs):
-    """Returns inputs that rounding to 8 bits leaves as they are, in any order: most are 127 in size, none larger."""
+    """Returns inputs that rounding to 8 bits by each span's largest leaves as they are: most are of that size."""
     generator = torch.Generator().manual_seed(0)
     x = torch.randint(-127, 128, (rows, inputs), generator=generator).float()
     is_largest = (torch.rand(rows, inputs, generator=generator) < 0.8) | (torch.arange(inputs) >= inputs - 4)
     return x.where(~is_largest, 127 * (2.0 * (x > 0) - 1)) / 128
+
+
+def rounded_inputs(backend, matrix, x):
+    """Returns the inputs as the kernels round them for this matrix, by multiplying them with an identity matrix."""
+    format = matrix.format
+    if format.codes == "float8":
+        return x
+    bits = 8 if format.codes == "iq4" else format.bits
+    columns = matrix.columns
+    codes = (2 ** (bits - 1) + torch.eye(columns)).byte()
+    field = consecutive(columns, 8)._replace(width=bits)
+    plain = WeightFormat(name="identity", bits=bits, group=0)
+    identity = QuantizedMatrix(plain, matrix.inputs, codes, (field,), torch.ones(columns, 1).half(), order=matrix.order)
+    return backend.linear([identity])(x) @ identity.dequantize()
 
 
 def extreme_case(format, inputs=512):

@@ -46,11 +46,14 @@ def _checked_cpu_backend(
     reference = TorchBackend(dtype)
     trials = {
         "linear": selfcheck.linear_trial,
-        "quantized linear": selfcheck.quantized_trial,
         "norm": selfcheck.norm_trial,
         "attention": selfcheck.attention_trial(sizes.head_size),
     }
     findings = [selfcheck.check(f"native {name}", trial, native, reference) for name, trial in trials.items()]
+    tolerance = selfcheck.QUANTIZED_TOLERANCE
+    findings.append(
+        selfcheck.check("native quantized linear", selfcheck.quantized_trial, native, reference, tolerance=tolerance)
+    )
     if all(finding.state == "right" for finding in findings):
         return NativeBackend(library, dtype), findings  # a new one, whose arena does not hold the trials' weights
     # `start_threads` has pinned this thread to one core. torch now needs them all.

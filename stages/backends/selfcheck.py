@@ -22,6 +22,7 @@ KernelTrial = Callable[[Backend], Iterator[Tensor]]
 
 # The allowed error, as a fraction of a result's largest magnitude. A wrong index or mask causes a far larger one.
 TOLERANCES: dict[DType, float] = {"float32": 5e-4, "float16": 5e-3, "bfloat16": 3e-2}
+QUANTIZED_TOLERANCE = 3e-2  # in any dtype, since fast kernels round their inputs to 8 bits
 
 _TRIAL_FORMATS = (
     WeightFormat(name="4 bits", bits=4, group=64, offset="zero"),
@@ -34,8 +35,10 @@ _TRIAL_FORMATS = (
 _POOL_PAGES = 7  # the size of the attention trial's pool, which holds the pages of `_attention_steps`
 
 
-def check(kernel: str, trial: KernelTrial, fast: Backend, reference: Backend, *, exact: bool = False) -> Finding:
-    """Runs `trial` on both backends, and returns whether the results agree.
+def check(
+    kernel: str, trial: KernelTrial, fast: Backend, reference: Backend, *, tolerance: float | None = None
+) -> Finding:
+    """Runs `trial` on both backends, and returns whether the results agree, by default within `TOLERANCES`.
 
     A kernel that raises has failed too, but running out of memory is not its fault and is raised again.
 
@@ -52,7 +55,8 @@ def check(kernel: str, trial: KernelTrial, fast: Backend, reference: Backend, *,
         return Finding(kernel=kernel, state="failed", detail=f"{type(raised).__name__}: {raised}".strip()[:500])
     expected = _run(trial, reference)
     error = max(_relative_error(*pair) for pair in zip(actual, expected, strict=True))
-    tolerance = 0 if exact else TOLERANCES[reference.dtype]
+    if tolerance is None:
+        tolerance = TOLERANCES[reference.dtype]
     if error <= tolerance:
         return Finding(kernel=kernel, state="right", detail=f"off by {error:.1e}" if error else "equal")
     return Finding(kernel=kernel, state="failed", detail=f"off by {error:.1e}, where {tolerance:g} is allowed")
@@ -118,22 +122,18 @@ def linear_trial(backend: Backend) -> Iterator[Tensor]:
 
 
 def quantized_trial(backend: Backend) -> Iterator[Tensor]:
-    """Runs linear layers with each kind of codes and of scales, for few rows and for many, and quantizes float weights.
-
-    Fast kernels round their inputs to 8 bits, with a scale for a few neighbours. That leaves these inputs unchanged.
-    """
-    generator = np.random.default_rng(0)
+    """Runs linear layers with each kind of codes and of scales, for one row and for many, and quantizes floats."""
     upload = backend.staging.upload
     inputs, outputs = 288, 24
-    x = generator.integers(-127, 128, (13, inputs)).astype(np.float32)
-    x[:, ::2] = generator.choice([-127, 127], (len(x), inputs // 2))
+    x = random_source(backend)(13, inputs)
     weights = [random_matrix(format, outputs, inputs) for format in _TRIAL_FORMATS]
-    # Each row holds every multiple of its step that 4 bits can, so that no way of rounding changes it.
-    exact = (torch.arange(outputs * inputs).view(outputs, inputs) * 7 % 16 - 8) / 64
+    # Any 16 neighbours are all the values that 4 bits can hold, so no weight is near a tie when it is rounded.
+    orders = np.random.default_rng(0).random((outputs, inputs // 16, 16)).argsort(axis=2)
+    exact = torch.from_numpy(orders.reshape(outputs, inputs) - 8) / 64
     for weight in (*weights, backend.quantize(exact, rounded_format(4))):
         linear = backend.linear([weight])
-        yield linear(upload(x))
-        yield linear(upload(x[:1]))
+        yield linear(x)
+        yield linear(x[:1])
         yield linear.rows(upload(np.array([outputs - 1, 0])))
 
 

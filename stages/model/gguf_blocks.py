@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from xgpt.checkpoints.gguf_types import NATIVE_FORMATS
+from xgpt.checkpoints.gguf.formats import NATIVE_FORMATS
 from xgpt.stages.backends.quantized import BitField, QuantizedMatrix
 
 Bytes = NDArray[np.uint8]

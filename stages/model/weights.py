@@ -7,10 +7,10 @@ import torch
 from safetensors import safe_open
 from torch import Tensor
 
-from xgpt.checkpoints import gguf_llama
 from xgpt.checkpoints.checkpoint import Checkpoint
-from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.gguf_types import NATIVE_FORMATS
+from xgpt.checkpoints.gguf import llama as gguf_llama
+from xgpt.checkpoints.gguf.file import GGUFFile
+from xgpt.checkpoints.gguf.formats import NATIVE_FORMATS
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import WeightFormat
 from xgpt.core.layout import Part

@@ -25,7 +25,7 @@ from tests.support import (
 )
 from xgpt import InvalidRequest
 from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.checkpoints.gguf_file import GGUFFile
+from xgpt.checkpoints.gguf.file import GGUFFile
 from xgpt.checkpoints.sampling import read_sampling_defaults
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.memory import Memory
@@ -47,7 +47,7 @@ def folder(checkpoint, tmp_path):
         ({"rope_parameters": {"rope_type": "linear", "factor": 0}}, "unusable value: divide by zero"),
         ({"rope_parameters": {"rope_theta": "large"}}, "'large'"),
         ({"hidden_act": "sine"}, "'sine' is not supported"),
-        ({"quantization_config": {"quant_method": "awq"}}, "awq"),
+        ({"quantization_config": {"quant_method": "hqq"}}, "hqq"),
         ({"hidden_size": None}, "hidden_size"),
         ({"num_key_value_heads": 4}, "6 query heads do not divide"),
         ({"intermediate_size": 99}, r"gate_proj.weight has the shape \(100, 60\)"),

@@ -9,7 +9,7 @@ import torch
 from tests.quantized import random_blocks, write_mixed_gguf
 from xgpt import InvalidRequest
 from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.checkpoints.gguf_types import NATIVE_FORMATS
+from xgpt.checkpoints.gguf.formats import NATIVE_FORMATS
 from xgpt.checkpoints.locate import local_files
 from xgpt.core.tensors import tensors, whole
 from xgpt.stages.model.gguf_blocks import gguf_matrix

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from xgpt import InvalidRequest
-from xgpt.checkpoints.hub_gguf import choose_files
+from xgpt.checkpoints.gguf.hub import choose_files
 from xgpt.checkpoints.locate import locate
 
 PARTS = [f"Q8_0/M-1B-Q8_0-0000{number}-of-00002.gguf" for number in (1, 2)]

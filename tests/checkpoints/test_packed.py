@@ -9,7 +9,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 from tests.kernels import NATIVE_BUILDS, library
-from tests.quantized import assert_product, exact_inputs
+from tests.quantized import assert_product, exact_inputs, rounded_inputs
 from tests.support import edit_json, random_llama
 from xgpt import InvalidRequest
 from xgpt.checkpoints.checkpoint import open_checkpoint
@@ -57,8 +57,8 @@ def test_a_matrix_equals_its_librarys_dequantization(with_sample, tmp_path, name
     )
     assert (matrix.order is not None) == matrix.format.reordered == (name == "gptq-desc-act")
     x = exact_inputs(3, 128)
-    linear = NativeBackend(library(NATIVE_BUILDS[-1], 1), "float16").linear([matrix])
-    assert_product(linear(x), x, matrix.dequantize())
+    backend = NativeBackend(library(NATIVE_BUILDS[-1], 1), "float16")
+    assert_product(backend.linear([matrix])(x), rounded_inputs(backend, matrix, x), matrix.dequantize())
 
 
 def test_the_samples_hold_the_cases_that_are_easy_to_get_wrong(with_sample, tmp_path):

@@ -12,7 +12,7 @@ from tests.checkpoints.vocabularies import BAR, KINDS, RECORDED, LlamaCpp, awkwa
 from tests.support import ROOT, save_gguf, tiny_gguf, tiny_spec
 from xgpt import InvalidRequest
 from xgpt.checkpoints.checkpoint import open_checkpoint
-from xgpt.checkpoints.gguf_file import GGUFFile
+from xgpt.checkpoints.gguf.file import GGUFFile
 from xgpt.checkpoints.tokenizer import _read_gguf, read_tokenizer
 from xgpt.core.request import Request
 from xgpt.serving.tokenization.prompts import prompt_tokens

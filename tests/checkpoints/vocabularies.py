@@ -15,7 +15,7 @@ import numpy as np
 from gguf import TokenType
 
 from tests.support import save_gguf, tiny_gguf
-from xgpt.checkpoints.pre_tokenizers import PRE_TOKENIZERS
+from xgpt.checkpoints.gguf.pre_tokenizers import PRE_TOKENIZERS
 from xgpt.serving.tokenization.codec import BYTE_OF_LETTER
 
 RECORDED = Path(__file__).with_name("llama_cpp.json")

@@ -9,9 +9,9 @@ import pytest
 from comparison.limit import PeakRates, minimum_time_s
 from comparison.peers import Peer
 from comparison.quality import divergence
-from comparison.text_jobs import Questions
 from comparison.runs import BenchmarkJob, Journal, RunResult
 from comparison.sweep import CONCURRENCIES, ConcurrencySweep
+from comparison.text_jobs import Questions
 from peers import driver
 
 from tests.support import ROOT, tiny_spec
@@ -91,7 +91,8 @@ class EchoEngine:
 
 @pytest.fixture
 def questions(real_model, tmp_path):
-    categories = "writing roleplay math coding stem humanities qa translation math_reasoning summarization rag".split()
+    categories = ["writing", "roleplay", "math", "coding", "stem", "humanities", "qa", "translation", "math_reasoning"]
+    categories += ["summarization", "rag"]
     lines = [
         {"category": category, "turns": [f"{number} {category} " + "word " * (900 if index > 8 else 9)]}
         for index, category in enumerate(categories)

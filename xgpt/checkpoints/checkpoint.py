@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
-from xgpt.checkpoints import gguf_llama
 from xgpt.checkpoints.families import family_of
 from xgpt.checkpoints.families.family import Naming
-from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.gguf_types import format_of_type
+from xgpt.checkpoints.gguf import llama as gguf_llama
+from xgpt.checkpoints.gguf.file import GGUFFile
+from xgpt.checkpoints.gguf.formats import format_of_type
 from xgpt.checkpoints.packed import PackedModule, find_packed, scheme_format
 from xgpt.checkpoints.quantization_config import Scheme, read_scheme
 from xgpt.checkpoints.stored import StoredTensor, has_weights, stored_tensors
@@ -36,7 +36,6 @@ class TensorSource(NamedTuple):
     transposed: bool  # the matrix is stored as (inputs, outputs)
     part: int
     parts: int
-    format: WeightFormat | None = None  # in which it is held at its own size; None for floats
     packed: PackedModule | None = None  # a quantized module of a Hugging Face checkpoint, whose codes `name` names
 
 
@@ -116,7 +115,7 @@ class Checkpoint:
                 stored_module = candidate.removesuffix(".weight")
                 if packed := find_packed(stored, self.scheme, stored_module, (needed_shape[0], shape[1])):
                     codes = packed.tensors["codes"]
-                    return TensorSource(stored[codes].file, codes, False, part, parts, packed.format, packed)
+                    return TensorSource(stored[codes].file, codes, False, part, parts, packed)
 
         name = next((name for name in names if name in stored), None)
         if not name:
@@ -129,8 +128,7 @@ class Checkpoint:
             raise InvalidRequest(
                 f"{tensor.file}: tensor {name} has the shape {tensor.shape}, but the config needs {needed_shape}"
             )
-        format = format_of_type(self.gguf.type_name(name)) if self.gguf and len(shape) == 2 else None
-        return TensorSource(tensor.file, name, transposed, part, parts, format)
+        return TensorSource(tensor.file, name, transposed, part, parts)
 
 
 def open_checkpoint(path: Path) -> Checkpoint:
@@ -145,15 +143,23 @@ def open_checkpoint(path: Path) -> Checkpoint:
 
 def _stored_formats(checkpoint: Checkpoint) -> dict[tuple[str, int | None], WeightFormat | None]:
     """Returns the format of each tensor of a quantized checkpoint. Without weight files, the config decides."""
+    spec = checkpoint.spec
     scheme = checkpoint.scheme
-    if checkpoint.gguf or (scheme and has_weights(checkpoint.path)):
-        return {key: source.format for key, source in checkpoint.sources().items()}
+    matrices = ((role, layer) for role, layer, piece in tensors(spec, whole(spec)) if len(piece.shape) == 2)
+    if file := checkpoint.gguf:
+        names = {
+            (role, layer): f"{checkpoint.naming.names[role.removesuffix('.weight')].format(layer)}.weight"
+            for role, layer in matrices
+        }
+        return {key: format_of_type(file.type_name(name)) for key, name in names.items() if name in file.shapes}
     if not scheme:
         return {}
+    if has_weights(checkpoint.path):
+        return {key: source.packed.format for key, source in checkpoint.sources().items() if source.packed}
     return {
         (role, layer): scheme_format(scheme)
-        for role, layer, piece in tensors(checkpoint.spec, whole(checkpoint.spec))
-        if len(piece.shape) == 2 and (layer is not None or (role == "output.weight" and scheme.has_output_head))
+        for role, layer in matrices
+        if layer is not None or (role == "output.weight" and scheme.has_output_head)
     }
 
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import is_config, open_checkpoint
-from xgpt.checkpoints.gguf_file import PART_NAME
-from xgpt.checkpoints.hub_gguf import download_gguf
+from xgpt.checkpoints.gguf.file import PART_NAME
+from xgpt.checkpoints.gguf.hub import download_gguf
 from xgpt.checkpoints.stored import stored_tensors
 from xgpt.checkpoints.tokenizer import TOKENIZER_FILES
 from xgpt.core.errors import InvalidRequest

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Literal
 
 from xgpt.checkpoints.checkpoint import Checkpoint
-from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.gguf_vocabulary import GGUFVocabulary, VocabularyReader
+from xgpt.checkpoints.gguf.file import GGUFFile
+from xgpt.checkpoints.gguf.vocabulary import GGUFVocabulary, VocabularyReader
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 from xgpt.files.cache import cache_path, read_cached, write_cached

@@ -7,25 +7,16 @@
 
 /* A form says where codes come from. It is a constant wherever it is used, so that each form gets code of its own.
  * 4, 5, 6 and 8 stand for that many packed bits, and LEVELS for packed indices. The others stand for a slab of unpacked
- * codes, and say what is summed as integers: spans, lines, or lines of wide codes. */
-enum { LEVELS = 1, SLAB_OF_SPANS = 16, SLAB_OF_LINES, SLAB_OF_WIDE };
+ * codes, and say what is summed as integers. */
+enum { LEVELS = 1, SLAB_OF_SPANS = 16, SLAB_OF_LINES };
 
 INLINE int stored_form(const Quantization *q) { return q->levels ? LEVELS : q->bits; }
-
-INLINE int slab_form(const Quantization *q) {
-    return is_wide(q) ? SLAB_OF_WIDE : summed_inputs(q) == LINE ? SLAB_OF_LINES : SLAB_OF_SPANS;
-}
-
+INLINE int slab_form(const Quantization *q) { return summed_inputs(q) == LINE ? SLAB_OF_LINES : SLAB_OF_SPANS; }
 INLINE int is_unpacked(const int form) { return form >= SLAB_OF_SPANS; }
-INLINE int is_wide_form(const int form) { return SHORT_SUMS && (form == 8 || form == LEVELS || form == SLAB_OF_WIDE); }
 INLINE int planes_of(const int form) { return form == LEVELS ? 4 : form; }
 
-/* These return the number of vectors of codes in a line of half a panel, and the number of integer sums over them. */
-INLINE int vectors_of(const int form) { return is_wide_form(form) ? 2 * QUADS : QUADS; }
-
-INLINE int spans_of(const int form) {
-    return SHORT_SUMS && form != 5 && form != 6 && form != SLAB_OF_SPANS ? 1 : LINE / SPAN;
-}
+/* Returns the number of integer sums in a line. */
+INLINE int spans_of(const int form) { return SHORT_SUMS && (form == 4 || form == SLAB_OF_LINES) ? 1 : LINE / SPAN; }
 
 /* The floats that turn one line's centered codes into weights, for both halves of a panel. */
 typedef struct {
@@ -47,12 +38,12 @@ INLINE Cursor open_panel(const Matrix *matrix, long panel) {
     return (Cursor){q, codes, q->plane_bytes, panel * q->groups, panel * q->subgroups};
 }
 
-/* Returns the nth quad of the cursor's line, or the nth pair of its wide codes, for one half of the panel. */
+/* Returns the nth quad of the cursor's line, for one half of the panel. */
 INLINE ivec load_codes(const Cursor *cursor, const int form, const int nth, const int half) {
     const char *words = cursor->codes + half * LANES * 4;
-    uvec quad = unpack_quad(words, cursor->plane_bytes, planes_of(form), is_wide_form(form) ? nth / 2 : nth);
+    uvec quad = unpack_quad(words, cursor->plane_bytes, planes_of(form), nth);
     if (form == LEVELS) quad = look_up_levels(quad, cursor->q->levels);
-    return is_wide_form(form) ? split_bytes(quad, nth % 2) : (ivec)quad;
+    return (ivec)quad;
 }
 
 /* The next three functions read a group's or a subgroup's values from one of a Quantization's arrays. */

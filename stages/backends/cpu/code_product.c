@@ -10,7 +10,7 @@
 #define PREFETCH_LINES 24                 /* a fused tile prefetches codes this many lines before their use */
 
 typedef struct {
-    _Alignas(64) ivec codes[SLAB_LINES * (SHORT_SUMS ? 2 * QUADS : QUADS)][2]; /* quads, or pairs of wide codes */
+    _Alignas(64) ivec codes[SLAB_LINES][QUADS][2];
     LineScales scales[SLAB_LINES];
 } Slab;
 
@@ -26,7 +26,6 @@ typedef struct {
 } CodeTile;
 
 INLINE void unpack_form(Slab *restrict slab, Cursor *moved, long lines, const int form) {
-    const int vectors = vectors_of(form);
     Cursor cursor = *moved;
     for (long line = 0; line < lines; line++, cursor.codes += WORD_BYTES) {
         LineScales scales = next_scales(&cursor, form);
@@ -35,11 +34,10 @@ INLINE void unpack_form(Slab *restrict slab, Cursor *moved, long lines, const in
                 slab->scales[line].scales[span][half] = scales.scales[span][half];
             slab->scales[line].offsets[half] = scales.offsets[half];
         }
-#pragma GCC unroll 16
-        for (int nth = 0; nth < vectors; nth++)
+#pragma GCC unroll 8
+        for (int nth = 0; nth < QUADS; nth++)
 #pragma GCC unroll 2
-            for (int half = 0; half < 2; half++)
-                slab->codes[line * vectors + nth][half] = load_codes(&cursor, form, nth, half);
+            for (int half = 0; half < 2; half++) slab->codes[line][nth][half] = load_codes(&cursor, form, nth, half);
     }
     *moved = cursor;
 }
@@ -60,35 +58,23 @@ INLINE void prefetch_word(const char *word) {
     if (WORD_BYTES > 64) __builtin_prefetch(word + 64, 0, 2);
 }
 
-/* Adds the products of a line's nth vector of codes to a sum. A sum of wide codes needs no start. */
-INLINE ivec add_products(ivec sum, ivec codes, ivec inputs, const int form, const int nth) {
-    if (!is_wide_form(form)) return add_quads(sum, codes, inputs);
-    return nth ? add_pairs(sum, codes, inputs) : multiply_pairs(codes, inputs);
-}
-
 /* Sums one span's products as integers. `low` and `high` are for the panel's first and last LANES columns. */
 INLINE void sum_span(ivec *low, ivec *high, const ByteLine *x, const Cursor *cursor, const ivec (*unpacked)[2],
                      const int span, const int rows, const int form) {
-    const int steps = vectors_of(form) / spans_of(form);
+    const int steps = QUADS / spans_of(form);
 #pragma GCC unroll 12
     for (int r = 0; r < rows; r++) low[r] = high[r] = splat_word(x[r].starts + span);
-#pragma GCC unroll 16
+#pragma GCC unroll 8
     for (int nth = span * steps; nth < (span + 1) * steps; nth++) {
         ivec left = is_unpacked(form) ? (ivec)unpacked[nth][0] : (ivec)load_codes(cursor, form, nth, 0);
         ivec right = is_unpacked(form) ? (ivec)unpacked[nth][1] : (ivec)load_codes(cursor, form, nth, 1);
 #pragma GCC unroll 12
         for (int r = 0; r < rows; r++) {
-            ivec inputs = splat_word((const int32_t *)(x + r) + nth); /* a quad of int8 inputs, or a pair of int16 */
-            low[r] = add_products(low[r], left, inputs, form, nth);
-            high[r] = add_products(high[r], right, inputs, form, nth);
+            ivec inputs = splat_word(x[r].quads + nth);
+            low[r] = add_quads(low[r], left, inputs);
+            high[r] = add_quads(high[r], right, inputs);
         }
     }
-}
-
-/* Returns an integer sum in units of its row's scale. Inputs to wide codes have no factors. */
-INLINE vec finish_sum(ivec sum, ivec factor, const int form) {
-    if (is_wide_form(form)) return to_floats(sum);
-    return apply_factor(sum, factor);
 }
 
 /* An offset is the same for all of a line's weights, so it multiplies the sum of the line's inputs. */
@@ -119,13 +105,13 @@ INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restri
 #pragma GCC unroll 2
         for (int span = 0; span < spans; span++) {
             ivec low[PAIR_ROWS], high[PAIR_ROWS];
-            sum_span(low, high, x, &cursor, tile.slab->codes + line * vectors_of(form), span, rows, form);
+            sum_span(low, high, x, &cursor, tile.slab->codes[line], span, rows, form);
             if (!is_unpacked(form) && !span) own_scales = next_scales(&cursor, form);
 #pragma GCC unroll 12
             for (int r = 0; r < rows; r++) {
                 ivec factor = splat_word(x[r].factors + span);
-                sums[r][0] += scales->scales[span][0] * finish_sum(low[r], factor, form);
-                sums[r][1] += scales->scales[span][1] * finish_sum(high[r], factor, form);
+                sums[r][0] += scales->scales[span][0] * apply_factor(low[r], factor);
+                sums[r][1] += scales->scales[span][1] * apply_factor(high[r], factor);
             }
             if (rows > 1) __asm__("" ::: "memory"); /* keeps the float sums in memory, which leaves the others room */
         }
@@ -145,7 +131,7 @@ INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restri
             CODE_TILE(n, LEVELS) CODE_TILE(n, 4) CODE_TILE(n, 5) CODE_TILE(n, 6) CODE_TILE(n, 8) \
         } \
         if (n <= PAIR_ROWS) { CODE_TILE(n, SLAB_OF_SPANS) } \
-        if (n <= PAIR_ROWS && SHORT_SUMS) { CODE_TILE(n, SLAB_OF_LINES) CODE_TILE(n, SLAB_OF_WIDE) } \
+        if (n <= PAIR_ROWS && SHORT_SUMS) { CODE_TILE(n, SLAB_OF_LINES) } \
     }
 TILE_FUNCTION(1) TILE_FUNCTION(2) TILE_FUNCTION(3) TILE_FUNCTION(4) TILE_FUNCTION(5) TILE_FUNCTION(6)
 TILE_FUNCTION(7) TILE_FUNCTION(8) TILE_FUNCTION(9) TILE_FUNCTION(10) TILE_FUNCTION(11) TILE_FUNCTION(12)
@@ -206,8 +192,8 @@ void dequantize_output(const Matrix *matrix, long output, float *y) {
         unpack_slab(&slab, &cursor, 1);
         float offset = has_offsets(q) ? slab.scales->offsets[half][lane] : 0;
         for (int i = 0; i < LINE; i++) {
-            uint32_t word = slab.codes[is_wide(q) ? i / 2 : i / 4][half][lane];
-            int code = is_wide(q) ? (int16_t)(word >> i % 2 * 16) : (int8_t)((word >> i % 4 * 8) - unpacked_middle(q));
+            uint32_t quad = slab.codes[0][i / 4][half][lane];
+            int8_t code = (quad >> i % 4 * 8) - unpacked_middle(q);
             *y++ = slab.scales->scales[i / summed_inputs(q)][half][lane] * code + offset;
         }
     }

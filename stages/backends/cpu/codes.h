@@ -12,17 +12,17 @@
 #include "kernels.h"
 
 #define QUADS (LINE / 4)
-#define SPAN 16 /* the number of inputs that share a scale when they are quantized to int8 */
+#define SPAN 16 /* half a line: at least so many products are added up as integers before they are scaled */
 
-/* AVX2 adds products of bytes in 16 bits, which 8-bit codes would overflow. It takes such "wide" codes as int16. */
+/* AVX2 adds products of bytes in 16 bits. code_inputs.c keeps the inputs small enough for that. */
 #if defined(__AVX2__) && !defined(__AVX512F__)
 #define SHORT_SUMS 1
 #else
 #define SHORT_SUMS 0
 #endif
 
-/* Only VNNI needs unsigned bytes. Elsewhere an 8-bit code is stored signed, with its middle already subtracted. */
-#if defined(__AVX512F__)
+/* On x86 the codes must be unsigned. Elsewhere an 8-bit code is stored signed, with its middle already subtracted. */
+#if defined(__AVX2__) || defined(__AVX512F__)
 #define SIGNED_BYTES 0
 #else
 #define SIGNED_BYTES 1
@@ -40,11 +40,10 @@ typedef struct __attribute__((may_alias)) {
 } ByteLine;
 
 INLINE int fills_byte(const Quantization *q) { return q->bits == 8 || q->levels; }
-INLINE int is_wide(const Quantization *q) { return SHORT_SUMS && fills_byte(q); }
 INLINE int has_offsets(const Quantization *q) { return q->mins || q->zeros; }
 
 /* Returns the number of inputs whose products are added up as integers before they are scaled. */
-INLINE int summed_inputs(const Quantization *q) { return SHORT_SUMS && (q->bits == 4 || is_wide(q)) ? LINE : SPAN; }
+INLINE int summed_inputs(const Quantization *q) { return SHORT_SUMS && q->bits == 4 && !q->levels ? LINE : SPAN; }
 
 /* Returns the value of an unpacked code that stands for zero, unless the matrix has offsets. */
 INLINE int unpacked_middle(const Quantization *q) {
@@ -79,9 +78,6 @@ INLINE void pack_quad(uvec *words, int bits, int j, uvec quad) {
     if (bits == 6) words[4 + j / 4] |= (quad >> 4 & 0x03030303) << j % 4 * 2;
 }
 
-/* Returns the byte of a quad that holds its nth input. Wide codes are split into even and odd bytes. */
-INLINE int byte_of_input(const Quantization *q, int nth) { return is_wide(q) ? nth / 2 + nth % 2 * 2 : nth; }
-
 /* Replaces each byte, which is below 16, with its entry of `levels`, stored like an 8-bit code. */
 INLINE uvec look_up_levels(uvec quad, const int8_t *levels) {
 #if defined(__AVX512F__)
@@ -89,7 +85,7 @@ INLINE uvec look_up_levels(uvec quad, const int8_t *levels) {
     return (uvec)_mm512_shuffle_epi8(table, (__m512i)quad) ^ 0x80808080;
 #elif defined(__AVX2__)
     __m256i table = _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i *)levels));
-    return (uvec)_mm256_shuffle_epi8(table, (__m256i)quad);
+    return (uvec)_mm256_shuffle_epi8(table, (__m256i)quad) ^ 0x80808080;
 #elif defined(__aarch64__)
     return (uvec)vqtbl1q_s8(vld1q_s8(levels), (uint8x16_t)quad);
 #else

@@ -49,7 +49,7 @@ static void repack_panel(const void *context, long panel, int thread) {
             for (int j = 0; j < QUADS; j++) {
                 uvec quad = {0};
                 for (long nth = 0, input = line * LINE + 4 * j; nth < 4 && input < matrix.inputs; nth++, input++)
-                    quad |= read_code(&job, words, input) << 8 * byte_of_input(&q, nth);
+                    quad |= read_code(&job, words, input) << 8 * nth;
                 pack_quad(planes, q.bits, j, quad);
             }
             char *target = (char *)matrix.weights + ((panel * matrix.depth + line) * PANEL + half * LANES) * 4;

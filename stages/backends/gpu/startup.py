@@ -47,7 +47,8 @@ def checked_backend(device: torch.device, dtype: DType, sizes: ModelSizes) -> tu
             findings.append(Finding(kernel=kernel, state="unused", detail=unsupported))
             return
         only_copies = "staging" in fast or "pages" in fast
-        finding = selfcheck.check(kernel, trial, GPUBackend(dtype, device, **fast), reference, exact=only_copies)
+        tolerance = 0 if only_copies else None
+        finding = selfcheck.check(kernel, trial, GPUBackend(dtype, device, **fast), reference, tolerance=tolerance)
         findings.append(finding)
         if finding.state == "right":
             passed.update(fast)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.kernels import BUILDS, library
-from tests.quantized import FORMATS, assert_product, exact_inputs, extreme_case
+from tests.quantized import FORMATS, assert_product, exact_inputs, extreme_case, rounded_inputs
 from xgpt.core.formats import rounded_format
 from xgpt.stages.backends.cpu.native import NativeBackend
 from xgpt.stages.backends.quantized import random_matrix
@@ -27,11 +27,11 @@ def test_a_row_has_the_same_right_result_in_every_batch(build, format):
     """The width is no multiple of a group or a line, and fills more than a slab."""
     matrix = random_matrix(format, 37, 600)
     linear = native(build, 3).linear([matrix])
-    x = exact_inputs(30, 600)
-    assert_product(linear(x), x, matrix.dequantize())
     x = torch.randn(30, 600, generator=torch.Generator().manual_seed(0))
     together = linear(x)
-    assert_product(together, x, matrix.dequantize(), tolerance=6e-3)
+    rounded = rounded_inputs(native(build), matrix, x)
+    assert_product(together, rounded, matrix.dequantize(), tolerance=1e-5)
+    assert (rounded - x).std() < (0.009 if format.bits == 8 or format.codes == "iq4" else 0.005)
     for rows in range(1, 14):
         assert torch.equal(linear(x[-rows:]), together[-rows:])
     assert torch.equal(linear.arg_max(x)[:, 0], together.argmax(1).double())
@@ -41,9 +41,15 @@ def test_a_row_has_the_same_right_result_in_every_batch(build, format):
 @pytest.mark.parametrize("format", FORMATS.values(), ids=FORMATS)
 def test_no_sum_saturates_when_weights_and_inputs_are_at_their_extremes(build, format):
     matrix, x = extreme_case(format)
+    # Sparse rows and heavy tails put a whole sum's size into one or two inputs.
+    generator = torch.Generator().manual_seed(0)
+    uneven = torch.rand(24, 512, generator=generator) ** torch.arange(1, 25)[:, None]
+    x = torch.cat([x, uneven, -uneven, (uneven > 0.5).float()])
     linear = native(build).linear([matrix])
-    assert_product(linear(x), x, matrix.dequantize())
-    assert_product(linear(x[:2]), x[:2], matrix.dequantize())
+    rounded = rounded_inputs(native(build), matrix, x)
+    assert (rounded - x).abs().max() < 0.02
+    assert_product(linear(x), rounded, matrix.dequantize(), tolerance=1e-4)
+    assert torch.equal(linear(x[:2]), linear(x)[:2])
 
 
 @settings(max_examples=60)
@@ -67,7 +73,8 @@ def test_a_layer_may_join_matrices_of_any_formats(build, part_formats, are_alike
     x = exact_inputs(rows, inputs)
     arguments = (parts, bias, "silu", gated)
     expected = REFERENCE.linear(*arguments)(x, residual)
-    torch.testing.assert_close(native(build, threads).linear(*arguments)(x, residual), expected, rtol=1e-2, atol=1e-2)
+    error = native(build, threads).linear(*arguments)(x, residual) - expected
+    assert error.abs().max() < 0.03 * (1 + expected.abs().max())
 
 
 @settings(max_examples=60)
@@ -81,7 +88,7 @@ def test_any_range_of_inputs_can_be_held_alone(build, format, start, length):
     assert narrowed.columns <= format.held_inputs(held, 600)
     for backend in (native(build), REFERENCE):
         linear = backend.linear([narrowed])
-        assert_product(linear(x), x, expected, tolerance=1e-2)
+        assert_product(linear(x), rounded_inputs(backend, narrowed, x), expected, tolerance=1e-5)
         torch.testing.assert_close(linear.rows(torch.arange(20)), expected, rtol=1e-5, atol=1e-7)
 
 

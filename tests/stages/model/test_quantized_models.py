@@ -86,7 +86,7 @@ def test_every_family_can_be_quantized_on_loading(tmp_path, family):
         )
         return float((actual - expected).norm() / expected.norm())
 
-    assert 0 < error(native(), "int8") < 0.15 * error(native(), "int4")
+    assert 0 < error(native(), "int8") < 0.2 * error(native(), "int4")
     assert error(native(), "int4") == pytest.approx(error(TorchBackend("float32"), "int4"), rel=0.1)
 
 

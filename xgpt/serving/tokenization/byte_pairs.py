@@ -2,7 +2,7 @@
 
 from tokenizers import Regex, Tokenizer, models, pre_tokenizers
 
-from xgpt.checkpoints.gguf_vocabulary import GGUFVocabulary
+from xgpt.checkpoints.gguf.vocabulary import GGUFVocabulary
 
 
 def _pairs(merges: list[str]) -> list[tuple[str, str]]:

@@ -4,7 +4,7 @@ from functools import cache
 
 from gguf import TokenType
 
-from xgpt.checkpoints.gguf_vocabulary import SPECIAL_TYPES, GGUFVocabulary
+from xgpt.checkpoints.gguf.vocabulary import SPECIAL_TYPES, GGUFVocabulary
 from xgpt.serving.tokenization.byte_pairs import BytePairEncoder
 from xgpt.serving.tokenization.codec import BYTE_OF_LETTER, BYTE_TOKEN
 from xgpt.serving.tokenization.sentencepiece import SPACE, SentencePieceEncoder

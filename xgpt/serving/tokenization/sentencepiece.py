@@ -8,7 +8,7 @@ import heapq
 import re
 from functools import lru_cache
 
-from xgpt.checkpoints.gguf_vocabulary import GGUFVocabulary
+from xgpt.checkpoints.gguf.vocabulary import GGUFVocabulary
 from xgpt.core.errors import InvalidRequest
 
 SPACE = "▁"  # how the vocabulary writes a space

@@ -24,8 +24,9 @@ from xgpt.stages.backends.gpu.batched import BatchedAttention
 from xgpt.stages.backends.gpu.startup import checked_backend
 from xgpt.stages.backends.interface import AttentionSite, Heads, ModelSizes
 from xgpt.stages.backends.reference import TorchBackend
+from xgpt.stages.model.random_weights import random_weights
 from xgpt.stages.model.runner import StageRunner
-from xgpt.stages.model.weights import checkpoint_weights, random_weights
+from xgpt.stages.model.weights import checkpoint_weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Forward, Sampling
 

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from gguf import TokenType
 
-from xgpt.checkpoints.gguf_file import GGUFFile
-from xgpt.checkpoints.pre_tokenizers import PRE_TOKENIZERS, PreTokenizer
+from xgpt.checkpoints.gguf.file import GGUFFile
+from xgpt.checkpoints.gguf.pre_tokenizers import PRE_TOKENIZERS, PreTokenizer
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 

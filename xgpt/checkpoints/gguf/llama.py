@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from xgpt.checkpoints.families import family_of
 from xgpt.checkpoints.families.family import Naming
-from xgpt.checkpoints.gguf_file import GGUFFile
+from xgpt.checkpoints.gguf.file import GGUFFile
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import DType
 from xgpt.core.model import ModelSpec
