@@ -19,7 +19,7 @@ from comparison.footprint import Footprint, measure_footprint
 from comparison.matchups import MATCHUPS, Matchup
 from comparison.peers import PEERS_FOLDER, PeerFailed
 from comparison.quality import Quality, QualityMeter
-from comparison.runs import BenchmarkJob, JobRunner, Journal
+from comparison.runs import BenchmarkJob, JobRunner, Journal, open_journal
 from comparison.sweep import CONCURRENCIES, ConcurrencySweep, run_round
 from comparison.text_jobs import Questions
 from comparison.text_runs import MatchupRunner, RankedSettings, rank_settings, untuned
@@ -135,12 +135,9 @@ def _parse_flags() -> argparse.Namespace:
 
 def main() -> None:
     flags = _parse_flags()
-    flags.output.mkdir(parents=True, exist_ok=True)
-    journal_path = flags.output / "runs.jsonl"
-    if not flags.resume:
-        journal_path.unlink(missing_ok=True)
+    journal = open_journal(flags.output, resume=flags.resume)
     model = models.prepare_smollm(flags.size)
-    comparison = TextComparison(flags, model, Journal(journal_path))
+    comparison = TextComparison(flags, model, journal)
     comparison.prepare()
     sections = [
         f"{model.name}; {describe(usable_device())}; {choose_kernels().name} kernels. All figures are measured.\n"

@@ -14,7 +14,7 @@ from comparison import models, report
 from comparison.catalog import CTRANSLATE2, LLAMACPP, OPENVINO, TRANSFORMERS, VLLM
 from comparison.limit import highest_rates, measure_peaks
 from comparison.peers import PEERS_FOLDER, Peer, PeerFailed
-from comparison.runs import BenchmarkJob, JobRunner, Journal
+from comparison.runs import BenchmarkJob, JobRunner, open_journal
 from comparison.sweep import Cell, ConcurrencySweep, Tuning, run_round, tune
 from measurement.commands import xgpt_json
 
@@ -134,11 +134,7 @@ def _parse_flags() -> argparse.Namespace:
 
 def main() -> None:
     flags = _parse_flags()
-    flags.output.mkdir(parents=True, exist_ok=True)
-    journal_path = flags.output / "runs.jsonl"
-    if not flags.resume:
-        journal_path.unlink(missing_ok=True)
-    journal = Journal(journal_path)
+    journal = open_journal(flags.output, resume=flags.resume)
     runner = JobRunner(journal)
     comparison = EngineComparison(runner, flags.rounds, flags.scale)
 

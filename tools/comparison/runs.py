@@ -91,6 +91,15 @@ class Journal:
         return self._values_by_name[name]
 
 
+def open_journal(folder: Path, *, resume: bool) -> Journal:
+    """Returns the journal in a benchmark's output folder. Without `resume`, earlier measurements are discarded."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / "runs.jsonl"
+    if not resume:
+        path.unlink(missing_ok=True)
+    return Journal(path)
+
+
 class JobRunner:
     """Runs jobs on the peers and on xgpt. A peer is started when it is first needed, and kept until `stop_peers`.
 

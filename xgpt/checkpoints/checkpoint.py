@@ -20,7 +20,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import DTYPE_BYTES, DType, Quantization, WeightFormat
 from xgpt.core.model import ModelSpec
 from xgpt.core.record import explain
-from xgpt.core.tensors import tensors, whole
+from xgpt.core.tensors import matrices, tensors, whole
 from xgpt.files.stored import file_errors, read_json
 
 
@@ -145,11 +145,10 @@ def _stored_formats(checkpoint: Checkpoint) -> dict[tuple[str, int | None], Weig
     """Returns the format of each tensor of a quantized checkpoint. Without weight files, the config decides."""
     spec = checkpoint.spec
     scheme = checkpoint.scheme
-    matrices = ((role, layer) for role, layer, piece in tensors(spec, whole(spec)) if len(piece.shape) == 2)
     if file := checkpoint.gguf:
         names = {
             (role, layer): f"{checkpoint.naming.names[role.removesuffix('.weight')].format(layer)}.weight"
-            for role, layer in matrices
+            for role, layer, _ in matrices(spec)
         }
         return {key: format_of_type(file.type_name(name)) for key, name in names.items() if name in file.shapes}
     if not scheme:
@@ -158,7 +157,7 @@ def _stored_formats(checkpoint: Checkpoint) -> dict[tuple[str, int | None], Weig
         return {key: source.packed.format for key, source in checkpoint.sources().items() if source.packed}
     return {
         (role, layer): scheme_format(scheme)
-        for role, layer in matrices
+        for role, layer, _ in matrices(spec)
         if layer is not None or (role == "output.weight" and scheme.has_output_head)
     }
 

@@ -4,7 +4,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import FLOAT8_ROWS, Quantization, QuantizationName, WeightFormat, rounded_format
 from xgpt.core.model import ModelSpec
 from xgpt.core.settings import Settings
-from xgpt.core.tensors import describe_weights, tensors, whole
+from xgpt.core.tensors import describe_weights, matrices
 
 _VOCABULARY_ROLES = ("embedding.weight", "output.weight")
 
@@ -17,11 +17,7 @@ def held_spec(stored: ModelSpec, settings: Settings) -> ModelSpec:
         raise InvalidRequest(
             f"{settings.model} is already quantized ({describe_weights(stored)}); --quantization is for float weights"
         )
-    formats = {
-        (role, layer): _chosen_format(settings.quantization, role, layer)
-        for role, layer, piece in tensors(stored, whole(stored))
-        if len(piece.shape) == 2
-    }
+    formats = {(role, layer): _chosen_format(settings.quantization, role, layer) for role, layer, _ in matrices(stored)}
     return stored.model_copy(update={"quantization": Quantization.of(formats)})
 
 

@@ -129,6 +129,11 @@ def tensors(spec: ModelSpec, part: Part) -> Iterator[tuple[str, int | None, Tens
                 yield role, layer, piece
 
 
+def matrices(spec: ModelSpec) -> list[tuple[str, int | None, TensorPiece]]:
+    """Returns the role, layer and piece of each of the whole model's matrices. Only these can be quantized."""
+    return [(role, layer, piece) for role, layer, piece in tensors(spec, whole(spec)) if len(piece.shape) == 2]
+
+
 def piece_bytes(piece: TensorPiece, format: WeightFormat | None, dtype: DType) -> int:
     """Returns the size of a piece that is held in `format`, or else in `dtype`."""
     if not format:
@@ -142,10 +147,9 @@ def describe_weights(spec: ModelSpec) -> str | None:
     if not spec.quantization:
         return None
     sizes = Counter[str]()
-    for role, layer, piece in tensors(spec, whole(spec)):
-        if len(piece.shape) == 2:
-            format = spec.format_of(role, layer)
-            sizes[format.name if format else "float"] += piece.size
+    for role, layer, piece in matrices(spec):
+        format = spec.format_of(role, layer)
+        sizes[format.name if format else "float"] += piece.size
     if len(sizes) == 1:
         return next(iter(sizes))
     return ", ".join(f"{name} {size / sizes.total():.0%}" for name, size in sizes.most_common())

@@ -11,7 +11,6 @@ from enum import IntEnum
 
 from xgpt.core.device import Device
 
-LINE = 32  # the number of 16-bit values in a cache line, as in vectors.h
 STREAMS = 4  # the number of arrays over which int16 weights are interleaved, as in kernels.h
 
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from xgpt.core.formats import DType
+from xgpt.core.formats import LINE, DType
 from xgpt.stages.backends.cpu.binding import (
-    LINE,
     STREAMS,
     BitFieldStruct,
     MatrixStruct,

@@ -12,7 +12,7 @@ from typing import get_args
 import pytest
 
 from xgpt.core.device import PAGE_TOKENS
-from xgpt.core.formats import DType
+from xgpt.core.formats import LINE, DType
 from xgpt.core.model import Activation
 from xgpt.stages.backends.cpu import binding
 
@@ -20,6 +20,7 @@ SOURCES = Path(binding.__file__).parent
 # Every upper-case integer of binding.py mirrors the macro of the same name.
 CONSTANTS = {name: value for name, value in vars(binding).items() if name.isupper() and isinstance(value, int)}
 CONSTANTS["PAGE_TOKENS"] = PAGE_TOKENS
+CONSTANTS["LINE"] = LINE
 
 # Each line that the program prints is a section, a name and some values.
 PROGRAM = r"""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from xgpt.batching.load import StepLoad
 from xgpt.core.layout import shards
 from xgpt.core.model import ModelSpec
-from xgpt.core.tensors import TensorPiece, output_role, piece_bytes, tensors, whole
+from xgpt.core.tensors import TensorPiece, matrices, output_role, piece_bytes
 from xgpt.planning.costs.model import Placement, all_reduces_per_layer
 from xgpt.planning.costs.sheet import Sheet
 
@@ -45,14 +45,13 @@ def _bytes_per_weight(spec: ModelSpec) -> tuple[float, float]:
     """Returns the mean size of an entry of the layers' matrices, and that of the output head's."""
     if not spec.quantization:
         return VALUE_BYTES, VALUE_BYTES
-    matrices = [(role, layer, piece) for role, layer, piece in tensors(spec, whole(spec)) if len(piece.shape) == 2]
 
     def mean_bytes(chosen: Sequence[tuple[str, int | None, TensorPiece]]) -> float:
         size_bytes = sum(piece_bytes(piece, spec.format_of(role, layer), "float16") for role, layer, piece in chosen)
         return size_bytes / sum(piece.size for _, _, piece in chosen)
 
-    in_layers = [(role, layer, piece) for role, layer, piece in matrices if layer is not None]
-    head = [(role, layer, piece) for role, layer, piece in matrices if role == f"{output_role(spec)}.weight"]
+    in_layers = [(role, layer, piece) for role, layer, piece in matrices(spec) if layer is not None]
+    head = [(role, layer, piece) for role, layer, piece in matrices(spec) if role == f"{output_role(spec)}.weight"]
     return mean_bytes(in_layers), mean_bytes(head)
 
 
