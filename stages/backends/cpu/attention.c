@@ -234,8 +234,10 @@ static long make_tiles(AttentionJob *job, int only_last) {
         long start = b->starts[chunk];
         long count = b->counts[chunk];
         long rows = b->has_queries ? count * group : 0;
-        /* A single token with only one query tile for each KV head can be stored by that tile. */
-        int stores_kv = b->has_kv && b->has_queries && count == 1 && group <= TILE_ROWS && !b->ends;
+        /* A single token with only one query tile for each KV head can be stored by that tile, unless it fills its
+         * page: another chunk of this step may share a full page. */
+        int fills_page = (start + 1) % PAGE_TOKENS == 0;
+        int stores_kv = b->has_kv && b->has_queries && count == 1 && group <= TILE_ROWS && !b->ends && !fills_page;
         for (long row = 0, in_page; b->has_kv && !stores_kv && row < count; row += in_page) {
             in_page = min_long(count - row, PAGE_TOKENS - (start + row) % PAGE_TOKENS);
             job->stores[job->store_count++] = (Tile){.first_token = token, .first_row = row, .rows = in_page};
