@@ -72,7 +72,7 @@ typedef struct {
     const int64_t *slots;         /* [tokens]: page * PAGE_TOKENS + offset in the page */
     const float *cos, *sin;       /* [tokens][head_size / 2], or null without rotary embeddings */
     const int64_t *firsts, *ends; /* [chunks]: the range of visible keys; null means from 0, and causal */
-    const float *bias;            /* [heads][2 * reach + 1], indexed by reach + key position - query position; or null */
+    const float *bias;            /* [heads][2 * reach + 1], by reach + key position - query position; or null */
     char *pool;                   /* the KV pages, each of `page_bytes` */
     int64_t reach, chunks, tokens, heads, kv_heads, head_size, has_queries, has_kv;
     int64_t dtype; /* the StorageType of the KV */

@@ -1,7 +1,7 @@
 /* Quantizes a row of inputs to int8, for its product with a matrix's codes.
  *
- * A few inputs are far larger than the rest, so each 16 inputs, or fewer, get a step of their own. That step is the row's
- * scale times a factor of at most MAX_FACTOR. A row's result depends on no other row. */
+ * A few inputs are far larger than the rest, so each 16 inputs, or fewer, get a step of their own. That step is the
+ * row's scale times a factor of at most MAX_FACTOR. A row's result depends on no other row. */
 #include <math.h>
 
 #include "codes.h"
@@ -29,8 +29,9 @@ INLINE vec shortest_steps(const vec *x, const int vectors, int has_byte_codes) {
         FOLD_SUMS(_mm256_max_ps, peaks);
         return peaks * (1.0f / MAX_INPUT);
     }
-    /* With codes up to 255, two products saturate unless their inputs add up to at most 128 in size. With centered codes
-     * up to 128, a sum overflows unless its eight inputs add up to at most 255. Rounding adds up to a half to each. */
+    /* With codes up to 255, two products saturate unless their inputs add up to at most 128 in size. With centered
+     * codes up to 128, a sum overflows unless its eight inputs add up to at most 255. Rounding adds up to a half to
+     * each. */
     vec first = magnitude(x[0]), second = magnitude(x[1]);
     first += _mm256_permute_ps(first, 0xb1);
     second += _mm256_permute_ps(second, 0xb1);

@@ -12,7 +12,7 @@
 #include "kernels.h"
 
 #define QUADS (LINE / 4)
-#define SPAN 16 /* half a line: at least so many products are added up as integers before they are scaled */
+#define SPAN 16 /* A span is half a line. Its products are added up as integers, and then scaled as one float. */
 
 /* AVX2 adds products of bytes in 16 bits. code_inputs.c keeps the inputs small enough for that. */
 #if defined(__AVX2__) && !defined(__AVX512F__)
@@ -31,11 +31,14 @@
 typedef int16_t svec __attribute__((vector_size(4 * LANES), aligned(2), may_alias));
 typedef uint16_t usvec __attribute__((vector_size(4 * LANES), aligned(2), may_alias));
 
-/* One row's LINE inputs as int8, in the place of LINE int16 values. code_inputs.c says how they are scaled. */
+/* Holds LINE inputs of one row, rounded to int8 as code_inputs.c describes. It has the size of LINE int16 values, so
+ * that both kinds of product share one layout of their inputs. */
 typedef struct __attribute__((may_alias)) {
     int32_t quads[QUADS];
-    /* For each span, the sum begins at its start, which takes the codes' middle off, and ends times its factor. */
-    int32_t starts[LINE / SPAN], factors[LINE / SPAN];
+    /* Each span's integer sum begins at this value, which is minus the codes' middle times the sum of the inputs. The
+     * result is the same as if the middle had been subtracted from every code. */
+    int32_t starts[LINE / SPAN];
+    int32_t factors[LINE / SPAN]; /* each span's step, as a multiple of the row's scale */
     int32_t unused[4];
 } ByteLine;
 

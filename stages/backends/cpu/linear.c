@@ -248,7 +248,8 @@ int arg_max(const Linear *layer, const float *x, double *indices, long rows) {
     if (run_product(&p)) return -1;
     for (long row = 0; row < rows; row++) {
         Best best = bests_of(&p, 0)[row];
-        for (int t = 1; t < thread_count(); t++) keep_best(&best, bests_of(&p, t)[row].value, bests_of(&p, t)[row].index);
+        for (int t = 1; t < thread_count(); t++)
+            keep_best(&best, bests_of(&p, t)[row].value, bests_of(&p, t)[row].index);
         indices[row] = isfinite(best.value) ? best.index : -1;
     }
     return 0;

@@ -38,7 +38,8 @@ INLINE void float_tile(float *sums, long sums_stride, int overwrite, const float
 #define FLOAT_CASE(n) \
     case n: FLOAT_TILE(n, FLOAT32) FLOAT_TILE(n, FLOAT16) FLOAT_TILE(n, BFLOAT16) FLOAT_TILE(n, FLOAT8) break;
 
-void multiply(float *sums, long sums_stride, int overwrite, const float *x, long x_stride, int rows, const Panel *panel) {
+void multiply(float *sums, long sums_stride, int overwrite, const float *x, long x_stride, int rows,
+              const Panel *panel) {
     switch (rows) {
         FLOAT_CASE(1) FLOAT_CASE(2) FLOAT_CASE(3) FLOAT_CASE(4) FLOAT_CASE(5) FLOAT_CASE(6) FLOAT_CASE(7) FLOAT_CASE(8)
     }

@@ -27,7 +27,7 @@ from xgpt.stages.backends.interface import Attend, Block, FusedLayers, Heads, Li
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
 from xgpt.stages.backends.reference import TorchBackend
-from xgpt.stages.backends.rounding import REFITS, rounded_matrix
+from xgpt.stages.backends.rounding import keeps_zero, rounded_matrix
 
 
 def _array_address(array: NDArray[Any] | None) -> int | None:
@@ -108,8 +108,8 @@ class NativeBackend(TorchBackend):
             torch.empty(outputs, lines, dtype=torch.uint8),
         ]
         addresses = [result.data_ptr() for result in results]
-        refits = REFITS[format.bits]
-        self._library.round_weights(weight.data_ptr(), outputs, inputs, storage, format.bits, refits, *addresses)
+        method = (format.bits, keeps_zero(format))
+        self._library.round_weights(weight.data_ptr(), outputs, inputs, storage, *method, *addresses)
         return rounded_matrix(format, inputs, *results)
 
     def norm(self, weight: Tensor, epsilon: float, bias: Tensor | None = None) -> Norm:

@@ -137,3 +137,12 @@ def test_rounding_does_not_hide_a_weight_that_is_not_a_number(build):
     for backend in (native(build), REFERENCE):
         rounded = backend.quantize(weight, rounded_format(4)).dequantize()
         assert rounded.isnan().any(1).tolist() == [False, True]
+
+
+def test_rounding_to_4_bits_keeps_zero_and_the_largest_weight_of_a_line(build):
+    lines = torch.randn(8, 16, 32, generator=torch.Generator().manual_seed(0))
+    lines[..., 5] = 0
+    largest = lines.abs().argmax(2, keepdim=True)
+    for backend in (native(build), REFERENCE):
+        errors = (backend.quantize(lines.flatten(1), rounded_format(4)).dequantize().view_as(lines) - lines).abs()
+        assert max(errors[..., 5].mean(), errors.gather(2, largest).mean()) < 0.2 * errors.mean()
