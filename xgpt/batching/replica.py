@@ -1,12 +1,12 @@
 """One replica in the batcher: its queues, its policy, and the compaction of its KV pool."""
 
-from xgpt.batching.mixed import Chunked, Iteration, SplitIteration
-from xgpt.batching.phased import RRA, PrefillFirst
-from xgpt.batching.policy import Policy
+from xgpt.batching.policies.mixed import Chunked, Iteration, SplitIteration
+from xgpt.batching.policies.phased import RRA, PrefillFirst
+from xgpt.batching.policies.policy import Policy
+from xgpt.batching.policies.static import Static, StaticHybrid
+from xgpt.batching.policies.waa import WAA
 from xgpt.batching.queues import Queues
-from xgpt.batching.static import Static, StaticHybrid
 from xgpt.batching.steps import Compaction, Step
-from xgpt.batching.waa import WAA
 from xgpt.core.schedule import PolicyName, Schedule
 
 SPARE_PAGES = 8  # this many holes are never worth a compaction

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from xgpt.batching.intake import CATCH_UP
+from xgpt.batching.policies.intake import CATCH_UP
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, PolicyName, Schedule, is_waa
 from xgpt.planning.costs.timing import Timing

@@ -24,7 +24,7 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 
 from xgpt.batching.load import StepLoad
-from xgpt.batching.phased import encode_steps
+from xgpt.batching.policies.phased import encode_steps
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.workloads.moments import WorkloadMoments

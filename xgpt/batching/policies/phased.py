@@ -3,8 +3,8 @@
 import math
 from abc import abstractmethod
 
-from xgpt.batching.intake import Intake
-from xgpt.batching.policy import Policy
+from xgpt.batching.policies.intake import Intake
+from xgpt.batching.policies.policy import Policy
 from xgpt.batching.queues import Queues
 from xgpt.batching.steps import Step
 from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule

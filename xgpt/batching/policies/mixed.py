@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from xgpt.batching.policy import Policy
+from xgpt.batching.policies.policy import Policy
 from xgpt.batching.steps import Chunks, Step
 
 

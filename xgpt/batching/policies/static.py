@@ -1,6 +1,6 @@
 """The policies whose batch keeps its size until its longest request ends."""
 
-from xgpt.batching.policy import Policy
+from xgpt.batching.policies.policy import Policy
 from xgpt.batching.queues import Queues
 from xgpt.batching.steps import Step
 from xgpt.core.schedule import Schedule

@@ -1,7 +1,7 @@
 """Workload-aware allocation (ExeGPT, section 4.1): one pipeline encodes while another decodes."""
 
-from xgpt.batching.intake import Intake
-from xgpt.batching.policy import Policy
+from xgpt.batching.policies.intake import Intake
+from xgpt.batching.policies.policy import Policy
 from xgpt.batching.steps import Step
 
 
