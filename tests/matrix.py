@@ -50,20 +50,20 @@ async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float3
         if len(gpus) < (degree := max(stage.tp for stage in layout.all_stages)):
             pytest.skip(f"it needs {degree} GPUs")
         gpus *= layout.workers
-    pool = replace(Memory(spec, dtype, 256 if gpus else 32, 2**34).pool(layout), pages=pages)
+    pool = replace(Memory(spec, dtype, 256 if gpus else 32, 2**34, has_prefix_cache=False).pool(layout), pages=pages)
     runtime = Runtime(spec, folder, dtype, usable_device(), gpu_kernels() if gpus else choose_kernels(), gpus)
     async with start_workers(runtime, layout, pool) as workers:
         assert not any(failed for group in workers.groups for failed in group.fallbacks.values())
         yield workers
 
 
-def heads_of(workers):
+def heads_of(workers, has_prefix_cache=False):
     """One for each policy that applies. Workers keep nothing of a request, so they serve one after the other."""
     layout, pool = workers.layout, workers.pool
     for policy in CONTROLS:
         if is_waa(policy) == bool(layout.encoder_stages) and applies(policy, workers.spec):
             schedule = make_schedule(policy=policy, encode_batch=2, decode_batch=6, step_tokens=48, **dict(layout))
-            yield Head(workers, schedule, pool)
+            yield Head(workers, schedule, pool, has_prefix_cache=has_prefix_cache and not workers.spec.encoder_layers)
 
 
 async def drive(head, work):
@@ -98,6 +98,19 @@ async def check_scores(head, model, prompts, tolerance=2e-3):
         assert [score.chosen for score in generation.take_scores()] == pytest.approx(expected.tolist(), abs=tolerance)
 
 
+async def check_shared_prefix(head, model, prompt, tolerance):
+    """Requests that arrive together share pages that are written in the same step, or in the one before."""
+    prefix = prompt[::-1][: head.pool.page_tokens]
+    requests = [exactly([*prefix, own], 3) for own in (1, 2)]
+    results = await answers(head, requests)
+    for request, result in zip(requests, results, strict=True):
+        assert_equals_reference(
+            reference(model, request.prompt, result.token_ids), result.token_ids, result.logprobs, tolerance
+        )
+    if head.schedule.replicas == 1:
+        assert [result.cached_tokens for result in results] == [0, len(prefix) * head.has_prefix_cache]
+
+
 async def check_case(folder, family, degrees, gpus=()):
     """In float32. A GPU's pages are larger, so its prompts are longer."""
     model, longer = random_model(family), 224 * bool(gpus)
@@ -108,7 +121,7 @@ async def check_case(folder, family, degrees, gpus=()):
     async with workers_of(model, folder, degrees, PAGES - bool(gpus), gpus) as workers:
         preemptions = []
         references = []  # a right answer is the same under every policy, so transformers runs once
-        for head in heads_of(workers):
+        for head in heads_of(workers, has_prefix_cache=True):
             results = await drive(head, answers(head, requests))
             references = references or [
                 reference(model, request.prompt, result.token_ids)
@@ -121,5 +134,6 @@ async def check_case(folder, family, degrees, gpus=()):
             if not model.config.is_encoder_decoder and len(preemptions) < 3:
                 await drive(head, check_scores(head, model, [request.prompt for request in requests[2:7]]))
         assert (await drive(head, head.generate(plain))).token_ids == results[2].token_ids[:8]
+        await drive(head, check_shared_prefix(head, model, requests[6].prompt, 1e-3 if gpus else 2e-4))
     assert len(set(results[0].token_ids)) > 3, "the model is too dull to show a fault"
     assert any(preemptions) or "x" in degrees

@@ -1,7 +1,8 @@
 """Sends a workload to xgpt, or to any server with OpenAI's API, and reports throughput and latency.
 
-Prompts are random, and every output is forced to its length. With --rate, times count from a request's scheduled
-arrival. In a closed loop they count from when it was sent, or over ZeroMQ from the start of its encoding.
+Prompts are random, except for the prefixes that the workload shares, and every output is forced to its length. With
+--rate, times count from a request's scheduled arrival. In a closed loop they count from when it was sent, or over
+ZeroMQ from the start of its encoding.
 """
 
 import argparse
@@ -78,6 +79,13 @@ def _parse_flags() -> argparse.Namespace:
         required=True,
         metavar="N",
         help="the number of requests for each rate or concurrency",
+    )
+    add(
+        "--turns",
+        type=_argument_type(_parse_count),
+        default=1,
+        metavar="N",
+        help="play conversations of N requests, each of which sends the earlier prompts and answers again",
     )
     pace = parser.add_mutually_exclusive_group()
     pace.add_argument(
@@ -158,11 +166,12 @@ async def _run_loads(flags: argparse.Namespace, loads: list[LoadRun]) -> None:
         model=flags.model,
         form=flags.prompts,
         stream=not flags.no_stream,
+        has_turns=flags.turns > 1,
     ) as target:
         flags.latency = flags.latency or target.bound_s or math.inf  # the plot draws this bound too
         bounds = Bounds(flags.latency, flags.ttft, flags.tpot)
         for sweep_index, pace in enumerate(paces):
-            load = LoadRun(target, workload, flags.requests, pace, bounds)
+            load = LoadRun(target, workload, flags.requests, pace, bounds, flags.turns)
             loads.append(load)
             await first_of(load.run(flags.seed, sweep_index, flags.timeout), _show_progress(load))
 

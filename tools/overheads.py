@@ -123,8 +123,10 @@ async def _growth_under_load(
 
     async with xgpt.AsyncClient(client.endpoint) as sender:
         calls = [
-            asyncio.create_task(sender.generate([5] * prompt_tokens, max_tokens=output_tokens, ignore_eos=True))
-            for output_tokens in outputs
+            asyncio.create_task(
+                sender.generate([5] * prompt_tokens, cache_salt=str(index), max_tokens=output_tokens, ignore_eos=True)
+            )
+            for index, output_tokens in enumerate(outputs)
         ]
         await _wait_for_steady_load(sender, running, calls)
         await asyncio.sleep(_SETTLE_S)

@@ -150,8 +150,10 @@ def main() -> None:
     flags = parser.parse_args()
     with (
         TemporaryDirectory() as folder,
-        xgpt.start(flags.model, devices="cpu:1", policy="static", decode_batch=4) as one_worker,
-        xgpt.start(flags.model, devices="cpu:2", policy="static", replicas=2, decode_batch=2) as two_workers,
+        xgpt.start(flags.model, devices="cpu:1", policy="static", decode_batch=4, no_prefix_cache=True) as one_worker,
+        xgpt.start(
+            flags.model, devices="cpu:2", policy="static", replicas=2, decode_batch=2, no_prefix_cache=True
+        ) as two_workers,
     ):
         references = {"cpu:1": one_worker, "cpu:2": two_workers}
         rounds = [_run_round(flags.model, references, Path(folder, "profile.json")) for _ in range(flags.rounds)]

@@ -80,6 +80,10 @@ class Forward(Record):
     sources: list[int] = []
     padding: int = 0  # the number of extra rows that belong to no request
     handover: int | None = None  # the id of the hand-over to the decoding workers that follows this step, if any
+    # Only for the encoding workers of a model without an encoder: each chunk's page table in their own pool, and the
+    # position from which its KV is handed over.
+    encoder_tables: list[list[int]] = []
+    handover_starts: list[int] = []
     # In a multi-step decode, a worker that holds the whole model feeds its own tokens back. It runs one more iteration
     # for each entry of `repeats`, which is that iteration's `sampling`, and ends early at any token in `stops`.
     repeats: list[list[Sampling]] = []

@@ -74,9 +74,5 @@ def _rotary_tables(positions: Ints, rope: Rope) -> tuple[NDArray[np.float32], ND
 
 
 def scratch_tables(starts: Sequence[int], counts: Sequence[int], page_tokens: int) -> list[range]:
-    """Returns page tables, numbered from page 0, for KV that the worker does not keep for decoding.
-
-    Every step reuses these pages. A prompt that continues from the previous step is always the step's first chunk,
-    so it gets the same pages again and finds its earlier KV there.
-    """
+    """Returns page tables, numbered from page 0, for the KV of a model's own encoder. Every step reuses them."""
     return ranges(math.ceil((start + count) / page_tokens) for start, count in zip(starts, counts, strict=True))

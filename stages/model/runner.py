@@ -1,7 +1,7 @@
 """Computes one worker's part of a step: takes the step's message, and returns activations or tokens. It does no I/O."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,8 @@ from xgpt.core.errors import Error
 from xgpt.core.layout import Part, Route
 from xgpt.core.memory import OUTPUT_ROWS, Pool
 from xgpt.core.model import ModelSpec
+from xgpt.core.schedule import MAX_STEP_TOKENS
+from xgpt.core.units import ceil_div
 from xgpt.stages.backends.batch import Batch, Ints, make_batch, scratch_tables
 from xgpt.stages.backends.interface import Attend, Backend
 from xgpt.stages.backends.sampler import concatenate_choices, read_choices, sample, sample_sharded
@@ -51,7 +53,7 @@ class StageRunner:
         self.group = group
         self.model = Transformer(spec, backend, weights, part, group)
         kv_heads = len(part.shard.kv_heads)
-        # A worker that only encodes hands its KV over after each step, so it needs only scratch pages.
+        # A worker that only encodes hands its KV over after each step. Its scratch pages also hold the prefix cache.
         pages = pool.scratch_pages if part.role == "encode" else pool.pages
         self.pool = backend.pool(pages, len(part.layers), kv_heads, spec.head_size)
         # The KV of a model's own encoder is not kept, so all its layers share one layer of scratch pages.
@@ -64,8 +66,8 @@ class StageRunner:
         attention = self.backend.attention
         page_tokens = self.backend.page_tokens
         runs_encoder = step.phase == "encode" and self.spec.encoder_layers > 0
-        uses_scratch = runs_encoder or self.part.role == "encode"
-        tables = scratch_tables(step.starts, step.counts, page_tokens) if uses_scratch else step.tables
+        own_tables = step.encoder_tables or step.tables
+        tables = scratch_tables(step.starts, step.counts, page_tokens) if runs_encoder else own_tables
         batch = make_batch(step.starts, step.counts, tables, page_tokens, self.spec.rope)
         if runs_encoder:
             bidirectional = replace(batch, ends=batch.counts)
@@ -165,31 +167,37 @@ class StageRunner:
             return sample(self.model.logits(x), options, first_row, upload)
         return self.model.greedy(x)
 
-    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> list[PendingTransfer]:
-        """Returns what this worker hands over along `route`, for the step that it has just run with the result `x`.
+    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> Iterator[list[PendingTransfer]]:
+        """Yields what this worker hands over along `route`, for the step that it has just run with the result `x`.
 
-        That is the KV that the step has written or, for a model with its own encoder, that encoder's output.
+        That is the KV that the step has written or taken from the prefix cache or, for a model with its own encoder,
+        that encoder's output. A cached prefix may be long, so no more than a step's worth is copied at a time.
         """
         handover = step.handover
         assert handover is not None
         if self.spec.encoder_layers:
             hidden = self.backend.staging.download(self.model.encoder_norm(x))
-            return [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
+            yield [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
+            return
         page_tokens = self.backend.page_tokens
-        source_tables = scratch_tables(step.starts, step.counts, page_tokens)
-        source_pages, target_pages, token_counts = [], [], []
-        for start, count, source, target in zip(step.starts, step.counts, source_tables, step.tables, strict=True):
-            for index in range(start // page_tokens, len(source)):
-                source_pages.append(source[index])
-                target_pages.append(target[index])
-                token_counts.append(min(page_tokens, start + count - index * page_tokens))
-        return self._pack(handover, source_pages, target_pages, token_counts, route.layers, route.kv_heads)
+        sources, targets, token_counts = [], [], []
+        for chunk, first in enumerate(step.handover_starts):
+            end = step.starts[chunk] + step.counts[chunk]
+            for index in range(first // page_tokens, ceil_div(end, page_tokens)):
+                sources.append(step.encoder_tables[chunk][index])
+                targets.append(step.tables[chunk][index])
+                token_counts.append(min(page_tokens, end - index * page_tokens))
+        step_pages = ceil_div(MAX_STEP_TOKENS, page_tokens)
+        for first in range(0, len(sources), step_pages):
+            part = slice(first, first + step_pages)
+            pages = (sources[part], targets[part], token_counts[part])
+            yield self._pack(handover, *pages, route.layers, route.kv_heads, is_last=part.stop >= len(sources))
 
     def export(self, order: Export) -> list[PendingTransfer]:
         """Returns the KV transfers that move whole pages to a worker of another layout."""
         layers, kv_heads = (range(first, first + count) for first, count in (order.layers, order.kv_heads))
         token_counts = [self.backend.page_tokens] * len(order.pages)
-        return self._pack(order.handover, order.pages, order.target_pages, token_counts, layers, kv_heads)
+        return self._pack(order.handover, order.pages, order.target_pages, token_counts, layers, kv_heads, is_last=True)
 
     def _pack(
         self,
@@ -199,6 +207,8 @@ class StageRunner:
         token_counts: list[int],
         layers: range,
         kv_heads: range,
+        *,
+        is_last: bool,
     ) -> list[PendingTransfer]:
         """Copies the KV at once, because the next step overwrites its pages. Each transfer fits one download."""
         pool = self.pool
@@ -214,7 +224,7 @@ class StageRunner:
                 handover=handover,
                 places=target_places[start:stop],
                 order=self.backend.kv_order,
-                is_last=stop >= len(target_places),
+                is_last=is_last and stop >= len(target_places),
                 layer=layers[0],
                 kv_head=kv_heads[0],
                 values=wait_for_values(),

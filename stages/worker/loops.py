@@ -159,13 +159,11 @@ class Worker:
         """Runs a step and passes its result on. Any hand-over follows, so that it does not delay the next stage."""
         result, x = self._runner.forward(step)
         await self._outbox.post([(result, self._result_receivers)])
-        if step.handover is not None and self._routes:
-            transfers = [
-                (transfer, [route.target])
-                for route in self._routes
-                for transfer in self._runner.kv_transfers(step, x, route)
-            ]
-            await self._outbox.post(transfers)
+        if step.handover is None:
+            return
+        for route in self._routes:
+            for transfers in self._runner.kv_transfers(step, x, route):
+                await self._outbox.post([(transfer, [route.target]) for transfer in transfers])
 
     async def _send(self, message: Record, receivers: Sequence[Receiver]) -> None:
         await self._outbox.post([(lambda: message, receivers)])

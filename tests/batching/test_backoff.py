@@ -11,6 +11,7 @@ from xgpt.planning.costs.timing import Timing
 from xgpt.planning.online.lengths import learn_lengths, length_summary, request_stats
 from xgpt.planning.search.planner import plan
 from xgpt.planning.simulation.replay import Replay
+from xgpt.planning.workloads.arrivals import Arrival
 
 BOUND_S = 12
 REQUESTS = 400
@@ -25,7 +26,7 @@ class Service:
         slower = {degree: Corrected(costs[degree], Slowness(slowness, slowness)) for degree in costs}
         expected = length_summary(asked.workload)
         backoff = Backoff(asked.bounds, expected.mean_output, expected.tail_output) if backs_off else None
-        arrivals = ((prompt, output, 0.0) for prompt, output in drawn(task, REQUESTS))
+        arrivals = (Arrival(prompt, output, 0.0) for prompt, output in drawn(task, REQUESTS))
         next_update_s = 1
         admitted_blindly = 0  # before the lengths of a new task could be estimated
 

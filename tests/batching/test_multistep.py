@@ -7,6 +7,7 @@ from xgpt.batching import multistep
 from xgpt.batching.batcher import Batcher
 from xgpt.core.memory import Pool
 from xgpt.planning.simulation.replay import Replay
+from xgpt.planning.workloads.arrivals import Arrival
 
 
 def decoding(step_s=0.001, pages=100, limit=100, **controls):
@@ -55,7 +56,7 @@ def test_only_whole_replicas_on_cpus_under_a_loose_ttft_use_it():
 @pytest.mark.parametrize(("allowed", "started_ms"), [(False, 44), (True, 49)])
 def test_in_the_simulator_an_arrival_waits_for_the_multi_step_decode_to_end(allowed, started_ms, skips):
     """Steps take 1 ms. After the encode step, the seventh run of eight iterations would begin at 49 ms."""
-    arrivals = iter([(2, 100, 0.0), (2, 1, 0.0435)])
+    arrivals = iter([Arrival(2, 100, 0.0), Arrival(2, 1, 0.0435)])
     timing = FixedTiming(0.001, allows_multi_step=allowed)
     late, first = Replay(make_schedule(policy="prefill-first"), Pool(100, 4), timing, arrivals, skips=skips)
     assert (late.sequence.started_s, first.ended_s) == pytest.approx((started_ms / 1000, 0.101))

@@ -26,7 +26,7 @@ def test_run_writes_a_result_for_each_line_in_order_and_its_stats(cli, llama, ch
     assert (status, output) == (1, "")
     results = [json.loads(line) for line in (tmp_path / "out").read_text().splitlines()]
     assert [result["index"] for result in results] == list(range(33))
-    assert list(results[0]) == ["index", "text", "token_ids", "finish_reason", "latency_s", "queue_s"]
+    assert list(results[0]) == ["index", "text", "token_ids", "finish_reason", "latency_s", "queue_s", "cached_tokens"]
     for line, result in zip(good, results, strict=False):
         assert_matches(llama, line["prompt"], result["token_ids"])
     assert results[31] == {"index": 31, "error": "line 32: token id 999 is outside the vocabulary, 0 to 258"}

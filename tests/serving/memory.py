@@ -68,6 +68,7 @@ class MemoryGroup(WorkerGroup):
         super().__init__(parts, setups, report)
         self.messages = []  # all that it has begun to work on
         self.pages = defaultdict(dict)
+        self.encoder_pages = defaultdict(dict)
         self.is_awake = asyncio.Event()  # a test clears it to make the group hang
         self.is_awake.set()
         self._machine = machine
@@ -81,7 +82,7 @@ class MemoryGroup(WorkerGroup):
     def send(self, worker, frames):
         message = Decoder(ToWorker)(frames)
         if isinstance(message, Export) or self._parts[worker].rank == 0:  # a stage's workers all get its steps
-            self._inbox.put_nowait(message)
+            self._inbox.put_nowait((message, self._parts[worker].role))
 
     def address(self, worker):
         return str(self._machine.groups.index(self))
@@ -114,7 +115,7 @@ class MemoryGroup(WorkerGroup):
         if self._machine.crashes_on("idle"):
             return self.die()
         while True:
-            message = await self._inbox.get()
+            message, role = await self._inbox.get()
             self.messages.append(message)
             began_s = time.monotonic()
             await asyncio.sleep(STEP_S)
@@ -125,7 +126,10 @@ class MemoryGroup(WorkerGroup):
                 case Forward():
                     self._forward(message, began_s)
                 case Compact():
-                    self.pages.update({target: self.pages.pop(source) for source, target in message.moves})
+                    pages = self.encoder_pages if role == "encode" else self.pages
+                    pages.update({target: pages.pop(source) for source, target in message.moves})
+                    for page in [page for page in pages if page >= message.extent]:
+                        del pages[page]
                     self._on_message(Done(step=message.step))
                 case Export():
                     self._machine.groups[int(message.address)].store(message, self.pages)
@@ -159,11 +163,15 @@ class MemoryGroup(WorkerGroup):
     def _write(self, step, starts, tokens):
         """Puts each chunk's tokens into its pages, and returns all the tokens that the pages then hold for it."""
         size = self._setup.pool.page_tokens
+        pages = self.encoder_pages if step.encoder_tables else self.pages
         contexts = []
-        for table, start, count in zip(step.tables, starts, step.counts, strict=True):
+        for table, start, count in zip(step.encoder_tables or step.tables, starts, step.counts, strict=True):
             for position in range(start, start + count):
-                self.pages[table[position // size]][position % size] = next(tokens)
-            contexts.append([self.pages[table[at // size]][at % size] for at in range(start + count)])
+                pages[table[position // size]][position % size] = next(tokens)
+            contexts.append([pages[table[at // size]][at % size] for at in range(start + count)])
+        for table, first, context in zip(step.tables, step.handover_starts, contexts, strict=False):
+            for position in range(first, len(context)):
+                self.pages[table[position // size]][position % size] = context[position]
         return contexts
 
 

@@ -53,6 +53,21 @@ def test_every_request_runs_to_its_forced_length(loadgen, endpoint, flags):
     assert stats["ttft_p50_s"] is None if "--no-stream" in flags else 0 < stats["ttft_p50_s"] < stats["latency_p50_s"]
 
 
+@pytest.mark.parametrize("flags", ["--concurrency 2", "--rate 500 --no-stream", "--prompts chat", "--prompts text"])
+def test_a_conversation_sends_its_earlier_turns_again_and_each_run_starts_cold(loadgen, url, flags):
+    first, second = (loadgen(url, "fixed:40,30", 7, "--turns", 3, *flags.split())[1] for _ in range(2))
+    assert (first["completed"], first["later_turns_ttft_p50_s"] is None) == (7, "--no-stream" in flags)
+    assert first["cache_hit_rate"] == second["cache_hit_rate"] > 0.3
+    if "--prompts" not in flags:
+        assert first["cache_hit_rate"] == 2 * (64 + 128) / (2 * (40 + 110 + 180) + 40)
+
+
+def test_prompts_share_what_the_workloads_hash_ids_say(loadgen, endpoint, tmp_path):
+    rows = [{"input_length": 100, "output_length": 2, "hash_ids": ids} for ids in ([0, 1], [0, 2], [3, 2], [0, 1])]
+    (tmp_path / "trace.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    assert loadgen(endpoint, tmp_path / "trace.jsonl", 8, "--concurrency", 1)[1]["cache_hit_rate"] == (64 + 96) / 400
+
+
 def test_refused_requests_are_counted_and_explained(loadgen, endpoint):
     status, stats, errors = loadgen(endpoint, "fixed:5000,1", 3)
     assert (status, stats["failed"], "context is 4096" in errors) == (1, 3, True)
@@ -95,7 +110,7 @@ class StallingTarget:
     open = 0
     max_open = 0
 
-    async def send(self, prompt, output):
+    async def send(self, prompt, output, history):
         time.sleep(self.stall_s)
         self.stall_s = 0
         self.open += 1

@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xgpt import InvalidRequest
-from xgpt.transport.client_messages import Cancel, Refused, ToClient, ToServer
+from xgpt.core.request import Completion
+from xgpt.transport.client_messages import Cancel, Output, Refused, ToClient, ToServer
 from xgpt.transport.codec import Decoder, encode
 from xgpt.transport.stage_messages import Forward, FromWorker, ToWorker
 
@@ -90,3 +91,11 @@ def test_any_values_in_a_message_give_one_of_its_kind_or_a_short_refusal(data, k
 def test_random_bytes_are_refused(frames):
     with pytest.raises(InvalidRequest, match="malformed"):
         Decoder(ToServer)(frames)
+
+
+def test_a_completions_newer_fields_stay_out_of_the_header_that_a_released_client_reads():
+    chunk = Completion(text="", token_ids=[1], finish_reason=None, latency_s=0, queue_s=0, cached_tokens=64)
+    frames = encode(Output(id=1, chunk=chunk))
+    assert b"cached_tokens" not in frames[0]
+    assert Decoder(ToClient)(frames).chunk == chunk
+    assert Decoder(ToClient)(frames[:1]).chunk.cached_tokens == 0

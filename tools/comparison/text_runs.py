@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import secrets
 import sys
 import time
 from collections.abc import Sequence
@@ -72,6 +73,7 @@ def settings_for(job: TextJob, ranked: RankedSettings) -> PeerSettings:
 async def time_on_xgpt(endpoint: str, job: TextJob) -> float:
     """Runs a job as the peers' driver does, but through the client, and returns its seconds."""
     places = asyncio.Semaphore(job.concurrency)
+    salt = secrets.token_hex(8)  # as on the peers, no job finds an earlier one's prompts in the cache
     tasks: list[asyncio.Task[list[int]]] = []
 
     async def run(client: xgpt.AsyncClient, index: int) -> list[int]:
@@ -80,7 +82,7 @@ async def time_on_xgpt(endpoint: str, job: TextJob) -> float:
         if index in job.follows:
             prompt = await tasks[job.follows[index]] + prompt
         async with places:
-            answer = await client.generate(prompt, max_tokens=length, ignore_eos=True)
+            answer = await client.generate(prompt, max_tokens=length, ignore_eos=True, cache_salt=salt)
         if len(answer.token_ids) != length:
             raise xgpt.Error("xgpt did not keep to the forced lengths")
         return [*prompt, *answer.token_ids]

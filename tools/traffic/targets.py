@@ -1,8 +1,9 @@
 """Sends single requests for the load generator: to xgpt over ZeroMQ, or to any server with OpenAI's API."""
 
 import json
+import secrets
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
@@ -38,6 +39,13 @@ class Reply(NamedTuple):
     tokens: int
     first_token_at_s: float | None  # on the monotonic clock; None if the answer was not streamed
     queue_s: float | None = None  # the time in the server's waiting queue, if the server reports it
+    text: str = ""
+    token_ids: Sequence[int] = ()  # if the server reports them
+    prompt_tokens: int | None = None  # if they are known
+    cached_tokens: int | None = None  # if the server reports them
+
+
+History = Sequence[tuple[list[int], Reply]]  # a conversation's earlier turns: the user's tokens, and the answer
 
 
 class LoadTarget(Protocol):
@@ -46,21 +54,32 @@ class LoadTarget(Protocol):
     vocabulary: int  # prompts are drawn from the token ids below this number
     bound_s: float | None  # the server's own latency bound, if it reports one
 
-    async def send(self, prompt: list[int], output_tokens: int) -> Reply:
+    async def send(self, prompt: list[int], output_tokens: int, history: History = ()) -> Reply:
         """Requests exactly `output_tokens` tokens and waits for all of them. Raises `RequestFailed`."""
 
 
-def _prompt_fields(prompt: list[int], form: PromptForm) -> dict[str, Any]:
-    """Returns the request fields that carry the prompt.
+def _new_cache_salt() -> str:
+    """Returns a salt with which a load finds nothing in the prefix cache that an earlier one has left."""
+    return secrets.token_hex(8)
 
-    In the text and chat forms, each token id becomes a word that is a single token in most vocabularies.
-    """
+
+def _words(tokens: list[int]) -> str:
+    """Returns a word for each token id, which is a single token in most vocabularies."""
+    return " ".join(np.take(_WORDS.split(), tokens, mode="wrap"))
+
+
+def _prompt_fields(prompt: list[int], history: History, form: PromptForm) -> dict[str, Any]:
+    """Returns the request fields that carry the earlier turns and the new prompt."""
     if form == "tokens":
-        return {"prompt": prompt}
-    text = " ".join(np.take(_WORDS.split(), prompt, mode="wrap"))
+        if not all(reply.token_ids for _, reply in history):
+            raise RequestFailed("the server returns no token ids to continue from; give --prompts chat or text")
+        return {"prompt": [token for asked, reply in history for token in (*asked, *reply.token_ids)] + prompt}
     if form == "text":
-        return {"prompt": text}
-    return {"messages": [{"role": "user", "content": text}]}
+        return {"prompt": "".join(f"{_words(asked)}{reply.text} " for asked, reply in history) + _words(prompt)}
+    messages = []
+    for asked, reply in history:
+        messages += [{"role": "user", "content": _words(asked)}, {"role": "assistant", "content": reply.text}]
+    return {"messages": [*messages, {"role": "user", "content": _words(prompt)}]}
 
 
 class _ZeroMQTarget:
@@ -70,32 +89,39 @@ class _ZeroMQTarget:
         self._client = client
         self._form = form
         self._stream = stream
+        self._cache_salt = _new_cache_salt()
         self.vocabulary: int = status["model"]["vocabulary"]
         self.bound_s: float | None = status["latency_bound_s"]
 
-    async def send(self, prompt: list[int], output_tokens: int) -> Reply:
-        fields = _prompt_fields(prompt, self._form)
-        fields.update(max_tokens=output_tokens, ignore_eos=True)
+    async def send(self, prompt: list[int], output_tokens: int, history: History = ()) -> Reply:
+        fields = _prompt_fields(prompt, history, self._form)
+        fields.update(max_tokens=output_tokens, ignore_eos=True, cache_salt=self._cache_salt)
+        prompt_tokens = len(fields["prompt"]) if self._form == "tokens" else None
         try:
             if self._stream:
-                return await self._send_streamed(fields)
+                return (await self._send_streamed(fields))._replace(prompt_tokens=prompt_tokens)
             generate = self._client.chat if self._form == "chat" else self._client.generate
             completion = await generate(**fields)
-            return Reply(len(completion.token_ids), None, completion.queue_s)
+            tokens = completion.token_ids
+            return Reply(
+                len(tokens), None, completion.queue_s, completion.text, tokens, prompt_tokens, completion.cached_tokens
+            )
         except xgpt.Overloaded as error:
             raise RequestRejected(str(error)) from None
         except xgpt.Error as error:
             raise RequestFailed(str(error)) from None
 
     async def _send_streamed(self, fields: dict[str, Any]) -> Reply:
-        tokens = 0
+        tokens: list[int] = []
+        text = ""
         first_token_at_s = None
         async with aclosing(self._client.stream(**fields)) as chunks:
             async for chunk in chunks:
-                tokens += len(chunk.token_ids)
+                tokens += chunk.token_ids
+                text += chunk.text
                 if first_token_at_s is None:
                     first_token_at_s = time.monotonic()
-        return Reply(tokens, first_token_at_s, chunk.queue_s)
+        return Reply(len(tokens), first_token_at_s, chunk.queue_s, text, tokens, cached_tokens=chunk.cached_tokens)
 
 
 async def _describe_error(response: "aiohttp.ClientResponse") -> str:
@@ -129,10 +155,24 @@ def _carries_token(choice: dict[str, Any], is_finished: bool) -> bool:
     return not (delta.get("role") or is_finished)
 
 
+def _http_reply(choices: list[dict[str, Any]], usage: dict[str, Any], first_token_at_s: float | None) -> Reply:
+    """Joins an answer's choice, or the choices of its streamed chunks."""
+    messages = [choice.get("delta") or choice.get("message") or {"content": choice.get("text")} for choice in choices]
+    return Reply(
+        int(usage["completion_tokens"]),
+        first_token_at_s,
+        text="".join(message.get("content") or "" for message in messages),
+        token_ids=[token for choice in choices for token in choice.get("token_ids") or ()],
+        prompt_tokens=usage.get("prompt_tokens"),
+        cached_tokens=(usage.get("prompt_tokens_details") or {}).get("cached_tokens"),
+    )
+
+
 async def _read_stream(response: "aiohttp.ClientResponse") -> Reply:
     """Reads an answer's server-sent events. If the server reports no usage, each chunk counts as one token."""
     chunks = 0
-    reported_tokens = None
+    usage = None
+    choices = []
     first_token_at_s = None
     is_finished = False
     async for line in response.content:
@@ -144,9 +184,9 @@ async def _read_stream(response: "aiohttp.ClientResponse") -> Reply:
         event = json.loads(data)
         if event.get("error"):
             raise _stream_failure(event["error"])
-        if event.get("usage"):
-            reported_tokens = event["usage"]["completion_tokens"]
+        usage = event.get("usage") or usage
         for choice in event.get("choices") or ():
+            choices.append(choice)
             if choice.get("finish_reason"):
                 is_finished = True
             if _carries_token(choice, is_finished):
@@ -155,15 +195,20 @@ async def _read_stream(response: "aiohttp.ClientResponse") -> Reply:
                     first_token_at_s = time.monotonic()
     if not is_finished:
         raise RequestFailed("the stream ended before its answer did")
-    tokens = chunks if reported_tokens is None else int(reported_tokens)
-    return Reply(tokens, first_token_at_s or time.monotonic())
+    return _http_reply(choices, usage or {"completion_tokens": chunks}, first_token_at_s or time.monotonic())
 
 
 class _OpenAITarget:
     """Any server with OpenAI's API. `card` is the model's entry in the server's list of models."""
 
     def __init__(
-        self, session: "aiohttp.ClientSession", url: str, card: dict[str, Any], form: PromptForm, stream: bool
+        self,
+        session: "aiohttp.ClientSession",
+        url: str,
+        card: dict[str, Any],
+        form: PromptForm,
+        stream: bool,
+        needs_token_ids: bool,
     ) -> None:
         self._session = session
         self._form = form
@@ -171,13 +216,17 @@ class _OpenAITarget:
         self._common_fields = {"model": card["id"], "temperature": 0, "ignore_eos": True, "stream": stream}
         if stream:
             self._common_fields["stream_options"] = {"include_usage": True}
+        if needs_token_ids:
+            self._common_fields["return_token_ids"] = True
+        if "vocabulary" in card:  # it is xgpt; another server might refuse the field
+            self._common_fields["cache_salt"] = _new_cache_salt()
         self.vocabulary: int = card.get("vocabulary", DEFAULT_VOCABULARY)
         self.bound_s: float | None = card.get("latency_bound_s")
 
-    async def send(self, prompt: list[int], output_tokens: int) -> Reply:
+    async def send(self, prompt: list[int], output_tokens: int, history: History = ()) -> Reply:
         from aiohttp import ClientError
 
-        body = self._common_fields | _prompt_fields(prompt, self._form) | {"max_tokens": output_tokens}
+        body = self._common_fields | _prompt_fields(prompt, history, self._form) | {"max_tokens": output_tokens}
         try:
             async with self._session.post(self._url, json=body, allow_redirects=False) as response:
                 if response.status == 429:
@@ -187,7 +236,7 @@ class _OpenAITarget:
                 if body["stream"]:
                     return await _read_stream(response)
                 answer = await response.json(content_type=None)
-                return Reply(int(answer["usage"]["completion_tokens"]), None)
+                return _http_reply(answer.get("choices") or [], answer["usage"], None)
         except (ClientError, OSError) as error:
             raise RequestFailed(str(error) or type(error).__name__) from None
         except (ValueError, LookupError, TypeError, AttributeError) as error:
@@ -234,6 +283,7 @@ async def open_target(
     model: str | None = None,
     form: PromptForm = "tokens",
     stream: bool = True,
+    has_turns: bool = False,
 ) -> AsyncIterator[LoadTarget]:
     """Connects to a server: through OpenAI's API if `endpoint` is an HTTP URL, and otherwise over ZeroMQ."""
     if not (endpoint and endpoint.startswith(("http://", "https://"))):
@@ -252,4 +302,4 @@ async def open_target(
     timeout = aiohttp.ClientTimeout(sock_connect=_CONNECT_TIMEOUT_S)
     async with aiohttp.ClientSession(connector=connector, timeout=timeout, headers=headers) as session:
         card = await _model_card(session, url, model)
-        yield _OpenAITarget(session, url, card, form, stream)
+        yield _OpenAITarget(session, url, card, form, stream, needs_token_ids=has_turns and form == "tokens")

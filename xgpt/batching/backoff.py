@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from xgpt.batching.load import StepLoad, StepTiming
+from xgpt.batching.load import StepLoad, StepTiming, load_of
 from xgpt.batching.queues import Queues
 from xgpt.batching.steps import SequenceState, Step
 from xgpt.core.bounds import Bounds
@@ -54,12 +54,12 @@ class Backoff:
         self._schedule = schedule
         self._timing = timing
 
-    def may_admit(self, queues: Queues, sequence: SequenceState, now_s: float) -> bool:
+    def may_admit(self, queues: Queues, sequence: SequenceState, cached_tokens: int, now_s: float) -> bool:
         """Returns whether all would end in time if this request were the last to be admitted.
 
         A request that would be late even if it ran alone does not count, since no waiting can save it.
         """
-        outlook = self._with_newcomer(self._current_outlook(queues, now_s), sequence)
+        outlook = self._with_newcomer(self._current_outlook(queues, now_s), sequence, cached_tokens)
         rows = len(outlook.tokens_left)
         later_context = outlook.context_tokens + rows * self.mean_output / 2
         alone_s = self._iteration_s(1, later_context / rows)
@@ -90,24 +90,24 @@ class Backoff:
         if kept and kept.queues is queues and kept.now_s == now_s and len(kept.tokens_left) == len(queues.running):
             return kept
         encode_steps = (step for step in queues.in_flight.values() if isinstance(step, Step) and step.prompts)
-        prompt_tokens = [sum(step.counts[: step.prompts]) for step in encode_steps]
-        prompt_tokens += [sequence.known - sequence.computed for sequence in queues.encoding]
+        prompts_s = sum(map(self._step_prompts_s, encode_steps))
+        prompts_s += sum(self._prompt_s(sequence.computed, sequence.known) for sequence in queues.encoding)
         self._outlook = _Outlook(
             queues=queues,
             now_s=now_s,
             context_tokens=sum(sequence.known for sequence in queues.running),
-            prompts_s=sum(map(self._prompt_s, prompt_tokens)),
+            prompts_s=prompts_s,
             time_left_s=np.array([self._time_left_s(sequence, now_s) for sequence in queues.running]),
             tokens_left=np.array([self._tokens_left(sequence) for sequence in queues.running]),
         )
         return self._outlook
 
-    def _with_newcomer(self, outlook: _Outlook, sequence: SequenceState) -> _Outlook:
+    def _with_newcomer(self, outlook: _Outlook, sequence: SequenceState, cached_tokens: int) -> _Outlook:
         return _Outlook(
             queues=outlook.queues,
             now_s=outlook.now_s,
             context_tokens=outlook.context_tokens + sequence.known,
-            prompts_s=outlook.prompts_s + self._prompt_s(sequence.known),
+            prompts_s=outlook.prompts_s + self._prompt_s(cached_tokens, sequence.known),
             time_left_s=np.append(outlook.time_left_s, self._time_left_s(sequence, outlook.now_s)),
             tokens_left=np.append(outlook.tokens_left, self._tokens_left(sequence)),
         )
@@ -132,10 +132,18 @@ class Backoff:
         stages_s = self._timing.step(StepLoad(size, size, rows=size, row_pairs=context_tokens / micro_batches))
         return self._slowness() * max(sum(stages_s), micro_batches * max(stages_s))
 
-    def _prompt_s(self, tokens: float) -> float:
-        """Returns by how much a prompt delays the decoding. Under WAA only its hand-over does."""
+    def _step_prompts_s(self, step: Step) -> float:
+        load = load_of(step)
+        return self._delay_s(step.handover_tokens if step.encoder_tables else load.prompt_tokens, load.prompt_pairs)
+
+    def _prompt_s(self, start: int, end: int) -> float:
+        """Returns by how much a prompt's tokens from `start` to `end` delay the decoding."""
+        return self._delay_s(end - start, (end - start) * (start + end + 1) / 2)
+
+    def _delay_s(self, tokens: float, pairs: float) -> float:
+        """Returns by how much prompt tokens delay the decoding. Under WAA only their hand-over does."""
         if self._schedule.encoder_stages:
             stages_s = self._timing.handover(tokens)
         else:
-            stages_s = self._timing.step(StepLoad(1, 0, prompt_tokens=tokens, prompt_pairs=tokens * (tokens + 1) / 2))
+            stages_s = self._timing.step(StepLoad(1, 0, prompt_tokens=tokens, prompt_pairs=pairs))
         return self._slowness() * max(stages_s)

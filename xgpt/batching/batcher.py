@@ -5,9 +5,12 @@ from collections.abc import Collection
 
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.load import StepTiming
+from xgpt.batching.moves import plan_moves
 from xgpt.batching.multistep import wanted_iterations
+from xgpt.batching.pages import Key
 from xgpt.batching.queues import Queues, SharedState
 from xgpt.batching.replica import Replica
+from xgpt.batching.routing import Router
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
@@ -30,13 +33,23 @@ class Batcher:
     def _lay_out(self, schedule: Schedule, pool: Pool) -> None:
         self.schedule = schedule
         self.pool = pool
-        self.queues = [Queues(self._shared, replica, pool) for replica in range(schedule.replicas)]
+        self.queues = [self._new_queues(replica) for replica in range(schedule.replicas)]
         self._replicas = [Replica(schedule, queues, has_encoder=self._has_encoder) for queues in self.queues]
         self._shared.open_replicas = schedule.replicas
+        self._router = Router(self._open_queues, pool.page_tokens)
+        self._router.timing = self._timing
+        self._shared.route = self._router.next_request if schedule.replicas > 1 else None
+
+    def _new_queues(self, replica: int) -> Queues:
+        has_encoder_pool = bool(self.schedule.encoder_stages) and not self._has_encoder
+        return Queues(self._shared, replica, self.pool, has_encoder_pool=has_encoder_pool)
+
+    def _open_queues(self) -> list[Queues]:
+        return [replica.queues for replica in self._replicas if not replica.is_closed]
 
     def set_timing(self, timing: StepTiming, backoff: Backoff | None = None) -> None:
         """Gives the prices of the present layout's steps. Multi-step decoding and back-off are off without them."""
-        self._timing = timing
+        self._timing = self._router.timing = timing
         self._backoff = backoff
         self._shared.may_admit = backoff.may_admit if backoff else None
         if backoff:
@@ -68,11 +81,14 @@ class Batcher:
         max_output_tokens: float = math.inf,
         arrived_s: float = 0.0,
         single_step: bool = False,
+        keys: list[Key] | None = None,
+        needs_all_logits: bool = False,
     ) -> SequenceState:
         """Puts a request last in the waiting queue.
 
         The driver must ensure that the prompt, with all output but the last token, is within `Pool.max_request_tokens`.
-        For a model with an encoder, the prompt's last token is the decoder's start token.
+        For a model with an encoder, the prompt's last token is the decoder's start token. Such a model gets no
+        `keys`, because its KV for one token depends on the whole prompt.
         """
         sequence = SequenceState(
             prompt_tokens=prompt_tokens,
@@ -81,6 +97,8 @@ class Batcher:
             max_output_tokens=max_output_tokens,
             arrived_s=arrived_s,
             single_step=single_step,
+            keys=keys or [],
+            needs_all_logits=needs_all_logits,
         )
         self._shared.waiting[sequence] = None
         return sequence
@@ -104,12 +122,17 @@ class Batcher:
         shared = self._shared
         shared.now_s = now_s
         issued: list[Step | Compaction] = []
-        preemptions = None
-        while preemptions != shared.preemptions:  # a request that one replica preempts, another may admit
+        while True:
             preemptions = shared.preemptions
+            passes = self._router.passes
+            running = shared.running
             for replica in self._replicas:
                 while work := replica.next_work(now_s):
                     issued.append(work)
+            # One replica may admit a request that another has preempted, or that another has become too busy for.
+            may_route_anew = self._router.passes != passes and shared.running != running
+            if shared.preemptions == preemptions and not may_route_anew:
+                break
         if self._timing and self._timing.allows_multi_step:
             for work in issued:
                 if isinstance(work, Step) and not work.prompts:
@@ -166,6 +189,15 @@ class Batcher:
         self._replicas[replica].reserve(iterations)
         self.queues[replica].advance(self.queues[replica].running, iterations)
 
+    def shrink_cache(self, share: float) -> None:
+        """Evicts the oldest share of each replica's cached pages. Compactions then give their memory back."""
+        for replica in self._replicas:
+            replica.shrink_cache(share)
+
+    @property
+    def is_shrinking(self) -> bool:
+        return any(replica.is_shrinking for replica in self._replicas)
+
     # Changes of schedule and of workers
 
     def reschedule(self, schedule: Schedule) -> None:
@@ -187,7 +219,7 @@ class Batcher:
         for sequence in reversed(list(queues.running)):
             sequence.in_flight = 0
             queues.requeue(sequence)
-        self.queues[replica] = Queues(self._shared, replica, self.pool)
+        self.queues[replica] = self._new_queues(replica)
         self._replicas[replica] = Replica(self.schedule, self.queues[replica], has_encoder=self._has_encoder)
         self._replicas[replica].is_closed = True
         self._shared.open_replicas -= 1
@@ -198,36 +230,38 @@ class Batcher:
             self._shared.open_replicas += 1
 
     def plan_moves(self, replicas: int, pool: Pool) -> list[Move]:
-        """Returns pages in a new layout for the decoding requests that fit there, oldest first and without holes.
+        """Returns pages in a new layout for the decoding requests that fit there.
 
         No work may be in flight. The batcher itself does not change until `relayout`.
         """
         assert not any(queues.in_flight for queues in self.queues)
-        used_pages = [0] * replicas
-        requests = [0] * replicas
-        moves = []
         ready = (sequence for queues in self.queues for sequence in queues.ready if not sequence.suspect)
-        for sequence in sorted(ready, key=lambda sequence: sequence.started_s or 0):
-            replica = requests.index(min(requests))
-            pages = range(used_pages[replica], used_pages[replica] + len(sequence.pages))
-            if pages.stop + requests[replica] <= pool.pages:  # as in admission, the others keep a page to grow into
-                moves.append(Move(sequence, sequence.replica, list(sequence.pages), replica, pages))
-                used_pages[replica] = pages.stop
-                requests[replica] += 1
-        return moves
+        return plan_moves(ready, replicas, pool)
 
     def relayout(self, schedule: Schedule, pool: Pool, moves: list[Move]) -> None:
-        """Changes to a new layout, once the workers have made the moves. Other running requests are recomputed."""
+        """Changes to a new layout, once the workers have made the moves. Other running requests are recomputed.
+
+        Of the prefix cache, only the pages of the moves remain.
+        """
         computed = {sequence: sequence.computed for queues in self.queues for sequence in queues.running}
         for replica in range(len(self.queues)):
             self.close(replica)
         self._lay_out(schedule, pool)
-        tables = [[self.queues[move.replica].pages.take() for _ in move.pages] for move in moves]
-        for move, pages in zip(moves, tables, strict=True):
+        for move in moves:
+            pages = self.queues[move.replica].pages
+            for page in move.table:
+                if page in move.pages:
+                    pages.take()  # an empty pool hands its pages out in order
+                else:
+                    pages.share(page)
+        for move in moves:
             queues = self.queues[move.replica]
-            if move.sequence in computed:
-                move.sequence.computed = computed[move.sequence]
-                queues.start_running(move.sequence, pages, queues.ready)
-            else:  # it was cancelled while its KV moved
-                queues.pages.release(pages)
+            sequence = move.sequence
+            if sequence not in computed:  # it was cancelled while its KV moved
+                queues.pages.release(list(move.table))
+                continue
+            sequence.computed = computed[sequence]
+            queues.start_running(sequence, list(move.table), queues.ready)
+            if not queues.encoder_pool:
+                queues.pages.publish(sequence.pages, sequence.computed_keys(pool.page_tokens))
         self.reschedule(schedule)

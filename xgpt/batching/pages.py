@@ -1,20 +1,41 @@
-"""Accounts for the pages of one replica's KV pool. The pages themselves lie in the workers."""
+"""Accounts for the pages of one KV pool, and caches full pages by key. The pages themselves lie in the workers."""
 
 import heapq
-from collections.abc import Iterable
+from bisect import bisect_left
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable, Sequence
+
+Key = Hashable  # names the tokens of a full page together with all tokens before them
 
 
 class Pages:
-    """Hands out the lowest free page, so that the pool touches as little memory as it can."""
+    """Hands out the lowest free page, so that the pool touches as little memory as it can.
+
+    A page is *used* while a request holds it, and several may. When the last lets go of a page that has a key, the page
+    becomes *cached*: it counts as free, but keeps its contents until it is needed.
+
+    A page is *written* once the step that fills it has been issued. Every stage runs its steps in order, and stores a
+    step's KV before it attends, so that step and all later ones may read the page.
+    """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.extent = 0  # no page from this one on has been touched
-        self._holes: list[int] = []  # a heap of the free pages below `extent`
+        self.unwritten: set[int] = set()  # pages that have a key, and whose tokens an admitted request is yet to encode
+        self._holes: list[int] = []  # a heap of the empty pages below `extent`
+        self._other_holders: dict[int, int] = {}  # for each shared page, the number of its holders beyond the first
+        self._page_of: dict[Key, int] = {}
+        self._key_of: dict[int, Key] = {}
+        # The next page to be evicted comes first. That is the least recently used, and of one request's pages the last.
+        self._cached = OrderedDict[int, None]()
+
+    @property
+    def cached(self) -> int:
+        return len(self._cached)
 
     @property
     def used(self) -> int:
-        return self.extent - len(self._holes)
+        return self.extent - len(self._holes) - len(self._cached)
 
     @property
     def free(self) -> int:
@@ -24,27 +45,125 @@ class Pages:
         """Returns a free page, which is in use from now on. The caller has checked that there is one."""
         if self._holes:
             return heapq.heappop(self._holes)
-        assert self.extent < self.capacity
+        if self.extent == self.capacity:
+            return self._evict_oldest()
         self.extent += 1
         return self.extent - 1
 
-    def release(self, table: list[int]) -> None:
-        """Frees the pages of a page table, and empties the table."""
+    def share(self, page: int) -> None:
+        """Adds a holder to a page that is used or cached."""
+        if page in self._cached:
+            del self._cached[page]
+        else:
+            self._other_holders[page] = self._other_holders.get(page, 0) + 1
+
+    def release(self, table: list[int], written_keys: Sequence[Key] = ()) -> None:
+        """Lets go of the pages of a page table, and empties the table. Its first pages hold `written_keys`."""
+        has_copies = self.publish(table, written_keys)
+        other_holders = self._other_holders
         while table:
-            heapq.heappush(self._holes, table.pop())
+            page = table.pop()
+            if page in other_holders:
+                other_holders[page] -= 1
+                if not other_holders[page]:
+                    del other_holders[page]
+            elif page not in self._key_of:
+                heapq.heappush(self._holes, page)
+            elif page in self.unwritten:
+                self.withdraw(page)
+                heapq.heappush(self._holes, page)
+            else:
+                self._cached[page] = None
+        if has_copies:  # the pages that the request had copies of must outlast those that follow them
+            for key in reversed(written_keys):
+                if self._page_of[key] in self._cached:
+                    self._cached.move_to_end(self._page_of[key])
+
+    def publish(self, table: list[int], written_keys: Sequence[Key]) -> bool:
+        """Gives a table's first pages their keys. Returns whether another page already had one of the keys."""
+        has_copies = False
+        for page, key in zip(table, written_keys, strict=False):
+            if self._page_of.setdefault(key, page) == page:
+                self._key_of[page] = key
+            else:
+                has_copies = True
+        return has_copies
+
+    def withdraw(self, page: int) -> None:
+        """Takes the key from an unwritten page that no request is going to write."""
+        self.unwritten.remove(page)
+        del self._page_of[self._key_of.pop(page)]
+
+    def match(self, keys: Sequence[Key]) -> list[int]:
+        """Returns the pages that hold the longest run of the first keys, or that will once they are written."""
+        hits = []
+        awaits_writing = False
+        for key in keys:
+            page = self._page_of.get(key)
+            if page is None:
+                break
+            if page in self.unwritten:
+                awaits_writing = True
+            elif awaits_writing:  # a request may have to write all from its first unwritten page on
+                break
+            hits.append(page)
+        return hits
+
+    def estimate_match(self, keys: Sequence[Key]) -> int:
+        """Returns the length of `match` in logarithmic time. It can be too high where a run has a gap."""
+        if not keys or keys[0] not in self._page_of:
+            return 0
+        return bisect_left(keys, True, key=lambda key: key not in self._page_of)
+
+    def free_pages_needed(self, hits: list[int], count: int) -> int:
+        """Returns by how much `free` falls for a table of `count` pages that begins with `hits`."""
+        return count - sum(page not in self._cached for page in hits)
+
+    def take_table(self, hits: list[int], count: int, keys: Sequence[Key]) -> list[int]:
+        """Returns a table of `count` pages that begins with `hits`. `keys` are those of the pages that it will fill.
+
+        The new pages get their keys at once, so that the next request with this prefix need not encode it too.
+        """
+        for page in hits:
+            self.share(page)
+        table = hits + [self.take() for _ in range(count - len(hits))]
+        for index in range(len(hits), len(keys)):
+            page = table[index]
+            if self._page_of.setdefault(keys[index], page) != page:
+                break  # so whoever shares an unwritten page shares all before it too
+            self._key_of[page] = keys[index]
+            self.unwritten.add(page)
+        return table
+
+    def _evict_oldest(self) -> int:
+        page, _ = self._cached.popitem(last=False)
+        del self._page_of[self._key_of.pop(page)]
+        return page
+
+    def evict(self, count: int) -> None:
+        """Empties so many of the cached pages, the oldest first."""
+        for _ in range(count):
+            heapq.heappush(self._holes, self._evict_oldest())
 
     def compact(self, tables: Iterable[list[int]]) -> list[tuple[int, int]]:
         """Moves the highest pages into the holes, and returns each move as (source, target).
 
         The page tables are rewritten. Together they must hold every page that is in use.
         """
-        used = self.used
-        moves = []
+        occupied = self.extent - len(self._holes)
+        holes = set(self._holes)
+        sources = [page for page in range(occupied, self.extent) if page not in holes]
+        targets = dict(zip(sources, sorted(holes), strict=False))
         for table in tables:
-            for index, page in enumerate(table):
-                if page >= used:
-                    table[index] = heapq.heappop(self._holes)
-                    moves.append((page, table[index]))
-        self.extent = used
+            table[:] = [targets.get(page, page) for page in table]
+        for source, target in targets.items():
+            if source in self._other_holders:
+                self._other_holders[target] = self._other_holders.pop(source)
+            if source in self._key_of:
+                self._key_of[target] = self._key_of.pop(source)
+                self._page_of[self._key_of[target]] = target
+        self.unwritten = {targets.get(page, page) for page in self.unwritten}
+        self._cached = OrderedDict.fromkeys(targets.get(page, page) for page in self._cached)
+        self.extent = occupied
         self._holes = []
-        return moves
+        return list(targets.items())

@@ -2,20 +2,28 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import count, islice
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from xgpt.batching.encoder_pool import EncoderPool
 from xgpt.batching.pages import Pages
-from xgpt.batching.steps import Chunks, Compaction, Handover, SequenceState, Step
+from xgpt.batching.steps import Chunks, Compaction, Handover, Phase, SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import MAX_STEP_TOKENS
 
 
 class AdmissionCheck(Protocol):
-    def __call__(self, queues: "Queues", sequence: SequenceState, now_s: float, /) -> bool:
+    def __call__(self, queues: "Queues", sequence: SequenceState, cached_tokens: int, now_s: float, /) -> bool:
         """Returns whether a waiting request may join those that a replica is running."""
+
+
+class NextRequest(NamedTuple):
+    """The waiting request that a replica would admit next."""
+
+    sequence: SequenceState
+    is_home: bool = False  # the replica has its prefix, which is worth more than an even share of the requests
 
 
 @dataclass
@@ -29,6 +37,7 @@ class SharedState:
     ids: "count[int]" = field(default_factory=count)  # for steps, hand-overs and compactions
     now_s: float = 0.0  # the time of the latest poll
     may_admit: AdmissionCheck | None = None
+    route: Callable[["Queues", float], NextRequest | None] | None = None  # set if there are several replicas
 
 
 class Queues:
@@ -38,8 +47,10 @@ class Queues:
     ordered sets, oldest first.
     """
 
-    def __init__(self, shared: SharedState, replica: int, pool: Pool) -> None:
+    def __init__(self, shared: SharedState, replica: int, pool: Pool, *, has_encoder_pool: bool = False) -> None:
         self.pages = Pages(pool.pages)
+        self.encoder_pool = EncoderPool(pool) if has_encoder_pool else None
+        self.cache = self.encoder_pool.pages if self.encoder_pool else self.pages  # the pool that keeps prefixes
         self.waiting = shared.waiting
         self.running: dict[SequenceState, None] = {}  # admitted, and not yet ended
         self.encoding: dict[SequenceState, None] = {}  # running, with prompt tokens that are not yet issued
@@ -58,31 +69,48 @@ class Queues:
     def _pages_for(self, tokens: int) -> int:
         return math.ceil(tokens / self._pool.page_tokens)
 
-    def next_prompt_tokens(self) -> int:
-        """Returns how many tokens the first waiting request has to encode."""
-        return next(iter(self.waiting)).known
+    def _next_request(self) -> NextRequest | None:
+        if not self.waiting:
+            return None
+        route = self._shared.route
+        return route(self, self._shared.now_s) if route else NextRequest(next(iter(self.waiting)))
+
+    def next_prompt_tokens(self) -> int | None:
+        """Returns how many tokens the next request would have to encode, or None if none waits for this replica."""
+        request = self._next_request()
+        if not request:
+            return None
+        page_tokens = self._pool.page_tokens
+        sequence = request.sequence
+        return sequence.known - page_tokens * self.cache.estimate_match(sequence.reusable_keys(page_tokens))
 
     def admit(self, max_running: int) -> bool:
-        """Admits the first waiting request if there is room for it, and returns whether it did.
+        """Admits the next waiting request if there is room for it, and returns whether it did.
 
         The request gets the pages for its prompt, provided that one free page remains for each running request to
-        grow into. No replica takes more than an even share of the open requests.
+        grow into. No replica takes more than an even share of the open requests, except for their prefixes' sake.
         """
         shared = self._shared
         running = len(self.running)
-        if not self.waiting or running >= max_running:
+        if running >= max_running or not (request := self._next_request()):
             return False
-        if running >= (shared.running + len(self.waiting)) / shared.open_replicas:
+        if running >= (shared.running + len(self.waiting)) / shared.open_replicas and not request.is_home:
             return False
-        sequence = next(iter(self.waiting))
-        needed = self._pages_for(sequence.known)
-        if needed + running > self.pages.free:
+        sequence = request.sequence
+        page_tokens = self._pool.page_tokens
+        uses_cache = sequence.keys and not self.encoder_pool
+        hits = self.pages.match(sequence.reusable_keys(page_tokens)) if uses_cache else []
+        count = self._pages_for(sequence.known)
+        if self.pages.free_pages_needed(hits, count) + running > self.pages.free:
             return False
         if running and next(reversed(self.running)).suspect:
             return False
-        if running and shared.may_admit and not shared.may_admit(self, sequence, shared.now_s):
+        cached_tokens = len(hits) * page_tokens
+        if running and shared.may_admit and not shared.may_admit(self, sequence, cached_tokens, shared.now_s):
             return False
-        self.start_running(sequence, [self.pages.take() for _ in range(needed)], self.encoding)
+        table = self.pages.take_table(hits, count, sequence.known_keys(page_tokens) if uses_cache else ())
+        sequence.computed = cached_tokens
+        self.start_running(sequence, table, self.encoding)
         return True
 
     def start_running(self, sequence: SequenceState, pages: list[int], queue: dict[SequenceState, None]) -> None:
@@ -90,6 +118,7 @@ class Queues:
         del self.waiting[sequence]
         sequence.replica = self._replica
         sequence.pages = pages
+        sequence.passed_over_s = None
         self.running[sequence] = None
         queue[sequence] = None
         self._shared.running += 1
@@ -97,9 +126,11 @@ class Queues:
     def whole_prompts(self, target_tokens: float = MAX_STEP_TOKENS, max_requests: int | None = None) -> Chunks:
         """Returns the next admitted prompts for one step, with a total as near to `target_tokens` as they allow.
 
-        Only a prompt that is too long for any step is cut. It then fills its steps alone, and its rest comes first in
-        the next step, so it keeps its scratch pages.
+        Only a prompt that is too long for any step is cut. It then fills its steps alone, so no request overtakes one
+        that is to write its prefix.
         """
+        if self.encoder_pool:
+            return self.encoder_pool.take_prompts(self.encoding)
         chunks: Chunks = []
         tokens = 0
         pages = 0
@@ -153,14 +184,25 @@ class Queues:
             self.decodes_in_flight += 1
             return step
         self.encodes_in_flight += 1
-        for sequence, _ in prompts:
-            if sequence.started_s is None:
-                sequence.started_s = now_s
-            if sequence.computed == (sequence.encoder_tokens or sequence.known):
-                del self.encoding[sequence]
+        for (sequence, _), start in zip(prompts, step.starts, strict=False):
+            self._record_encoding(sequence, start, now_s)
+        if self.encoder_pool:
+            self.encoder_pool.issue(step)
         if self._pool.scratch_pages:
             self._issue_handover(step)
         return step
+
+    def _record_encoding(self, sequence: SequenceState, start: int, now_s: float) -> None:
+        """Notes that a chunk of a prompt has been issued, from position `start` on."""
+        page_tokens = self._pool.page_tokens
+        if sequence.started_s is None:
+            sequence.started_s = now_s
+            sequence.cached_tokens = start
+            sequence.cached_key = sequence.keys[start // page_tokens - 1] if start else None
+        if self.pages.unwritten:
+            self.pages.unwritten.difference_update(sequence.pages[: sequence.computed // page_tokens])
+        if sequence.computed == (sequence.encoder_tokens or sequence.known):
+            del self.encoding[sequence]
 
     def _issue_handover(self, step: Step) -> None:
         step.handover = next(self._shared.ids)
@@ -168,10 +210,13 @@ class Queues:
         for sequence in step.sequences:
             sequence.in_flight += 1
 
-    def issue_compaction(self) -> Compaction:
+    def issue_compaction(self, side: Phase) -> Compaction:
         assert not self.in_flight
-        moves = self.pages.compact(sequence.pages for sequence in self.running)
-        compaction = Compaction(next(self._shared.ids), self._replica, moves, self.pages.extent)
+        pages = self.cache if side == "encode" else self.pages
+        moves = pages.compact(
+            sequence.encoder_pages if side == "encode" else sequence.pages for sequence in self.running
+        )
+        compaction = Compaction(next(self._shared.ids), self._replica, moves, pages.extent, side)
         self.in_flight[compaction.id] = compaction
         return compaction
 
@@ -206,8 +251,11 @@ class Queues:
             sequence.computed += iterations
 
     def _grow(self, sequence: SequenceState) -> None:
-        """Gives a ready request one more page. If none is free, the youngest ready request is preempted for it."""
-        if sequence in self.ready and not self.pages.free:
+        """Gives a ready request one more page. If none is free, the youngest ready requests are preempted for it.
+
+        Cached pages count as free. One preemption may not be enough, since others may share all of a request's pages.
+        """
+        while sequence in self.ready and not self.pages.free:
             self._preempt(next(other for other in reversed(self.running) if other in self.ready))
         if sequence in self.ready:
             sequence.pages.append(self.pages.take())
@@ -218,7 +266,7 @@ class Queues:
         self._shared.preemptions += 1
 
     def requeue(self, sequence: SequenceState) -> None:
-        """Drops the KV of a request that no step uses, and puts the request first in the waiting queue."""
+        """Takes the pages of a request that no step uses, and puts the request first in the waiting queue."""
         self.remove(sequence)
         sequence.computed = 0
         sequence.replica = 0
@@ -250,7 +298,7 @@ class Queues:
             if sequence.in_flight:
                 continue
             if sequence not in running:  # it was removed while in flight
-                self.pages.release(sequence.pages)
+                self._release(sequence)
             elif sequence not in self.encoding:
                 self.ready[sequence] = None
         return gained
@@ -259,7 +307,32 @@ class Queues:
         """Takes a request out of every queue. Pages that work in flight uses are freed when that work lands."""
         if sequence in self.running:
             self._shared.running -= 1
+        was_encoding = sequence in self.encoding
         for queue in (self.waiting, self.running, self.encoding, self.ready):
             queue.pop(sequence, None)
+        if self.encoder_pool:
+            self.encoder_pool.release(sequence)
+        elif was_encoding and self.pages.unwritten:
+            self._reassign_unwritten_pages()
         if not sequence.in_flight:
-            self.pages.release(sequence.pages)
+            self._release(sequence)
+
+    def _reassign_unwritten_pages(self) -> None:
+        """Makes the first holder of each unwritten page encode it, after the request that was to do so has left."""
+        page_tokens = self._pool.page_tokens
+        unassigned = set(self.pages.unwritten)
+        for sequence in self.encoding:
+            for index, page in enumerate(sequence.pages[: sequence.computed // page_tokens]):
+                if page in unassigned:
+                    sequence.computed = index * page_tokens
+                    break
+            unassigned.difference_update(sequence.pages)
+        for page in unassigned:  # only the request that has left holds it, perhaps until a step lands
+            self.pages.withdraw(page)
+
+    def _release(self, sequence: SequenceState) -> None:
+        """Frees a request's pages. Those that are full stay cached, the output's too: a next turn sends it back."""
+        has_cache = sequence.pages and not self.encoder_pool
+        self.pages.release(sequence.pages, sequence.computed_keys(self._pool.page_tokens) if has_cache else ())
+        if sequence.ended:
+            sequence.keys = []  # the head keeps ended requests for their lengths

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
+from xgpt.batching.pages import Key
+
 Phase = Literal["encode", "decode"]
 
 
@@ -21,9 +23,16 @@ class SequenceState:
     max_output_tokens: float = math.inf
     arrived_s: float = 0.0
     single_step: bool = False  # sampling a token needs the head to have seen the one before, as penalties do
+    # The prefix cache's key for each full page. The driver appends to them as the output grows.
+    keys: list[Key] = field(default_factory=list)
+    needs_all_logits: bool = False  # every token of the prompt is scored, so none may come from the cache
 
-    computed: int = 0  # tokens whose KV is in the pages, or in a step in flight
+    computed: int = 0  # tokens whose KV is in the pages, in a step in flight, or due from a request admitted earlier
     pages: list[int] = field(default_factory=list)
+    encoder_pages: list[int] = field(default_factory=list)  # under WAA, until its last prompt token is issued
+    cached_tokens: int = 0  # the tokens that its first encoding took from the prefix cache
+    cached_key: Key = None  # the key of the last page of those
+    passed_over_s: float | None = None  # when a replica first left it waiting, for another that has its prefix
     replica: int = 0
     in_flight: int = 0  # the number of steps and hand-overs that use the pages
     started_s: float | None = None  # when encoding first began
@@ -34,6 +43,18 @@ class SequenceState:
     @property
     def output_tokens(self) -> int:
         return self.known - self.prompt_tokens
+
+    def known_keys(self, page_tokens: int) -> list[Key]:
+        """Returns the keys of the pages that its known tokens fill."""
+        return self.keys[: self.known // page_tokens]
+
+    def computed_keys(self, page_tokens: int) -> list[Key]:
+        """Returns the keys of the pages that its computed tokens fill."""
+        return self.keys[: self.computed // page_tokens]
+
+    def reusable_keys(self, page_tokens: int) -> list[Key]:
+        """Returns the keys of the pages that it may take from the cache. Its last token is needed for its logits."""
+        return [] if self.needs_all_logits else self.keys[: (self.known - 1) // page_tokens]
 
 
 Chunks = list[tuple[SequenceState, int]]  # sequences, each with the number of its next tokens that a step computes
@@ -57,6 +78,15 @@ class Step:
     handover: int | None = None  # the id under which the decoding workers report that they have this step's KV
     iterations: int = 1  # in multi-step decoding, the most times that the worker may run the step
     repeated: int = 0  # how many of those iterations the driver has reported with `Batcher.repeat`
+    # Under WAA, for a model without an encoder: each sequence's pages in the encoding workers, and the position from
+    # which its KV is handed over. That lies before the chunk's start if the prefix cache had the tokens in between.
+    encoder_tables: list[list[int]] = field(default_factory=list)
+    handover_starts: list[int] = field(default_factory=list)
+
+    @property
+    def handover_tokens(self) -> int:
+        """The number of tokens that the step's hand-over carries."""
+        return sum(self.counts) + sum(self.starts) - sum(self.handover_starts or self.starts)
 
     @property
     def phase(self) -> Phase:
@@ -78,6 +108,7 @@ class Compaction:
     replica: int
     moves: list[tuple[int, int]]  # (source page, target page)
     extent: int  # afterwards, no page from this one on is in use
+    side: Phase = "decode"  # under WAA, the workers whose pool it is
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +117,7 @@ class Move:
 
     sequence: SequenceState
     from_replica: int
-    from_pages: list[int]
+    from_pages: list[int]  # those to copy, without the shared ones that an earlier move takes to the same replica
     replica: int
-    pages: range
+    pages: range  # where those are copied to
+    table: list[int]  # the request's whole page table afterwards

@@ -58,12 +58,13 @@ def _print_status(server: dict[str, Any]) -> None:
     rows: list[tuple[str, object]] = [("model", f"{server['model']['name']}, {weights}, {server['kernels']} kernels")]
     if server.get("http"):
         rows.append(("HTTP", server["http"]))
+    cached_pages = server.get("kv_pages_cached", 0)
     rows += [
         ("latency bound", figure(server["latency_bound_s"], "s")),
         (f"schedule {server['schedule_version']}", Schedule.parse(server["schedule"])),
         ("requests", requests),
         ("so far", f"{server['held_back']} held back, {server['pauses']} preemptions, {server['restarts']} restarts"),
-        ("KV pages", f"{server['kv_pages_used']} used of {server['kv_pages_total']}"),
+        ("KV pages", f"{server['kv_pages_used']} used of {server['kv_pages_total']}, {cached_pages} cached"),
     ]
     print_table(rows)
 

@@ -108,6 +108,12 @@ def _add_generation_config(command: ArgumentParser) -> None:
     _add_switch(command, "--generation-config", "take the defaults of temperature, top_p and top_k from the checkpoint")
 
 
+def _add_prefix_cache(command: ArgumentParser) -> None:
+    _add_switch(
+        command, "--no-prefix-cache", "encode every prompt in full, even if an earlier one began in the same way"
+    )
+
+
 def _add_hang(command: ArgumentParser) -> None:
     command.add_argument("--hang", metavar="TIME", help="replace workers whose step is this overdue (default: 10)")
 
@@ -138,6 +144,7 @@ def _add_json(command: ArgumentParser) -> None:
 
 def _define_run(command: ArgumentParser) -> None:
     _add_model(command)
+    _add_prefix_cache(command)
     _add_pins(command)
     _add_file(command, "--input", "JSON Lines, CSV, or one prompt per line", required=True)
     _add_file(command, "--output", "results, as JSON Lines (default: standard output)")
@@ -155,6 +162,7 @@ def _define_run(command: ArgumentParser) -> None:
 
 def _define_serve(command: ArgumentParser) -> None:
     _add_model(command)
+    _add_prefix_cache(command)
     _add_pins(command)
     _add_schedule(command)
     for name, (metavar, help_text) in _SERVING_FLAGS.items():
@@ -168,6 +176,7 @@ def _define_serve(command: ArgumentParser) -> None:
 
 def _define_plan(command: ArgumentParser) -> None:
     _add_model(command)
+    _add_prefix_cache(command)
     _add_pins(command)
     _add_file(command, "--output", "store the schedule")
     command.add_argument("--exhaustive", action="store_true", help="evaluate every schedule, without branch and bound")
@@ -179,6 +188,7 @@ def _define_plan(command: ArgumentParser) -> None:
 
 def _define_simulate(command: ArgumentParser) -> None:
     _add_model(command)
+    _add_prefix_cache(command)
     _add_file(command, "--timeline", "write the stages' steps as a Perfetto trace")
     _add_cluster(command)
     _add_schedule(command, required=True)

@@ -9,6 +9,7 @@ from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
 from xgpt.core.settings import Settings
 from xgpt.files.stored import check_outputs, write_json, write_text
+from xgpt.planning.search.cache_gains import cache_gains
 from xgpt.planning.search.planner import Candidate, Plan
 from xgpt.planning.search.timeline import trace_events
 from xgpt.report.explanation import Explanation, explain
@@ -28,7 +29,8 @@ def _candidate_json(candidate: Candidate) -> dict[str, object]:
 
 def _prediction_json(result: Plan) -> dict[str, object]:
     """Returns the fields that both commands print with --json."""
-    return _candidate_json(result.best) | {"workload": result.problem.workload.summary()}
+    gains = [gain._asdict() for gain in cache_gains(result)]
+    return _candidate_json(result.best) | {"workload": result.problem.workload.summary(), "prefix_cache": gains}
 
 
 def _search_json(target: Target, result: Plan) -> dict[str, object]:

@@ -4,7 +4,6 @@ import argparse
 import asyncio
 import logging
 import math
-import random
 import sys
 import time
 from array import array
@@ -16,13 +15,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import uvloop
 
 from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
+from xgpt.cli.ordering import WINDOW_LINES, run_order, windows
 from xgpt.cli.prompts import PromptFile, PromptLine, digest
 from xgpt.cli.results import ResultWriter, ResumeInfo, open_results, receipt_path
+from xgpt.cli.survey import SAMPLE_LINES, survey
 from xgpt.cli.tables import print_table
 from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable, reworded
 from xgpt.core.request import Request
@@ -32,52 +32,19 @@ from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
 from xgpt.files.text import TextFile, open_text
 from xgpt.planning.search.planner import Plan
-from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.engine.engine import start_engine
 from xgpt.serving.engine.opening import open_deployment
 from xgpt.serving.head.head import Head
 from xgpt.serving.host.tasks import first_of, in_daemon_thread
 from xgpt.serving.host.terminal import progress_bar
-from xgpt.serving.tokenization.prompts import output_limit, prompt_tokens
 
 log = logging.getLogger(__name__)
 
-_SAMPLE = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
-_MAX_UNWRITTEN = 16384  # this many results may wait for an earlier line
+_MAX_UNWRITTEN = 4 * WINDOW_LINES  # this many results may wait for an earlier line
 _MAX_LOGGED = 10  # only this many bad lines are logged; the output names them all
 
-
-def _lengths(line: PromptLine, deployment: Deployment) -> tuple[int, int, bool] | None:
-    """Returns a line's prompt tokens, its limit on output, and whether it may end sooner. A bad line gives None."""
-    request = line.request
-    spec = deployment.checkpoint.spec
-    vocabulary = deployment.vocabulary
-    if isinstance(request, Request):
-        with suppress(InvalidRequest):
-            prompt = len(prompt_tokens(request, vocabulary, spec))
-            open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
-            limit = output_limit(request, prompt, spec.context, deployment.max_request_tokens)
-            if spec.encoder_layers:
-                prompt -= 1  # a workload does not count the decoder's start token
-            return prompt, limit, open_ended
-    return None
-
-
-def _survey(lines: Iterable[PromptLine], deployment: Deployment) -> Workload:
-    """Returns the workload of the good lines, or of a sample of them."""
-    generator = random.Random(0)
-    count = 0
-    sample: list[tuple[int, int, bool] | None] = []
-    for count, line in enumerate(lines, start=1):
-        # Reservoir sampling: only the lines that enter the sample are tokenized.
-        if count <= _SAMPLE:
-            sample.append(_lengths(line, deployment))
-        elif (index := generator.randrange(count)) < _SAMPLE:
-            sample[index] = _lengths(line, deployment)
-    # If every line is bad, a job of one token lets the run go on and say why.
-    inputs, outputs, open_ended = np.array([lengths for lengths in sample if lengths] or [(1, 1, False)]).T
-    return Workload("input", inputs, outputs, count > _SAMPLE, open_ended.astype(bool))
+_Answer = asyncio.Task[dict[str, Any]]  # yields the fields of a line's result
 
 
 def _digests(prompts: PromptFile, results: ResultWriter, receipt: ResumeInfo | None, model: str) -> Sequence[int]:
@@ -110,9 +77,11 @@ class _Job:
         self._output = output
         self._progress = progress
         self.written = len(output.ids)
-        self._results = asyncio.Queue[tuple[dict[str, Any], asyncio.Task[dict[str, Any]]] | None](_MAX_UNWRITTEN)
+        self._results = asyncio.Queue[tuple[dict[str, Any], asyncio.Future[_Answer]] | None](_MAX_UNWRITTEN)
+        self._answered = self.written
         self.latencies_s = array("d")
         self.output_tokens = 0
+        self.hit_rate = 0.0
         self.failed = 0
         self.elapsed_s = 0.0
 
@@ -121,6 +90,8 @@ class _Job:
             began_s = time.monotonic()
             await first_of(self._write(), self._feed(engine.head), engine.run())
             self.elapsed_s = time.monotonic() - began_s
+            stats = engine.head.stats()
+            self.hit_rate = stats.cached_tokens / max(1, stats.prompt_tokens)
 
     async def _feed(self, head: Head) -> None:
         """Submits the lines, with enough of them open at once that the waiting queue never runs dry."""
@@ -137,16 +108,23 @@ class _Job:
                 return {"error": f"{line.where}: {error}"}
             finally:
                 room.release()
+                self._answered += 1
+                self._progress(self._answered)
 
-        for line in self._lines:
-            await room.acquire()
-            await self._results.put((line.copied_fields, asyncio.create_task(answer(line))))
+        for window in windows(self._lines):
+            started = [asyncio.Future[_Answer]() for _ in window]  # the writer awaits these in input order
+            for line, future in zip(window, started, strict=True):
+                await self._results.put((line.copied_fields, future))
+            for index in run_order(window, has_prefix_cache=head.has_prefix_cache):
+                await room.acquire()
+                started[index].set_result(asyncio.create_task(answer(window[index])))
         await self._results.put(None)
         await asyncio.Event().wait()
 
     async def _write(self) -> None:
         while entry := await self._results.get():
-            copied_fields, task = entry
+            copied_fields, started = entry
+            task = await asyncio.shield(started)
             result = await task
             if "error" in result:
                 self.failed += 1
@@ -159,7 +137,6 @@ class _Job:
             # A slow reader must hold up neither the steps nor Ctrl-C.
             await in_daemon_thread(partial(self._output.write, fields))
             self.written += 1
-            self._progress(self.written)
 
 
 def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: float) -> None:
@@ -172,6 +149,8 @@ def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: floa
         ("latency p99, s", figure(predicted.latency_s), figure(stats["latency_p99_s"])),
         ("tokens an answer", figure(float(plan.problem.workload.outputs.mean())), figure(mean_output)),
     ]
+    if predicted.cache_hit_rate or stats["cache_hit_rate"]:
+        rows.append(("prefix cache's hit rate", f"{predicted.cache_hit_rate:.1%}", f"{stats['cache_hit_rate']:.1%}"))
     if math.isfinite(bound_s):
         rows.append((f"within {bound_s:g} s", "", f"{stats['within_bound']:.1%}"))
     title = f"{stats['completed']} completed, {stats['failed']} failed"
@@ -199,7 +178,7 @@ def _prompts_in(file: TextFile, deployment: Deployment) -> PromptFile:
         if as_chat:
             raise InvalidRequest(f"--chat: {deployment.checkpoint.path} has no chat template")
         return prompts
-    for line in islice(prompts, _SAMPLE):
+    for line in islice(prompts, SAMPLE_LINES):
         text = line.request.prompt if isinstance(line.request, Request) else None
         # A text with special tokens has been through a template already.
         if isinstance(text, str) and not any(special in text for special in vocabulary.special_texts.values()):
@@ -211,7 +190,7 @@ def _prompts_in(file: TextFile, deployment: Deployment) -> PromptFile:
 def _plan(deployment: Deployment, lines: Iterable[PromptLine]) -> Plan:
     is_given = deployment.settings.workload
     try:
-        return deployment.plan(None if is_given else _survey(lines, deployment))
+        return deployment.plan(None if is_given else survey(lines, deployment))
     except NoSchedule as error:
         if is_given:
             raise
@@ -239,7 +218,7 @@ def run(flags: argparse.Namespace) -> int:
         results.begin(model, digests)  # only now, so that a refusal leaves an earlier result as it was
         # Results in a terminal, or in a pipe that may end in one, would garble a progress bar.
         with progress_bar("running", shown=results.is_file) as progress:
-            job = _Job(islice(prompts, done, len(digests)), results, lambda written: progress(written / len(digests)))
+            job = _Job(islice(prompts, done, len(digests)), results, lambda answered: progress(answered / len(digests)))
             try:
                 if plan:
                     uvloop.run(job.run(deployment, plan))
@@ -251,6 +230,7 @@ def run(flags: argparse.Namespace) -> int:
             raise Error(f"{flags.input} has become shorter while it was being run")
         results.finish()
     stats = summarize(job.latencies_s, job.output_tokens, job.failed, job.elapsed_s, settings.latency)
+    stats["cache_hit_rate"] = job.hit_rate
     if plan and job.latencies_s:
         _report(stats, plan, settings.latency, job.output_tokens / len(job.latencies_s))
     if flags.stats:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ class Pool:
     """Holds the size of each replica's KV pool. A decoding worker stores its own layers and heads of every page.
 
     Scratch pages hold short-lived KV, and every step reuses them. They are for KV that an encoding worker hands over,
-    and for KV that the encoder of an encoder-decoder model uses once.
+    and for KV that the encoder of an encoder-decoder model uses once. The former also keep WAA's prefix cache.
     """
 
     pages: int
@@ -67,6 +67,7 @@ class Memory:
     page_tokens: int
     available_bytes: int  # for all workers together
     kv_limit_bytes: int | None = None  # the user's limit on each worker's KV memory (--kv-memory)
+    has_prefix_cache: bool = field(default=True, kw_only=True)
 
     @property
     def machine_workers(self) -> int | None:
@@ -77,6 +78,11 @@ class Memory:
     def weight_type(self) -> str:
         """Names the type of the weights, for messages."""
         return describe_weights(self.spec) or self.dtype
+
+    @property
+    def caches_prefixes(self) -> bool:
+        """Whether the prefix cache is on and can work. An encoder's KV for one token depends on the whole prompt."""
+        return self.has_prefix_cache and not self.spec.encoder_layers
 
     @property
     def has_gpus(self) -> bool:
@@ -190,7 +196,9 @@ class Memory:
         if not encoder_page_bytes:
             pages = self._within_kv_limit(fitting_pages, max(decoder_page_bytes))
             return Pool(pages, self.page_tokens, self._encoder_scratch_pages)
-        scratch_pages = self._within_kv_limit(min(self._handover_scratch_pages, fitting_pages), max(encoder_page_bytes))
+        cache_pages = fitting_pages // 2 if self.has_prefix_cache else 0  # a quarter of the spare memory
+        scratch_pages = min(max(self._handover_scratch_pages, cache_pages), fitting_pages)
+        scratch_pages = self._within_kv_limit(scratch_pages, max(encoder_page_bytes))
         spare_bytes -= scratch_pages * sum(encoder_page_bytes)
         pages = self._within_kv_limit(spare_bytes // sum(decoder_page_bytes), max(decoder_page_bytes))
         return Pool(pages, self.page_tokens, scratch_pages, scratch_holds_all=True)
@@ -233,7 +241,9 @@ class Memory:
                 decoder_pages.append(pages)
         if not encoder_pages:
             return Pool(min(decoder_pages), self.page_tokens, self._encoder_scratch_pages)
-        scratch_pages = min(self._handover_scratch_pages, *encoder_pages)
+        scratch_pages = min(encoder_pages)
+        if not self.has_prefix_cache:
+            scratch_pages = min(scratch_pages, self._handover_scratch_pages)
         return Pool(min(decoder_pages), self.page_tokens, scratch_pages, scratch_holds_all=True)
 
     def _within_kv_limit(self, pages: int, page_bytes: int) -> int:

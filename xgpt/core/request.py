@@ -92,6 +92,7 @@ class Request(Record):
     stop_token_ids: list[TokenId] = Field([], max_length=1024)
     ignore_eos: bool = False
     logprobs: int | None = Field(None, ge=0, le=MAX_LOGPROBS)  # how many top tokens to report at each position
+    cache_salt: Annotated[Text, Field(max_length=1024)] = ""  # only requests with the same salt share cached prefixes
 
     @model_validator(mode="before")
     @classmethod
@@ -180,3 +181,4 @@ class Completion(Record):
     queue_s: float  # from arrival to the start of encoding
     logprobs: list[float] | None = None  # the log-probability of each token in `token_ids`
     top_logprobs: list[list[tuple[int, float]]] | None = None  # per token: (id, log-probability), most likely first
+    cached_tokens: int = 0  # the prompt's tokens that came from the prefix cache

@@ -80,6 +80,7 @@ class Settings(Pins):
     dtype: Literal["auto", DType] = "auto"
     quantization: QuantizationName | None = None
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
+    no_prefix_cache: bool = False
     schedule: Path | None = None
     profile: Path | None = None
     chat: bool = False  # for `run`: each text prompt is a user's message

@@ -6,6 +6,7 @@ from xgpt.core.bounds import FLAGS
 from xgpt.core.layout import Part, place
 from xgpt.core.schedule import PolicyName
 from xgpt.core.units import figure, format_bytes
+from xgpt.planning.search.cache_gains import cache_gains
 from xgpt.planning.search.planner import Candidate, Plan
 from xgpt.planning.search.space import MAX_DECODE_BATCH, requests_held
 from xgpt.planning.search.timeline import busy_shares
@@ -39,6 +40,7 @@ class Explanation(NamedTuple):
 
     summary: Table  # the inputs, the chosen schedule, its predicted performance and its bottleneck
     devices: Table  # what each stage holds, and how busy it is
+    cache: Table  # what the prefix cache gives, by its memory; it has no rows unless requests share prefixes
     policies: Table  # each policy's best schedule; it has no rows for a stored schedule
 
 
@@ -52,6 +54,7 @@ def explain(plan: Plan, basis: str, device_names: list[str], devices_needed: str
     return Explanation(
         summary=_summary_table(plan, busy, basis, devices_needed),
         devices=_devices_table(plan, busy, device_names),
+        cache=_cache_table(plan),
         policies=_policies_table(plan),
     )
 
@@ -76,6 +79,7 @@ def _summary_table(plan: Plan, busy: _BusyShares, basis: str, devices_needed: st
         ("simulated throughput", throughput),
         ("simulated latency", latency),
         ("simulated first token", first_token),
+        ("simulated prefix cache", _describe_cache(plan)),
         ("bottleneck", _describe_bottleneck(plan)),
         ("busiest", _describe_busiest_stage(busy)),
         ("devices needed", devices_needed),
@@ -94,6 +98,15 @@ def _describe_workload(plan: Plan) -> str:
         text += f"; recorded at {figure(workload.rate_rps)} requests/s"
         if not plan.problem.bounds.rate_rps:
             text += ", which --rate trace plans for"
+    return text
+
+
+def _describe_cache(plan: Plan) -> str | None:
+    if not plan.problem.workload.prefixes:
+        return None
+    text = f"a hit rate of {plan.best.predicted.cache_hit_rate:.0%} of the prompts' tokens"
+    if plan.problem.bounds.given and plan.choices:
+        text += "; the bounds also hold when it is cold"
     return text
 
 
@@ -223,6 +236,13 @@ def _abbreviate_devices(names: list[str]) -> str:
 def _are_consecutive(device_names: list[str]) -> bool:
     indexes = [int(name.rpartition(":")[2]) for name in device_names]
     return indexes == list(range(indexes[0], indexes[0] + len(indexes)))
+
+
+def _cache_table(plan: Plan) -> Table:
+    rows: list[tuple[object, ...]] = [
+        (gain.memory, f"{gain.cache_hit_rate:.1%}", figure(gain.capacity_rps)) for gain in cache_gains(plan)
+    ]
+    return Table(("KV memory for the prefix cache", "hit rate", "requests/s with this schedule (simulated)"), rows)
 
 
 def _policies_table(plan: Plan) -> Table:

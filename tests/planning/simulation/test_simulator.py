@@ -15,7 +15,7 @@ from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.space import grids
 from xgpt.planning.simulation.replay import Replay
 from xgpt.planning.simulation.simulator import simulate
-from xgpt.planning.workloads.arrivals import poisson
+from xgpt.planning.workloads.arrivals import Arrival, poisson
 from xgpt.planning.workloads.moments import WorkloadMoments
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.planning.workloads.workload import Workload
@@ -64,7 +64,7 @@ def test_endless_traffic_in_lockstep_has_its_exact_rate(batch):
 
 def test_the_decode_batch_follows_littles_law_and_not_the_papers_formula():
     workload = named_workload("T")
-    lengths = cycle(zip([1] * 400, workload.outputs.tolist(), [0.0] * 400, strict=True))
+    lengths = cycle(Arrival(1, output, 0.0) for output in workload.outputs.tolist())
     schedule = make_schedule(encode_batch=8, decode_batch=100, decode_iterations=7)
     ends = [request.ended_s for request in islice(Replay(schedule, POOL, OneSecond(), lengths), 2400)]
     ended_a_cycle = 2000 / ((ends[-1] - ends[399]) / 8)
@@ -119,7 +119,7 @@ def test_a_single_server_at_a_rate_waits_as_lindleys_recursion_has_it(load):
     workload, rate_rps = named_workload("fixed:10,8"), load / 8
     found = simulate(make_schedule(decode_batch=1), POOL, OneSecond(), workload, Bounds(rate_rps=rate_rps))
     free_s, latencies = 0.0, []
-    for *_, at_s in islice(poisson(workload, rate_rps), 800):
+    for _, _, at_s, *_ in islice(poisson(workload, rate_rps), 800):
         free_s = max(free_s, at_s) + 8
         latencies.append(free_s - at_s)
     assert found.latency_s == pytest.approx(sorted(latencies)[791])
@@ -146,7 +146,7 @@ def test_skipping_repeated_steps_changes_next_to_nothing(policy, batch, stages, 
     controls = {"decode_batch": batch, "decode_iterations": 11, "step_tokens": 64, "replicas": replicas}
     schedule = make_schedule(layers, encoder, policy=policy, **controls)
     pool, timing = Pool(pages, 32, 128 * is_waa(policy)), Timing(asked.memory, schedule, asked.costs[1])
-    arrivals = [(1 + a // 2, b, gap_s * index) for index, (a, b) in enumerate(asked.workload.sample[:16])]
+    arrivals = [Arrival(1 + a // 2, b, gap_s * index) for index, (a, b) in enumerate(asked.workload.sample[:16])]
     quick, slow = (Replay(schedule, pool, timing, iter(arrivals), skips=skips) for skips in (True, False))
     means_s = [np.mean([request.ended_s - request.arrived_s for request in replay]) for replay in (quick, slow)]
     is_simple = stages == replicas == 1 and not encoder and pages > 14  # otherwise near ties may fall the other way
@@ -179,6 +179,6 @@ def test_replicas_share_a_burst(replicas):
 def test_a_step_that_recomputes_is_not_repeated_by_a_skip():
     asked, schedule = problem("T", encoder_layers=30), make_schedule((30,), decode_batch=3)
     subject = (schedule, Pool(12, 32, 128), Timing(asked.memory, schedule, asked.costs[1]))
-    quick, slow = (Replay(*subject, iter([(20, 200, 0.0)] * 4), skips=skips) for skips in (True, False))
+    quick, slow = (Replay(*subject, iter([Arrival(20, 200, 0.0)] * 4), skips=skips) for skips in (True, False))
     assert [request.ended_s for request in quick] == pytest.approx([request.ended_s for request in slow], rel=0.002)
     assert slow.batcher.preemptions

@@ -16,15 +16,16 @@ ROWS = [(0.0, 1374, 44), (1.5, 396, 109), (4.0, 91, 16)]
 PLAIN = "arrived_at,num_prefill_tokens,num_decode_tokens\n0,1374,44\n1.5,396,109\n4,91,16\n"
 
 
-def count_words(text, is_prompt):
-    return len(text.split()) if isinstance(text, str) else sum(len(turn["content"].split()) + 1 for turn in text)
+def word_tokens(text, is_prompt):
+    words = text if isinstance(text, str) else " ".join(f"{turn['role']} {turn['content']}" for turn in text)
+    return [hash(word) for word in words.split()]
 
 
 @pytest.fixture
 def read(tmp_path):
     def read(text, name="trace.csv", encoding="utf-8", **flags):
         (tmp_path / name).write_bytes(text.encode(encoding))
-        return read_workload(str(tmp_path / name), ColumnFlags(**flags), count_words)
+        return read_workload(str(tmp_path / name), ColumnFlags(**flags), word_tokens)
 
     return read
 

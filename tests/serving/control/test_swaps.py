@@ -11,7 +11,7 @@ from tests.serving.memory import MemoryMachine, answer_to, halfway, in_virtual_t
 from tests.support import make_schedule
 from xgpt.core.request import Extras
 from xgpt.serving.host import machine as host
-from xgpt.transport.stage_messages import Export
+from xgpt.transport.stage_messages import Export, Forward
 
 SCHEDULES = {
     "one worker": make_schedule(),
@@ -45,7 +45,9 @@ async def test_kv_moves_to_a_new_layout_or_is_recomputed(checkpoint, has_room, o
             assert (engine.swaps.version, engine.head.schedule) == (2, SCHEDULES[new])
             assert engine.status()["kv_pages_resident"] == engine.status()["kv_pages_used"]
             assert all(group.stopped for group in old_groups)
-        phases = {step.phase for group in engine.head.workers.groups for step in group.messages}
+        phases = {
+            step.phase for group in engine.head.workers.groups for step in group.messages if isinstance(step, Forward)
+        }
         assert phases == ({"decode"} if moves_kv else {"encode", "decode"})
 
 

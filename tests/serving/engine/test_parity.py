@@ -46,10 +46,11 @@ def test_requests_that_overfill_the_pool_are_preempted_and_still_match(llama, cl
     wait_until_idle(client)
 
 
-def test_the_pool_shrinks_after_a_burst(client):
-    together(client, [(random_prompt(200), 2)] * 12)
-    assert client.status()["kv_pages_resident"] > 8
-    wait_for(lambda: client.status()["kv_pages_resident"] == 0)
+def test_without_a_prefix_cache_the_pool_shrinks_after_a_burst(checkpoint, tmp_path):
+    with threaded_server(checkpoint, schedule=write_schedule(tmp_path, (2, 2)), no_prefix_cache=True) as client:
+        together(client, [(random_prompt(200), 2)] * 12)
+        assert client.status()["kv_pages_resident"] > 8
+        wait_for(lambda: client.status()["kv_pages_resident"] == 0)
 
 
 @pytest.fixture(scope="module")

@@ -90,7 +90,7 @@ async def test_the_head_decides_nothing_that_a_batcher_alone_would_not(checkpoin
     schedule = make_schedule(encoder=(4,) * is_waa(policy), **layout, **controls)
     timing = FixedTiming(0.02, allows_multi_step=schedule.workers == 1)
     lengths = [(30, 38), (31, 36), (29, 37), (1, 9), (33, 1), (32, 3), (150, 12), (64, 2), (7, 5)] * 2
-    async with memory_engine(checkpoint, schedule) as (engine, _):
+    async with memory_engine(checkpoint, schedule, no_prefix_cache=True) as (engine, _):
         head = engine.head
         pool = replace(head.pool, pages=6)
         real, again = Recorder(Batcher(schedule, pool)), Recorder(Batcher(schedule, pool))

@@ -110,9 +110,11 @@ def test_a_chat_without_a_limit_runs_as_far_as_it_can(api):
 
 def test_the_stream_helper_rebuilds_a_chat(api):
     options = {"model": "tiny", "messages": TURNS, "seed": 3, "n": 2, "max_tokens": 500, "stop": list("aeiou")}
-    with api.chat.completions.stream(**options, stream_options={"include_usage": True}) as stream:
+    with api.chat.completions.stream(
+        **options, stream_options={"include_usage": True}, extra_body={"cache_salt": "stream"}
+    ) as stream:
         streamed = stream.until_done().current_completion_snapshot
-    whole = api.chat.completions.create(**options)
+    whole = api.chat.completions.create(**options, extra_body={"cache_salt": "whole"})
     assert [(one.message.role, one.message.content, one.finish_reason) for one in streamed.choices] == [
         ("assistant", one.message.content, "stop") for one in whole.choices
     ]

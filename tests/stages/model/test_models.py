@@ -2,6 +2,7 @@
 
 import json
 from contextlib import contextmanager
+from itertools import chain
 from types import SimpleNamespace
 
 import gguf
@@ -70,12 +71,14 @@ def generate_on(path, backend, prompt, count, encoder):
         chunk = {"starts": [start], "counts": [len(new)], "tables": [table], "tokens": new, "handover": 0}
         if spec.encoder_layers:
             chunk |= {"sources": [len(prompt)]} if start else {"outputs": [], "sampling": []}
+        elif not start and encoder:
+            chunk |= {"encoder_tables": [[2, 0, 3, 1]], "handover_starts": [0]}
         step = Forward(step=0, phase="decode" if start else "encode", **{"outputs": [0], "sampling": report} | chunk)
         for stage in [stage for stage in stages if step.phase in stage.part.role]:
             result, x = stage.forward(step)
             for route in routes(spec, parts, 0):
                 if route.source == stage.part.worker and not start:
-                    for transfer in stage.kv_transfers(step, x, route):
+                    for transfer in chain(*stage.kv_transfers(step, x, route)):
                         stages[route.target].store(transfer())
             step = result()
         moves = [(page, 7 - page) for page in table]

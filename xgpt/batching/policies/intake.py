@@ -26,8 +26,7 @@ class Intake:
 
     def admit(self) -> bool:
         """Admits waiting requests while they fit. Returns True if the queue ran empty, so that more may still fit."""
-        while self._queues.waiting:
-            tokens = self._queues.next_prompt_tokens()
+        while tokens := self._queues.next_prompt_tokens():
             if not (self._has_room_for(tokens) and self._queues.admit(self._max_running)):
                 return False
             self._requests += 1

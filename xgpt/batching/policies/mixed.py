@@ -64,7 +64,8 @@ class Chunked(Mixed):
         budget = self.schedule.step_tokens - rows
         admitted_tokens = sum(sequence.known - sequence.computed for sequence in queues.encoding)
         while admitted_tokens < budget and queues.admit(self.schedule.decode_batch):
-            admitted_tokens += next(reversed(queues.encoding)).known
+            newcomer = next(reversed(queues.encoding))
+            admitted_tokens += newcomer.known - newcomer.computed
         chunks: Chunks = []
         for sequence in queues.encoding:
             size = min(sequence.known - sequence.computed, budget)

@@ -38,7 +38,7 @@ class Phased(Policy):
                 if step := self._decode_step(now_s):
                     return step
                 self.admit()  # all may have been preempted, and then no landing would come to admit them again
-            tokens = sum(sequence.known for sequence in queues.encoding)
+            tokens = sum(sequence.known - sequence.computed for sequence in queues.encoding)
             self._step_tokens = tokens / encode_steps(tokens, len(queues.encoding), len(self.schedule.stages))
         if queues.encoding and self.may_encode:
             return queues.issue(queues.whole_prompts(self._step_tokens), [], now_s)

@@ -58,6 +58,8 @@ class _Conditions:
         sampling_noise = min(requests, old_requests) ** -0.5
         if _any_differs(self.traffic.moments, old.traffic.moments, DRIFT + sampling_noise):
             return "lengths have changed"
+        if _any_differs([1 - self.traffic.hit_rate], [1 - old.traffic.hit_rate], DRIFT + sampling_noise):
+            return "the hit rate has changed"
         if _any_differs(self.slowness, old.slowness, DRIFT):
             return "the speed has changed"
         if self.schedule != old.schedule:
@@ -69,8 +71,9 @@ class _Conditions:
     def __str__(self) -> str:
         prompt, output, tail = self.traffic.moments
         encode, decode = self.slowness
+        cached = f" ({self.traffic.hit_rate:.0%} cached)" if self.traffic.hit_rate else ""
         return (
-            f"{self.traffic.requests} requests of {prompt:.0f} tokens in, {output:.0f} out, p99 {tail:.0f}; "
+            f"{self.traffic.requests} requests of {prompt:.0f} tokens in{cached}, {output:.0f} out, p99 {tail:.0f}; "
             f"encoding takes {encode:.2f} and decoding {decode:.2f} of the profile's time"
         )
 
@@ -183,7 +186,8 @@ class Advisor:
             workers: {degree: Corrected(costs, conditions.slowness) for degree, costs in by_degree.items()}
             for workers, by_degree in self.problem.costs.items()
         }
-        workload = conditions.traffic.workload.fitted(self.problem.memory.spec, max_request_tokens)
+        memory = self.problem.memory
+        workload = conditions.traffic.workload.fitted(memory.spec, max_request_tokens).for_memory(memory)
         return replace(self.problem, costs=corrected, workload=workload)
 
     def _decide(self, wanted: Problem, stats: ServerStats, now_s: float, *, may_gain: bool) -> Advice:

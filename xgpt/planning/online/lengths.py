@@ -1,4 +1,4 @@
-"""Estimates the lengths of today's traffic from the requests that a server has lately started.
+"""Estimates the lengths and the hit rate of today's traffic from the requests that a server has lately started.
 
 Short requests finish first, so those that have ended are too short a sample. Here every started request counts, and
 one that still runs, or was cancelled, stands for an answer of at least its present length.
@@ -14,6 +14,7 @@ import numpy as np
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.steps import SequenceState
 from xgpt.core.stats import percentile
+from xgpt.planning.workloads.prefixes import Prefix
 from xgpt.planning.workloads.workload import SAMPLE_SIZE, Lengths, Workload
 
 HISTORY = 2000  # how many of the latest requests a server keeps
@@ -30,12 +31,21 @@ class RequestStats(NamedTuple):
     output: int  # so far
     limit: int
     ended: bool  # by itself; a cancelled request never does
+    cached: int = 0  # the prompt's tokens that came from the prefix cache
+    prefix: int = 0  # the same for requests that found the same tokens there; it is random, and tells nothing of them
 
 
 def request_stats(sequence: SequenceState) -> RequestStats:
     prompt = sequence.encoder_tokens or sequence.prompt_tokens  # the decoder's start token does not count
     ended = sequence.ended and not sequence.cut_short
-    return RequestStats(prompt, sequence.output_tokens, int(sequence.max_output_tokens), ended)
+    return RequestStats(
+        prompt,
+        sequence.output_tokens,
+        int(sequence.max_output_tokens),
+        ended,
+        sequence.cached_tokens,
+        hash(sequence.cached_key),
+    )
 
 
 class LengthSummary(NamedTuple):
@@ -52,6 +62,7 @@ def length_summary(workload: Workload) -> LengthSummary:
 class RecentTraffic(NamedTuple):
     workload: Workload
     requests: int  # how many the estimate rests on
+    hit_rate: float = 0.0  # the share of their prompts' tokens that came from the prefix cache
 
     @property
     def moments(self) -> LengthSummary:
@@ -121,15 +132,19 @@ def recent_traffic(requests: Sequence[RequestStats]) -> RecentTraffic | None:
     while sum(request.ended for request in requests) >= MIN_ENDED:
         prompts = np.array([request.prompt for request in requests])
         outputs = completed(requests)
-        score, index = max(_change_point(prompts), _change_point(outputs))
+        cached = np.array([request.cached for request in requests])
+        score, index = max(_change_point(prompts), _change_point(outputs), _change_point(prompts - cached))
         if score > CHANGE_SCORE:
             requests = requests[index:]
             continue
+        hit_rate = float(cached.sum() / prompts.sum())
+        prefixes = [Prefix.of_hit(request.cached, request.prefix) for request in requests] if hit_rate else None
         if len(requests) < _FEW:
             picks = np.random.default_rng(0).permutation(SAMPLE_SIZE) % len(requests)
             prompts = prompts[picks]
             outputs = _with_tail(outputs[picks], requests)
-        return RecentTraffic(Workload("recent traffic", prompts, outputs), len(requests))
+            prefixes = prefixes and [prefixes[index] for index in picks]
+        return RecentTraffic(Workload("recent traffic", prompts, outputs, prefixes=prefixes), len(requests), hit_rate)
     return None
 
 

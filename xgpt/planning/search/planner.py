@@ -60,7 +60,7 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
     candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive)
     verify_until_one_passes(verifier, problem, candidates)
     verify_finalists(verifier, problem, candidates)
-    best = verifier.best() or _last_resort(verifier, problem, all_grids)
+    best = verifier.confirmed_best() or _last_resort(verifier, problem, all_grids)
 
     by_policy: dict[PolicyName, Candidate | None] = {}
     for policy in policies(problem.memory.spec, problem.pins):
@@ -81,7 +81,7 @@ def passing_schedule(problem: Problem) -> Schedule | None:
     """Returns a schedule that meets the bounds, without looking for the best. If it finds one, `plan` succeeds too."""
     verifier = Verifier(problem)
     verify_until_one_passes(verifier, problem, _viable_candidates(problem, list(grids(problem))))
-    best = verifier.best()
+    best = verifier.confirmed_best()
     return best.schedule if best else None
 
 
@@ -104,12 +104,14 @@ def _viable_candidates(problem: Problem, all_grids: list[Grid], *, exhaustive: b
 def _last_resort(verifier: Verifier, problem: Problem, all_grids: list[Grid]) -> SimulatedPoint:
     """Tries the schedules with the lowest delays, after every finalist has failed. Raises `NoSchedule` if they fail."""
     tried = verify_lowest_delays(verifier, problem, all_grids)
-    best = verifier.best()
+    best = verifier.confirmed_best()
     if not best:
+        for simulated in tried:  # so that what the error offers holds
+            simulated.trial.confirm()
         raise refusal(problem, tried)
     _, column = best.point
     verifier.tune_batch(best.grid, column)
-    return verifier.best() or best
+    return verifier.confirmed_best() or best
 
 
 def _with_prediction(simulated: SimulatedPoint) -> Candidate:

@@ -1,12 +1,13 @@
 """The input of the planner."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 from xgpt.core.bounds import Bounds
 from xgpt.core.layout import Layout
-from xgpt.core.memory import Memory
+from xgpt.core.memory import Memory, Pool
 from xgpt.core.settings import Pins
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import Timing
@@ -37,9 +38,26 @@ class Problem:
     @cached_property
     def traffic(self) -> WorkloadMoments:
         """The workload's length statistics, which the closed form uses."""
-        return WorkloadMoments(self.workload, has_encoder=self.memory.spec.encoder_layers > 0)
+        return WorkloadMoments(self.workload, self.memory.page_tokens, has_encoder=self.memory.spec.encoder_layers > 0)
 
     @cached_property
     def scenarios(self) -> list[Workload]:
         """The variants of the workload in which a schedule must meet the bounds. The first is the workload itself."""
         return self.workload.scenarios()
+
+    @cached_property
+    def _abridged_by_size(self) -> dict[int, list[Workload]]:
+        return {}
+
+    def abridged_scenarios(self, pool: Pool, replicas: int) -> list[Workload]:
+        """Returns the scenarios as the search simulates them with a full queue.
+
+        With a trace's real prefixes, each schedule would take many times as long. So they are run only once for each
+        size of cache, to give every request its hit. Sizes within a factor of 1.4 count as one.
+        """
+        pages = pool.scratch_pages if pool.scratch_holds_all else pool.pages
+        cache_tokens = int(2 ** (math.floor(2 * math.log2(replicas * pages * pool.page_tokens)) / 2))
+        if cache_tokens not in self._abridged_by_size:
+            abridged = [scenario.abridged(pool.page_tokens, cache_tokens) for scenario in self.scenarios]
+            self._abridged_by_size[cache_tokens] = abridged
+        return self._abridged_by_size[cache_tokens]

@@ -128,7 +128,7 @@ def _encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: fl
 
     one_worker_each = Layout(encoder_stages=(Stage(layers=encoder_layers),), stages=(Stage(layers=spec.layers),))
     encoder, decoder = place(spec, one_worker_each)
-    encoder_bytes = needed_bytes(encoder, traffic.prompt)
+    encoder_bytes = needed_bytes(encoder, traffic.input)
     decoder_bytes = needed_bytes(decoder, batch * traffic.context)
     return encoder_bytes / (encoder_bytes + decoder_bytes)
 
@@ -158,9 +158,12 @@ def equal_wave_batches(problem: Problem, replicas: int) -> set[int]:
 def requests_held(problem: Problem, pool: Pool) -> int:
     """Returns how many running requests of average context the KV pool holds.
 
-    Each request loses half a page to rounding, and admission keeps one spare page for it.
+    Each request loses half a page to rounding, and admission keeps one spare page for it. A common prefix is held only
+    once, except by WAA's decoding workers.
     """
-    return max(1, int(pool.tokens / (problem.traffic.context + 1.5 * pool.page_tokens)))
+    common_tokens = 0 if pool.scratch_holds_all else problem.traffic.common_tokens
+    own_tokens = problem.traffic.context - common_tokens + 1.5 * pool.page_tokens
+    return max(1, int((pool.tokens - common_tokens) / own_tokens))
 
 
 def _settings_of_shapes(problem: Problem, group: Iterable[Shape], costs: Mapping[int, Costs]) -> list[GridSetup]:

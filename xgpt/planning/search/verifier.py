@@ -2,19 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from statistics import geometric_mean
 
 import numpy as np
 
 from xgpt.core.schedule import PolicyName, Schedule, is_waa
 from xgpt.planning.search.branch_and_bound import Point
-from xgpt.planning.search.grid import Grid, GridSetup
+from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.space import equal_wave_batches
+from xgpt.planning.search.trial import ScheduleTrial
 from xgpt.planning.simulation.closed_form import Estimate
-from xgpt.planning.simulation.simulator import Delays, Prediction, at_rate, predict, saturated
-from xgpt.planning.workloads.workload import Workload
 
 PLATEAU_SHARE = 0.995  # once a batch reaches this share of its column's best throughput, a larger one only adds latency
 HOPELESS_STRAIN = 2.5  # if a delay is more than this many times its bound, the neighbouring schedules are not tried
@@ -22,68 +19,6 @@ HOPELESS_STRAIN = 2.5  # if a delay is more than this many times its bound, the 
 # a corrected estimate must beat the best throughput so far by this factor.
 ESTIMATE_SLACK = 1.01
 MAX_ROWS_AT_RATE = 3  # the decode batches of one column that are simulated under an arrival rate
-
-
-class ScheduleTrial:
-    """Simulates one schedule in every scenario of the workload. Each simulation runs when it is first needed."""
-
-    def __init__(self, problem: Problem, schedule: Schedule, setting: GridSetup) -> None:
-        self._problem = problem
-        self._schedule = schedule
-        self._pool = setting.pool
-        self._timing = setting.timing
-
-    @cached_property
-    def throughput_rps(self) -> float:
-        """The throughput with a full queue, as the geometric mean of the scenarios. Schedules are ranked by it."""
-        return geometric_mean(throughput_rps for throughput_rps, _ in self._saturated)
-
-    @property
-    def capacity_rps(self) -> float:
-        """The throughput with a full queue, in the worst scenario."""
-        return min(throughput_rps for throughput_rps, _ in self._saturated)
-
-    @cached_property
-    def delays(self) -> Delays:
-        """Each delay in its worst scenario: at the arrival rate if there is one, and otherwise with a full queue."""
-        rate_rps = self._problem.tight_bounds.rate_rps
-        if rate_rps:
-            by_scenario = [self._delays_at_rate(scenario, rate_rps) for scenario in self._problem.scenarios]
-        else:
-            by_scenario = [delays for _, delays in self._saturated]
-        return Delays(*map(max, zip(*by_scenario, strict=True)))
-
-    @property
-    def keeps_up(self) -> bool:
-        """Whether the capacity covers the arrival rate, if there is one."""
-        return self.capacity_rps >= (self._problem.tight_bounds.rate_rps or 0)
-
-    @cached_property
-    def passes(self) -> bool:
-        """Whether the schedule keeps up and meets the bounds, with headroom."""
-        bounds = self._problem.tight_bounds
-        return self.keeps_up and (not bounds.given or bounds.strain(self.delays) <= 1)
-
-    def prediction(self) -> Prediction:
-        """Returns the figures to report, which are for the workload itself at the user's rate, without headroom."""
-        problem = self._problem
-        capacity_rps, delays = self._saturated[0]
-        rate_rps = problem.bounds.rate_rps
-        if rate_rps:
-            is_simulated_already = problem.headroom == 1 and len(problem.scenarios) == 1
-            delays = self.delays if is_simulated_already else self._delays_at_rate(problem.workload, rate_rps)
-        return predict(problem.workload, capacity_rps, delays, rate_rps)
-
-    @cached_property
-    def _saturated(self) -> list[tuple[float, Delays]]:
-        """The throughput and the delays of each scenario with a full queue."""
-        sla = self._problem.bounds.sla
-        scenarios = self._problem.scenarios
-        return [saturated(self._schedule, self._pool, self._timing, scenario, sla) for scenario in scenarios]
-
-    def _delays_at_rate(self, workload: Workload, rate_rps: float) -> Delays:
-        sla = self._problem.bounds.sla
-        return at_rate(self._schedule, self._pool, self._timing, workload, sla, rate_rps, lambda: self.capacity_rps)
 
 
 @dataclass(frozen=True)
@@ -122,6 +57,13 @@ class Verifier:
         eligible = (tried for tried in self._points.values() if policy in (None, tried.grid.policy))
         passing = (tried for tried in eligible if tried.trial.passes)
         return max(passing, key=lambda tried: tried.trial.throughput_rps, default=None)
+
+    def confirmed_best(self) -> SimulatedPoint | None:
+        """Returns the best point that also passes unabridged. For each that does not, it tries smaller batches."""
+        while (best := self.best()) and not best.trial.confirm():
+            _, column = best.point
+            self.tune_batch(best.grid, column)
+        return best
 
     def best_rps(self) -> float:
         """Returns the highest throughput of a passing point so far, or 0."""

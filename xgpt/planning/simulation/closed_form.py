@@ -132,11 +132,14 @@ class SteadyState:
         traffic = self._traffic
         timing = self._timing
         prompts = min(encode_batch, batch)
-        steps = max(1, prompts * traffic.prompt / MAX_STEP_TOKENS)
-        load = self._prompt_load(prompts / steps)
-        stage_times = timing.step(load)
-        handover_s = steps * max(timing.handover(load.prompt_tokens))  # of the decoder's time
-        link_s = timing.link_s(load.prompt_tokens)
+        # Cached tokens fill a step too, but never cut a prompt.
+        steps = max(
+            1, prompts * traffic.prompt / MAX_STEP_TOKENS, min(prompts, prompts * traffic.input / MAX_STEP_TOKENS)
+        )
+        stage_times = timing.step(self._prompt_load(prompts / steps))
+        handed_tokens = prompts / steps * traffic.input
+        handover_s = steps * max(timing.handover(handed_tokens))  # of the decoder's time
+        link_s = timing.link_s(handed_tokens)
         encode_s = _pipelined_s(stage_times, steps)
         until_decoding_s = encode_s + max(handover_s, link_s)
         encoder_rps = prompts / (steps * max(*stage_times, link_s))

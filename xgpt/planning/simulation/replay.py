@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.load import StepLoad, load_of
+from xgpt.batching.routing import LOOKAHEAD
 from xgpt.batching.steps import SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
@@ -78,7 +79,8 @@ class Replay:
         self._arrivals = arrivals
         self._next_arrival = next(arrivals, None)
         self._waiting = self.batcher.waiting
-        self._max_waiting = schedule.replicas * schedule.decode_batch  # a longer queue would change no decision
+        # A longer queue would change no decision.
+        self._max_waiting = schedule.replicas * schedule.decode_batch + (LOOKAHEAD if schedule.replicas > 1 else 0)
         self._first_decoder = len(schedule.encoder_stages)
         self._open: dict[SequenceState, SimulatedRequest] = {}
         # How many tokens a request knows at its next event: its first token, and after that its last.
@@ -94,8 +96,8 @@ class Replay:
         while True:
             self._take_arrivals()
             arrival_s = math.inf
-            if self._next_arrival and self._next_arrival[2] > self.now_s:
-                arrival_s = self._next_arrival[2]
+            if self._next_arrival and self._next_arrival.time_s > self.now_s:
+                arrival_s = self._next_arrival.time_s
             self._issue(landed, arrival_s)
             landing_s = self._landings[0][0] if self._landings else math.inf
             if arrival_s < landing_s:
@@ -112,12 +114,16 @@ class Replay:
 
     def _take_arrivals(self) -> None:
         while self._next_arrival and len(self._waiting) <= self._max_waiting:
-            prompt_tokens, output_tokens, arrived_s = self._next_arrival
+            prompt_tokens, output_tokens, arrived_s, prefix, salt = self._next_arrival
             if arrived_s > self.now_s:
                 return
             if self._timing.has_encoder:
                 prompt_tokens += 1  # the decoder's start token
-            sequence = self.batcher.add(prompt_tokens, max_output_tokens=_NO_LIMIT, arrived_s=arrived_s)
+            keys = None
+            if prefix:
+                page_tokens = self.batcher.pool.page_tokens
+                keys = prefix.page_keys(page_tokens, prompt_tokens + output_tokens, salt, len(self.requests))
+            sequence = self.batcher.add(prompt_tokens, max_output_tokens=_NO_LIMIT, arrived_s=arrived_s, keys=keys)
             request = SimulatedRequest(len(self.requests), output_tokens, sequence, arrived_s)
             self.requests.append(request)
             self._open[sequence] = request
@@ -196,7 +202,7 @@ class Replay:
         """Sends an encode step's KV to the decoding stages. It lands once the link and all of them are through."""
         replica = step.replica
         free_at_s = self._free_at_s[replica]
-        tokens = sum(step.counts)
+        tokens = step.handover_tokens
         sent_s = max(self.now_s, self._link_free_at_s[replica]) + self._timing.link_s(tokens)
         self._link_free_at_s[replica] = sent_s
         for stage, busy_s in enumerate(self._timing.handover(tokens), self._first_decoder):
@@ -213,6 +219,9 @@ class Replay:
         queues = all_queues[replica]
         # A replica that runs out of pages preempts a request, which this one may then have to admit.
         if len(all_queues) > 1 and any(other.pages.free < other.pages.used for other in all_queues):
+            return
+        # A request that waits for the replica with its prefix may give up on that at any time.
+        if self._waiting and next(iter(self._waiting)).passed_over_s is not None:
             return
         iterations = min([self._next_event[sequence] - sequence.known for sequence in queues.running]) - 1
         if iterations < _MIN_SKIP:

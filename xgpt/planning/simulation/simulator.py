@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import cycle
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import NamedTuple
 
@@ -14,10 +13,11 @@ from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.simulation.replay import Replay, SimulatedRequest
-from xgpt.planning.workloads.arrivals import MIN_ARRIVALS, Arrival, poisson, traced
+from xgpt.planning.workloads.arrivals import MIN_ARRIVALS, Arrival, poisson, traced, waiting
 from xgpt.planning.workloads.workload import Workload
 
 MAX_SHARING = 4  # at most this many replicas are simulated behind one queue; more would share it a little better
+COLD_EVERY = 50  # a cache that is emptied this often is cold for more than the 1% of requests that a bound exempts
 _NO_BOUNDS = Bounds()
 
 
@@ -32,6 +32,7 @@ class Prediction:
     ttft_s: float  # the 99th percentile
     tpot_s: float  # the 99th percentile
     capacity_rps: float  # the throughput with a full queue
+    cache_hit_rate: float = 0.0  # the share of the prompts' tokens that come from the prefix cache, with a full queue
 
 
 class Delays(NamedTuple):
@@ -41,6 +42,19 @@ class Delays(NamedTuple):
     latency_p50_s: float
     ttft_s: float
     tpot_s: float
+
+
+class Saturation(NamedTuple):
+    """Holds what happens when requests are always waiting."""
+
+    throughput_rps: float
+    delays: Delays
+    cache_hit_rate: float
+
+
+def _hit_rate(requests: Sequence[SimulatedRequest]) -> float:
+    sequences = [request.sequence for request in requests]
+    return sum(sequence.cached_tokens for sequence in sequences) / sum(sequence.prompt_tokens for sequence in sequences)
 
 
 def _delays(requests: Sequence[SimulatedRequest], sla: Sla, *, queueing: bool) -> Delays:
@@ -86,14 +100,16 @@ def experiment(
         else:
             arrivals = poisson(workload, rate_rps * share)
     else:
-        replicas = 1 if workload.endless else schedule.replicas  # with a full queue, no replica affects another
-        waiting = [(prompt, output, 0.0) for prompt, output in workload.sample]
-        arrivals = cycle(waiting) if workload.endless else iter(waiting)
+        replicas = schedule.replicas
+        if workload.endless:  # with a full queue, replicas affect each other only through their caches
+            needs_routing = workload.prefixes and not workload.prefixes[0].is_hit
+            replicas = min(replicas, MAX_SHARING if needs_routing else 1)
+        arrivals = waiting(workload)
     return schedule.model_copy(update={"replicas": replicas}), arrivals
 
 
-def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> tuple[float, Delays]:
-    """Returns the throughput and the delays when requests are always waiting.
+def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> Saturation:
+    """Simulates a queue that is always full, from an empty prefix cache on.
 
     A job runs from an idle start to its last token. For endless traffic, the delays include the idle start, since every
     burst of traffic repeats it. The throughput is that of whole passes over the workload, once the batch has filled and
@@ -103,27 +119,43 @@ def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload
     replay = Replay(simulated, pool, timing, arrivals)
     if not workload.endless:
         ended = list(replay)
-        return len(ended) / replay.now_s, _delays(ended, sla, queueing=False)
+        return Saturation(len(ended) / replay.now_s, _delays(ended, sla, queueing=False), _hit_rate(ended))
 
-    batch = min(schedule.decode_batch, pool.pages)
+    batch = simulated.replicas * min(schedule.decode_batch, pool.pages)
     one_pass = len(workload.sample)
     timed = batch + one_pass * math.ceil(batch / one_pass)  # the first requests, whose delays count
     warm_up = 3 * batch // 2
     must_start = warm_up + one_pass * math.ceil(warm_up / one_pass) + batch
     requests = replay.requests
     timed_left = timed
+    started = 0  # all requests before this one have started; a later one may have, at the replica with its prefix
     for request in replay:
         if request.index < timed:
             timed_left -= 1
-        if not timed_left and len(requests) >= must_start and requests[must_start - 1].sequence.started_s is not None:
+        while started < len(requests) and requests[started].sequence.started_s is not None:
+            started += 1
+        if not timed_left and started >= must_start:
             break
 
-    starts_s = [request.sequence.started_s for request in requests if request.sequence.started_s is not None]
+    starts_s = [request.sequence.started_s or 0.0 for request in requests[:started]]
     counted = (len(starts_s) - warm_up - batch) // one_pass * one_pass
     # Requests start in bunches, up to a whole batch; the mean of a batch's starts does not depend on where it is cut.
     from_s = fmean(starts_s[warm_up : warm_up + batch])
     to_s = fmean(starts_s[warm_up + counted : warm_up + counted + batch])
-    return schedule.replicas * counted / (to_s - from_s), _delays(requests[:timed], sla, queueing=False)
+    throughput_rps = schedule.replicas / simulated.replicas * counted / (to_s - from_s)
+    return Saturation(throughput_rps, _delays(requests[:timed], sla, queueing=False), _hit_rate(requests[:one_pass]))
+
+
+def cold_delays(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds) -> Delays:
+    """Returns the delays that the bounds must allow for if the prefix cache may be lost at any time.
+
+    With a full queue, the cache is emptied again and again. At a rate, `at_rate` already begins with an empty cache,
+    but may exempt the few requests that fill it. So here each request runs alone, and finds nothing.
+    """
+    if bounds.rate_rps:
+        alone = schedule.model_copy(update={"decode_batch": 1})
+        return saturated(alone, pool, timing, replace(workload, prefixes=None), bounds.sla).delays
+    return saturated(schedule, pool, timing, replace(workload, cold_every=COLD_EVERY), bounds.sla).delays
 
 
 def at_rate(
@@ -156,11 +188,18 @@ def at_rate(
     return _delays(requests[:timed], sla, queueing=True)
 
 
-def predict(workload: Workload, capacity_rps: float, delays: Delays, rate_rps: float | None) -> Prediction:
+def predict(workload: Workload, saturation: Saturation, delays: Delays, rate_rps: float | None) -> Prediction:
     """Joins the results of the experiments into one prediction."""
+    capacity_rps, _, hit_rate = saturation
     throughput_rps = min(capacity_rps, rate_rps or capacity_rps)
     tokens_per_s = throughput_rps * float(workload.outputs.mean())
-    return Prediction(throughput_rps, output_tokens_per_s=tokens_per_s, capacity_rps=capacity_rps, **delays._asdict())
+    return Prediction(
+        throughput_rps,
+        output_tokens_per_s=tokens_per_s,
+        capacity_rps=capacity_rps,
+        cache_hit_rate=hit_rate,
+        **delays._asdict(),
+    )
 
 
 def simulate(
@@ -170,7 +209,8 @@ def simulate(
 
     Back-off is left out: a plan has to meet its bounds without it.
     """
-    capacity_rps, delays = saturated(schedule, pool, timing, workload, bounds.sla)
+    saturation = saturated(schedule, pool, timing, workload, bounds.sla)
+    capacity_rps, delays, _ = saturation
     if bounds.rate_rps:
         delays = at_rate(schedule, pool, timing, workload, bounds.sla, bounds.rate_rps, lambda: capacity_rps)
-    return predict(workload, capacity_rps, delays, bounds.rate_rps)
+    return predict(workload, saturation, delays, bounds.rate_rps)

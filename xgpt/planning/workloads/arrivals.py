@@ -1,14 +1,15 @@
-"""Generates request arrivals for the simulator: a Poisson process, or the busiest stretch of a trace."""
+"""Generates request arrivals for the simulator: a full queue, a Poisson process, or a trace's busiest stretch."""
 
 from collections.abc import Iterator
-from itertools import accumulate, cycle
+from dataclasses import replace
+from itertools import accumulate, count, cycle
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xgpt.planning.workloads.prefixes import Prefix
 from xgpt.planning.workloads.workload import SAMPLE_SIZE, Workload
-
-Arrival = tuple[int, int, float]  # input tokens, output tokens, and the arrival time in seconds
 
 MIN_ARRIVALS = 2 * SAMPLE_SIZE  # the minimum number of arrivals on which a schedule is verified
 _MAX_STRETCH = 6000  # the maximum number of a trace's arrivals that are simulated
@@ -16,6 +17,28 @@ _MAX_STRETCH = 6000  # the maximum number of a trace's arrivals that are simulat
 _SAFETY_SLOWDOWN = 1.25
 # With this seed, the order of the gaps causes the same queueing as an endless random stream, at loads of 30% to 90%.
 _TYPICAL_SEED = 369
+
+
+class Arrival(NamedTuple):
+    """Holds one request for the simulator."""
+
+    input_tokens: int
+    output_tokens: int
+    time_s: float
+    prefix: Prefix | None = None
+    salt: int = 0  # requests with different salts share nothing
+
+
+def waiting(workload: Workload) -> Iterator[Arrival]:
+    """Yields the workload's sample, all at time 0. Endless traffic repeats it, and no pass finds another's prefixes."""
+    prefixes = workload.prefixes and workload.prefixes[workload.consecutive_rows]
+    for repetition in count() if workload.endless else [0]:
+        for index, lengths in enumerate(workload.sample):
+            prefix = prefixes[index] if prefixes else None
+            salt = repetition
+            if prefix and workload.cold_every:
+                salt = hash((repetition, index // workload.cold_every, prefix.group))
+            yield Arrival(*lengths, 0.0, prefix, salt)
 
 
 def poisson(workload: Workload, rate_rps: float) -> Iterator[Arrival]:
@@ -27,7 +50,8 @@ def poisson(workload: Workload, rate_rps: float) -> Iterator[Arrival]:
     unit_gaps = -np.log((np.arange(MIN_ARRIVALS) + 0.5) / MIN_ARRIVALS)
     gaps_s = np.random.default_rng(_TYPICAL_SEED).permutation(unit_gaps) / rate_rps
     times_s = accumulate(cycle(gaps_s.tolist()), initial=0.0)
-    return ((*lengths, time_s) for lengths, time_s in zip(cycle(workload.sample), times_s))
+    requests = waiting(workload if workload.endless else replace(workload, endless=True))
+    return (request._replace(time_s=time_s) for request, time_s in zip(requests, times_s, strict=False))
 
 
 def traced(workload: Workload, rate_rps: float, capacity_rps: float, share: float = 1) -> Iterator[Arrival]:
@@ -47,7 +71,8 @@ def traced(workload: Workload, rate_rps: float, capacity_rps: float, share: floa
     start, stop = _busiest_stretch(work_s, times_s, share)
     taken = np.arange(start, stop - 0.5, 1 / share).astype(int)
     origin_s = times_s[start] + _backlog_s(work_s, times_s)[start]
-    return zip(inputs[taken].tolist(), outputs[taken].tolist(), (times_s[taken] - origin_s).tolist(), strict=True)
+    prefixes = [workload.prefixes[row] if workload.prefixes else None for row in taken.tolist()]
+    return map(Arrival, inputs[taken].tolist(), outputs[taken].tolist(), (times_s[taken] - origin_s).tolist(), prefixes)
 
 
 def _busiest_stretch(work_s: NDArray[np.float64], times_s: NDArray[np.float64], share: float) -> tuple[int, int]:

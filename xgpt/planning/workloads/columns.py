@@ -25,6 +25,7 @@ _PATTERNS = {
     ),
     "extra": ("input|context",),  # the rest of a prompt that begins with an instruction
     "system": ("system(prompt|message)?",),
+    "blocks": ("(block)?hashids|blockhashes",),  # an id for each block of the prompt, the same wherever a prefix is
     # Some logs count the prompt's cached tokens separately from its other tokens.
     "cache read": ("cachereadinputtokens",),
     "cache written": ("cachecreationinputtokens",),

@@ -12,6 +12,7 @@ from pydantic import Field, model_validator
 from scipy.special import ndtr, owens_t
 
 from xgpt.core.record import Record
+from xgpt.planning.workloads.prefixes import Prefix
 from xgpt.planning.workloads.workload import Lengths, Workload
 
 Tokens = Annotated[float, Field(ge=0, le=1e6, strict=True)]
@@ -70,11 +71,28 @@ class Distributions(Record):
     format: Literal[1] = 1
     input: Distribution
     output: Distribution
+    shared_prefix: Annotated[int, Field(ge=0, le=10**6, strict=True)] = 0  # so many of an input's tokens are shared
+    prefixes: Annotated[int, Field(ge=1, le=10**6, strict=True)] = 1  # the number of different shared prefixes
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.shared_prefix > self.input.mean:
+            raise ValueError(f"shared_prefix, {self.shared_prefix}, is more than the mean input, of which it is a part")
+        return self
 
     def draw(self, name: str, count: int, seed: int = 0) -> Workload:
         """Returns `count` requests, whose lengths are the quantiles of both distributions, paired at random."""
         shuffle = np.random.default_rng(seed).permutation
-        return Workload(name, shuffle(self.input.quantiles(count)), shuffle(self.output.quantiles(count)))
+        inputs = shuffle(self.input.quantiles(count))
+        outputs = shuffle(self.output.quantiles(count))
+        if not self.shared_prefix:
+            return Workload(name, inputs, outputs)
+        prefix_ids = shuffle(np.arange(count) % self.prefixes).tolist()
+        prefixes = [
+            Prefix([prefix_id], self.shared_prefix, min(self.shared_prefix, tokens))
+            for prefix_id, tokens in zip(prefix_ids, inputs.tolist(), strict=True)
+        ]
+        return Workload(name, inputs, outputs, prefixes=prefixes)
 
 
 @cache

@@ -5,15 +5,21 @@ from functools import cache
 import numpy as np
 
 from xgpt.core.stats import percentile
+from xgpt.planning.workloads.prefixes import TEXT_BLOCK_TOKENS
 from xgpt.planning.workloads.workload import Workload
 
 
 class WorkloadMoments:
-    """Holds means and percentiles of the prompt lengths and decode steps in a workload's sample."""
+    """Holds means and percentiles of the prompt lengths and decode steps in a workload's sample.
 
-    def __init__(self, workload: Workload, *, has_encoder: bool = False) -> None:
+    A *prompt* is what must be encoded. Its cached tokens are left out, as if the cache had no limit.
+    """
+
+    def __init__(self, workload: Workload, page_tokens: int = TEXT_BLOCK_TOKENS, *, has_encoder: bool = False) -> None:
         inputs, outputs = np.array(workload.sample).T
-        prompts = inputs.astype(float)
+        reuse = workload.reuse(page_tokens)
+        cached = np.array(reuse.of_any, float)
+        prompts = inputs - cached
         # The encode step gives the first token, except in an encoder-decoder model.
         decodes = outputs if has_encoder else outputs - 1
         self._prompts = prompts
@@ -21,7 +27,9 @@ class WorkloadMoments:
 
         self.prompt = float(prompts.mean())  # the mean tokens of a prompt
         self.tail_prompt = percentile(prompts.tolist(), 99)
-        self.prompt_pairs = float((prompts * (prompts + 1) / 2).mean())  # the mean query-key pairs of a prompt
+        self.prompt_pairs = float((prompts * (cached + (prompts + 1) / 2)).mean())  # its mean query-key pairs
+        self.input = float(inputs.mean())  # with the cached tokens, which WAA hands over too
+        self.common_tokens = float(np.mean(reuse.of_previous))  # how many tokens running requests hold in shared pages
 
         self.decodes = float(decodes.mean())  # the mean decode steps of a request
         self.max_decodes = int(decodes.max())
@@ -30,8 +38,8 @@ class WorkloadMoments:
         self.short_decodes = percentile(decodes[decodes > 0].tolist() or [1], 3)
 
         # The mean context length of a running request. Long requests run for more steps, so they weigh more.
-        summed_context = float((decodes * (prompts + (decodes + 1) / 2)).mean())
-        self.context = summed_context / self.decodes if self.decodes else self.prompt
+        summed_context = float((decodes * (inputs + (decodes + 1) / 2)).mean())
+        self.context = summed_context / self.decodes if self.decodes else self.input
 
         # The search calls these many times with the same arguments, so each instance caches them.
         self.parts = cache(self._parts)

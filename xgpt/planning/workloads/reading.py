@@ -12,7 +12,7 @@ from xgpt.files.stored import parse_stored, read_toml_or_json
 from xgpt.files.text import TextFile, from_json, open_text
 from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.distributions import Distributions, tasks
-from xgpt.planning.workloads.texts import TokenCounter
+from xgpt.planning.workloads.texts import Tokenize
 from xgpt.planning.workloads.trace import read_trace
 from xgpt.planning.workloads.workload import SAMPLE_SIZE, Workload
 
@@ -53,13 +53,13 @@ def _read_distributions(file: TextFile) -> Distributions | None:
 def read_workload(
     name: str,
     flags: ColumnFlags = _NO_FLAGS,
-    count_tokens: TokenCounter | None = None,
+    tokenize: Tokenize | None = None,
     count: int = SAMPLE_SIZE,
     seed: int = 0,
 ) -> Workload:
     """Returns the workload that a value of --workload stands for.
 
-    `flags` and `count_tokens` apply only to a trace. `count` and `seed` apply only to the other kinds.
+    `flags` and `tokenize` apply only to a trace. `count` and `seed` apply only to the other kinds.
     """
     path = workload_file(name)
     if not path:
@@ -67,4 +67,4 @@ def read_workload(
     with open_text(path) as file:
         if distributions := _read_distributions(file):
             return distributions.draw(path.name, count, seed)
-        return read_trace(file, flags, count_tokens)
+        return read_trace(file, flags, tokenize)

@@ -1,6 +1,6 @@
-"""Counts the tokens of prompts and answers that a trace holds as text, chat messages or token ids."""
+"""Tokenizes the prompts and answers that a trace holds as text, chat messages or token ids."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from xgpt.core.errors import InvalidRequest
@@ -9,19 +9,19 @@ from xgpt.planning.workloads.columns import is_conversation_column
 from xgpt.planning.workloads.table import TraceTable
 
 Turns = list[dict[str, str]]  # chat messages, each with a "role" and a "content"
-# Returns the number of tokens in a text or a conversation. The flag is true for a prompt, which gets special tokens.
-TokenCounter = Callable[[str | Turns, bool], int]
+# Returns the tokens of a text or a conversation. The flag is true for a prompt, which gets special tokens.
+Tokenize = Callable[[str | Turns, bool], Sequence[int]]
 
 _SHAREGPT_ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant"}
 
 
-def text_length(table: TraceTable, row: int, role: str, count_tokens: TokenCounter) -> int:
-    """Returns the number of tokens in a row's "input" or "output". An input includes the row's system prompt."""
+def text_tokens(table: TraceTable, row: int, role: str, tokenize: Tokenize) -> Sequence[int]:
+    """Returns the tokens of a row's "input" or "output". An input begins with the row's system prompt."""
     is_prompt = role == "input"
     try:
-        tokens = _content_length(_content(table, row, role), count_tokens, is_prompt=is_prompt)
+        tokens = _content_tokens(_content(table, row, role), tokenize, is_prompt=is_prompt)
         if tokens and is_prompt and "system" in table.cells:
-            tokens += _content_length(table.cells["system"][row], count_tokens, is_prompt=False)
+            return [*_content_tokens(table.cells["system"][row], tokenize, is_prompt=False), *tokens]
         return tokens
     except InvalidRequest as error:
         raise table.error_at(table.positions[row], error) from None
@@ -47,12 +47,12 @@ def _content(table: TraceTable, row: int, role: str) -> Any:
     return cell
 
 
-def _content_length(content: Any, count_tokens: TokenCounter, *, is_prompt: bool) -> int:
-    """Returns the number of tokens in a text, a list of messages or a list of token ids. A blank text has none."""
+def _content_tokens(content: Any, tokenize: Tokenize, *, is_prompt: bool) -> Sequence[int]:
+    """Returns the tokens of a text, a list of messages or a list of token ids. A blank text has none."""
     turns = None
     if isinstance(content, list):
         if all(isinstance(token, int) for token in content):
-            return len(content)
+            return content
         turns = _parse_turns(content)
         text = "".join(turn["content"] for turn in turns)
     else:
@@ -60,9 +60,9 @@ def _content_length(content: Any, count_tokens: TokenCounter, *, is_prompt: bool
     if error := encoding_fault(text):
         raise error
     if not text.strip():
-        return 0
-    # Only a prompt keeps its messages, to which the counter may apply the chat template.
-    return count_tokens(turns if turns and is_prompt else text, is_prompt)
+        return []
+    # Only a prompt keeps its messages, to which the tokenizer may apply the chat template.
+    return tokenize(turns if turns and is_prompt else text, is_prompt)
 
 
 def _parse_turns(cell: Any) -> Turns:

@@ -1,7 +1,8 @@
-"""Reads a trace file as a workload, in which each request keeps its two lengths and its arrival time."""
+"""Reads a trace file as a workload, in which each request keeps its lengths, its arrival time and its prefix."""
 
 import logging
 import re
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -11,8 +12,10 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TextFile
 from xgpt.planning.workloads.columns import ColumnFlags, is_count_column, leaf_name
 from xgpt.planning.workloads.counts import read_counts
+from xgpt.planning.workloads.hash_ids import read_prefixes
+from xgpt.planning.workloads.prefixes import Prefix
 from xgpt.planning.workloads.table import TraceTable, read_table
-from xgpt.planning.workloads.texts import TokenCounter, text_length
+from xgpt.planning.workloads.texts import Tokenize, text_tokens
 from xgpt.planning.workloads.timestamps import read_times_s
 from xgpt.planning.workloads.workload import Lengths, Workload
 
@@ -26,16 +29,16 @@ _MIN_TIMES_TO_CHECK = 20  # fewer times cannot show whether they look like arriv
 _NUMERIC = re.compile(r"[-\d\s.,']+")
 
 
-def read_trace(file: TextFile, flags: ColumnFlags, count_tokens: TokenCounter | None) -> Workload:
+def read_trace(file: TextFile, flags: ColumnFlags, tokenize: Tokenize | None) -> Workload:
     """Returns the trace's requests, sorted by arrival time if it has times.
 
-    A request without input or output tokens counts as failed and is left out. A trace of texts needs `count_tokens`.
+    A request without input or output tokens counts as failed and is left out. A trace of texts needs `tokenize`.
     """
     table = read_table(file, flags)
     if not table.positions:
         raise InvalidRequest(f"{file.path} holds no requests")
     _reject_aggregated_rows(table)
-    rows, inputs, outputs = _read_lengths(table, count_tokens or _no_tokenizer)
+    rows, inputs, outputs, prefixes = _read_requests(table, tokenize or _no_tokenizer)
 
     succeeded = (inputs > 0) & (outputs > 0)
     if not succeeded.any():
@@ -49,16 +52,21 @@ def read_trace(file: TextFile, flags: ColumnFlags, count_tokens: TokenCounter | 
             len(rows),
             f"{table.unit} {table.positions[failed_rows[0]]}",
         )
-    inputs = inputs[succeeded]
-    outputs = outputs[succeeded]
 
-    arrivals_s = _read_arrivals_s(table, rows[succeeded], flags)
+    kept = np.flatnonzero(succeeded)
+    arrivals_s = _read_arrivals_s(table, rows[kept], flags)
     if arrivals_s is not None:
         order = np.argsort(arrivals_s, kind="stable")
-        inputs = inputs[order]
-        outputs = outputs[order]
+        kept = kept[order]
         arrivals_s = arrivals_s[order]
-    return Workload(file.path.name, inputs, outputs, arrivals_s=arrivals_s, failed=len(failed_rows))
+    return Workload(
+        file.path.name,
+        inputs[kept],
+        outputs[kept],
+        arrivals_s=arrivals_s,
+        failed=len(failed_rows),
+        prefixes=prefixes and [prefixes[index] for index in kept.tolist()],
+    )
 
 
 def _reject_aggregated_rows(table: TraceTable) -> None:
@@ -75,27 +83,35 @@ def _reject_aggregated_rows(table: TraceTable) -> None:
         )
 
 
-def _no_tokenizer(text: object, is_prompt: bool) -> int:
+def _no_tokenizer(text: object, is_prompt: bool) -> Sequence[int]:
     raise InvalidRequest("this is text, and there is no tokenizer to measure it with; give token counts")
 
 
-def _read_lengths(table: TraceTable, count_tokens: TokenCounter) -> tuple[_RowIndices, Lengths, Lengths]:
-    """Returns the rows that are used, with their input and output lengths. A long trace of texts is sampled."""
+def _read_requests(table: TraceTable, tokenize: Tokenize) -> tuple[_RowIndices, Lengths, Lengths, list[Prefix] | None]:
+    """Returns the rows that are used, with their two lengths and any prefixes. A long trace of texts is sampled."""
     text_roles = {role for role in ("input", "output") if _holds_text(table, role)}
     if text_roles == {"input"} and not is_count_column(table.names["output"]):
         text_roles.add("output")  # the prompts are text, so these numbers are answers and not counts
     rows = _rows_to_tokenize(table) if text_roles else np.arange(len(table.positions))
 
-    def lengths(role: str) -> Lengths:
-        if role in text_roles:
-            return np.array([text_length(table, row, role, count_tokens) for row in rows.tolist()], np.int64)
-        return read_counts(table, role)[rows]
+    lengths = {
+        role: np.zeros(len(rows), np.int64) if role in text_roles else read_counts(table, role)[rows]
+        for role in ("input", "output")
+    }
+    prefixes = []
+    for index, row in enumerate(rows.tolist() if text_roles else []):
+        tokens = {role: text_tokens(table, row, role, tokenize) for role in sorted(text_roles)}
+        for role in text_roles:
+            lengths[role][index] = len(tokens[role])
+        if "input" in tokens:
+            prefixes.append(Prefix.of_tokens([*tokens["input"], *tokens.get("output", ())]))
 
-    inputs = lengths("input")
-    outputs = lengths("output")
+    inputs = lengths["input"]
     for role in table.cells.keys() & {"cache read", "cache written"}:
         inputs = inputs + read_counts(table, role)[rows]
-    return rows, inputs, outputs
+    if "blocks" in table.cells and not prefixes:
+        return rows, inputs, lengths["output"], read_prefixes(table, rows.tolist(), inputs)
+    return rows, inputs, lengths["output"], prefixes or None
 
 
 def _holds_text(table: TraceTable, role: str) -> bool:

@@ -1,18 +1,24 @@
-"""The workload type: the input and output lengths of a list of requests, and optionally their arrival times."""
+"""The workload type: the input and output lengths of a list of requests, and optionally their times and prefixes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from xgpt.core.memory import Memory
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
+from xgpt.planning.workloads.prefixes import Prefix, Reuse, hits_in_turn, measure_reuse
 
 Lengths = NDArray[np.int64]
 
 SAMPLE_SIZE = 400  # the number of requests that represent a distribution or a long trace
 _MAX_UNSAMPLED = 500  # a workload of up to this many requests is simulated as it is
+_MAX_CONSECUTIVE = 2000  # the number of requests that represent a longer workload with shared prefixes
+_ABRIDGED_PAGES = 32  # `abridged` saves time with larger pages, of which a mean prompt has at least so many
+_MIN_HIT_RATE = 0.01  # less sharing is not worth the time that simulating the cache takes
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,8 @@ class Workload:
     arrivals_s: NDArray[np.float64] | None = None  # sorted, and starting at 0
     failed: int = 0  # the number of failed requests in the trace, which were left out
     cut: int = 0  # the number of requests that `clipped` shortened
+    prefixes: Sequence[Prefix] | None = None  # None if the requests are not known to have anything in common
+    cold_every: int = 0  # if set, the prefix cache loses its contents after every so many requests
 
     @cached_property
     def max_request_tokens(self) -> int:
@@ -49,7 +57,48 @@ class Workload:
         inputs = (self.inputs * scale).astype(np.int64).clip(1, min(max_tokens, max_input or max_tokens))
         outputs = np.minimum(self.outputs, max_tokens + 1 - inputs)
         shortened = (inputs != self.inputs) | (outputs != self.outputs)
-        return replace(self, inputs=inputs, outputs=outputs, cut=int(shortened.sum()))
+        prefixes = self.prefixes and [
+            prefix._replace(tokens=min(prefix.tokens, tokens)) if is_shortened else prefix
+            for prefix, tokens, is_shortened in zip(self.prefixes, inputs.tolist(), shortened.tolist(), strict=True)
+        ]
+        return replace(self, inputs=inputs, outputs=outputs, cut=int(shortened.sum()), prefixes=prefixes)
+
+    def for_memory(self, memory: Memory) -> "Workload":
+        """Returns the workload without its prefixes if there is no prefix cache, or if that would hardly ever hit."""
+        if not self.prefixes:
+            return self
+        if memory.caches_prefixes:
+            prompt_tokens = sum(prompt for prompt, _ in self.sample)
+            if sum(self.reuse(memory.page_tokens).of_any) >= _MIN_HIT_RATE * prompt_tokens:
+                return self
+        return replace(self, prefixes=None)
+
+    def reuse(self, page_tokens: int) -> Reuse:
+        """Returns how many tokens each request of the sample shares with earlier ones."""
+        if not self.prefixes:
+            return Reuse([0] * len(self.sample), [0] * len(self.sample))
+        return measure_reuse(self.sample, self.prefixes[self.consecutive_rows], page_tokens)
+
+    def abridged(self, page_tokens: int, cache_tokens: int) -> "Workload":
+        """Returns endless traffic that is quicker to simulate, and has about the same hits in a cache of this size.
+
+        Its lengths are the sample that the workload would have without prefixes. Each takes the hit of a request whose
+        input has the same rank.
+        """
+        if not (self.prefixes and self.endless):
+            return self
+        hits = self.prefixes[self.consecutive_rows]
+        if not hits[0].is_hit:
+            page_tokens *= max(1, int(self.inputs.mean()) // (_ABRIDGED_PAGES * page_tokens))
+            hits = hits_in_turn(self.sample, hits, page_tokens, cache_tokens)
+        inputs, outputs = np.array(replace(self, prefixes=None).sample).T
+        quantiles = (np.argsort(np.argsort(inputs, kind="stable")) + 0.5) / len(inputs)
+        by_input = np.argsort(self.inputs[self.consecutive_rows], kind="stable")
+        chosen = [hits[row] for row in by_input[(quantiles * len(hits)).astype(int)]]
+        prefixes = [
+            hit._replace(tokens=min(hit.tokens, tokens)) for hit, tokens in zip(chosen, inputs.tolist(), strict=True)
+        ]
+        return Workload(self.name, inputs, outputs, prefixes=prefixes)
 
     def fitted(self, spec: ModelSpec, pool_tokens: int) -> "Workload":
         """Returns a copy in which every request fits both the model's context and the KV pool."""
@@ -72,14 +121,33 @@ class Workload:
         return [self, replace(self, outputs=outputs)]
 
     @cached_property
+    def consecutive_rows(self) -> slice:
+        """Returns all rows or, of long traffic, the stretch whose lengths are most like those of the whole."""
+        if not self.endless or len(self.inputs) <= _MAX_CONSECUTIVE:
+            return slice(None)
+
+        def log_moments(rows: slice) -> NDArray[np.float64]:
+            lengths = np.array([self.inputs[rows], self.outputs[rows]])
+            return np.log([lengths.mean(1), np.percentile(lengths, 99, axis=1)])
+
+        whole = log_moments(slice(None))
+        starts = np.linspace(0, len(self.inputs) - _MAX_CONSECUTIVE, 50).astype(int).tolist()
+        stretches = (slice(start, start + _MAX_CONSECUTIVE) for start in starts)
+        return min(stretches, key=lambda rows: np.abs(log_moments(rows) - whole).sum())
+
+    @cached_property
     def sample(self) -> list[tuple[int, int]]:
         """Returns the (input, output) lengths that are simulated.
 
-        These are all requests of a job or a short workload, and `SAMPLE_SIZE` representative ones of any other.
+        These are all requests of a job or a short workload, and `SAMPLE_SIZE` representative ones of any other. With
+        prefixes they are the `consecutive_rows`, since requests that are picked from all over would share less.
         """
         inputs = self.inputs
         outputs = self.outputs
-        if self.endless and len(inputs) > _MAX_UNSAMPLED:
+        if self.prefixes:
+            inputs = inputs[self.consecutive_rows]
+            outputs = outputs[self.consecutive_rows]
+        elif self.endless and len(inputs) > _MAX_UNSAMPLED:
             inputs, outputs = _stratified_sample(inputs, outputs)
             inputs = np.minimum(
                 inputs, self.max_request_tokens + 1 - outputs

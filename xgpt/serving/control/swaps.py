@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from contextlib import suppress
 
 from xgpt.batching.steps import Move
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
@@ -22,6 +23,7 @@ from xgpt.transport.client_messages import Forecast
 log = logging.getLogger(__name__)
 
 _POLL_S = 0.002
+_SHRINK_S = 30  # how long a swap waits for the prefix cache's memory
 
 
 class Swaps:
@@ -91,7 +93,8 @@ class Swaps:
             self._announce(version)
             outcome = "no pause"
         else:
-            moved = await self._change_layout(schedule, version, moves_kv=may_move_kv and self._has_room(schedule))
+            moves_kv = may_move_kv and await self._make_room(schedule)
+            moved = await self._change_layout(schedule, version, moves_kv=moves_kv)
             outcome = f"a pause of {self.pause_s:.2f} s, in which {moved} requests moved"
         log.info("schedule %d runs, after %s: %s", self.version, outcome, schedule)
 
@@ -130,15 +133,23 @@ class Swaps:
             await unused.retire()
         return moved
 
+    async def _make_room(self, schedule: Schedule) -> bool:
+        """Returns `_has_room`, after emptying the prefix cache if that may help. The new workers would not get it."""
+        if not (self._has_room(schedule) or self._deployment.memory.has_gpus):
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._head.shrink_cache(1), _SHRINK_S)
+        return self._has_room(schedule)
+
     def _has_room(self, schedule: Schedule) -> bool:
         """Returns whether memory holds the new workers beside the old, with a copy of the KV and its growth."""
         memory = self._deployment.memory
         old_layout = self._head.schedule.layout
-        pages = self._head.stats().kv_pages_used
+        stats = self._head.stats()
+        pages = stats.kv_pages_used
         if isinstance(memory, GPUMemory):
             return memory.fits_together(old_layout, schedule.layout)
         if isinstance(memory, SpreadMemory):
-            return memory.fits_together(old_layout, schedule.layout, pages)
+            return memory.fits_together(old_layout, schedule.layout, pages + stats.kv_pages_cached)
         return memory.fixed_bytes(schedule) + 2 * self._page_bytes * pages < USABLE_SHARE * machine.available_memory()
 
     async def _load_beside_old_workers(self, schedule: Schedule, new: Workers) -> int:

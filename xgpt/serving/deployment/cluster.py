@@ -44,6 +44,7 @@ class Cluster(Target):
             sheet.page_tokens,
             available_bytes=sheet.memory,
             kv_limit_bytes=settings.kv_memory,
+            has_prefix_cache=not settings.no_prefix_cache,
             machine_devices=sheet.machine_devices,
         )
         if self.schedule and (sheet.devices or MAX_WORKERS) < self.schedule.workers:

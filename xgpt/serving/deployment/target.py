@@ -60,7 +60,7 @@ class Target(ABC):
         flags = ColumnFlags(
             settings.input_column, settings.output_column, settings.time_column, needs_times=bool(settings.rate)
         )
-        self.workload = read_workload(settings.workload or DEFAULT_WORKLOAD, flags, self._count_tokens)
+        self.workload = read_workload(settings.workload or DEFAULT_WORKLOAD, flags, self._tokenize)
         rate_rps = self.workload.rate_rps if settings.rate == "trace" else settings.rate
         if settings.rate and not rate_rps:
             raise InvalidRequest("--rate trace needs a --workload with arrival times; name them with --time-column")
@@ -83,17 +83,17 @@ class Target(ABC):
         files = read_tokenizer(self.checkpoint)
         return Vocabulary(files) if files else None
 
-    def _count_tokens(self, text: str | Turns, is_prompt: bool) -> int:
-        """Counts the tokens of a trace's text. This is the `TokenCounter` with which workloads are read."""
+    def _tokenize(self, text: str | Turns, is_prompt: bool) -> list[int]:
+        """Returns the tokens of a trace's text. This is the `Tokenize` with which workloads are read."""
         vocabulary = self.vocabulary
         if not vocabulary:
             raise InvalidRequest("this is text, and the model has no tokenizer to measure it with; give token counts")
         if isinstance(text, str):
-            return len(vocabulary.encode(text, add_special_tokens=is_prompt))
+            return vocabulary.encode(text, add_special_tokens=is_prompt)
         if not vocabulary.has_template:
-            return self._count_tokens("\n".join(turn["content"] for turn in text), is_prompt)
+            return self._tokenize("\n".join(turn["content"] for turn in text), is_prompt)
         prompt = vocabulary.render([ChatMessage.parse(turn) for turn in text])
-        return len(vocabulary.encode_chat(prompt))
+        return vocabulary.encode_chat(prompt)
 
     @property
     @abstractmethod
@@ -114,7 +114,7 @@ class Target(ABC):
 
     def fitted(self, workload: Workload, pool_tokens: int) -> Workload:
         """Returns the workload cut to the model's context and the KV pool. With a rate, it is also made endless."""
-        fitted = workload.fitted(self.checkpoint.spec, pool_tokens)
+        fitted = workload.fitted(self.checkpoint.spec, pool_tokens).for_memory(self.memory)
         return replace(fitted, endless=True) if self.bounds.rate_rps else fitted
 
     def problem(self, workload: Workload | None = None) -> Problem:

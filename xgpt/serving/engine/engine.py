@@ -15,6 +15,7 @@ from xgpt.core.tensors import describe_weights
 from xgpt.planning.costs.speed import has_costs_for
 from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.workloads.workload import Workload
+from xgpt.serving.control.low_memory import shrink_cache_when_memory_is_low
 from xgpt.serving.control.pacing import Pacing
 from xgpt.serving.control.swaps import Swaps
 from xgpt.serving.deployment.choices import choices_of
@@ -55,7 +56,8 @@ class Engine:
     async def run(self) -> None:
         """Steps until cancelled. If it cannot go on, it fails every open request and raises `Unavailable`."""
         try:
-            await first_of(self._supervisor.run(), self._pacing.run(), self._follow_machines())
+            watch_memory = shrink_cache_when_memory_is_low(self.head, self._deployment.memory)
+            await first_of(self._supervisor.run(), self._pacing.run(), self._follow_machines(), watch_memory)
         except Unavailable as error:
             self.fail_all(error)
             raise
@@ -110,6 +112,7 @@ class Engine:
             "held_back": self._pacing.backoff.held_back,
             "restarts": self._supervisor.restarts,
             "kv_pages_used": stats.kv_pages_used,
+            "kv_pages_cached": stats.kv_pages_cached,
             "kv_pages_resident": stats.kv_pages_resident,
             "kv_pages_total": stats.kv_pages_total,
             "workers": self._worker_status(),
@@ -189,7 +192,15 @@ async def start_engine(deployment: Deployment, schedule: Schedule, workload: Wor
     log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, deployment.memory.weight_type)
     began_s = time.monotonic()
     async with start_workers(runtime, schedule.layout, pool) as workers:
-        head = Head(workers, schedule, pool, vocabulary, deployment.checkpoint.end_tokens, deployment.sampling_defaults)
+        head = Head(
+            workers,
+            schedule,
+            pool,
+            vocabulary,
+            deployment.checkpoint.end_tokens,
+            deployment.sampling_defaults,
+            has_prefix_cache=deployment.memory.caches_prefixes,
+        )
         try:
             yield Engine(deployment, head, workload, time.monotonic() - began_s)
         finally:

@@ -68,7 +68,6 @@ class Metrics(Collector):
             for name, meaning in _HISTOGRAMS.items()
         }
         self._ends: Samples = {(reason,): 0 for reason in ("stop", "length", "abort", "error")}
-        self._prompt_tokens = 0
         self._output_tokens = 0
         self._within_bound = 0
         self._latencies_s = deque[float](maxlen=RECENT_REQUESTS)
@@ -102,7 +101,6 @@ class Metrics(Collector):
                 self._histograms["inter_token_latency_seconds"].observe(gap_s)
             else:
                 self._histograms["time_to_first_token_seconds"].observe(generation.first_token_s - generation.arrived_s)
-                self._prompt_tokens += generation.stats.prompt
 
     def _count_end(self, generation: Generation) -> None:
         if isinstance(generation.error, Overloaded):  # it counts as a rejection
@@ -155,13 +153,17 @@ class Metrics(Collector):
 
     def _traffic(self) -> Iterator[Metric]:
         status = self._engine.status()
+        stats = self._engine.head.stats()
         family = self._family
         yield family("num_requests_running", "Requests that hold KV pages", status["running"])
         yield family("num_requests_waiting", "Requests in the queue", status["waiting"])
         yield family(
             "kv_cache_usage_perc", "KV pages in use, 0 to 1", status["kv_pages_used"] / status["kv_pages_total"]
         )
-        yield family("prompt_tokens_total", "Prompt tokens encoded", self._prompt_tokens)
+        yield family("prompt_tokens_total", "Prompt tokens, encoded or cached", stats.prompt_tokens)
+        queries = stats.prompt_tokens if self._engine.head.has_prefix_cache else 0
+        yield family("prefix_cache_queries_total", "Prompt tokens looked up in the prefix cache", queries)
+        yield family("prefix_cache_hits_total", "Prompt tokens found in the prefix cache", stats.cached_tokens)
         yield family("generation_tokens_total", "Tokens generated", self._output_tokens)
         yield family("request_success_total", "Requests that have ended", self._ends, "finished_reason")
         yield family("num_preemptions_total", "Requests preempted for lack of KV pages", status["pauses"])

@@ -42,7 +42,14 @@ def detect_hardware(settings: Settings, checkpoint: Checkpoint, *, to_run: bool)
 def _cpu_memory(settings: Settings, checkpoint: Checkpoint, kernels: Kernels) -> Memory:
     spec = checkpoint.spec
     dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype
-    memory = Memory(spec, dtype, PAGE_TOKENS, machine.available_memory(), settings.kv_memory)
+    memory = Memory(
+        spec,
+        dtype,
+        PAGE_TOKENS,
+        machine.available_memory(),
+        settings.kv_memory,
+        has_prefix_cache=not settings.no_prefix_cache,
+    )
     if settings.dtype == "auto" and kernels.library is None:
         # torch's other matrix products are slow on most CPUs, so float32 is used if it takes under half the memory.
         in_float32 = replace(memory, dtype="float32", spec=spec if settings.quantization else expanded(spec))
@@ -81,6 +88,7 @@ def _gpu_memory(settings: Settings, checkpoint: Checkpoint, gpus: tuple[GPU, ...
         GPU_PAGE_TOKENS,
         available_bytes,
         kv_limit_bytes=settings.kv_memory,
+        has_prefix_cache=not settings.no_prefix_cache,
         machine_devices=len(gpus),
         free_bytes=fullest.free_bytes,
     )

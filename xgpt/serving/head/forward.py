@@ -54,6 +54,8 @@ def forward_message(
         sources=[sequence.encoder_tokens for sequence in step.sequences] if has_encoder else [],
         padding=step.padding,
         handover=step.handover,
+        encoder_tables=step.encoder_tables,
+        handover_starts=step.handover_starts,
         repeats=later_sampling,
         stops=list(stops),
     )

@@ -10,6 +10,7 @@ from xgpt.core.errors import Error
 from xgpt.core.request import Completion, FinishReason, Request, Score
 from xgpt.planning.online.lengths import RequestStats, request_stats
 from xgpt.serving.head.events import EventSource
+from xgpt.serving.head.page_keys import PageKeys
 from xgpt.serving.tokenization.detokenizer import Detokenizer
 from xgpt.transport.stage_messages import Logprobs, Sampling
 
@@ -27,6 +28,7 @@ class Generation:
         detokenizer: Detokenizer | None,
         sequence: SequenceState,
         scores_prompt: bool = False,
+        page_keys: PageKeys | None = None,
     ) -> None:
         self.sequence = sequence  # the batcher's record, which only the head's own modules use
         self.updated = EventSource[[]]()
@@ -48,6 +50,7 @@ class Generation:
         self._output_counts = Counter[int]() if has_penalties else None
         self._request = request
         self._detokenizer = detokenizer
+        self._page_keys = page_keys
         self._max_length = len(prompt) + int(sequence.max_output_tokens)
         self._seed = secrets.randbits(64) if request.seed is None else request.seed
 
@@ -135,6 +138,8 @@ class Generation:
         self.previous_token_s = self.latest_token_s
         self.latest_token_s = now_s
         self.tokens.append(token)
+        if self._page_keys:
+            self.sequence.keys += self._page_keys.new_keys(self.tokens)
         if self._output_counts is not None:
             self._output_counts[token] += 1
         if logprobs:
@@ -175,6 +180,7 @@ class Generation:
             queue_s=started_s - self.arrived_s,
             logprobs=None if top is None else [entry.chosen for entry in self._untaken_logprobs],
             top_logprobs=[entry.top for entry in self._untaken_logprobs] if top else None,
+            cached_tokens=self.sequence.cached_tokens,
         )
         self._taken_tokens = len(self.tokens)
         self._untaken_text = []

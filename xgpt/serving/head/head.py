@@ -21,6 +21,7 @@ from xgpt.serving.head.clock import StepClock
 from xgpt.serving.head.events import EventSource
 from xgpt.serving.head.forward import ScoredToken, forward_message, scored_tokens
 from xgpt.serving.head.generation import Generation
+from xgpt.serving.head.page_keys import PageKeys
 from xgpt.serving.head.stats import HeadStats, ReplicaWork
 from xgpt.serving.host.tasks import first_of
 from xgpt.serving.tokenization.detokenizer import Detokenizer
@@ -45,9 +46,12 @@ class Head:
         vocabulary: Vocabulary | None = None,
         end_tokens: Set[int] = frozenset(),
         sampling_defaults: Mapping[str, Any] | None = None,
+        *,
+        has_prefix_cache: bool = False,
     ) -> None:
         self.spec = workers.spec
         self.clock = StepClock(self.spec)
+        self.has_prefix_cache = has_prefix_cache
         # The limit for new requests. A swap to a smaller pool lowers it in advance.
         self.max_request_tokens = pool.max_request_tokens
         self.step_landed = EventSource[[Done]]()
@@ -61,6 +65,8 @@ class Head:
         self._generations: dict[SequenceState, Generation] = {}  # the open requests
         self._history = deque[SequenceState](maxlen=HISTORY)  # recent requests, in the order of their first tokens
         self._first_tokens = 0
+        self._prompt_tokens = 0
+        self._cached_tokens = 0
         self._landings = 0
         self._is_paused = False
         self._transfers_due: dict[int, int] = {}  # for each hand-over in flight, its KV transfers yet to be reported
@@ -102,10 +108,18 @@ class Head:
             preceding = [] if is_own_text else prompt
             detokenizer = Detokenizer(self._vocabulary.decode, preceding, request.stop, self._vocabulary.special_texts)
         has_penalties = bool(request.presence_penalty or request.frequency_penalty)
+        page_keys = PageKeys(request.cache_salt, self.pool.page_tokens) if self.has_prefix_cache else None
         sequence = self._batcher.add(
-            len(prompt), max_output_tokens=limit, arrived_s=arrived_s, single_step=has_penalties
+            len(prompt),
+            max_output_tokens=limit,
+            arrived_s=arrived_s,
+            single_step=has_penalties,
+            keys=page_keys.new_keys(prompt) if page_keys else None,
+            needs_all_logits=extras.scores_prompt,
         )
-        generation = Generation(request, prompt, self._end_tokens, detokenizer, sequence, extras.scores_prompt)
+        generation = Generation(
+            request, prompt, self._end_tokens, detokenizer, sequence, extras.scores_prompt, page_keys
+        )
         self._generations[sequence] = generation
         asyncio.get_running_loop().call_soon(self._issue)  # after any other requests that arrive with this one
         return generation
@@ -169,10 +183,13 @@ class Head:
             waiting=len(batcher.waiting),
             is_stepping=not self._is_paused and batcher.open_replicas > 0,
             kv_pages_used=sum(pages.used for pages in pools),
+            kv_pages_cached=sum(queues.cache.cached for queues in batcher.queues),
             kv_pages_resident=sum(pages.extent for pages in pools),
             kv_pages_total=sum(pages.capacity for pages in pools),
             preemptions=batcher.preemptions,
             first_tokens=self._first_tokens,
+            prompt_tokens=self._prompt_tokens,
+            cached_tokens=self._cached_tokens,
             landings=self._landings,
         )
 
@@ -212,6 +229,14 @@ class Head:
             self._flights_changed.clear()
             await self._flights_changed.wait()
 
+    async def shrink_cache(self, share: float) -> None:
+        """Evicts the oldest share of the cached pages, and returns once the workers have given their memory back."""
+        self._batcher.shrink_cache(share)
+        self._issue()
+        while self._batcher.is_shrinking:
+            self._flights_changed.clear()
+            await self._flights_changed.wait()
+
     def plan_moves(self, workers: Workers) -> list[Move]:
         """Returns where the KV of the running requests would lie in other workers. The head must be drained."""
         return self._batcher.plan_moves(workers.layout.replicas, workers.pool)
@@ -229,6 +254,7 @@ class Head:
         self._batcher.relayout(schedule, workers.pool, moves)
         self._attach(workers)
         self._workers_changed.set()
+        self._flights_changed.set()
 
     def close_replica(self, replica: int) -> None:
         """Takes a replica whose workers are gone out of service. Other replicas may take its requests."""
@@ -284,8 +310,7 @@ class Head:
                 generation.add_token(done.tokens[index], logprobs.get(index), now_s)
                 advanced.append(generation)
                 if sequence.output_tokens == 1:
-                    self._history.append(sequence)
-                    self._first_tokens += 1
+                    self._count_first_token(sequence)
                 if generation.ended:
                     self.cancel(generation)
             if is_last:
@@ -299,6 +324,12 @@ class Head:
             generation.updated.emit()
         self.step_landed.emit(done)
 
+    def _count_first_token(self, sequence: SequenceState) -> None:
+        self._history.append(sequence)
+        self._first_tokens += 1
+        self._prompt_tokens += request_stats(sequence).prompt
+        self._cached_tokens += sequence.cached_tokens
+
     def _issue(self) -> None:
         if self._is_paused:
             return
@@ -308,7 +339,7 @@ class Head:
                 self._send_step(work, now_s)
             else:
                 message = Compact(step=work.id, moves=work.moves, extent=work.extent)
-                self.workers.send(message, self._first_workers[work.replica, "decode"])
+                self.workers.send(message, self._first_workers[work.replica, work.side])
 
     def _send_step(self, step: Step, now_s: float) -> None:
         generations = [self._generations[sequence] for sequence in step.sequences]

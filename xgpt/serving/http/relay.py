@@ -22,6 +22,7 @@ class ChoiceDelta:
     scores: list[Score] = field(default_factory=list)  # one for each of `tokens`, if logprobs were requested
     prompt_scores: list[Score] = field(default_factory=list)  # only in the first delta, for echo with logprobs
     finish_reason: FinishReason | None = None  # only in the last delta
+    cached_tokens: int | None = None  # of the prompt; None in a delta without output
 
     def add(self, output: Output) -> None:
         chunk = output.chunk
@@ -29,6 +30,7 @@ class ChoiceDelta:
         self.tokens += chunk.token_ids
         self.prompt_scores += output.prompt_scores
         self.finish_reason = chunk.finish_reason
+        self.cached_tokens = chunk.cached_tokens
         for position, logprob in enumerate(chunk.logprobs or ()):
             top_logprobs = chunk.top_logprobs[position] if chunk.top_logprobs else []
             self.scores.append(Score(chosen=logprob, top=top_logprobs))

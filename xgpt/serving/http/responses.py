@@ -77,6 +77,7 @@ class ResponseBuilder:
         }
         self._prompt_tokens = sum(len(prompt.tokens) for prompt in request.prompts)
         self._output_tokens = 0
+        self._cached_by_prompt: dict[int, int] = {}
         self._started_choices: set[int] = set()
         self._offsets_by_choice: dict[int, OutputOffsets] = {}
 
@@ -121,6 +122,7 @@ class ResponseBuilder:
             "prompt_tokens": self._prompt_tokens,
             "completion_tokens": self._output_tokens,
             "total_tokens": self._prompt_tokens + self._output_tokens,
+            "prompt_tokens_details": {"cached_tokens": sum(self._cached_by_prompt.values())},
         }
 
     def _choice(self, delta: ChoiceDelta) -> Json:
@@ -131,6 +133,11 @@ class ResponseBuilder:
         is_first = delta.choice not in self._started_choices
         self._started_choices.add(delta.choice)
         self._output_tokens += len(delta.tokens)
+        if delta.cached_tokens is not None:  # a prompt counts once, and as cached only as far as no choice encoded it
+            prompt = delta.choice // request.response_options.n
+            self._cached_by_prompt[prompt] = min(
+                delta.cached_tokens, self._cached_by_prompt.get(prompt, delta.cached_tokens)
+            )
         content = self._chat_content(delta, is_first) if request.is_chat else self._text_content(delta, is_first)
         if request.response_options.return_token_ids:
             content["token_ids"] = delta.tokens

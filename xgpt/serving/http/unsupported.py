@@ -87,7 +87,7 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
 # These are known to leave an answer's meaning alone, so they are ignored without a word.
 HINTS = {
     *("user", "metadata", "request_id", "safety_identifier", "store", "service_tier", "priority", "verbosity"),
-    *("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options", "cache_prompt", "cache_salt"),
+    *("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options", "cache_prompt"),
     *("prediction", "parallel_tool_calls", "include_obfuscation"),
 }
 _MAX_LOGGED_NAMES = 256  # so that a client cannot fill the log or the memory

@@ -115,6 +115,7 @@ class RayDeployment(Deployment):
             first.page_tokens,
             available_bytes=sum(worker_bytes),
             kv_limit_bytes=self._original_settings.kv_memory,
+            has_prefix_cache=not self._original_settings.no_prefix_cache,
             homes=tuple(worker_machines),
             rooms=tuple(worker_bytes),
             on_gpus=bool(first.gpus),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -98,6 +99,8 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
                 counts=lengths,
                 tokens=[1] * sum(lengths),
                 handover=1,
+                handover_starts=[0] * rows,
+                encoder_tables=common["tables"],
                 outputs=outputs * (family != "t5"),
                 **common,
             )
@@ -113,7 +116,7 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
             machine.waits.clear()
             x = stages[0].forward(encode)[1]
             for route in routes(spec, place(spec, layout), 0):
-                for transfer in stages[0].kv_transfers(encode, x, route):
+                for transfer in chain(*stages[0].kv_transfers(encode, x, route)):
                     stages[route.target].store(transfer())
             pending_result = stages[1].forward(decode)[0]
             assert machine.waits == []
@@ -137,13 +140,15 @@ def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
         tokens=[1] * 305,
         outputs=[],
         handover=1,
+        encoder_tables=[[0, 1], [2]],
+        handover_starts=[0, 0],
     )
     with pretend():
         backend, _ = checked_backend(GPU, "float16", ModelSizes(spec.hidden, spec.head_size, False))
         backend.staging.max_download_bytes = 100 * 4 * 2 * 2 * 12 * 2
         encoder, decoder = stages_of(spec, random_weights(spec, "float16"), backend, layout)
         [route], seen = routes(spec, place(spec, layout), 0), []
-        for pending in encoder.kv_transfers(step, encoder.forward(step)[1], route):
+        for pending in chain(*encoder.kv_transfers(step, encoder.forward(step)[1], route)):
             decoder.store(transfer := pending())
             seen.append((len(transfer.values), transfer.is_last))
         assert torch.equal(decoder.pool.pages[[9, 2, 4]], encoder.pool.pages[:3]) and decoder.pool.pages[4].any()

@@ -1,0 +1,234 @@
+"""A pretend pipeline whose KV slots remember which tokens they were computed from."""
+
+import math
+import random
+from collections import defaultdict, deque
+
+from hypothesis import strategies as st
+
+from tests.support import make_schedule
+from xgpt.batching.batcher import Batcher
+from xgpt.batching.steps import Compaction
+from xgpt.core.memory import Pool
+from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, is_waa
+from xgpt.stages.backends.batch import scratch_tables
+
+PAGE = 4
+
+
+class Driver:
+    """Each pipeline lands its steps in order. Pipelines and hand-overs land in any order among each other."""
+
+    def __init__(self, schedule, pages, page_tokens=PAGE, has_encoder=False, seed=0):
+        scratch = pages if has_encoder or schedule.encoder_stages else 0
+        self.pool = Pool(pages, page_tokens, scratch)
+        self.batcher = Batcher(schedule, self.pool, has_encoder=has_encoder)
+        self.schedule, self.has_encoder, self.now_s, self.chance = schedule, has_encoder, 0.0, random.Random(seed)
+        self.lanes, self.kv, self.ends = defaultdict(deque), defaultdict(dict), {}
+        self.finished = self.compactions = self.prompt_tokens = 0
+        self.contexts = {}  # for each sequence and position, a hash of the tokens up to there
+        self.tokens = {}  # of the sequences that have keys
+        self.in_transit = {}  # the pages of each hand-over
+
+    @property
+    def flight(self):
+        return [entry for lane in self.lanes.values() for entry in lane]
+
+    def add(self, prompt, output):
+        """Adds a request that shares nothing, and has no keys."""
+        sequence = self.batcher.add(prompt)
+        self.ends[sequence] = prompt + output
+        own = len(self.contexts)
+        self.contexts[sequence] = [(own, position) for position in range(prompt + output)]
+        return sequence
+
+    def add_tokens(self, tokens, output, **options):
+        sequence = self.batcher.add(len(tokens), **options)
+        self.ends[sequence] = len(tokens) + output
+        self.contexts[sequence] = []
+        self.tokens[sequence] = []
+        for token in tokens:
+            self._append(sequence, token)
+        return sequence
+
+    def _append(self, sequence, token):
+        contexts = self.contexts[sequence]
+        self.tokens[sequence].append(token)
+        contexts.append(hash((*contexts[-1:], token)))
+        if len(contexts) % self.pool.page_tokens == 0:
+            sequence.keys.append(contexts[-1])
+
+    def add_related(self, max_tokens):
+        """Adds a request that repeats, continues or branches off an earlier one, whose answer may have been begun."""
+        chance = self.chance
+        earlier = chance.choice([[], *list(self.tokens.values())[-6:]])
+        tokens = earlier[: chance.choice([len(earlier), chance.randint(0, len(earlier))])]
+        tokens = (tokens + chance.choices([0, 1], k=chance.choice([0, 1, PAGE, 11])) or [0])[:max_tokens]
+        output = chance.randint(1, min(12, max_tokens - len(tokens) + 1))
+        return self.add_tokens(tokens, output, needs_all_logits=chance.random() < 0.1)
+
+    def remove(self, sequence):
+        self.batcher.remove(sequence)
+        del self.ends[sequence]
+
+    def poll(self):
+        running = [len(queues.running) for queues in self.batcher.queues]
+        for step in self.batcher.poll(self.now_s):
+            beside = [other for _, other, _ in self.flight if other.replica == step.replica]
+            assert not any(isinstance(other, Compaction) for other in beside)
+            if isinstance(step, Compaction):
+                assert not beside
+                self.lanes[step.replica, step.side].append((step.id, step, []))
+                continue
+            assert sum(step.counts) <= MAX_STEP_TOKENS + len(step.sequences) - step.prompts
+            tables = [list(sequence.pages) for sequence in step.sequences]
+            self.prompt_tokens += sum(step.counts[: step.prompts])
+            side = step.phase if self.schedule.encoder_stages else "decode"
+            self.lanes[step.replica, side].append((step.id, step, tables))
+            assert (step.handover is not None) == bool(step.prompts and self.pool.scratch_pages)
+            assert step.handover is None or step.prompts == len(step.sequences)
+            if step.handover is not None and not step.encoder_tables:
+                self.lanes[step.replica, "handover"].append((step.handover, step, tables))
+        self.check_pages()
+        for queues, before in zip(self.batcher.queues, running, strict=True):  # a swap may leave more than the batch
+            assert len(queues.running) <= max(self.schedule.decode_batch, before)
+            assert not any(sequence.suspect for sequence in list(queues.running)[:-1])
+        assert self.batcher.running + len(self.batcher.waiting) == len(self.ends)
+        assert self.flight or not (self.ends and self.batcher.open_replicas), (
+            "requests are open, but nothing is on its way"
+        )
+
+    def check_pages(self):
+        """Every page that is held is counted once, and only requests with the same tokens there share it."""
+        tables = [(sequence.replica, sequence, sequence.pages) for sequence in self.ends]
+        for _, step, step_tables in self.flight:
+            sequences = getattr(step, "sequences", [])
+            tables += [(step.replica, *held) for held in zip(sequences, step_tables, strict=True)]
+        owners = {}
+        for replica, sequence, table in tables:
+            for index, page in enumerate(table):
+                owner = owners.setdefault((replica, page), sequence)
+                if owner is not sequence:
+                    last = (index + 1) * self.pool.page_tokens - 1
+                    assert self.contexts[owner][last] == self.contexts[sequence][last]
+        pools = [queues.pages for queues in self.batcher.queues]
+        assert len(owners) == sum(pages.used for pages in pools)
+        for replica, page in owners:
+            assert 0 <= page < pools[replica].extent <= self.pool.pages
+
+    def compute(self, kv, step, tables):
+        """Like a worker, it stores all of the step's KV before it attends."""
+        chunks = list(zip(step.sequences, step.starts, step.counts, tables, strict=True))
+        written = set()
+        for sequence, start, count, table in chunks:
+            for position in range(start, start + count):
+                page, place = divmod(position, self.pool.page_tokens)
+                assert (table[page], place) not in written
+                written.add((table[page], place))
+                kv.setdefault(table[page], {})[place] = self.contexts[sequence][position]
+        for sequence, start, count, table in chunks:
+            assert start == 0 or not sequence.needs_all_logits or sequence.cached_tokens == 0
+            for position in range(start + count):
+                page, place = divmod(position, self.pool.page_tokens)
+                assert kv[table[page]][place] == self.contexts[sequence][position]
+
+    def encode_and_hand_over(self, step, tables):
+        """The KV is copied at once, and reaches the decoding workers' pages when the hand-over lands."""
+        kv = self.kv[step.replica, "encode"]
+        assert max(map(max, step.encoder_tables)) < self.pool.scratch_pages
+        self.compute(kv, step, step.encoder_tables)
+        self.in_transit[step.handover] = {
+            table[index]: dict(kv.get(sources[index], {}))
+            for table, sources, first, start, count in zip(
+                tables, step.encoder_tables, step.handover_starts, step.starts, step.counts, strict=True
+            )
+            for index in range(first // self.pool.page_tokens, math.ceil((start + count) / self.pool.page_tokens))
+        }
+        self.lanes[step.replica, "handover"].append((step.handover, step, tables))
+
+    def land(self):
+        flight_id, step, tables = self.chance.choice([lane for lane in self.lanes.values() if lane]).popleft()
+        kv, due = self.kv[step.replica], []
+        if isinstance(step, Compaction):
+            pool = step.replica if step.side == "decode" else (step.replica, "encode")
+            kv = self.kv[pool] | {target: self.kv[pool].get(source, {}) for source, target in step.moves}
+            self.kv[pool] = {page: slots for page, slots in kv.items() if page < step.extent}
+            self.compactions += 1
+        elif flight_id in self.in_transit:
+            kv |= self.in_transit.pop(flight_id)
+        elif step.handover in (None, flight_id):
+            self.compute(kv, step, tables)
+        elif step.encoder_tables:
+            self.encode_and_hand_over(step, tables)
+        else:
+            scratch = scratch_tables(step.starts, step.counts, self.pool.page_tokens)
+            assert scratch[-1].stop <= self.pool.scratch_pages
+            assert step.counts == [sequence.encoder_tokens for sequence in step.sequences]
+        if flight_id == step.id and not isinstance(step, Compaction):
+            chunks = [(step.sequences[place], step.starts[place] + step.counts[place]) for place in step.outputs]
+            due = [(row, sequence, end + 1) for row, (sequence, end) in enumerate(chunks) if sequence in self.ends]
+        gained = self.batcher.complete(flight_id)
+        assert [(row, sequence, sequence.known) for row, sequence in gained] == due  # each token once, and in order
+        for _, sequence in gained:
+            if sequence in self.tokens:
+                self._append(sequence, self.contexts[sequence][-1] % 2)
+            if sequence.known == self.ends[sequence]:
+                self.remove(sequence)
+                self.finished += 1
+
+    def lose(self, replica):
+        self.lanes = defaultdict(deque, {key: lane for key, lane in self.lanes.items() if key[0] != replica})
+        self.kv[replica], self.kv[replica, "encode"] = {}, {}
+        self.batcher.close(replica)
+
+    def relayout(self, schedule, pages):
+        """One request is cancelled while the KV is on its way."""
+        while self.flight:
+            self.land()
+        self.schedule, self.pool = (
+            schedule,
+            Pool(pages, PAGE, pages * bool(self.has_encoder or schedule.encoder_stages)),
+        )
+        moves, old, self.kv = self.batcher.plan_moves(schedule.replicas, self.pool), self.kv, defaultdict(dict)
+        for move in moves:
+            for source, target in zip(move.from_pages, move.pages, strict=True):
+                self.kv[move.replica][target] = dict(old[move.from_replica].get(source, {}))
+        if moves:
+            self.remove(self.chance.choice(moves).sequence)
+        self.batcher.relayout(schedule, self.pool, moves)
+        assert self.batcher.running == max(0, len(moves) - 1)
+
+    def advance(self):
+        self.poll()
+        if self.flight:
+            self.land()
+
+    def drain(self):
+        """Every request ends, within a few steps for each of its tokens."""
+        for _ in range(20 * sum(self.ends.values()) + 100):
+            if not (self.ends or self.flight):
+                break
+            self.advance()
+        assert not self.ends
+        for queues in self.batcher.queues:
+            assert not (queues.pages.used or queues.cache.used or queues.cache.unwritten)
+
+
+def schedules(policy):
+    layers = st.sampled_from([(4,), (2, 2), (1, 1, 1, 1)])
+    return st.builds(
+        make_schedule,
+        layers,
+        layers if is_waa(policy) else st.just(()),
+        policy=st.just(policy),
+        replicas=st.sampled_from([1, 1, 2, 3]),
+        encode_batch=st.integers(1, 6),
+        encode_tokens=st.none() | st.integers(1, 60),
+        decode_batch=st.integers(1, 24),
+        decode_iterations=st.integers(1, 9),
+        step_tokens=st.integers(3, 50) | st.just(MAX_STEP_TOKENS),
+        micro_batches=st.integers(1, 5),
+    )
+
+
+POLICIES = [policy for policy in CONTROLS if policy != "waa-m"]  # which batches as waa-c does

@@ -1,0 +1,88 @@
+"""Turns the lines of `xgpt run` into the workload that the job is planned for."""
+
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from xgpt.cli.ordering import run_order, windows
+from xgpt.cli.prompts import PromptLine
+from xgpt.core.errors import InvalidRequest
+from xgpt.core.request import Request
+from xgpt.planning.workloads.prefixes import Prefix
+from xgpt.planning.workloads.workload import Workload
+from xgpt.serving.deployment.local import Deployment
+from xgpt.serving.tokenization.prompts import output_limit, prompt_tokens
+
+SAMPLE_LINES = 500  # a job of up to this many lines is simulated whole; a longer one by a sample
+
+
+class _MeasuredLine(NamedTuple):
+    prompt: list[int]
+    salt: str
+    output_limit: int
+    is_open_ended: bool  # it may end before its limit
+
+
+def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine | None:
+    """Tokenizes a line. A bad line gives None."""
+    request = line and line.request
+    spec = deployment.checkpoint.spec
+    if isinstance(request, Request):
+        with suppress(InvalidRequest):
+            prompt = prompt_tokens(request, deployment.vocabulary, spec)
+            is_open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
+            limit = output_limit(request, len(prompt), spec.context, deployment.max_request_tokens)
+            if spec.encoder_layers:
+                prompt = prompt[:-1]  # a workload does not count the decoder's start token
+            return _MeasuredLine(prompt, request.cache_salt, limit, is_open_ended)
+    return None
+
+
+def _with_predecessors(lines: Iterable[PromptLine], has_cache: bool) -> Iterator[tuple[PromptLine | None, PromptLine]]:
+    """Yields the lines in the order in which they will run, each after the one before it."""
+    previous = None
+    for window in windows(lines):
+        for index in run_order(window, has_prefix_cache=has_cache):
+            yield previous, window[index]
+            previous = window[index]
+
+
+def _prefix_in_sample(line: _MeasuredLine, previous: _MeasuredLine | None, page_tokens: int) -> Prefix:
+    """Describes a sampled line by what it shares with the line that runs before it, which is not in the sample."""
+    if not previous or previous.salt != line.salt:
+        return Prefix.of_hit(0, 0)
+    pairs = zip(previous.prompt, line.prompt, strict=False)
+    common = [token for token, _ in takewhile(lambda pair: pair[0] == pair[1], pairs)]
+    cached = common[: len(common) // page_tokens * page_tokens]
+    return Prefix.of_hit(len(cached), hash(tuple(cached)))
+
+
+def survey(lines: Iterable[PromptLine], deployment: Deployment) -> Workload:
+    """Returns the workload of the good lines, or of a sample of them."""
+    memory = deployment.memory
+    generator = random.Random(0)
+    count = 0
+    sample: list[tuple[PromptLine | None, PromptLine]] = []
+    for count, pair in enumerate(_with_predecessors(lines, memory.caches_prefixes), start=1):
+        if count <= SAMPLE_LINES:  # reservoir sampling
+            sample.append(pair)
+        elif (index := generator.randrange(count)) < SAMPLE_LINES:
+            sample[index] = pair
+    is_sampled = count > SAMPLE_LINES
+
+    lengths = []
+    prefixes = []
+    for previous, line in sample:
+        if measured := _measure(line, deployment):
+            lengths.append((len(measured.prompt), measured.output_limit, measured.is_open_ended))
+            if is_sampled:
+                prefixes.append(_prefix_in_sample(measured, _measure(previous, deployment), memory.page_tokens))
+            else:
+                prefixes.append(Prefix.of_tokens(measured.prompt, measured.salt))
+    # If every line is bad, a job of one token lets the run go on and say why.
+    inputs, outputs, open_ended = np.array(lengths or [(1, 1, False)]).T
+    return Workload("input", inputs, outputs, is_sampled, open_ended.astype(bool), prefixes=prefixes or None)

@@ -1,0 +1,96 @@
+"""Simulates one schedule in every scenario of a problem, and says whether it meets the bounds."""
+
+from functools import cached_property
+from statistics import geometric_mean
+
+from xgpt.core.schedule import Schedule
+from xgpt.planning.search.grid import GridSetup
+from xgpt.planning.search.problem import Problem
+from xgpt.planning.simulation.simulator import Delays, Prediction, Saturation, at_rate, cold_delays, predict, saturated
+from xgpt.planning.workloads.workload import Workload
+
+
+class ScheduleTrial:
+    """Runs each simulation when it is first needed.
+
+    With a full queue, traffic with shared prefixes is simulated in an abridged form, until `confirm` is called.
+    """
+
+    def __init__(self, problem: Problem, schedule: Schedule, setting: GridSetup) -> None:
+        self._problem = problem
+        self._subject = (schedule, setting.pool, setting.timing)
+        self._abridged = problem.abridged_scenarios(setting.pool, schedule.replicas)
+        self._unabridged: list[Saturation] = []  # the result for the workload itself, once it is confirmed
+
+    @cached_property
+    def throughput_rps(self) -> float:
+        """The throughput with a full queue, as the geometric mean of the scenarios. Schedules are ranked by it."""
+        return geometric_mean(saturation.throughput_rps for saturation in self._saturated)
+
+    @property
+    def capacity_rps(self) -> float:
+        """The throughput with a full queue, in the worst scenario."""
+        return min(saturation.throughput_rps for saturation in self._unabridged + self._saturated)
+
+    @property
+    def delays(self) -> Delays:
+        """Each delay in its worst scenario: at the arrival rate if there is one, and otherwise with a full queue."""
+        if self._problem.bounds.rate_rps:
+            by_scenario = self._tight_delays_at_rate
+        else:
+            by_scenario = [saturation.delays for saturation in self._unabridged + self._saturated]
+        return Delays(*map(max, zip(*by_scenario, *self._cold_delays, strict=True)))
+
+    @property
+    def keeps_up(self) -> bool:
+        """Whether the capacity covers the arrival rate, if there is one."""
+        return self.capacity_rps >= (self._problem.tight_bounds.rate_rps or 0)
+
+    @property
+    def passes(self) -> bool:
+        """Whether the schedule keeps up and meets the bounds, with headroom."""
+        bounds = self._problem.tight_bounds
+        return self.keeps_up and (not bounds.given or bounds.strain(self.delays) <= 1)
+
+    def confirm(self) -> bool:
+        """Simulates the workload's real prefixes, if they were abridged. Returns whether the schedule still passes."""
+        workload = self._problem.workload
+        if self._abridged[0] is not workload and not self._unabridged:
+            self._unabridged = [saturated(*self._subject, workload, self._problem.bounds.sla)]
+        return self.passes
+
+    def prediction(self) -> Prediction:
+        """Returns the figures to report, which are for the workload itself at the user's rate, without headroom."""
+        problem = self._problem
+        saturation, *_ = self._unabridged + self._saturated
+        rate_rps = problem.bounds.rate_rps
+        if not rate_rps:
+            delays = saturation.delays
+        elif problem.headroom == 1:
+            delays = self._tight_delays_at_rate[0]
+        else:
+            delays = self._delays_at_rate(problem.workload, rate_rps)
+        return predict(problem.workload, saturation, delays, rate_rps)
+
+    @cached_property
+    def _saturated(self) -> list[Saturation]:
+        """Each scenario with a full queue."""
+        return [saturated(*self._subject, scenario, self._problem.bounds.sla) for scenario in self._abridged]
+
+    @cached_property
+    def _cold_delays(self) -> list[Delays]:
+        """The delays of each scenario with a cold prefix cache. A job has none, being simulated from its cold start."""
+        problem = self._problem
+        if not (problem.workload.prefixes and problem.workload.endless and problem.bounds.given):
+            return []
+        return [cold_delays(*self._subject, scenario, problem.bounds) for scenario in self._abridged]
+
+    @cached_property
+    def _tight_delays_at_rate(self) -> list[Delays]:
+        """The delays of each scenario at the arrival rate with its headroom."""
+        rate_rps = self._problem.tight_bounds.rate_rps
+        assert rate_rps
+        return [self._delays_at_rate(scenario, rate_rps) for scenario in self._problem.scenarios]
+
+    def _delays_at_rate(self, workload: Workload, rate_rps: float) -> Delays:
+        return at_rate(*self._subject, workload, self._problem.bounds.sla, rate_rps, lambda: self.capacity_rps)
