@@ -6,8 +6,16 @@
 #include "code_cursor.h"
 
 #define SLAB_LINES 16
-#define FUSED_HEIGHT (SHORT_SUMS ? 6 : 4) /* the most rows in a fused tile */
-#define PREFETCH_LINES 24                 /* a fused tile prefetches codes this many lines before their use */
+#define PREFETCH_LINES 24 /* a fused tile prefetches codes this many lines before their use */
+
+/* FUSED_HEIGHT is the most rows in a fused tile. Beyond FUSED_ROWS rows in all, a slab was measured to be faster. */
+#if defined(__AVX512F__)
+#define FUSED_HEIGHT 8
+#define FUSED_ROWS(bits) (bits == 5 || bits == 6 ? 8 : 16)
+#else
+#define FUSED_HEIGHT (SHORT_SUMS ? 6 : 4)
+#define FUSED_ROWS(bits) (bits == 5 || bits == 6 ? 6 : 8)
+#endif
 
 typedef struct {
     _Alignas(64) ivec codes[SLAB_LINES][QUADS][2];
@@ -165,8 +173,7 @@ void multiply_codes(vec sums[][2], const Matrix *matrix, long panel, const int16
     memset(sums, 0, sizeof offset_sums);
     if (has_offsets(q)) memset(offset_sums, 0, sizeof offset_sums);
 
-    long max_fused_rows = q->bits == 5 || q->bits == 6 ? 6 : 8; /* beyond these, a slab was measured to be faster */
-    if (rows <= max_fused_rows && height <= FUSED_HEIGHT) {
+    if (rows <= FUSED_ROWS(q->bits) && height <= FUSED_HEIGHT) {
         multiply_tiles(tile, rows, height, matrix->depth, stored_form(q), 0);
     } else {
         long planes_per_tile = divide_up(q->bits, divide_up(rows, height));
