@@ -103,12 +103,15 @@ class ProfiledCosts:
         self._dense_s = Curve(times.dense_s)
         self._encoder_dense_s = Curve(times.encoder_dense_s) if times.encoder_dense_s else None
         self._all_reduce_s = Curve(times.sum_s) if times.sum_s else None
-        self._encode_attention = _fit_attention(
-            [
-                (requests * length, requests * length * (length + 1) / 2, seconds)
-                for requests, length, seconds in times.encode_attention_s
-            ]
-        )
+        prompts = [
+            (requests * length, requests * length * (length + 1) / 2, seconds)
+            for requests, length, seconds in times.encode_attention_s
+        ]
+        chunks = [
+            (tokens, tokens * (context - (tokens - 1) / 2), seconds)
+            for tokens, context, seconds in times.chunk_attention_s or ()
+        ]
+        self._encode_attention = _fit_attention(prompts + chunks)
         self._decode_attention = _fit_attention(
             [(requests, requests * context, seconds) for requests, context, seconds in times.decode_attention_s]
         )

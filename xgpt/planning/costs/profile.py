@@ -22,6 +22,8 @@ class Times(Record):
     encoder_dense_s: TimeTable | None = None  # the same for an encoder-decoder model's encoder
     sum_s: TimeTable | None = None  # one sum, including the wait for the slowest worker, by tokens
     encode_attention_s: AttentionTimes  # one layer's attention: (requests, prompt length, seconds)
+    # The same for the end of one long prompt, as after a cached prefix: (tokens, context length, seconds)
+    chunk_attention_s: AttentionTimes | None = None
     decode_attention_s: AttentionTimes  # one layer's attention: (requests, context length, seconds)
     output_s: TimeTable  # the output head and greedy sampling, by rows
     handover_s: TimeTable  # one layer, by tokens: packing and unpacking KV, or making it from an encoder's output

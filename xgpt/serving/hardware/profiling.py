@@ -26,7 +26,7 @@ from xgpt.serving.head.head import Head
 from xgpt.serving.host.tasks import first_of
 from xgpt.transport.stage_messages import Done, Measure, Measured
 
-METHOD = 7  # part of the cache key: raise it when a change in Python code changes the times
+METHOD = 8  # part of the cache key: raise it when a change in Python code changes the times
 
 ROUNDS = 3  # every point is measured this often
 # Enough layers are loaded to overflow the cache, as the whole model does. A machine with more cores has more cache.
@@ -40,6 +40,7 @@ _DECODE_POINTS = [  # requests, context
     *[(16, 256), (24, 64), (32, 256), (48, 128), (64, 64)],
 ]
 _ENCODE_POINTS = [(1, 96), (2, 64), (1, 256), (1, 512), (4, 256)]  # requests, prompt length
+_CHUNK_POINTS = [(64, 1024), (64, 2048)]  # tokens, context; short prompts alone would overrate attention to a long one
 _OUTPUT_ROWS = [1, 4, 8, 16, 48, 96]
 _HANDOVER_TOKENS = [32, 256]
 _TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, prompt length, output length
@@ -107,11 +108,14 @@ class _Measurements:
     def samples(self) -> list[Sample]:
         """Returns the calls that measure all points in all rounds."""
         handovers = [partial(self._handover, tokens) for tokens in _HANDOVER_TOKENS]
+        # An encoder sees each prompt whole.
+        chunks = [partial(self._chunk, *point) for point in _CHUNK_POINTS if not self._workers.spec.encoder_layers]
         if self._is_heavy:
             repeated = self._computations(_HEAVY_DECODE_POINTS, _HEAVY_ENCODE_POINTS, _HEAVY_OUTPUT_ROWS)
+            repeated += chunks[-1:]
             return [*repeated * ROUNDS, *handovers, *(partial(self._overheads, *point) for point in _HEAVY_TURN_POINTS)]
         one_round = self._computations(_DECODE_POINTS, _ENCODE_POINTS, _OUTPUT_ROWS)
-        one_round += [*handovers, *(partial(self._overheads, *point) for point in _TURN_POINTS)]
+        one_round += [*chunks, *handovers, *(partial(self._overheads, *point) for point in _TURN_POINTS)]
         if self._workers.runtime.gpus:
             pages = self._pool.pages
             one_round += [
@@ -137,10 +141,7 @@ class _Measurements:
         only_attention = self._is_heavy and rows * tokens not in _HEAVY_DENSE_TOKENS
         order = Measure(part=phase, rows=rows, count=tokens, context=context, only_attention=only_attention)
         replies = await self._measure(order, self._stages)
-        # Where the workers differ, the pipeline runs at the pace of the slowest.
-        gpu_names = {gpu.name for gpu in self._workers.runtime.gpus}
-        kinds = len(gpu_names) or len({device.threads for device in self._workers.devices})
-        typical: Callable[[list[float]], float] = fmean if kinds == 1 else max
+        typical = self._typical_s
         has_encoder = self._workers.spec.encoder_layers > 0
         encoding = phase == "encode"
         dense = "encoder_dense" if has_encoder and encoding else "dense"
@@ -149,6 +150,18 @@ class _Measurements:
             self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
         if sync_s := typical([reply.sync_s for reply in replies]):
             self._times["sum"][rows * tokens].append(sync_s / all_reduces_per_layer(has_encoder, encoding))
+
+    async def _chunk(self, tokens: int, context: int) -> None:
+        context = min(context, self._pool.tokens)
+        order = Measure(part="encode", rows=1, count=min(tokens, context), context=context, only_attention=True)
+        replies = await self._measure(order, self._stages)
+        self._times["chunk"][order.count, context].append(self._typical_s([reply.attention_s for reply in replies]))
+
+    def _typical_s(self, times_s: list[float]) -> float:
+        """Combines the stages' times. Where the workers differ, the pipeline runs at the pace of the slowest."""
+        gpu_names = {gpu.name for gpu in self._workers.runtime.gpus}
+        kinds = len(gpu_names) or len({device.threads for device in self._workers.devices})
+        return fmean(times_s) if kinds == 1 else max(times_s)
 
     async def _output(self, rows: int) -> None:
         [reply] = await self._measure(Measure(part="output", rows=rows), self._stages[-1:])
@@ -177,7 +190,7 @@ class _Measurements:
 
     def result(self) -> Times:
         # Waits for another process scatter by nature, so they keep their medians.
-        computing = ("dense", "encoder_dense", "encode", "decode", "output")
+        computing = ("dense", "encoder_dense", "encode", "chunk", "decode", "output")
         steady = without_drift({(name, key): times for name in computing for key, times in self._times[name].items()})
 
         def table(name: str) -> dict[Any, float]:
@@ -192,6 +205,7 @@ class _Measurements:
             encoder_dense_s=dense_table("encoder_dense") or None,
             sum_s=table("sum") or None,
             encode_attention_s=[(*key, seconds) for key, seconds in table("encode").items()],
+            chunk_attention_s=[(*key, seconds) for key, seconds in table("chunk").items()] or None,
             decode_attention_s=[(*key, seconds) for key, seconds in table("decode").items()],
             output_s=table("output"),
             handover_s=table("handover"),
