@@ -31,8 +31,9 @@ def count_descriptors(pid: int) -> int:
     return len(list(Path(f"/proc/{pid}/fd").iterdir()))
 
 
-def read_metric(url: str, name: str) -> float:
-    """Returns the sum of a metric's samples over all its labels. `name` is given without the prefix `xgpt:`."""
+def read_metric(url: str, name: str, **labels: str) -> float:
+    """Returns the sum of a metric's samples that have these labels. `name` is given without the prefix `xgpt:`."""
     with urlopen(f"{url}/metrics") as response:
         lines = response.read().decode().splitlines()
+    lines = [line for line in lines if all(f'{label}="{value}"' in line for label, value in labels.items())]
     return sum(float(line.split()[-1]) for line in lines if line.startswith(f"xgpt:{name}{{"))
