@@ -124,7 +124,8 @@ def test_a_file_that_is_not_spec_benchs_is_refused(real_model, tmp_path):
 def test_the_divergence_is_that_of_the_distributions_from_the_reference():
     reference = np.log(np.array([[[0.5, 0.5], [0.5, 0.5]]], np.float32))
     other = np.log(np.array([[[0.25, 0.75], [0.5, 0.5]]], np.float32)) + 7
-    assert divergence(reference, other, [[1, 0]]) == pytest.approx((math.log(4 / 3) / 4, math.log(2)), rel=1e-5)
+    found = divergence(np.tile(reference, (2, 1, 1)), np.tile(other, (2, 1, 1)), [[1, 0], [1, 1]])
+    assert found == pytest.approx((math.log(4 / 3) / 4, math.log(2 * 1.5) / 2, 0), abs=1e-6)
 
 
 def test_a_resumed_benchmark_repeats_no_run(tmp_path):

@@ -22,6 +22,7 @@ class Divergence(NamedTuple):
 
     kl: float  # the KL divergence of the predicted distribution from the reference's
     logprob_error: float  # the size of the difference in the log-probability of the text's next token
+    own_text_kl: float  # `kl` without the positions that all texts have in common, which are the chat template's
 
 
 class Quality(NamedTuple):
@@ -33,6 +34,8 @@ class Quality(NamedTuple):
     peer_file_kl: float
     xgpt_logprob_error: float  # against that expansion too
     peer_logprob_error: float
+    xgpt_own_text_kl: float  # from the float model, after the chat template
+    peer_own_text_kl: float
 
 
 def divergence(reference: Logits, logits: Logits, texts: list[list[int]]) -> Divergence:
@@ -41,9 +44,10 @@ def divergence(reference: Logits, logits: Logits, texts: list[list[int]]) -> Div
     for text, expected_logits, actual_logits in zip(texts, reference, logits, strict=True):
         expected = log_softmax(expected_logits.astype(np.float64), axis=1)
         difference = expected - log_softmax(actual_logits.astype(np.float64), axis=1)
-        kls.append((np.exp(expected) * difference).sum(axis=1).mean())
+        kls.append((np.exp(expected) * difference).sum(axis=1))
         errors.append(np.abs(difference[np.arange(len(text) - 1), text[1:]]).mean())
-    return Divergence(float(np.mean(kls)), float(np.mean(errors)))
+    own_text_start = np.argmax(np.ptp(texts, axis=0) > 0)
+    return Divergence(float(np.mean(kls)), float(np.mean(errors)), float(np.array(kls)[:, own_text_start:].mean()))
 
 
 class QualityMeter:
@@ -75,7 +79,7 @@ class QualityMeter:
         )
 
         def divergences(reference: Logits | None) -> list[Divergence]:
-            unknown = Divergence(math.nan, math.nan)
+            unknown = Divergence(math.nan, math.nan, math.nan)
             return [
                 unknown if reference is None or logits is None else divergence(reference, logits, self._texts)
                 for logits in engines
@@ -90,4 +94,6 @@ class QualityMeter:
             theirs_on_file.kl,
             ours_on_file.logprob_error,
             theirs_on_file.logprob_error,
+            ours.own_text_kl,
+            theirs.own_text_kl,
         )

@@ -47,11 +47,12 @@ def quality_table(qualities: Mapping[str, Quality]) -> str:
     header = [
         "Against",
         "KL from the float model",
+        "The same, after the chat template",
         "KL from the file's expansion",
         "Log-probability's difference from it",
     ]
     rows = [
-        [_title(name), *(_pair(*quality[index : index + 2]) for index in (0, 2, 4))]
+        [_title(name), *(_pair(*quality[index : index + 2]) for index in (0, 6, 2, 4))]
         for name, quality in qualities.items()
     ]
     return "Means in nats, xgpt / peer. Less is better.\n\n" + markdown_table(header, rows)

@@ -44,8 +44,8 @@ def _block_ids(table: TraceTable, row: int) -> list[Hashable]:
             ids = cell.strip("[]() ").replace(",", " ").replace(";", " ").split()
     if ids is None:
         return []
-    if not (isinstance(ids, list) and set(map(type, ids)) <= {int, str}):
-        cause = f"{table.names['blocks']} {reprlib.repr(cell)} is not a list of whole numbers or strings"
+    if not (isinstance(ids, list) and set(map(type, ids)) <= {int, float, str}):
+        cause = f"{table.names['blocks']} {reprlib.repr(cell)} is not a list of numbers or strings"
         raise table.error_at(table.positions[row], cause)
     return list(map(str, ids)) if table.is_delimited else ids
 
