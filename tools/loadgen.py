@@ -158,6 +158,8 @@ async def _run_loads(flags: argparse.Namespace, loads: list[LoadRun]) -> None:
         asyncio.get_running_loop().add_signal_handler(signal.SIGINT, task.cancel)
     columns = ColumnFlags(flags.input_column, flags.output_column, flags.time_column, needs_times=bool(flags.rate))
     workload = read_workload(flags.workload, columns, count=flags.requests, seed=flags.seed)
+    if flags.turns > 1 and any(len(prefix.block_ids) > 1 for prefix in workload.prefixes or ()):
+        raise xgpt.InvalidRequest("this trace already says what its requests send again; leave --turns out")
     paces = _paces(flags, workload)
     async with open_target(
         flags.endpoint,

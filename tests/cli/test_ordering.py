@@ -1,6 +1,7 @@
 """`xgpt run` orders its lines for the prefix cache, plans for that, and writes them in input order."""
 
 import json
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -14,7 +15,7 @@ from xgpt.core.request import Request
 
 
 def order_of(*requests):
-    return ordering.run_order([PromptLine("", request) for request in requests], has_prefix_cache=True)
+    return ordering.grouped_order([PromptLine("", request) for request in requests])
 
 
 @given(st.lists(st.lists(st.sampled_from("ab"), max_size=4).map("".join), max_size=12))
@@ -32,6 +33,12 @@ def test_other_lines_keep_their_order_and_salts_and_messages_count():
 
     lines = [chat("z"), InvalidRequest("bad"), chat("a"), chat("z", cache_salt="own"), Request(prompt=[1]), chat("z")]
     assert order_of(*lines) == [0, 5, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(("pool_tokens", "order"), [(10_000, [0, 1, 2, 3]), (500, [0, 2, 1, 3])])
+def test_lines_move_only_if_their_prefix_would_otherwise_be_evicted(pool_tokens, order):
+    window = [PromptLine("", Request(prompt=[index % 2] * 200, max_tokens=1)) for index in range(4)]
+    assert ordering.run_order(window, Mock(max_request_tokens=pool_tokens)) == order
 
 
 @pytest.mark.parametrize("sample_lines", [500, 20])

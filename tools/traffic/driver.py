@@ -105,8 +105,8 @@ def _hit_rate(requests: list[TimedRequest]) -> float | None:
 class LoadRun:
     """Sends `count` requests at one pace. The statistics can be read at any time, also during the run.
 
-    Each `turns` consecutive requests are a conversation. The pace then says when conversations begin, and a later turn
-    is sent as soon as the one before it has its answer.
+    Each `turns` consecutive requests are a conversation. Conversations begin at the pace's rate divided by `turns`, and
+    a later turn is sent as soon as the one before it has its answer.
     """
 
     def __init__(
@@ -133,7 +133,7 @@ class LoadRun:
         """
         outputs = first_requests(self._workload, self.count).outputs.tolist()
         rate_rps = self.pace.rate_rps
-        offsets_s = arrivals_s(self._workload, self.count, rate_rps, seed) if rate_rps else None
+        offsets_s = arrivals_s(self._workload, self.count, rate_rps / self._turns, seed) if rate_rps else None
         prompts = random_prompts(self._workload, self._target.vocabulary, [seed, sweep_index], self._turns)
         slots = asyncio.Semaphore(self.pace.concurrency or self.count)
         self._started_at_s = time.monotonic()
@@ -141,7 +141,7 @@ class LoadRun:
             for index in range(0, self.count, self._turns):
                 turns = [(next(prompts), output_tokens) for output_tokens in outputs[index : index + self._turns]]
                 await slots.acquire()
-                scheduled_at_s = self._started_at_s + offsets_s[index] if offsets_s else None
+                scheduled_at_s = self._started_at_s + offsets_s[index // self._turns] if offsets_s else None
                 await asyncio.sleep(max(0, scheduled_at_s - time.monotonic()) if scheduled_at_s else 0)
                 task = group.create_task(self._converse(turns, scheduled_at_s, timeout_s))
                 task.add_done_callback(lambda _: slots.release())

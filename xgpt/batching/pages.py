@@ -74,7 +74,9 @@ class Pages:
                 heapq.heappush(self._holes, page)
             else:
                 self._cached[page] = None
-        if has_copies:  # the pages that the request had copies of must outlast those that follow them
+        if has_copies:
+            # The request held duplicates of cached pages. The originals now count as recently used, so that they are
+            # evicted after the pages that follow them.
             for key in reversed(written_keys):
                 if self._page_of[key] in self._cached:
                     self._cached.move_to_end(self._page_of[key])
@@ -104,7 +106,8 @@ class Pages:
                 break
             if page in self.unwritten:
                 awaits_writing = True
-            elif awaits_writing:  # a request may have to write all from its first unwritten page on
+            elif awaits_writing:
+                # If the writer leaves, this request encodes all from there on, and must not overwrite a written page.
                 break
             hits.append(page)
         return hits
@@ -130,7 +133,8 @@ class Pages:
         for index in range(len(hits), len(keys)):
             page = table[index]
             if self._page_of.setdefault(keys[index], page) != page:
-                break  # so whoever shares an unwritten page shares all before it too
+                # Another page has this key. The rest get none, so whoever shares an unwritten page shares all before.
+                break
             self._key_of[page] = keys[index]
             self.unwritten.add(page)
         return table

@@ -23,7 +23,7 @@ class NextRequest(NamedTuple):
     """The waiting request that a replica would admit next."""
 
     sequence: SequenceState
-    is_home: bool = False  # the replica has its prefix, which is worth more than an even share of the requests
+    is_home: bool = False  # the replica has its prefix, and may admit it even beyond an even share of the requests
 
 
 @dataclass

@@ -4,12 +4,14 @@ import json
 from collections.abc import Iterable, Iterator, Sequence
 
 from xgpt.cli.prompts import PromptLine
-from xgpt.core.request import Request
+from xgpt.core.request import DEFAULT_MAX_TOKENS, Request
+from xgpt.serving.deployment.local import Deployment
 
 WINDOW_LINES = 4096  # lines are reordered only within windows of this size, which bounds what an interruption loses
 _WINDOW_LENGTH = 2**26  # a window also ends once its prompts have so many characters or tokens
 _BLOCK_TOKENS = 32
 _BLOCK_CHARACTERS = 128  # about as long
+_ENOUGH_HITS = 0.95  # of those that an unlimited cache would have
 
 
 def _content(line: PromptLine) -> Sequence[object]:
@@ -45,16 +47,40 @@ def windows(lines: Iterable[PromptLine]) -> Iterator[list[PromptLine]]:
         yield window
 
 
-def run_order(window: list[PromptLine], *, has_prefix_cache: bool) -> list[int]:
-    """Returns the lines' indices in the order in which to run them.
-
-    A line moves up to the earlier lines with which it shares the longest prefix. All other lines keep their order.
-    """
-    if not has_prefix_cache:
-        return list(range(len(window)))
+def grouped_order(window: list[PromptLine]) -> list[int]:
+    """Returns the lines' indices, with each moved up to the earlier lines with which it shares the longest prefix."""
     first_line_with: dict[int, int] = {}  # by a prefix's hash
     paths = []
     for index, line in enumerate(window):
         first_lines = [first_line_with.setdefault(prefix, index) for prefix in _prefix_hashes(line)]
         paths.append([*first_lines, index])
     return sorted(range(len(window)), key=paths.__getitem__)
+
+
+def _hits_in_input_order(window: list[PromptLine], cache_tokens: int) -> bool:
+    """Returns whether nearly every prefix comes again before the tokens in between could have filled the cache."""
+    last_used: dict[int, int] = {}  # by a prefix's hash, the tokens of all lines up to then
+    tokens = 0
+    repeats = 0
+    hits = 0
+    for line in window:
+        prefixes = _prefix_hashes(line)
+        distances = [tokens - last_used[prefix] for prefix in prefixes if prefix in last_used]
+        repeats += len(distances)
+        hits += sum(distance < cache_tokens for distance in distances)
+        last_used |= dict.fromkeys(prefixes, tokens)
+        max_tokens = line.request.max_tokens if isinstance(line.request, Request) else 1
+        tokens += _BLOCK_TOKENS * (len(prefixes) + 1) + (max_tokens or DEFAULT_MAX_TOKENS)
+    return hits >= _ENOUGH_HITS * repeats
+
+
+def run_order(window: list[PromptLine], deployment: Deployment) -> list[int]:
+    """Returns the lines' indices in the order in which to run them.
+
+    That is the input's own order if it hits well enough, because results that wait for an earlier line are lost in an
+    interruption.
+    """
+    # Half of the largest pool is left for the running requests, for a smaller layout, and for errors in the estimate.
+    if deployment.memory.caches_prefixes and not _hits_in_input_order(window, deployment.max_request_tokens // 2):
+        return grouped_order(window)
+    return list(range(len(window)))

@@ -88,12 +88,12 @@ class _Job:
     async def run(self, deployment: Deployment, plan: Plan) -> None:
         async with start_engine(deployment, plan.best.schedule, plan.problem.workload) as engine:
             began_s = time.monotonic()
-            await first_of(self._write(), self._feed(engine.head), engine.run())
+            await first_of(self._write(), self._feed(engine.head, deployment), engine.run())
             self.elapsed_s = time.monotonic() - began_s
             stats = engine.head.stats()
             self.hit_rate = stats.cached_tokens / max(1, stats.prompt_tokens)
 
-    async def _feed(self, head: Head) -> None:
+    async def _feed(self, head: Head, deployment: Deployment) -> None:
         """Submits the lines, with enough of them open at once that the waiting queue never runs dry."""
         room = asyncio.Semaphore(2 * head.schedule.replicas * head.schedule.decode_batch + 16)
 
@@ -115,7 +115,7 @@ class _Job:
             started = [asyncio.Future[_Answer]() for _ in window]  # the writer awaits these in input order
             for line, future in zip(window, started, strict=True):
                 await self._results.put((line.copied_fields, future))
-            for index in run_order(window, has_prefix_cache=head.has_prefix_cache):
+            for index in run_order(window, deployment):
                 await room.acquire()
                 started[index].set_result(asyncio.create_task(answer(window[index])))
         await self._results.put(None)

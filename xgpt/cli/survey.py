@@ -3,12 +3,12 @@
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from xgpt.cli.ordering import run_order, windows
+from xgpt.cli.ordering import grouped_order, run_order, windows
 from xgpt.cli.prompts import PromptLine
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
@@ -42,17 +42,18 @@ def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine |
     return None
 
 
-def _with_predecessors(lines: Iterable[PromptLine], has_cache: bool) -> Iterator[tuple[PromptLine | None, PromptLine]]:
-    """Yields the lines in the order in which they will run, each after the one before it."""
-    previous = None
+def _with_nearest(
+    lines: Iterable[PromptLine], deployment: Deployment
+) -> Iterator[tuple[PromptLine | None, PromptLine]]:
+    """Yields the lines in the order in which they will run, each after the earlier one that it shares most with."""
     for window in windows(lines):
-        for index in run_order(window, has_prefix_cache=has_cache):
-            yield previous, window[index]
-            previous = window[index]
+        nearest = {index: window[before] for before, index in pairwise(grouped_order(window))}
+        for index in run_order(window, deployment):
+            yield nearest.get(index), window[index]
 
 
 def _prefix_in_sample(line: _MeasuredLine, previous: _MeasuredLine | None, page_tokens: int) -> Prefix:
-    """Describes a sampled line by what it shares with the line that runs before it, which is not in the sample."""
+    """Describes a sampled line by what it shares with an earlier line, which need not be in the sample."""
     if not previous or previous.salt != line.salt:
         return Prefix.of_hit(0, 0)
     pairs = zip(previous.prompt, line.prompt, strict=False)
@@ -67,7 +68,7 @@ def survey(lines: Iterable[PromptLine], deployment: Deployment) -> Workload:
     generator = random.Random(0)
     count = 0
     sample: list[tuple[PromptLine | None, PromptLine]] = []
-    for count, pair in enumerate(_with_predecessors(lines, memory.caches_prefixes), start=1):
+    for count, pair in enumerate(_with_nearest(lines, deployment), start=1):
         if count <= SAMPLE_LINES:  # reservoir sampling
             sample.append(pair)
         elif (index := generator.randrange(count)) < SAMPLE_LINES:

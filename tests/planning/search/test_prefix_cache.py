@@ -9,6 +9,7 @@ import pytest
 from tests.planning.problems import Roofline, problem
 from xgpt.core.bounds import Bounds
 from xgpt.core.errors import BoundTooTight
+from xgpt.core.memory import Pool
 from xgpt.core.schedule import CONTROLS, is_waa
 from xgpt.planning.costs.speed import Totals
 from xgpt.planning.online.advisor import Advisor
@@ -16,6 +17,7 @@ from xgpt.planning.online.lengths import RequestStats, recent_traffic
 from xgpt.planning.online.server_stats import ServerStats
 from xgpt.planning.search.cache_gains import cache_gains
 from xgpt.planning.search.planner import plan, simulate_schedule
+from xgpt.planning.search.space import requests_held
 from xgpt.planning.simulation.replay import Replay
 from xgpt.planning.workloads.arrivals import waiting
 from xgpt.planning.workloads.prefixes import Prefix
@@ -124,3 +126,27 @@ def test_learned_hits_of_different_prefixes_all_miss_in_a_cold_cache():
         return plan(replace(problem(bound_s=4, policy="chunked"), workload=workload)).best.schedule.decode_batch
 
     assert decode_batch(False) < decode_batch(True)
+
+
+def test_the_daemon_swaps_a_schedule_that_only_a_warm_cache_keeps_within_the_bound():
+    asked = with_prefixes(problem(bound_s=4, policy="chunked"), [0] * COUNT)
+    schedule = plan(asked).best.schedule
+    requests = seen(640, 300, is_one_prefix=False)
+    stats = ServerStats(schedule=schedule, version=1, seen=requests, totals=Totals(), waiting=9, longest=4096, load_s=1)
+    advice = Advisor(asked).consider(stats, 0)
+    assert "at risk on a cold cache" in advice.reason
+    assert advice.schedule.decode_batch < schedule.decode_batch
+
+
+def test_memory_counts_a_prefix_once_only_for_requests_that_decode_with_it():
+    pool = Pool(200, 32)
+
+    def held(workload):
+        return requests_held(replace(problem(), workload=workload), pool)
+
+    one, many = (recent_traffic(seen(640, 300, is_one_prefix)).workload for is_one_prefix in (True, False))
+    assert held(many) == held(replace(many, prefixes=None)) < held(one) / 3
+    classified = np.arange(100) < 90  # these share much, and end with their first token
+    prefixes = [Prefix([0], 2000, 2000 * is_classified) for is_classified in classified.tolist()]
+    mixed = Workload("mixed", np.where(classified, 2010, 50), np.where(classified, 1, 200), prefixes=prefixes)
+    assert held(mixed) == held(replace(mixed, prefixes=None)) > 20

@@ -72,6 +72,7 @@ def test_a_distribution_file_gives_a_shared_prefix_within_its_inputs(read):
     lengths = "[input]\nmean = 300\ndeviation = 0\n[output]\nmean = 9\ndeviation = 0\n"
     hits = read("shared_prefix = 200\nprefixes = 3\n" + lengths, "chat.toml").reuse(32).of_any
     assert sorted(hits) == [0] * 3 + [192] * 397
+    assert np.mean(read("shared_prefix = 200\nprefixes = 200\n" + lengths, "many.toml").reuse(200).of_any) == 180
     assert read(lengths, "plain.toml").prefixes is None
     with pytest.raises(InvalidRequest, match="shared_prefix, 301, is more than the mean input"):
         read("shared_prefix = 301\n" + lengths, "long.toml")

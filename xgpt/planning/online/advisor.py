@@ -293,14 +293,16 @@ def _capacity_rps(candidate: Candidate) -> float:
 
 def _strain(bounds: Bounds, candidate: Candidate) -> float:
     """Returns the largest ratio of a delay to its bound, or of the rate to the capacity. Above 1 is a miss."""
-    return max(bounds.strain(candidate.predicted), (bounds.rate_rps or 0) / _capacity_rps(candidate))
+    delay_strain = max(candidate.worst_delay_s(name) / float(getattr(bounds, name)) for name in FLAGS)
+    return max(delay_strain, (bounds.rate_rps or 0) / _capacity_rps(candidate))
 
 
 def _describe_risk(bounds: Bounds, current: Candidate, best: Candidate) -> str:
     """Names what the current schedule misses: the rate, or else its worst delay, before and after the swap."""
     if _capacity_rps(current) < (bounds.rate_rps or 0):
         return "the rate is at risk"
-    name = max(FLAGS, key=lambda name: getattr(current.predicted, name) / getattr(bounds, name))
-    before = figure(getattr(current.predicted, name))
+    name = max(FLAGS, key=lambda name: current.worst_delay_s(name) / getattr(bounds, name))
+    before = figure(current.worst_delay_s(name))
     after = figure(getattr(best.predicted, name))
-    return f"the bound is at risk, {FLAGS[name]} {before} to {after} s"
+    when = " on a cold cache" if getattr(current.predicted, name) <= getattr(bounds, name) else ""
+    return f"the bound is at risk{when}, {FLAGS[name]} {before} to {after} s"

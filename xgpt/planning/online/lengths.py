@@ -32,7 +32,7 @@ class RequestStats(NamedTuple):
     limit: int
     ended: bool  # by itself; a cancelled request never does
     cached: int = 0  # the prompt's tokens that came from the prefix cache
-    prefix: int = 0  # the same for requests that found the same tokens there; it is random, and tells nothing of them
+    prefix: int = 0  # an opaque id of the cached prefix, which is equal for requests that hit the same tokens
 
 
 def request_stats(sequence: SequenceState) -> RequestStats:

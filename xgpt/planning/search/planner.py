@@ -1,6 +1,7 @@
 """Finds the best schedule: the closed form proposes candidates, and the event simulator decides among them."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from xgpt.core.errors import InvalidRequest
@@ -15,8 +16,9 @@ from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.refusal import refusal, verify_lowest_delays
 from xgpt.planning.search.shapes import policies
 from xgpt.planning.search.space import grids
+from xgpt.planning.search.trial import delays_on_cold_cache
 from xgpt.planning.search.verifier import SimulatedPoint, Verifier
-from xgpt.planning.simulation.simulator import Prediction, simulate
+from xgpt.planning.simulation.simulator import Delays, Prediction, simulate
 
 MIN_ESTIMATE_SHARE = 0.85  # the closed form's throughput is taken to be at least this share of the simulated one
 
@@ -29,6 +31,11 @@ class Candidate:
     pool: Pool
     timing: Timing
     predicted: Prediction
+    on_cold_cache: Sequence[Delays] = ()  # only for a given schedule; the search has already held its own to these
+
+    def worst_delay_s(self, name: str) -> float:
+        """Returns a delay, such as "latency_s", as predicted or with a cold prefix cache, whichever is longer."""
+        return max(float(getattr(delays, name)) for delays in [self.predicted, *self.on_cold_cache])
 
 
 @dataclass(frozen=True)
@@ -90,7 +97,8 @@ def simulate_schedule(problem: Problem, schedule: Schedule) -> Plan:
     pool = problem.memory.pool(schedule)
     timing = problem.timing(schedule)
     predicted = simulate(schedule, pool, timing, problem.workload, problem.bounds)
-    return Plan(problem, Candidate(schedule, pool, timing, predicted))
+    on_cold_cache = delays_on_cold_cache(problem, schedule, pool, timing)
+    return Plan(problem, Candidate(schedule, pool, timing, predicted, on_cold_cache))
 
 
 def _viable_candidates(problem: Problem, all_grids: list[Grid], *, exhaustive: bool = False) -> list[GridCandidate]:

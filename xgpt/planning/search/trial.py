@@ -3,11 +3,21 @@
 from functools import cached_property
 from statistics import geometric_mean
 
+from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
+from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.grid import GridSetup
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import Delays, Prediction, Saturation, at_rate, cold_delays, predict, saturated
 from xgpt.planning.workloads.workload import Workload
+
+
+def delays_on_cold_cache(problem: Problem, schedule: Schedule, pool: Pool, timing: Timing) -> list[Delays]:
+    """Returns the delays of each scenario with a cold prefix cache. A job has none: its own simulation starts cold."""
+    if not (problem.workload.prefixes and problem.workload.endless and problem.bounds.given):
+        return []
+    scenarios = problem.abridged_scenarios(pool, schedule.replicas)
+    return [cold_delays(schedule, pool, timing, scenario, problem.bounds) for scenario in scenarios]
 
 
 class ScheduleTrial:
@@ -79,11 +89,7 @@ class ScheduleTrial:
 
     @cached_property
     def _cold_delays(self) -> list[Delays]:
-        """The delays of each scenario with a cold prefix cache. A job has none, being simulated from its cold start."""
-        problem = self._problem
-        if not (problem.workload.prefixes and problem.workload.endless and problem.bounds.given):
-            return []
-        return [cold_delays(*self._subject, scenario, problem.bounds) for scenario in self._abridged]
+        return delays_on_cold_cache(self._problem, *self._subject)
 
     @cached_property
     def _tight_delays_at_rate(self) -> list[Delays]:

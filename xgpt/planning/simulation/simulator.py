@@ -17,7 +17,7 @@ from xgpt.planning.workloads.arrivals import MIN_ARRIVALS, Arrival, poisson, tra
 from xgpt.planning.workloads.workload import Workload
 
 MAX_SHARING = 4  # at most this many replicas are simulated behind one queue; more would share it a little better
-COLD_EVERY = 50  # a cache that is emptied this often is cold for more than the 1% of requests that a bound exempts
+COLD_EVERY = 50  # requests between two losses of the cache; so more are cold than the 1% that a bound exempts
 _NO_BOUNDS = Bounds()
 
 

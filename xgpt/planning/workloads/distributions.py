@@ -17,6 +17,8 @@ from xgpt.planning.workloads.workload import Lengths, Workload
 
 Tokens = Annotated[float, Field(ge=0, le=1e6, strict=True)]
 
+_USES_PER_PREFIX = 10
+
 
 class Distribution(Record):
     """Describes a distribution of lengths in tokens, truncated to the range from 1 to `longest`.
@@ -72,7 +74,7 @@ class Distributions(Record):
     input: Distribution
     output: Distribution
     shared_prefix: Annotated[int, Field(ge=0, le=10**6, strict=True)] = 0  # so many of an input's tokens are shared
-    prefixes: Annotated[int, Field(ge=1, le=10**6, strict=True)] = 1  # the number of different shared prefixes
+    prefixes: Annotated[int, Field(ge=1, le=200, strict=True)] = 1  # the number of different shared prefixes
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,7 +83,12 @@ class Distributions(Record):
         return self
 
     def draw(self, name: str, count: int, seed: int = 0) -> Workload:
-        """Returns `count` requests, whose lengths are the quantiles of both distributions, paired at random."""
+        """Returns `count` requests, whose lengths are the quantiles of both distributions, paired at random.
+
+        There are more if that many would use each shared prefix so seldom that its first miss would hide its hits.
+        """
+        if self.shared_prefix:
+            count = max(count, _USES_PER_PREFIX * self.prefixes)
         shuffle = np.random.default_rng(seed).permutation
         inputs = shuffle(self.input.quantiles(count))
         outputs = shuffle(self.output.quantiles(count))

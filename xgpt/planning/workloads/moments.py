@@ -29,7 +29,6 @@ class WorkloadMoments:
         self.tail_prompt = percentile(prompts.tolist(), 99)
         self.prompt_pairs = float((prompts * (cached + (prompts + 1) / 2)).mean())  # its mean query-key pairs
         self.input = float(inputs.mean())  # with the cached tokens, which WAA hands over too
-        self.common_tokens = float(np.mean(reuse.of_previous))  # how many tokens running requests hold in shared pages
 
         self.decodes = float(decodes.mean())  # the mean decode steps of a request
         self.max_decodes = int(decodes.max())
@@ -40,6 +39,8 @@ class WorkloadMoments:
         # The mean context length of a running request. Long requests run for more steps, so they weigh more.
         summed_context = float((decodes * (inputs + (decodes + 1) / 2)).mean())
         self.context = summed_context / self.decodes if self.decodes else self.input
+        # How many of those tokens lie in pages that it shares with other running requests.
+        self.common_tokens = float(np.average(reuse.of_previous, weights=decodes if self.decodes else None))
 
         # The search calls these many times with the same arguments, so each instance caches them.
         self.parts = cache(self._parts)

@@ -26,8 +26,8 @@ class Prefix(NamedTuple):
     block_ids: Sequence[Hashable]
     block_tokens: int
     tokens: int
-    # Where only the hits are known, all requests are taken to have one prefix. That would make a cold start look
-    # harmless, so there only the requests of one group, which are known to have had the same hit, share it.
+    # Only for `of_hit`: requests of one group have hit the same text. With a warm cache the simulator gives all
+    # requests one prefix, so that each has its hit. With a cold cache, and in counting memory, each group has its own.
     group: int = 0
 
     @classmethod
@@ -78,7 +78,8 @@ def measure_reuse(lengths: Sequence[tuple[int, int]], prefixes: Sequence[Prefix]
         keys = prefix.page_keys(page_tokens, prompt + output - 1, 0, request)
         reusable = keys[: (prompt - 1) // page_tokens]
         reuse.of_any.append(page_tokens * len(all_keys.intersection(reusable)))
-        reuse.of_previous.append(page_tokens * len(previous_keys.intersection(reusable)))
+        is_same_group = prefix.group == prefixes[request - 1].group
+        reuse.of_previous.append(page_tokens * len(previous_keys.intersection(reusable)) if is_same_group else 0)
         previous_keys = set(keys)
         all_keys |= previous_keys
     return reuse

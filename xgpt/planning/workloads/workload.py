@@ -82,8 +82,8 @@ class Workload:
     def abridged(self, page_tokens: int, cache_tokens: int) -> "Workload":
         """Returns endless traffic that is quicker to simulate, and has about the same hits in a cache of this size.
 
-        Its lengths are the sample that the workload would have without prefixes. Each takes the hit of a request whose
-        input has the same rank.
+        Its lengths are the sample that the workload would have without prefixes. Each of its requests gets the hit of
+        the real request at the same percentile of input length.
         """
         if not (self.prefixes and self.endless):
             return self

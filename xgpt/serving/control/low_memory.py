@@ -11,7 +11,7 @@ from xgpt.serving.host import machine
 log = logging.getLogger(__name__)
 
 _CHECK_S = 1.0
-_LOW_SHARE = (1 - USABLE_SHARE) / 2  # of the memory at start-up; a full pool alone leaves more than this
+_LOW_SHARE = (1 - USABLE_SHARE) / 2  # of the memory that the workers left at first; a full pool leaves twice this
 
 
 async def shrink_cache_when_memory_is_low(head: Head, memory: Memory) -> None:
@@ -25,7 +25,8 @@ async def shrink_cache_when_memory_is_low(head: Head, memory: Memory) -> None:
         await asyncio.sleep(_CHECK_S)
         if not (is_watchable and head.stats().kv_pages_cached):
             continue
-        if machine.available_memory() < _LOW_SHARE * memory.available_bytes:
+        spare_bytes = memory.available_bytes - memory.fixed_bytes(head.schedule)
+        if machine.available_memory() < _LOW_SHARE * spare_bytes:
             if not has_warned:
                 log.warning("memory is low, so the prefix cache shrinks; --kv-memory gives it a fixed limit")
             has_warned = True

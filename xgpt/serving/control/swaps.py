@@ -93,8 +93,7 @@ class Swaps:
             self._announce(version)
             outcome = "no pause"
         else:
-            moves_kv = may_move_kv and await self._make_room(schedule)
-            moved = await self._change_layout(schedule, version, moves_kv=moves_kv)
+            moved = await self._change_layout(schedule, version, may_move_kv=may_move_kv)
             outcome = f"a pause of {self.pause_s:.2f} s, in which {moved} requests moved"
         log.info("schedule %d runs, after %s: %s", self.version, outcome, schedule)
 
@@ -102,7 +101,7 @@ class Swaps:
         self.version = version or self.version + 1
         self.swapped.emit()
 
-    async def _change_layout(self, schedule: Schedule, version: int | None, *, moves_kv: bool) -> int:
+    async def _change_layout(self, schedule: Schedule, version: int | None, *, may_move_kv: bool) -> int:
         """Replaces all workers, and returns how many requests kept their KV."""
         head = self._head
         pool = self._deployment.memory.pool(schedule)
@@ -118,7 +117,7 @@ class Swaps:
         head.max_request_tokens = min(head.max_request_tokens, pool.max_request_tokens)
         try:
             moved = 0
-            if moves_kv:
+            if may_move_kv and await self._make_room(schedule):
                 moved = await self._load_beside_old_workers(schedule, new)
             else:
                 await self._load_after_old_workers(schedule, new)

@@ -18,10 +18,9 @@ from xgpt.core.schedule import CONTROLS, Schedule, check_policy
 from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs
-from xgpt.planning.search.planner import Plan, plan, simulate_schedule
+from xgpt.planning.search.planner import Candidate, Plan, plan, simulate_schedule
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import pinned_controls
-from xgpt.planning.simulation.simulator import Prediction
 from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.texts import Turns
@@ -140,14 +139,16 @@ class Target(ABC):
         if not self.schedule:
             return plan(self.problem(workload), exhaustive=exhaustive)
         simulated = simulate_schedule(self.problem(workload), self.schedule)
-        self._warn_of_missed_bounds(simulated.best.predicted)
+        self._warn_of_missed_bounds(simulated.best)
         return simulated
 
-    def _warn_of_missed_bounds(self, predicted: Prediction) -> None:
+    def _warn_of_missed_bounds(self, simulated: Candidate) -> None:
+        predicted = simulated.predicted
         for name, flag in FLAGS.items():
-            delay_s = getattr(predicted, name)
+            delay_s = simulated.worst_delay_s(name)
             if delay_s > getattr(self.bounds, name):
-                log.warning("the schedule's predicted %s, %.3g s, is over the bound", flag, delay_s)
+                when = " on a cold prefix cache" if delay_s > getattr(predicted, name) else ""
+                log.warning("the schedule's predicted %s%s, %.3g s, is over the bound", flag, when, delay_s)
         if predicted.capacity_rps < (self.bounds.rate_rps or 0):
             log.warning(
                 "the schedule carries only %.3g requests/s: its queue grows without end", predicted.capacity_rps
