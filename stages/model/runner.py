@@ -180,18 +180,20 @@ class StageRunner:
             yield [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
             return
         page_tokens = self.backend.page_tokens
-        sources, targets, token_counts = [], [], []
+        sources: list[int] = []
+        targets: list[int] = []
+        token_counts: list[int] = []
         for chunk, first in enumerate(step.handover_starts):
             end = step.starts[chunk] + step.counts[chunk]
             for index in range(first // page_tokens, ceil_div(end, page_tokens)):
+                tokens = min(page_tokens, end - index * page_tokens)
+                if sum(token_counts) + tokens > MAX_STEP_TOKENS:
+                    yield self._pack(handover, sources, targets, token_counts, route.layers, route.kv_heads)
+                    sources, targets, token_counts = [], [], []
                 sources.append(step.encoder_tables[chunk][index])
                 targets.append(step.tables[chunk][index])
-                token_counts.append(min(page_tokens, end - index * page_tokens))
-        step_pages = ceil_div(MAX_STEP_TOKENS, page_tokens)
-        for first in range(0, len(sources), step_pages):
-            part = slice(first, first + step_pages)
-            pages = (sources[part], targets[part], token_counts[part])
-            yield self._pack(handover, *pages, route.layers, route.kv_heads, is_last=part.stop >= len(sources))
+                token_counts.append(tokens)
+        yield self._pack(handover, sources, targets, token_counts, route.layers, route.kv_heads, is_last=True)
 
     def export(self, order: Export) -> list[PendingTransfer]:
         """Returns the KV transfers that move whole pages to a worker of another layout."""
@@ -208,7 +210,7 @@ class StageRunner:
         layers: range,
         kv_heads: range,
         *,
-        is_last: bool,
+        is_last: bool = False,
     ) -> list[PendingTransfer]:
         """Copies the KV at once, because the next step overwrites its pages. Each transfer fits one download."""
         pool = self.pool

@@ -5,6 +5,7 @@ from pathlib import Path
 from gguf_export import write_gguf
 
 from comparison.peers import RUNNERS_FOLDER, TORCH_REQUIREMENT, Peer, PeerSettings
+from xgpt.checkpoints.checkpoint import open_checkpoint
 
 _HAS_BFLOAT16 = "bf16" in Path("/proc/cpuinfo").read_text()
 
@@ -12,6 +13,8 @@ _HAS_BFLOAT16 = "bf16" in Path("/proc/cpuinfo").read_text()
 def _convert_for_openvino(peer: Peer, model: Path, target: Path, weight_type: str) -> None:
     peer.call("opt_in_out", "--opt_out")  # turns OpenVINO's telemetry off
     flags = ["--task", "text-generation-with-past", "--weight-format", weight_type]
+    if weight_type == "int4" and open_checkpoint(model).spec.hidden % 128:
+        flags += ["--group-size", "64"]  # OpenVINO's default of 128 does not divide the smaller SmolLM2s' rows
     peer.call("optimum-cli", "export", "openvino", "--model", model, *flags, target)
 
 

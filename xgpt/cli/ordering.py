@@ -8,7 +8,7 @@ from xgpt.core.request import DEFAULT_MAX_TOKENS, Request
 from xgpt.serving.deployment.local import Deployment
 
 WINDOW_LINES = 4096  # lines are reordered only within windows of this size, which bounds what an interruption loses
-_WINDOW_LENGTH = 2**26  # a window also ends once its prompts have so many characters or tokens
+_WINDOW_LENGTH = 2**24  # a window also ends once its lines have so many characters or tokens
 _BLOCK_TOKENS = 32
 _BLOCK_CHARACTERS = 128  # about as long
 _ENOUGH_HITS = 0.95  # of those that an unlimited cache would have
@@ -38,7 +38,7 @@ def windows(lines: Iterable[PromptLine]) -> Iterator[list[PromptLine]]:
     length = 0
     for line in lines:
         window.append(line)
-        length += len(_content(line))
+        length += len(_content(line)) + len(str(line.copied_fields))
         if len(window) == WINDOW_LINES or length >= _WINDOW_LENGTH:
             yield window
             window = []

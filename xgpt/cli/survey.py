@@ -27,6 +27,12 @@ class _MeasuredLine(NamedTuple):
     is_open_ended: bool  # it may end before its limit
 
 
+class _SampledLine(NamedTuple):
+    lengths: tuple[int, int, bool]  # the prompt's tokens, the limit on output, and whether it may end sooner
+    own_prefix: Prefix  # for a job that is simulated whole
+    hit: Prefix  # for one of which only a sample is
+
+
 def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine | None:
     """Tokenizes a line. A bad line gives None."""
     request = line and line.request
@@ -62,28 +68,31 @@ def _prefix_in_sample(line: _MeasuredLine, previous: _MeasuredLine | None, page_
     return Prefix.of_hit(len(cached), hash(tuple(cached)))
 
 
+def _sampled(line: PromptLine, nearest: PromptLine | None, deployment: Deployment) -> _SampledLine | None:
+    measured = _measure(line, deployment)
+    if not measured:
+        return None
+    return _SampledLine(
+        lengths=(len(measured.prompt), measured.output_limit, measured.is_open_ended),
+        own_prefix=Prefix.of_tokens(measured.prompt, measured.salt),
+        hit=_prefix_in_sample(measured, _measure(nearest, deployment), deployment.memory.page_tokens),
+    )
+
+
 def survey(lines: Iterable[PromptLine], deployment: Deployment) -> Workload:
     """Returns the workload of the good lines, or of a sample of them."""
-    memory = deployment.memory
     generator = random.Random(0)
     count = 0
-    sample: list[tuple[PromptLine | None, PromptLine]] = []
-    for count, pair in enumerate(_with_nearest(lines, deployment), start=1):
-        if count <= SAMPLE_LINES:  # reservoir sampling
-            sample.append(pair)
+    sample: list[_SampledLine | None] = []
+    for count, (nearest, line) in enumerate(_with_nearest(lines, deployment), start=1):
+        # Reservoir sampling: only the lines that enter the sample are tokenized.
+        if count <= SAMPLE_LINES:
+            sample.append(_sampled(line, nearest, deployment))
         elif (index := generator.randrange(count)) < SAMPLE_LINES:
-            sample[index] = pair
-    is_sampled = count > SAMPLE_LINES
-
-    lengths = []
-    prefixes = []
-    for previous, line in sample:
-        if measured := _measure(line, deployment):
-            lengths.append((len(measured.prompt), measured.output_limit, measured.is_open_ended))
-            if is_sampled:
-                prefixes.append(_prefix_in_sample(measured, _measure(previous, deployment), memory.page_tokens))
-            else:
-                prefixes.append(Prefix.of_tokens(measured.prompt, measured.salt))
+            sample[index] = _sampled(line, nearest, deployment)
+    is_partial = count > SAMPLE_LINES
+    good_lines = [line for line in sample if line]
+    prefixes = [line.hit if is_partial else line.own_prefix for line in good_lines]
     # If every line is bad, a job of one token lets the run go on and say why.
-    inputs, outputs, open_ended = np.array(lengths or [(1, 1, False)]).T
-    return Workload("input", inputs, outputs, is_sampled, open_ended.astype(bool), prefixes=prefixes or None)
+    inputs, outputs, open_ended = np.array([line.lengths for line in good_lines] or [(1, 1, False)]).T
+    return Workload("input", inputs, outputs, is_partial, open_ended.astype(bool), prefixes=prefixes or None)

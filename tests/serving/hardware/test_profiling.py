@@ -34,7 +34,7 @@ def test_a_heavy_model_has_only_its_attention_timed_at_large_steps(tmp_path, mon
     for times in split.values():
         assert max(times.encoder_dense_s or times.dense_s) == 128
         assert max(length for _, length, _ in times.encode_attention_s) == 512
-        assert max(context for _, context, _ in times.chunk_attention_s) == 2048
+        assert [context for _, context, _ in times.chunk_attention_s or ()] == [2048] * (family == "llama")
 
 
 def test_the_profiled_layers_are_spread_over_the_sizes_of_all(mixed_gguf):
