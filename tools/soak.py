@@ -34,7 +34,8 @@ class IdleSample(NamedTuple):
 
 async def _send_request(shared_client: xgpt.AsyncClient, generator: random.Random) -> str:
     """Sends a random request and ends it in a random way. Returns the name of that ending."""
-    prompt = [generator.randrange(100) for _ in range(generator.randint(1, 200))]
+    shared = [generator.randrange(4)] * generator.choice([0, 64])
+    prompt = shared + [generator.randrange(100) for _ in range(generator.randint(1, 200 - len(shared)))]
     output_tokens = generator.randint(2, 64)
     [ending] = generator.choices(list(ENDING_WEIGHTS), list(ENDING_WEIGHTS.values()))
     if ending == "answered":
@@ -116,6 +117,7 @@ def main() -> int:
     parser.add_argument("--requests", type=int, choices=range(ROUNDS, 10**6 + 1), default=10_000, metavar="N")
     flags = parser.parse_args()
     settings = {"devices": "cpu:2", "policy": "waa-c", "decode_batch": 24, "latency": 60, "workload": "fixed:100,32"}
+    settings["kv_memory"] = "128MiB"  # the prefix cache fills it in the first rounds, so that later growth is a leak
     with TemporaryDirectory() as folder:
         model = flags.model or save_small_model(folder)
         with xgpt.start(model, endpoint=None, **settings) as server:
