@@ -241,7 +241,7 @@ class Batcher:
     def relayout(self, schedule: Schedule, pool: Pool, moves: list[Move]) -> None:
         """Changes to a new layout, once the workers have made the moves. Other running requests are recomputed.
 
-        Of the prefix cache, only the pages of the moves remain.
+        The new prefix cache holds only the pages of the requests that have moved.
         """
         computed = {sequence: sequence.computed for queues in self.queues for sequence in queues.running}
         for replica in range(len(self.queues)):

@@ -3,6 +3,7 @@
 import argparse
 import json
 from dataclasses import asdict
+from functools import cache
 
 from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
@@ -63,15 +64,16 @@ def plan(flags: argparse.Namespace) -> int:
     result = target.plan(exhaustive=flags.exhaustive)
     if flags.output:
         write_json(flags.output, result.best.schedule.model_dump(mode="json"))
+    explanation = cache(lambda: _explain(target, result))  # it runs simulations, and may be needed twice
     if flags.json:
         print_json(_prediction_json(result) | _search_json(target, result))
     else:
-        _print_explanation(_explain(target, result))
+        _print_explanation(explanation())
         print(f"The search priced {result.evaluated} schedules in {result.seconds:.1f} s.")
     if flags.report:
         from xgpt.report.page import render_page  # Matplotlib is slow to import
 
-        write_text(flags.report, render_page(target.checkpoint.path.name, result, _explain(target, result)))
+        write_text(flags.report, render_page(target.checkpoint.path.name, result, explanation()))
     return 0
 
 

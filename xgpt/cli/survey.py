@@ -30,7 +30,7 @@ class _MeasuredLine(NamedTuple):
 class _SampledLine(NamedTuple):
     lengths: tuple[int, int, bool]  # the prompt's tokens, the limit on output, and whether it may end sooner
     own_prefix: Prefix  # for a job that is simulated whole
-    hit: Prefix  # for one of which only a sample is
+    hit: Prefix  # for a longer job, whose sample lacks the lines that this one shares with
 
 
 def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine | None:
@@ -51,7 +51,7 @@ def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine |
 def _with_nearest(
     lines: Iterable[PromptLine], deployment: Deployment
 ) -> Iterator[tuple[PromptLine | None, PromptLine]]:
-    """Yields the lines in the order in which they will run, each after the earlier one that it shares most with."""
+    """Yields the lines in the order in which they will run, each paired with the earlier one that shares most."""
     for window in windows(lines):
         nearest = {index: window[before] for before, index in pairwise(grouped_order(window))}
         for index in run_order(window, deployment):

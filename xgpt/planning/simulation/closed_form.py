@@ -132,7 +132,7 @@ class SteadyState:
         traffic = self._traffic
         timing = self._timing
         prompts = min(encode_batch, batch)
-        # Cached tokens fill a step too, but never cut a prompt.
+        # Cached tokens count towards a step's limit, since they are handed over, but only uncached ones split a prompt.
         steps = max(
             1, prompts * traffic.prompt / MAX_STEP_TOKENS, min(prompts, prompts * traffic.input / MAX_STEP_TOKENS)
         )

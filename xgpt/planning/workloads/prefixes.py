@@ -39,12 +39,12 @@ class Prefix(NamedTuple):
 
     @classmethod
     def of_hit(cls, cached_tokens: int, group: int) -> "Prefix":
-        """Describes a request of which it is only known how much a cache had."""
+        """Describes a request by its number of cached tokens alone, for when its text is unknown."""
         return cls([0], _ENDLESS_BLOCK, cached_tokens, group)
 
     @property
     def is_hit(self) -> bool:
-        """Whether it comes from `of_hit`. Then it holds wherever, and in whatever order, the requests run."""
+        """Whether it comes from `of_hit`, so that its hit depends neither on routing nor on the requests' order."""
         return self.block_tokens == _ENDLESS_BLOCK
 
     def chains(self, salt: int) -> list[int]:
@@ -70,7 +70,7 @@ class Reuse(NamedTuple):
 
 
 def measure_reuse(lengths: Sequence[tuple[int, int]], prefixes: Sequence[Prefix], page_tokens: int) -> Reuse:
-    """`lengths` holds each request's input and output tokens."""
+    """Counts the prompt tokens that each request shares with earlier ones. `lengths` are (input, output) tokens."""
     reuse = Reuse([], [])
     all_keys: set[Key] = set()
     previous_keys: set[Key] = set()

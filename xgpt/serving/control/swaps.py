@@ -133,7 +133,7 @@ class Swaps:
         return moved
 
     async def _make_room(self, schedule: Schedule) -> bool:
-        """Returns `_has_room`, after emptying the prefix cache if that may help. The new workers would not get it."""
+        """Returns whether both layouts fit in memory. If they do not at first, it empties the prefix cache."""
         if not (self._has_room(schedule) or self._deployment.memory.has_gpus):
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._head.shrink_cache(1), _SHRINK_S)
