@@ -34,7 +34,7 @@ def download(target: Path, hub_id: str = HUB_ID, revision: str | None = REVISION
 
 def fetch(target: Path) -> None:
     """Downloads the model, and writes it to `target` as a GGUF file in Q4_1."""
-    from gguf_export import write_gguf
+    from measurement.gguf_export import write_gguf
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:

@@ -4,9 +4,9 @@ import shutil
 import gguf
 import pytest
 import torch
-from gguf_export import write_gguf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from measurement.gguf_export import write_gguf
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM
 

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 import pytest
-from gguf_export import _add_vocabulary
+from measurement.gguf_export import _add_vocabulary
 from tokenizers import Tokenizer
 
 from tests.checkpoints.vocabularies import BAR, KINDS, RECORDED, LlamaCpp, awkward_texts, summary, write_vocabulary

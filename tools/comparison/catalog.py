@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from gguf_export import write_gguf
+from measurement.gguf_export import write_gguf
 
 from comparison.peers import RUNNERS_FOLDER, TORCH_REQUIREMENT, Peer, PeerSettings
 from xgpt.checkpoints.checkpoint import open_checkpoint

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from gguf_export import write_gguf
+from measurement.gguf_export import write_gguf
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from tests.cuda.machines import GPU, pretend
