@@ -36,7 +36,7 @@ PAGES = 6  # the first three requests start together, and outgrow it
 
 
 @asynccontextmanager
-async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float32"):
+async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float32", draft=None):
     model.save_pretrained(folder)
     spec = open_checkpoint(folder).spec
     replicas, _, sides = degrees.rpartition("x")
@@ -51,7 +51,7 @@ async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float3
             pytest.skip(f"it needs {degree} GPUs")
         gpus *= layout.workers
     pool = replace(Memory(spec, dtype, 256 if gpus else 32, 2**34, has_prefix_cache=False).pool(layout), pages=pages)
-    runtime = Runtime(spec, folder, dtype, usable_device(), gpu_kernels() if gpus else choose_kernels(), gpus)
+    runtime = Runtime(spec, folder, dtype, usable_device(), gpu_kernels() if gpus else choose_kernels(), gpus, draft)
     async with start_workers(runtime, layout, pool) as workers:
         assert not any(failed for group in workers.groups for failed in group.fallbacks.values())
         yield workers

@@ -26,6 +26,13 @@ Receiver = int | Literal["head"]  # a worker's number, or the head
 TimeSpan = tuple[float, float]  # when a stage began and ended its computation, on the head's monotonic clock
 
 
+class DraftModel(Record):
+    """Names the small model that proposes tokens, in the formats in which it is held."""
+
+    spec: ModelSpec
+    checkpoint: str | None  # None gives random weights, for profiling
+
+
 class Setup(Record):
     """Configures a worker. It is the first line of the worker's standard input; the worker exits when that ends."""
 
@@ -37,6 +44,7 @@ class Setup(Record):
     pool: Pool
     device: Device
     kernels: Kernels
+    draft: DraftModel | None = None
     folder: str = ""  # the folder of the replica's sockets, on the worker's own machine
 
     # The remaining fields are set only if the deployment has several machines.
@@ -58,9 +66,22 @@ class Sampling(Record):
     top_k: int
     draw: int  # 64 random bits; the head draws them, so a worker keeps no random state
     logprobs: int | None  # how many top tokens to report; None reports no log-probabilities
-    penalized: list[int] = []  # the distinct tokens that have a penalty
-    penalties: list[float] = []  # the amount to subtract from the logit of each of those tokens
+    presence_penalty: float = 0.0
+    frequency_penalty: float = 0.0
+    seen: list[tuple[int, int]] = []  # only with a penalty: each distinct token of the output so far, and its count
     given: int | None = None  # set if the token is already known, and only its log-probability is needed
+    later_draws: list[int] = []  # for the positions after each of the row's proposals
+
+
+class DraftOrder(Record):
+    """Asks the draft model to read some of a chunk's sequence, and then to propose the tokens that follow."""
+
+    chunk: int
+    start: int  # the position of the first of `tokens`
+    tokens: list[int]
+    limit: int  # the maximum number of proposals
+    min_confidence: float  # it stops once the chance that all its tokens are right is lower
+    doubt: float  # a token of probability p is taken to be wrong with a chance of doubt * (1 - p)
 
 
 class Forward(Record):
@@ -88,6 +109,11 @@ class Forward(Record):
     # for each entry of `repeats`, which is that iteration's `sampling`, and ends early at any token in `stops`.
     repeats: list[list[Sampling]] = []
     stops: list[int] = []
+    # Only in a decode step that speculates: the proposals that follow each chunk's one token. The first stage adds
+    # those of the draft model, and then makes all of them part of their chunks. Every token gets an output row.
+    proposals: list[list[int]] = []
+    drafts: list[DraftOrder] = []
+    probabilities: list[list[float]] = []  # for each chunk, those that the draft model has given its proposals
     hidden: Array | None = None  # the previous stage's activations, of shape (tokens, hidden)
     spans: list[TimeSpan] = []  # one for each stage that the step has passed
 
@@ -136,7 +162,9 @@ class Export(Record):
 class Measure(Record):
     """Asks the workers of one stage to time `rows` chunks of `count` tokens that each end at position `context`."""
 
-    part: Literal["encode", "decode", "output", "handover"]  # the work to time; "output" is the output head
+    part: Literal[
+        "encode", "decode", "output", "handover", "draft"
+    ]  # "output" is the output head; "draft" a whole pass
     rows: int
     count: int = 1
     context: int = 1
@@ -170,6 +198,8 @@ class Done(Record):
     step: int
     tokens: list[int] = []  # one for each of the step's outputs; -1 where the logits were not numbers
     logprobs: list[Logprobs] = []
+    proposals: list[list[int]] = []  # those that the step verified, for each chunk
+    probabilities: list[list[float]] = []  # as in `Forward`
     iterations: int = 1  # how many iterations a multi-step decode ran; their rows are concatenated in order
     spans: list[TimeSpan] = []  # one for each stage
 

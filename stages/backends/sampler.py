@@ -118,10 +118,12 @@ def _row_maxima(logits: Tensor) -> tuple[Tensor, Tensor]:
 def _apply_penalties(logits: Tensor, options: Sequence[Sampling], first_row: int, upload: Upload) -> Tensor:
     """Returns the logits minus the penalties, and leaves `logits` unchanged."""
     vocabulary = logits.shape[1]
-    flat_indices = [(option.row - first_row) * vocabulary + token for option in options for token in option.penalized]
+    flat_indices = [(option.row - first_row) * vocabulary + token for option in options for token, _ in option.seen]
     if not flat_indices:
         return logits
-    penalties = [penalty for option in options for penalty in option.penalties]
+    penalties = [
+        option.presence_penalty + option.frequency_penalty * count for option in options for _, count in option.seen
+    ]
     indices = upload(np.array(flat_indices))
     penalized = logits.flatten().clone()
     penalized[indices] -= upload(np.array(penalties, np.float32))

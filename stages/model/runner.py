@@ -80,12 +80,15 @@ class StageRunner:
         cross_attention = attention(model.unbiased_heads, self.pool, replace(batch, ends=prompt_lengths, has_kv=False))
         return model.decoder, batch, [self_attention, cross_attention]
 
-    def forward(self, step: Forward) -> tuple[Callable[[], Forward | Done], Tensor]:
-        """Launches a step. Returns the pending message for the next stage or the head, and the final activations."""
+    def forward(self, step: Forward, began_s: float | None = None) -> tuple[Callable[[], Forward | Done], Tensor]:
+        """Launches a step. Returns the pending message for the next stage or the head, and the final activations.
+
+        `began_s` is given if the work on the step began earlier, with the draft model.
+        """
         staging = self.backend.staging
         stack, batch, attends = self.prepare(step)
         x = self._input(step, batch)
-        began_s = time.monotonic()
+        start_s = began_s or time.monotonic()
         if self.part.is_last:
             x, result = self._run_and_sample(step, stack, batch, attends, x)
         else:
@@ -94,11 +97,19 @@ class StageRunner:
         wait_for_end = staging.mark()
 
         def message() -> Forward | Done:
-            spans = [*step.spans, (began_s - self.clock_offset_s, wait_for_end() - self.clock_offset_s)]
+            spans = [*step.spans, (start_s - self.clock_offset_s, wait_for_end() - self.clock_offset_s)]
             if not self.part.is_last:
                 return step.model_copy(update={"tokens": [], "hidden": wait_for_result(), "spans": spans})
             tokens, logprobs = read_choices(wait_for_result(), step.sampling)
-            return Done(step=step.step, tokens=tokens[: len(step.outputs)], logprobs=logprobs, spans=spans)
+            tokens = tokens[: _sampled_rows(step)]
+            return Done(
+                step=step.step,
+                tokens=tokens,
+                logprobs=logprobs,
+                proposals=step.proposals,
+                probabilities=step.probabilities,
+                spans=spans,
+            )
 
         return message, x
 
@@ -119,7 +130,7 @@ class StageRunner:
             x = stack(x, attends, step.padding)
             rows = np.append(_output_rows(step, batch), np.array(step.scored, np.int64))
             return x, self.sample(x[self.backend.staging.upload(rows)], step.sampling)
-        samples_every_row = len(step.outputs) + step.padding == x.shape[0]
+        samples_every_row = _sampled_rows(step) + step.padding == x.shape[0]
         x = stack(x, attends, step.padding, None if samples_every_row else _output_rows(step, batch))
         return x, self.sample(x, step.sampling)
 
@@ -260,6 +271,10 @@ class StageRunner:
         """Compacts the pool. Returns the order for the next stage or, from the last stage, the reply to the head."""
         self.pool.compact(order.moves, order.extent)
         return Done(step=order.step) if self.part.is_last else order
+
+
+def _sampled_rows(step: Forward) -> int:
+    return len(step.outputs) + sum(map(len, step.proposals))
 
 
 def _output_rows(step: Forward, batch: Batch) -> Ints:

@@ -5,6 +5,7 @@ ZeroMQ's own thread receives the next step while the loops compute.
 
 import asyncio
 import gc
+import time
 import traceback
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -20,10 +21,14 @@ from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.device import Finding
 from xgpt.core.errors import Error, name_of
 from xgpt.core.layout import Part, place, routes, stage_workers
+from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
+from xgpt.core.tensors import whole
 from xgpt.stages.backends.gpu.out_of_memory import explain_out_of_memory, is_out_of_memory
 from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
+from xgpt.stages.model.drafter import Drafter
+from xgpt.stages.model.proposals import verifying, with_drafts
 from xgpt.stages.model.random_weights import random_weights
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights
@@ -48,20 +53,30 @@ from xgpt.transport.stage_messages import (
 from xgpt.transport.wires import bound, receive
 
 
-def _load(setup: Setup, part: Part) -> tuple[StageRunner, list[Finding]]:
-    """Returns the runner with its weights loaded, and the findings of the kernels' self-check."""
-    spec = setup.spec
-    if setup.checkpoint is None:
-        weights = random_weights(spec, setup.dtype)
-    else:
-        weights = checkpoint_weights(open_checkpoint(Path(setup.checkpoint)))
+def _load(setup: Setup, part: Part) -> tuple[StageRunner, Drafter | None, list[Finding]]:
+    """Returns the runner and any draft model with their weights loaded, and the findings of the kernels' self-check."""
     group = Group(part.rank, part.degree)
     first_worker = part.worker - part.rank
     # Joining starts threads, so it must happen before `open_device` pins this thread to one core.
     group.join(f"{setup.folder}/group-{first_worker}", setup.device.gpu)
     choose_backend = open_device(setup.device, setup.kernels)
-    backend, findings = choose_backend(setup.dtype, ModelSizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
-    return StageRunner(spec, backend, weights, part, setup.pool, group), findings
+    findings: list[Finding] = []
+
+    def load(spec: ModelSpec, checkpoint: str | None, part: Part, group: Group) -> StageRunner:
+        if checkpoint is None:
+            weights = random_weights(spec, setup.dtype)
+        else:
+            weights = checkpoint_weights(open_checkpoint(Path(checkpoint)))
+        backend, found = choose_backend(setup.dtype, ModelSizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
+        findings.extend(finding for finding in found if finding not in findings)
+        return StageRunner(spec, backend, weights, part, setup.pool, group)
+
+    runner = load(setup.spec, setup.checkpoint, part, group)
+    draft = setup.draft
+    if not (draft and part.runs_draft):
+        return runner, None, findings
+    draft_runner = load(draft.spec, draft.checkpoint, whole(draft.spec), Group())
+    return runner, Drafter(draft_runner, setup.spec.vocabulary), findings
 
 
 def _result_receivers(parts: Sequence[Part], part: Part) -> Sequence[Receiver]:
@@ -89,7 +104,7 @@ class Worker:
 
     @cached_property
     def _profiler(self) -> Profiler:
-        return Profiler(self._runner)
+        return Profiler(self._runner, self._drafter)
 
     async def run(self) -> None:
         """Serves until the process is ended. Any failure is reported to the head."""
@@ -106,7 +121,7 @@ class Worker:
         setup = self._setup
         inbox = bound(zmq.asyncio.Context(self._context), setup.address(setup.worker), setup.keys)
         self._inbox, _ = self._resources.enter_context(inbox)
-        self._runner, findings = _load(setup, self._part)
+        self._runner, self._drafter, findings = _load(setup, self._part)
         self._runner.clock_offset_s = setup.clock_offset_s
         self._outbox = Outbox(self._context, setup, self._runner.backend.staging)
         gc.freeze()
@@ -139,6 +154,8 @@ class Worker:
                     self._runner.store(message)
                     await self._send(Done(step=message.handover), ["head"] if message.is_last else [])
                 case Compact():
+                    if self._drafter:
+                        self._drafter.runner.compact(message)
                     await self._send(self._runner.compact(message), self._result_receivers)
                 case Export():
                     await self._outbox.export(message.address, self._runner.export(message))
@@ -157,7 +174,13 @@ class Worker:
 
     async def _forward(self, step: Forward) -> None:
         """Runs a step and passes its result on. Any hand-over follows, so that it does not delay the next stage."""
-        result, x = self._runner.forward(step)
+        began_s = None
+        if step.drafts:
+            began_s = time.monotonic()
+            step = with_drafts(step, self._drafter, self._runner.group, self._runner.backend.staging)
+        if step.proposals and self._part.is_first:
+            step = verifying(step)
+        result, x = self._runner.forward(step, began_s)
         await self._outbox.post([(result, self._result_receivers)])
         if step.handover is None:
             return

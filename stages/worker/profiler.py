@@ -1,4 +1,4 @@
-"""Times a loaded stage's layers, output head and hand-over, for the planner's cost model."""
+"""Times a loaded stage's layers, output head, hand-over and draft model, for the planner's cost model."""
 
 import math
 import time
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from xgpt.stages.backends.interface import Attend, AttentionSite, FusedLayers
+from xgpt.stages.model.drafter import Drafter
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.transformer import Stack
 from xgpt.transport.stage_messages import EncoderOutput, Forward, Measure, Measured
@@ -19,6 +20,7 @@ _WARM_UP_S = 0.005  # how long calls are repeated before a measurement
 _LONG_CALL_S = 0.01  # a call that takes this long needs no warm-up
 _MEASURE_S = 0.025  # a measurement ends after this much time, or at one of the two limits below
 _MAX_CALLS = 48
+_DRAFT_PASSES = 4
 _MAX_FUSED_LAYERS = 4 * _MAX_CALLS
 
 
@@ -28,14 +30,17 @@ class Profiler:
     It cycles through the stage's layers, so that their weights come from memory as in a real step, and not from cache.
     """
 
-    def __init__(self, runner: StageRunner) -> None:
+    def __init__(self, runner: StageRunner, drafter: Drafter | None = None) -> None:
         self._runner = runner
+        self._drafter = drafter
         self._next_layer = 0
         self._total_watch = runner.backend.stopwatch()
         self._attention_watch = runner.backend.stopwatch()
         self._sync_watch = runner.backend.stopwatch()  # times the sums of tensor parallelism
         # The system maps all untouched memory to one page of zeros, which would always be in cache.
         runner.pool.pages.fill_(0.01)
+        if drafter:
+            drafter.runner.pool.pages.fill_(0.01)
 
     def measure(self, order: Measure) -> Measured:
         """Returns the mean time of one layer, of the output head, or of one layer's share of a hand-over.
@@ -43,6 +48,8 @@ class Profiler:
         The first calls after idling wake threads and refill caches, which a serving worker never has to do. So they
         are discarded, unless one call alone takes so long that this does not show.
         """
+        if order.part == "draft":
+            return self._time_draft(order)
         runner = self._runner
         x = runner.backend.staging.upload(torch.randn(order.rows * order.count, runner.spec.hidden).numpy())
         step = self._make_step(order)
@@ -50,6 +57,22 @@ class Profiler:
         if self._all_workers_agree(warm_up.dense_s + warm_up.attention_s < _LONG_CALL_S):
             return self._time(order, step, x, _MEASURE_S)
         return warm_up
+
+    def _time_draft(self, order: Measure) -> Measured:
+        """Returns the mean time of a whole pass of the draft model. A worker that does not hold it returns 0.
+
+        As in service, a few passes follow each other, after other work has displaced its weights from the cache.
+        """
+        if not self._drafter:
+            return Measured(dense_s=0)
+        step = self._make_step(order)
+        chunks = [[0] * order.count] * order.rows
+        began_s = time.monotonic()
+        passes = 0
+        while not passes or (passes < _DRAFT_PASSES and time.monotonic() < began_s + _MEASURE_S):
+            self._drafter.next_tokens(step.starts, chunks, step.tables)  # it waits for the device
+            passes += 1
+        return Measured(dense_s=(time.monotonic() - began_s) / passes)
 
     def _make_step(self, order: Measure) -> Forward:
         """Returns a step of the requested shape, with its pages scattered like those of a running batch."""

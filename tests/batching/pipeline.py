@@ -19,10 +19,12 @@ PAGE = 4
 class Driver:
     """Each pipeline lands its steps in order. Pipelines and hand-overs land in any order among each other."""
 
-    def __init__(self, schedule, pages, page_tokens=PAGE, has_encoder=False, seed=0):
+    def __init__(self, schedule, pages, page_tokens=PAGE, has_encoder=False, seed=0, speculator=None):
         scratch = pages if has_encoder or schedule.encoder_stages else 0
         self.pool = Pool(pages, page_tokens, scratch)
-        self.batcher = Batcher(schedule, self.pool, has_encoder=has_encoder)
+        self.batcher = Batcher(schedule, self.pool, has_encoder=has_encoder, speculator=speculator)
+        self.speculator = speculator
+        self.draft_tokens_read = 0
         self.schedule, self.has_encoder, self.now_s, self.chance = schedule, has_encoder, 0.0, random.Random(seed)
         self.lanes, self.kv, self.ends = defaultdict(deque), defaultdict(dict), {}
         self.finished = self.compactions = self.prompt_tokens = 0
@@ -49,6 +51,8 @@ class Driver:
         self.tokens[sequence] = []
         for token in tokens:
             self._append(sequence, token)
+        if self.speculator:
+            self.speculator.follow(sequence, self.tokens[sequence])
         return sequence
 
     def _append(self, sequence, token):
@@ -65,7 +69,8 @@ class Driver:
         tokens = earlier[: chance.choice([len(earlier), chance.randint(0, len(earlier))])]
         tokens = (tokens + chance.choices([0, 1], k=chance.choice([0, 1, PAGE, 11])) or [0])[:max_tokens]
         output = chance.randint(1, min(12, max_tokens - len(tokens) + 1))
-        return self.add_tokens(tokens, output, needs_all_logits=chance.random() < 0.1)
+        limit = min(output + chance.choice([0, 20]), max_tokens - len(tokens) + 1)  # it may end before its limit
+        return self.add_tokens(tokens, output, needs_all_logits=chance.random() < 0.1, max_output_tokens=limit)
 
     def remove(self, sequence):
         self.batcher.remove(sequence)
@@ -81,6 +86,9 @@ class Driver:
                 self.lanes[step.replica, step.side].append((step.id, step, []))
                 continue
             assert sum(step.counts) <= MAX_STEP_TOKENS + len(step.sequences) - step.prompts
+            assert (
+                max([0, *map(len, step.proposals), *(work.limit for work in step.drafts)]) <= self.schedule.draft_tokens
+            )
             tables = [list(sequence.pages) for sequence in step.sequences]
             self.prompt_tokens += sum(step.counts[: step.prompts])
             side = step.phase if self.schedule.encoder_stages else "decode"
@@ -151,11 +159,14 @@ class Driver:
         kv, due = self.kv[step.replica], []
         if isinstance(step, Compaction):
             pool = step.replica if step.side == "decode" else (step.replica, "encode")
-            kv = self.kv[pool] | {target: self.kv[pool].get(source, {}) for source, target in step.moves}
-            self.kv[pool] = {page: slots for page, slots in kv.items() if page < step.extent}
+            for name in [pool, (step.replica, "draft")] if step.side == "decode" else [pool]:
+                kv = self.kv[name] | {target: self.kv[name].get(source, {}) for source, target in step.moves}
+                self.kv[name] = {page: slots for page, slots in kv.items() if page < step.extent}
             self.compactions += 1
         elif flight_id in self.in_transit:
             kv |= self.in_transit.pop(flight_id)
+        elif step.proposals:
+            return self.verify(step, tables)
         elif step.handover in (None, flight_id):
             self.compute(kv, step, tables)
         elif step.encoder_tables:
@@ -169,16 +180,101 @@ class Driver:
             due = [(row, sequence, end + 1) for row, (sequence, end) in enumerate(chunks) if sequence in self.ends]
         gained = self.batcher.complete(flight_id)
         assert [(row, sequence, sequence.known) for row, sequence in gained] == due  # each token once, and in order
+        self.gain(gained)
+
+    def gain(self, gained):
         for _, sequence in gained:
             if sequence in self.tokens:
                 self._append(sequence, self.contexts[sequence][-1] % 2)
+                assert len(self.tokens[sequence]) == sequence.known
             if sequence.known == self.ends[sequence]:
                 self.remove(sequence)
                 self.finished += 1
 
+    def write(self, kv, table, position, context):
+        page, place = divmod(position, self.pool.page_tokens)
+        kv.setdefault(table[page], {})[place] = context
+
+    def draft(self, step, tables):
+        """Returns the step's proposals, with those of a draft model that is right four times in five."""
+        kv = self.kv[step.replica, "draft"]
+        proposals = list(step.proposals)
+        assert sum(end - start for _, start, end, *_ in step.drafts) <= MAX_STEP_TOKENS
+        for row, start, end, *_ in step.drafts:
+            self.draft_tokens_read += end - start
+            for position in range(start, end):
+                self.write(kv, tables[row], position, self.contexts[step.sequences[row]][position])
+        for row, _, end, limit, *_ in step.drafts:
+            contexts = self.contexts[step.sequences[row]]
+            for position in range(end):
+                page, place = divmod(position, self.pool.page_tokens)
+                assert kv[tables[row][page]][place] == contexts[position]
+            context = contexts[end - 1]
+            proposals[row] = []
+            for index in range(self.chance.randint(min(1, limit), limit)):
+                if index:
+                    self.write(kv, tables[row], end + index - 1, context)
+                proposals[row].append((context + (self.chance.random() < 0.2)) % 2)
+                context = hash((context, proposals[row][-1]))
+        return proposals
+
+    def verify(self, step, tables):
+        """Rejected proposals leave their KV behind, which no later step may read."""
+        kv = self.kv[step.replica]
+        proposals = self.draft(step, tables)
+        self.compute(kv, step, tables)
+        sampled = []
+        for sequence, start, table, tokens in zip(step.sequences, step.starts, tables, proposals, strict=True):
+            assert start + 2 + len(tokens) <= sequence.prompt_tokens + sequence.max_output_tokens
+            context = self.contexts[sequence][start]
+            sampled.append(context % 2)
+            for position, token in enumerate(tokens, start + 1):
+                context = hash((context, token))
+                self.write(kv, table, position, context)
+                sampled.append(context % 2)
+
+        def gain(gained):
+            assert all(sampled[index] == self.contexts[sequence][-1] % 2 for index, sequence in gained)
+            self.gain(gained)
+
+        for gained in self.batcher.verify(step.id, proposals, sampled, [[0.8] * len(tokens) for tokens in proposals]):
+            gain(gained)
+        gain(self.batcher.complete(step.id))
+        for sequence in step.sequences:
+            assert len(sequence.pages) <= math.ceil(sequence.computed / self.pool.page_tokens)
+
+    def disturb(self, draw, steps=200):
+        """Runs related requests through cancellations, evictions, lost workers and swaps, and then to their ends."""
+        chance = self.chance
+        pages = self.pool.pages
+        self.batcher._shared.may_admit = lambda *_: chance.random() < 0.9
+        for _ in range(steps):
+            self.now_s += chance.choice([0, 0.001, 1])
+            for _ in range(chance.choice([0] * 8 + [1, 1, 6])):
+                self.add_related(min(48, pages * PAGE))
+            match chance.randrange(100):
+                case number if number < 20 and self.ends:
+                    encoding = [sequence for queues in self.batcher.queues for sequence in queues.encoding]
+                    self.remove(chance.choice(encoding or list(self.ends)))
+                case 20 | 21:
+                    self.batcher.shrink_cache(chance.random())
+                case 22:
+                    self.lose(replica := chance.randrange(self.schedule.replicas))
+                    self.advance()
+                    self.batcher.reopen(replica)
+                case 23:
+                    self.relayout(draw(st.sampled_from(POLICIES).flatmap(schedules)), pages)
+                case 24:
+                    layout = self.schedule.layout
+                    other = "waa-c" if layout.encoder_stages else chance.choice([p for p in POLICIES if not is_waa(p)])
+                    self.schedule = draw(schedules(other)).model_copy(update=dict(layout))
+                    self.batcher.reschedule(self.schedule)
+            self.poll() if chance.random() < 0.3 else self.advance()
+        self.drain()
+
     def lose(self, replica):
         self.lanes = defaultdict(deque, {key: lane for key, lane in self.lanes.items() if key[0] != replica})
-        self.kv[replica], self.kv[replica, "encode"] = {}, {}
+        self.kv[replica], self.kv[replica, "encode"], self.kv[replica, "draft"] = {}, {}, {}
         self.batcher.close(replica)
 
     def relayout(self, schedule, pages):
@@ -228,6 +324,7 @@ def schedules(policy):
         decode_iterations=st.integers(1, 9),
         step_tokens=st.integers(3, 50) | st.just(MAX_STEP_TOKENS),
         micro_batches=st.integers(1, 5),
+        draft_tokens=st.sampled_from([9, 3, 1, 0]),
     )
 
 

@@ -1,7 +1,5 @@
 """The prefix cache's accounting and routing, against the pretend pipeline."""
 
-import random
-
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -32,32 +30,7 @@ def run(driver, tokens, output=3, **options):
 @settings(max_examples=60)
 @given(st.data(), st.integers(2, 50), st.integers(0, 2**32))
 def test_no_page_is_read_before_it_is_written_or_freed_twice(policy, data, pages, seed):
-    chance = random.Random(seed)
-    driver = Driver(data.draw(schedules(policy)), pages, seed=seed)
-    driver.batcher._shared.may_admit = lambda *_: chance.random() < 0.9
-    for _ in range(200):
-        driver.now_s += chance.choice([0, 0.001, 1])
-        for _ in range(chance.choice([0] * 8 + [1, 1, 6])):
-            driver.add_related(min(48, pages * PAGE))
-        match chance.randrange(100):
-            case number if number < 20 and driver.ends:
-                encoding = [sequence for queues in driver.batcher.queues for sequence in queues.encoding]
-                driver.remove(chance.choice(encoding or list(driver.ends)))
-            case 20 | 21:
-                driver.batcher.shrink_cache(chance.random())
-            case 22:
-                driver.lose(replica := chance.randrange(driver.schedule.replicas))
-                driver.advance()
-                driver.batcher.reopen(replica)
-            case 23:
-                driver.relayout(data.draw(st.sampled_from(POLICIES).flatmap(schedules)), pages)
-            case 24:
-                layout = driver.schedule.layout
-                other = "waa-c" if layout.encoder_stages else chance.choice([p for p in POLICIES if not is_waa(p)])
-                driver.schedule = data.draw(schedules(other)).model_copy(update=dict(layout))
-                driver.batcher.reschedule(driver.schedule)
-        driver.poll() if chance.random() < 0.3 else driver.advance()
-    driver.drain()
+    Driver(data.draw(schedules(policy)), pages, seed=seed).disturb(data.draw)
 
 
 @every_policy

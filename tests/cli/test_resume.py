@@ -21,7 +21,7 @@ LINES = [
 ]
 STUCK = """
 forward = StageRunner.forward
-StageRunner.forward = lambda self, step: time.sleep(400) if step.tokens == [6, 6, 6] else forward(self, step)
+StageRunner.forward = lambda self, step, at: time.sleep(400) if step.tokens == [6] * 3 else forward(self, step, at)
 """
 
 

@@ -29,6 +29,7 @@ class Roofline:
     ripple: float = 0.0
     degree: int = 1
     sum_s: float = 5e-5
+    draft_layers: float = 2.5  # what a pass of the draft model costs
 
     def at(self, placement):
         return self
@@ -46,6 +47,9 @@ class Roofline:
 
     def output_s(self, rows):
         return self.head_layers * self._dense_s(rows)
+
+    def draft_s(self, load):
+        return self.draft_layers * replace(self, degree=1).layer_s(load)
 
     def turn_s(self, requests):
         return self.overhead_s

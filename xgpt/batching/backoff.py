@@ -1,15 +1,17 @@
 """Back-off: keeps a request waiting while admitting it would make a running request miss the latency bound.
 
 A plan holds the bound for the traffic and the machine that it was made for. Back-off holds it when either changes.
+It counts on no proposal being accepted, and also limits by how much proposals may lengthen a step.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xgpt.batching.load import StepLoad, StepTiming, load_of
+from xgpt.batching.load import StepLoad, StepTiming, attention_pairs, load_of, round_s
 from xgpt.batching.queues import Queues
 from xgpt.batching.steps import SequenceState, Step
 from xgpt.core.bounds import Bounds
@@ -84,6 +86,22 @@ class Backoff:
         self._outlook = outlook
         return True
 
+    def allowed_token_s(self, sequences: Sequence[SequenceState], plain_s: float, now_s: float) -> list[float]:
+        """Returns how long each request can afford a token to take, in a step that proposals lengthen from `plain_s`.
+
+        Times are the cost model's. A request may spend half of its slack; the other half is left for later prompts.
+        """
+        slowness = self._slowness()
+        alone_s = self._iteration_s(1, sequences[0].known) / slowness
+        tpot_s = self._bounds.tpot_s / MARGIN / slowness
+        allowed_s = []
+        for sequence in sequences:
+            token_s = self._time_left_s(sequence, now_s) / max(1, self._tokens_left(sequence)) / slowness
+            if token_s < alone_s / OVERRUN:  # nothing can save it
+                token_s = math.inf
+            allowed_s.append(max(plain_s, (plain_s + min(token_s, tpot_s)) / 2))
+        return allowed_s
+
     def _current_outlook(self, queues: Queues, now_s: float) -> _Outlook:
         """Returns the replica's outlook. One poll may admit many requests, so the last one is kept and reused."""
         kept = self._outlook
@@ -129,8 +147,8 @@ class Backoff:
         """Returns the time in which each of `rows` requests gains one token."""
         micro_batches = min(rows, self._schedule.micro_batches)
         size = rows / micro_batches
-        stages_s = self._timing.step(StepLoad(size, size, rows=size, row_pairs=context_tokens / micro_batches))
-        return self._slowness() * max(sum(stages_s), micro_batches * max(stages_s))
+        load = StepLoad(size, size, rows=size, row_pairs=context_tokens / micro_batches)
+        return self._slowness() * round_s(self._timing, load, micro_batches)
 
     def _step_prompts_s(self, step: Step) -> float:
         load = load_of(step)
@@ -138,7 +156,7 @@ class Backoff:
 
     def _prompt_s(self, start: int, end: int) -> float:
         """Returns by how much a prompt's tokens from `start` to `end` delay the decoding."""
-        return self._delay_s(end - start, (end - start) * (start + end + 1) / 2)
+        return self._delay_s(end - start, attention_pairs(start, end))
 
     def _delay_s(self, tokens: float, pairs: float) -> float:
         """Returns by how much prompt tokens delay the decoding. Under WAA only their hand-over does."""

@@ -1,7 +1,8 @@
 """The batcher, which the head drives with real workers and the simulator with a cost model."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from itertools import accumulate
 
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.load import StepTiming
@@ -11,6 +12,7 @@ from xgpt.batching.pages import Key
 from xgpt.batching.queues import Queues, SharedState
 from xgpt.batching.replica import Replica
 from xgpt.batching.routing import Router
+from xgpt.batching.speculation.speculator import Speculator
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
@@ -21,9 +23,14 @@ class Batcher:
 
     A driver calls `add` for each request, runs what `poll` returns, and reports each result with `complete`. The
     batcher never learns how long an answer will be: the driver calls `remove` when one ends.
+
+    Proposals need a `speculator` and each request's tokens. The simulator has neither, and prices their mean effect.
     """
 
-    def __init__(self, schedule: Schedule, pool: Pool, *, has_encoder: bool = False) -> None:
+    def __init__(
+        self, schedule: Schedule, pool: Pool, *, has_encoder: bool = False, speculator: Speculator | None = None
+    ) -> None:
+        self._speculator = speculator
         self._shared = SharedState(schedule.replicas)
         self._has_encoder = has_encoder
         self._timing: StepTiming | None = None
@@ -54,6 +61,9 @@ class Batcher:
         self._shared.may_admit = backoff.may_admit if backoff else None
         if backoff:
             backoff.follow(self.schedule, timing)
+        if self._speculator:
+            self._speculator.timing = timing
+            self._speculator.backoff = backoff
 
     @property
     def waiting(self) -> Collection[SequenceState]:
@@ -111,6 +121,8 @@ class Batcher:
         """Ends or cancels a request, wherever it stands."""
         sequence.ended = True
         self.queues[sequence.replica].remove(sequence)
+        if self._speculator:
+            self._speculator.forget(sequence, self._shared.now_s)
 
     # Steps
 
@@ -133,11 +145,17 @@ class Batcher:
             may_route_anew = self._router.passes != passes and shared.running != running
             if shared.preemptions == preemptions and not may_route_anew:
                 break
-        if self._timing and self._timing.allows_multi_step:
-            for work in issued:
-                if isinstance(work, Step) and not work.prompts:
-                    self._make_multi_step(work, self._timing)
+        for work in issued:
+            if isinstance(work, Step) and not work.prompts:
+                self._extend(work, now_s)
         return issued
+
+    def _extend(self, step: Step, now_s: float) -> None:
+        """Lets a decode step give its requests several tokens: by proposals, or else by more iterations."""
+        if self._speculator and self._speculator.speculate(step, self.queues[step.replica], self.schedule, now_s):
+            return
+        if self._timing and self._timing.allows_multi_step:
+            self._make_multi_step(step, self._timing)
 
     def _make_multi_step(self, step: Step, timing: StepTiming) -> None:
         """Lets a decode step run several iterations, if it is all that its replica has in flight."""
@@ -160,6 +178,37 @@ class Batcher:
         queues.advance((sequence for _, sequence in gained), iterations)
         return gained
 
+    def verify(
+        self, step_id: int, proposals: list[list[int]], sampled: list[int], probabilities: list[list[float]]
+    ) -> Iterator[list[tuple[int, SequenceState]]]:
+        """Reports a step's proposals, and the tokens that it sampled after each row's own token and each proposal.
+
+        `probabilities` are those of the draft model's proposals, by row.
+        Yields the requests whose first proposal is accepted, then those whose second is, and so on, each after its
+        token's index in `sampled`. The driver may remove requests in between, and calls `complete` afterwards.
+        """
+        queues = self._replica_of(step_id).queues
+        step = queues.in_flight[step_id]
+        assert isinstance(step, Step)
+        step.proposals = proposals
+        step.probabilities = probabilities
+        firsts = _first_outputs(step)
+        rows = list(range(len(proposals)))
+        for position in range(max(map(len, proposals))):
+            rows = [
+                row
+                for row in rows
+                if position < len(proposals[row])
+                and proposals[row][position] == sampled[firsts[row] + position]
+                and step.sequences[row] in queues.running
+            ]
+            if not rows:
+                return
+            for row in rows:
+                step.accepted[row] += 1
+            queues.advance((step.sequences[row] for row in rows), 1)
+            yield [(firsts[row] + position, step.sequences[row]) for row in rows]
+
     def complete(self, flight_id: int) -> list[tuple[int, SequenceState]]:
         """Reports that a step, a hand-over or a compaction is done.
 
@@ -169,7 +218,19 @@ class Batcher:
         work = replica.queues.in_flight[flight_id]
         if isinstance(work, Step) and work.repeated + 1 < work.iterations:  # the worker stopped at a stop token
             replica.policy.count_iterations(work.repeated + 1 - work.iterations)
+        if isinstance(work, Step) and work.proposals:
+            return self._complete_verified(work, replica)
         return replica.queues.land(flight_id)
+
+    def _complete_verified(self, step: Step, replica: Replica) -> list[tuple[int, SequenceState]]:
+        """Gives each request the token that was sampled after its last accepted proposal."""
+        assert self._speculator
+        self._speculator.learn(step)
+        replica.policy.count_accepted(sum(step.accepted))
+        for sequence in step.sequences:
+            replica.queues.return_unused_pages(sequence)
+        firsts = _first_outputs(step)
+        return [(firsts[row] + step.accepted[row], sequence) for row, sequence in replica.queues.land(step.id)]
 
     def is_in_flight(self, flight_id: int) -> bool:
         return any(flight_id in queues.in_flight for queues in self.queues)
@@ -265,3 +326,8 @@ class Batcher:
             if not queues.encoder_pool:
                 queues.pages.publish(sequence.pages, sequence.computed_keys(pool.page_tokens))
         self.reschedule(schedule)
+
+
+def _first_outputs(step: Step) -> list[int]:
+    """Returns where each row's tokens begin in the output of a step with proposals."""
+    return list(accumulate((1 + len(proposals) for proposals in step.proposals), initial=0))

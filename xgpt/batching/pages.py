@@ -22,6 +22,7 @@ class Pages:
         self.capacity = capacity
         self.extent = 0  # no page from this one on has been touched
         self.unwritten: set[int] = set()  # pages that have a key, and whose tokens an admitted request is yet to encode
+        self.drafted: set[int] = set()  # full pages for which the draft model has its own KV too
         self._holes: list[int] = []  # a heap of the empty pages below `extent`
         self._other_holders: dict[int, int] = {}  # for each shared page, the number of its holders beyond the first
         self._page_of: dict[Key, int] = {}
@@ -69,6 +70,7 @@ class Pages:
                     del other_holders[page]
             elif page not in self._key_of:
                 heapq.heappush(self._holes, page)
+                self.drafted.discard(page)
             elif page in self.unwritten:
                 self.withdraw(page)
                 heapq.heappush(self._holes, page)
@@ -142,6 +144,7 @@ class Pages:
     def _evict_oldest(self) -> int:
         page, _ = self._cached.popitem(last=False)
         del self._page_of[self._key_of.pop(page)]
+        self.drafted.discard(page)
         return page
 
     def evict(self, count: int) -> None:
@@ -167,6 +170,7 @@ class Pages:
                 self._key_of[target] = self._key_of.pop(source)
                 self._page_of[self._key_of[target]] = target
         self.unwritten = {targets.get(page, page) for page in self.unwritten}
+        self.drafted = {targets.get(page, page) for page in self.drafted}
         self._cached = OrderedDict.fromkeys(targets.get(page, page) for page in self._cached)
         self.extent = occupied
         self._holes = []

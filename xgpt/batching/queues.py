@@ -49,6 +49,7 @@ class Queues:
 
     def __init__(self, shared: SharedState, replica: int, pool: Pool, *, has_encoder_pool: bool = False) -> None:
         self.pages = Pages(pool.pages)
+        self.page_tokens = pool.page_tokens
         self.encoder_pool = EncoderPool(pool) if has_encoder_pool else None
         self.cache = self.encoder_pool.pages if self.encoder_pool else self.pages  # the pool that keeps prefixes
         self.waiting = shared.waiting
@@ -67,7 +68,7 @@ class Queues:
         return self.encodes_in_flight + self.decodes_in_flight
 
     def _pages_for(self, tokens: int) -> int:
-        return math.ceil(tokens / self._pool.page_tokens)
+        return math.ceil(tokens / self.page_tokens)
 
     def _next_request(self) -> NextRequest | None:
         if not self.waiting:
@@ -80,7 +81,7 @@ class Queues:
         request = self._next_request()
         if not request:
             return None
-        page_tokens = self._pool.page_tokens
+        page_tokens = self.page_tokens
         sequence = request.sequence
         return sequence.known - page_tokens * self.cache.estimate_match(sequence.reusable_keys(page_tokens))
 
@@ -97,7 +98,7 @@ class Queues:
         if running >= (shared.running + len(self.waiting)) / shared.open_replicas and not request.is_home:
             return False
         sequence = request.sequence
-        page_tokens = self._pool.page_tokens
+        page_tokens = self.page_tokens
         uses_cache = sequence.keys and not self.encoder_pool
         hits = self.pages.match(sequence.reusable_keys(page_tokens)) if uses_cache else []
         count = self._pages_for(sequence.known)
@@ -119,6 +120,7 @@ class Queues:
         sequence.replica = self._replica
         sequence.pages = pages
         sequence.passed_over_s = None
+        sequence.drafted = 0
         self.running[sequence] = None
         queue[sequence] = None
         self._shared.running += 1
@@ -150,7 +152,7 @@ class Queues:
         That may preempt requests. The result is empty if all were preempted.
         """
         chunks: Chunks = []
-        page_tokens = self._pool.page_tokens
+        page_tokens = self.page_tokens
         recomputed = 0
         while self.ready and not chunks:
             for sequence in list(islice(self.ready, max_rows)):
@@ -194,7 +196,7 @@ class Queues:
 
     def _record_encoding(self, sequence: SequenceState, start: int, now_s: float) -> None:
         """Notes that a chunk of a prompt has been issued, from position `start` on."""
-        page_tokens = self._pool.page_tokens
+        page_tokens = self.page_tokens
         if sequence.started_s is None:
             sequence.started_s = now_s
             sequence.cached_tokens = start
@@ -235,14 +237,22 @@ class Queues:
             outputs += len(work.outputs)
         if not rows == outputs == len(self.running):
             return 0
-        return self.pages.free // len(self.running) * self._pool.page_tokens
+        return self.pages.free // len(self.running) * self.page_tokens
 
     def reserve(self, iterations: int) -> None:
         """Gives every running request the pages for `iterations` more tokens."""
-        page_tokens = self._pool.page_tokens
         for sequence in self.running:
-            while len(sequence.pages) * page_tokens < sequence.computed + iterations:
-                sequence.pages.append(self.pages.take())
+            self.reserve_for(sequence, iterations)
+
+    def reserve_for(self, sequence: SequenceState, tokens: int) -> None:
+        while len(sequence.pages) * self.page_tokens < sequence.computed + tokens:
+            sequence.pages.append(self.pages.take())
+
+    def return_unused_pages(self, sequence: SequenceState) -> None:
+        """Frees the pages that a request took for proposals which were then rejected. They never had a key."""
+        kept = self._pages_for(sequence.computed)
+        self.pages.release(sequence.pages[kept:])
+        del sequence.pages[kept:]
 
     def advance(self, sequences: Iterable[SequenceState], iterations: int) -> None:
         """Records that the sequences have each gained `iterations` tokens, while their step stays in flight."""
@@ -319,7 +329,7 @@ class Queues:
 
     def _reassign_unwritten_pages(self) -> None:
         """Makes the first holder of each unwritten page encode it, after the request that was to do so has left."""
-        page_tokens = self._pool.page_tokens
+        page_tokens = self.page_tokens
         unassigned = set(self.pages.unwritten)
         for sequence in self.encoding:
             for index, page in enumerate(sequence.pages[: sequence.computed // page_tokens]):
@@ -333,6 +343,6 @@ class Queues:
     def _release(self, sequence: SequenceState) -> None:
         """Frees a request's pages. Those that are full stay cached, the output's too: a next turn sends it back."""
         has_cache = sequence.pages and not self.encoder_pool
-        self.pages.release(sequence.pages, sequence.computed_keys(self._pool.page_tokens) if has_cache else ())
+        self.pages.release(sequence.pages, sequence.computed_keys(self.page_tokens) if has_cache else ())
         if sequence.ended:
             sequence.keys = []  # the head keeps ended requests for their lengths

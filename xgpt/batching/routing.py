@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from itertools import islice
 
-from xgpt.batching.load import StepLoad, StepTiming
+from xgpt.batching.load import StepTiming, prompt_load
 from xgpt.batching.queues import NextRequest, Queues
 from xgpt.batching.steps import SequenceState, Step
 
@@ -72,4 +72,4 @@ class Router:
         tokens = end_page * self._page_tokens - start
         if not self.timing:
             return tokens * _NOMINAL_TOKEN_S
-        return sum(self.timing.step(StepLoad(1, 0, prompt_tokens=tokens, prompt_pairs=tokens * (start + tokens / 2))))
+        return sum(self.timing.step(prompt_load(start, start + tokens)))

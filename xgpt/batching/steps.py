@@ -1,8 +1,9 @@
 """The records of the batcher: the state of a request, and the work that it hands to its driver."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from xgpt.batching.pages import Key
 
@@ -32,6 +33,10 @@ class SequenceState:
     encoder_pages: list[int] = field(default_factory=list)  # under WAA, until its last prompt token is issued
     cached_tokens: int = 0  # the tokens that its first encoding took from the prefix cache
     cached_key: Key = None  # the key of the last page of those
+    drafted: int = 0  # tokens whose KV the draft model has
+    draft_tried: int = 0  # the draft model's proposals that followed only accepted ones
+    draft_accepted: int = 0
+    lookup_rate: float | None = None  # for some ended requests, the share of the answer that lookup could predict
     passed_over_s: float | None = None  # when a replica first left it waiting, for another that has its prefix
     replica: int = 0
     in_flight: int = 0  # the number of steps and hand-overs that use the pages
@@ -60,6 +65,17 @@ class SequenceState:
 Chunks = list[tuple[SequenceState, int]]  # sequences, each with the number of its next tokens that a step computes
 
 
+class Drafting(NamedTuple):
+    """The draft model's work for one row: it reads the tokens from `start` to `end`, and then proposes."""
+
+    row: int
+    start: int
+    end: int
+    limit: int  # the maximum number of proposals
+    min_confidence: float  # it stops once the chance that all its tokens are right is lower
+    doubt: float  # a token of probability p is taken to be wrong with a chance of doubt * (1 - p)
+
+
 @dataclass(slots=True)
 class Step:
     """One forward pass over a ragged batch: sequence i brings `counts[i]` tokens from position `starts[i]` on.
@@ -82,6 +98,12 @@ class Step:
     # which its KV is handed over. That lies before the chunk's start if the prefix cache had the tokens in between.
     encoder_tables: list[list[int]] = field(default_factory=list)
     handover_starts: list[int] = field(default_factory=list)
+    # Only in a decode step that speculates: for each sequence, the proposals that follow its token, and how many of
+    # them have been accepted. `counts` leaves them out. The draft model's are known only once the step has landed.
+    proposals: list[list[int]] = field(default_factory=list)
+    accepted: list[int] = field(default_factory=list)
+    probabilities: Sequence[Sequence[float]] = ()  # for each sequence, those that the draft model gave its proposals
+    drafts: list[Drafting] = field(default_factory=list)
 
     @property
     def handover_tokens(self) -> int:

@@ -1,6 +1,6 @@
 """Opens a checkpoint on disk: describes its model and finds where each tensor is stored."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -129,6 +129,17 @@ class Checkpoint:
                 f"{tensor.file}: tensor {name} has the shape {tensor.shape}, but the config needs {needed_shape}"
             )
         return TensorSource(tensor.file, name, transposed, part, parts)
+
+
+def watch_checkpoints(checkpoints: Iterable[Checkpoint | None], *, weights: bool) -> Callable[[], None]:
+    """Returns one function that does what `watch_files` does, for all the checkpoints that there are."""
+    checks = [checkpoint.watch_files(weights=weights) for checkpoint in checkpoints if checkpoint]
+
+    def check_all() -> None:
+        for check in checks:
+            check()
+
+    return check_all
 
 
 def open_checkpoint(path: Path) -> Checkpoint:

@@ -1,4 +1,4 @@
-"""Decides in which formats a checkpoint's matrices are held, given --dtype and --quantization."""
+"""Decides in which formats a checkpoint's matrices are held, given --dtype and --quantization, and a draft model's."""
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import FLOAT8_ROWS, Quantization, QuantizationName, WeightFormat, rounded_format
@@ -17,8 +17,22 @@ def held_spec(stored: ModelSpec, settings: Settings) -> ModelSpec:
         raise InvalidRequest(
             f"{settings.model} is already quantized ({describe_weights(stored)}); --quantization is for float weights"
         )
-    formats = {(role, layer): _chosen_format(settings.quantization, role, layer) for role, layer, _ in matrices(stored)}
-    return stored.model_copy(update={"quantization": Quantization.of(formats)})
+    return _quantized(stored, settings.quantization)
+
+
+def held_draft_spec(stored: ModelSpec, settings: Settings, *, has_quantized_kernels: bool) -> ModelSpec:
+    """Returns a draft model in the formats in which it runs fastest, since they cannot change an answer.
+
+    At 8 bits it proposes as well as at 16, whereas 4 bits cost some acceptance. An explicit --dtype keeps floats.
+    """
+    if not has_quantized_kernels:
+        return expanded(stored)
+    return stored if stored.quantization or settings.dtype != "auto" else _quantized(stored, "int8")
+
+
+def _quantized(spec: ModelSpec, name: QuantizationName) -> ModelSpec:
+    formats = {(role, layer): _chosen_format(name, role, layer) for role, layer, _ in matrices(spec)}
+    return spec.model_copy(update={"quantization": Quantization.of(formats)})
 
 
 def expanded(spec: ModelSpec) -> ModelSpec:

@@ -37,6 +37,7 @@ def input_files(flags: argparse.Namespace, settings: Settings) -> list[Path | No
         workload_file(settings.workload or ""),
         sheet_file(settings.cluster or ""),
         *local_files(settings.model),
+        *(local_files(settings.draft) if settings.draft else ()),
     ]
 
 
@@ -92,7 +93,9 @@ def _print_network_profile(measured: NetworkProfile, runtime: Runtime) -> None:
 
 def _print_profile(measured: Profile, runtime: Runtime) -> None:
     """Prints a selection of the measured times, with a column for each worker count and tensor-parallel degree."""
-    identity = [(name, getattr(measured, name)) for name in ("model", "dtype", "quantization", "device", "kernels")]
+    identity = [
+        (name, getattr(measured, name)) for name in ("model", "dtype", "quantization", "draft", "device", "kernels")
+    ]
     print_table([(name, value) for name, value in identity if value])
     times_by_column = {}
     for workers, split in sorted(measured.splits.items()):
@@ -103,6 +106,9 @@ def _print_profile(measured: Profile, runtime: Runtime) -> None:
     for title, field, size in _PROFILE_ROWS:
         cells = [_format_ms(getattr(times, field), size) for times in times_by_column.values()]
         rows.append((title, *cells))
+    if measured.draft:
+        draft_cells = [_format_ms(times.draft.pass_s if times.draft else None, 1) for times in times_by_column.values()]
+        rows.append(("a pass of the draft model, rows: 1", *draft_cells))
     print_table(rows, ("measured, ms", *times_by_column))
 
 

@@ -66,6 +66,11 @@ def _print_status(server: dict[str, Any]) -> None:
         ("so far", f"{server['held_back']} held back, {server['pauses']} preemptions, {server['restarts']} restarts"),
         ("KV pages", f"{server['kv_pages_used']} used of {server['kv_pages_total']}, {cached_pages} cached"),
     ]
+    if server.get("draft") or server.get("proposed_tokens"):
+        proposers = f"lookup and {server['draft']}" if server["draft"] else "lookup"
+        rows.append(
+            ("proposals", f"{server['accepted_tokens']} accepted of {server['proposed_tokens']}, by {proposers}")
+        )
     print_table(rows)
 
     columns = ("pid", "replica", "stage", "role", "device")

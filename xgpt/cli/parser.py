@@ -25,6 +25,14 @@ _PLANNING_FLAGS = {
         "naming one expands a quantized checkpoint",
     ),
     "quantization": ("TYPE", "quantize float weights on loading: int8 or int4, and with --cluster also fp8"),
+    "draft": (
+        "MODEL",
+        "a small model with the same tokenizer, whose proposals may speed decoding up; answers stay the same",
+    ),
+    "draft-acceptance": (
+        "SHARE",
+        "the share of tokens that the draft predicts, such as 0.8 (default: measured or assumed)",
+    ),
     "latency": (
         "BOUND",
         "from a request's encoding to its last token, for 99%% of requests: 10, 500ms, inf (default)",
@@ -63,6 +71,7 @@ _PIN_FLAGS = {
     "decode-iterations": ("N", "rra: decode iterations between two encode phases"),
     "step-tokens": ("N", "chunked: the maximum number of tokens in a step"),
     "micro-batches": ("N", "parts of the decode batch that are in flight together"),
+    "draft-tokens": ("K", "the maximum number of proposals for a request in a step; 0 turns speculative decoding off"),
 }
 
 
@@ -197,7 +206,7 @@ def _define_simulate(command: ArgumentParser) -> None:
 
 
 def _define_profile(command: ArgumentParser) -> None:
-    _add_model(command, ["devices", "ray", "dtype", "quantization"])
+    _add_model(command, ["devices", "ray", "dtype", "quantization", "draft"])
     _add_file(command, "--output", "store the profile")
     _add_config(command)
     _add_json(command)

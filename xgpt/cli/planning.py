@@ -14,6 +14,7 @@ from xgpt.planning.search.cache_gains import cache_gains
 from xgpt.planning.search.planner import Candidate, Plan
 from xgpt.planning.search.timeline import trace_events
 from xgpt.report.explanation import Explanation, explain
+from xgpt.report.speculation import speculation_json
 from xgpt.serving.deployment.cluster import Cluster
 from xgpt.serving.deployment.target import Target
 from xgpt.serving.engine.opening import open_deployment
@@ -31,7 +32,12 @@ def _candidate_json(candidate: Candidate) -> dict[str, object]:
 def _prediction_json(result: Plan) -> dict[str, object]:
     """Returns the fields that both commands print with --json."""
     gains = [gain._asdict() for gain in cache_gains(result)]
-    return _candidate_json(result.best) | {"workload": result.problem.workload.summary(), "prefix_cache": gains}
+    workload = result.problem.workload.summary()
+    return _candidate_json(result.best) | {
+        "workload": workload,
+        "prefix_cache": gains,
+        "speculation": speculation_json(result),
+    }
 
 
 def _search_json(target: Target, result: Plan) -> dict[str, object]:

@@ -17,6 +17,7 @@ from typing import Any
 
 import uvloop
 
+from xgpt.batching.speculation.speculator import SpeculationCounts
 from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
 from xgpt.cli.ordering import WINDOW_LINES, run_order, windows
@@ -32,6 +33,7 @@ from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
 from xgpt.files.text import TextFile, open_text
 from xgpt.planning.search.planner import Plan
+from xgpt.report.speculation import describe_acceptance
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.engine.engine import start_engine
 from xgpt.serving.engine.opening import open_deployment
@@ -82,6 +84,7 @@ class _Job:
         self.latencies_s = array("d")
         self.output_tokens = 0
         self.hit_rate = 0.0
+        self.speculation = SpeculationCounts()
         self.failed = 0
         self.elapsed_s = 0.0
 
@@ -92,6 +95,7 @@ class _Job:
             self.elapsed_s = time.monotonic() - began_s
             stats = engine.head.stats()
             self.hit_rate = stats.cached_tokens / max(1, stats.prompt_tokens)
+            self.speculation = engine.head.speculation
 
     async def _feed(self, head: Head, deployment: Deployment) -> None:
         """Submits the lines, with enough of them open at once that the waiting queue never runs dry."""
@@ -151,10 +155,14 @@ def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: floa
     ]
     if predicted.cache_hit_rate or stats["cache_hit_rate"]:
         rows.append(("prefix cache's hit rate", f"{predicted.cache_hit_rate:.1%}", f"{stats['cache_hit_rate']:.1%}"))
+    if stats["proposed_tokens"]:
+        rows.append(("proposals accepted", "", f"{stats['accepted_tokens']} of {stats['proposed_tokens']}"))
     if math.isfinite(bound_s):
         rows.append((f"within {bound_s:g} s", "", f"{stats['within_bound']:.1%}"))
     title = f"{stats['completed']} completed, {stats['failed']} failed"
     print_table(rows, (title, "predicted", "measured"), sys.stderr)
+    if plan.plain_rps:
+        log.info("the prediction takes it that %s", describe_acceptance(plan))
 
 
 def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
@@ -231,6 +239,8 @@ def run(flags: argparse.Namespace) -> int:
         results.finish()
     stats = summarize(job.latencies_s, job.output_tokens, job.failed, job.elapsed_s, settings.latency)
     stats["cache_hit_rate"] = job.hit_rate
+    stats["proposed_tokens"] = job.speculation.proposed
+    stats["accepted_tokens"] = job.speculation.accepted
     if plan and job.latencies_s:
         _report(stats, plan, settings.latency, job.output_tokens / len(job.latencies_s))
     if flags.stats:

@@ -145,6 +145,11 @@ class Part:
     layers: range  # the decoder layers that the worker holds
     encoder_layers: range  # the encoder layers that it holds; empty for a decoder-only model
 
+    @property
+    def runs_draft(self) -> bool:
+        """Whether the worker holds the draft model, if there is one. Proposals are made where a decode step begins."""
+        return self.is_first and self.role != "encode" and self.rank == 0
+
 
 def encoder_shares(spec: ModelSpec, stages: Sequence[Stage]) -> list[int]:
     """Returns how many of an encoder-decoder model's encoder layers each stage holds, if the stages also decode.

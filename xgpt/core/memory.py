@@ -68,6 +68,7 @@ class Memory:
     available_bytes: int  # for all workers together
     kv_limit_bytes: int | None = None  # the user's limit on each worker's KV memory (--kv-memory)
     has_prefix_cache: bool = field(default=True, kw_only=True)
+    draft: ModelSpec | None = field(default=None, kw_only=True)  # the draft model, as it is held
 
     @property
     def machine_workers(self) -> int | None:
@@ -140,8 +141,26 @@ class Memory:
         return sum(self.bytes_by_layer(whole(self.spec).shard)) // self.spec.layers
 
     def page_bytes(self, part: Part) -> int:
-        """Returns the size of one worker's share of a KV page."""
-        return len(part.layers) * self._layer_page_bytes(part)
+        """Returns the size of one worker's share of a KV page, with the draft model's own KV for those tokens."""
+        size_bytes = len(part.layers) * self._layer_page_bytes(part)
+        if part.runs_draft and self._draft_memory:
+            size_bytes += self._draft_memory.page_bytes(self._draft_part)
+        return size_bytes
+
+    @cached_property
+    def _draft_memory(self) -> "Memory | None":
+        return Memory(self.draft, self.dtype, self.page_tokens, self.available_bytes) if self.draft else None
+
+    @cached_property
+    def _draft_part(self) -> Part:
+        assert self.draft
+        return whole(self.draft)
+
+    def draft_bytes(self, part: Part) -> int:
+        """Returns the size of the draft model's weights in one worker. Its activations reuse the model's memory."""
+        if not (part.runs_draft and self._draft_memory):
+            return 0
+        return self._draft_memory.weight_bytes(self._draft_part)
 
     def _layer_page_bytes(self, part: Part) -> int:
         values_per_token = 2 * len(part.shard.kv_heads) * self.spec.head_size  # keys and values
@@ -176,7 +195,7 @@ class Memory:
         hidden_states = 6 + 2 * len(part.shard.feed_forward) / self.spec.hidden
         step_bytes = round(MAX_STEP_TOKENS * hidden_states * self.activation_bytes)
         scratch_bytes = self.step_pages * self._layer_page_bytes(part) if part.encoder_layers else 0
-        return self.weight_bytes(part) + step_bytes + scratch_bytes + process_bytes
+        return self.weight_bytes(part) + self.draft_bytes(part) + step_bytes + scratch_bytes + process_bytes
 
     def pool(self, layout: Layout) -> Pool:
         """Returns the largest pool that fits beside the weights, or raises `InvalidRequest` if no page fits.
@@ -203,11 +222,15 @@ class Memory:
         pages = self._within_kv_limit(spare_bytes // sum(decoder_page_bytes), max(decoder_page_bytes))
         return Pool(pages, self.page_tokens, scratch_pages, scratch_holds_all=True)
 
+    @property
+    def _subject(self) -> str:
+        return "the model, with its draft, is" if self.draft else "the model is"
+
     def _too_large_error(self, layout: Layout, fixed_bytes: int, page_bytes: int) -> InvalidRequest:
         parts = place(self.spec, layout)
         where = f" on {layout}" if len(parts) > 1 else ""
         return InvalidRequest(
-            f"the model is too large: it needs {format_bytes(fixed_bytes + page_bytes)} of memory in "
+            f"{self._subject} too large: it needs {format_bytes(fixed_bytes + page_bytes)} of memory in "
             f"{self.weight_type}{where}, and {format_bytes(self.available_bytes)} is available"
             + self._smaller_type_hint(fixed_bytes, sum(map(self.weight_bytes, parts)))
         )
@@ -229,8 +252,8 @@ class Memory:
             page_bytes = self.page_bytes(part)
             if spare_bytes < page_bytes:
                 raise InvalidRequest(
-                    f"the model is too large: on {layout} a device needs {format_bytes(fixed_bytes + page_bytes)} of "
-                    f"memory, and has {format_bytes(available_bytes)}"
+                    f"{self._subject} too large: on {layout} a device needs {format_bytes(fixed_bytes + page_bytes)} "
+                    f"of memory, and has {format_bytes(available_bytes)}"
                 )
             if not page_bytes:  # the worker holds only encoder layers
                 continue

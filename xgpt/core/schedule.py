@@ -10,10 +10,12 @@ from xgpt.core.model import ModelSpec
 
 # The maximum number of tokens in a step. It bounds a worker's activations; a longer prompt takes several steps.
 MAX_STEP_TOKENS = 2048
+MAX_DRAFT_TOKENS = 32  # the most proposals that speculative decoding verifies for one request in one step
 
 PolicyName = Literal["rra", "waa-c", "waa-m", "chunked", "static", "static-hybrid", "iteration", "prefill-first"]
 Count = Annotated[int, Field(ge=1, le=8192)]
 StepTokens = Annotated[int, Field(ge=1, le=MAX_STEP_TOKENS)]
+DraftTokens = Annotated[int, Field(ge=0, le=MAX_DRAFT_TOKENS)]
 
 # The control variables that each policy has, besides its layout, its decode batch and its micro-batches.
 CONTROLS: dict[PolicyName, tuple[str, ...]] = {
@@ -60,6 +62,8 @@ class Schedule(Layout):
     decode_iterations: Count | None = None  # the decode iterations between two encode phases
     step_tokens: StepTokens | None = None  # the maximum number of tokens in a step
     micro_batches: Count = 1  # how many parts of the decode batch are in flight together
+    draft_tokens: DraftTokens = 0  # the maximum number of proposals for a request in a step; 0 turns speculation off
+    priced_drafts: bool = False  # whether a step leaves out the proposals that would cost more than they gain
 
     @model_validator(mode="after")
     def _check_controls(self) -> Self:
@@ -79,7 +83,12 @@ class Schedule(Layout):
     @property
     def controls(self) -> dict[str, int]:
         """Returns the control variables that the policy uses, keyed by their display names."""
-        names = ("decode_batch", *CONTROLS[self.policy], "micro_batches")
+        names = (
+            "decode_batch",
+            *CONTROLS[self.policy],
+            "micro_batches",
+            *(["draft_tokens"] if self.draft_tokens else []),
+        )
         return {name.replace("_batches", "-batches").replace("_", " "): getattr(self, name) for name in names}
 
     def __str__(self) -> str:

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from xgpt.core.formats import DType, QuantizationName
 from xgpt.core.layout import MAX_WORKERS, WorkerCount
 from xgpt.core.record import Record
-from xgpt.core.schedule import Count, PolicyName, StepTokens, is_waa
+from xgpt.core.schedule import Count, DraftTokens, PolicyName, StepTokens, is_waa
 from xgpt.core.units import parse_bytes, parse_rate, parse_seconds
 
 Seconds = Annotated[float, BeforeValidator(parse_seconds)]
@@ -31,6 +31,7 @@ class Pins(Record):
     decode_iterations: Count | None = None
     step_tokens: StepTokens | None = None
     micro_batches: Count | None = None
+    draft_tokens: DraftTokens | None = None
 
     @field_validator("tp", mode="before")
     @classmethod
@@ -81,6 +82,8 @@ class Settings(Pins):
     quantization: QuantizationName | None = None
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     no_prefix_cache: bool = False
+    draft: str | None = None
+    draft_acceptance: Annotated[float, Field(ge=0, le=1)] | None = None
     schedule: Path | None = None
     profile: Path | None = None
     chat: bool = False  # for `run`: each text prompt is a user's message
@@ -99,7 +102,7 @@ class Settings(Pins):
     api_key_file: Path | None = None
     allow_unauthenticated: bool = False
 
-    @field_validator("model", "workload", "endpoint", mode="before")
+    @field_validator("model", "draft", "workload", "endpoint", mode="before")
     @classmethod
     def _allow_path(cls, name: Any) -> Any:
         return os.fspath(name) if isinstance(name, os.PathLike) else name
@@ -133,12 +136,14 @@ class Settings(Pins):
 
     @model_validator(mode="after")
     def _check_conflicts(self) -> Self:
-        if self.schedule and (pinned := self.pins.model_dump(exclude_none=True)):
+        if self.schedule and (pinned := self.pins.model_dump(exclude_none=True, exclude={"draft_tokens"})):
             raise ValueError(f"a stored schedule already sets {', '.join(pinned)}; give one or the other")
         if self.cluster is not None and (self.devices != "auto" or self.profile):
             raise ValueError("--cluster stands for hardware that is not here, so it takes no --devices or --profile")
         if self.quantization == "fp8" and self.cluster is None:
             raise ValueError("--quantization fp8 is for planning with --cluster; to run a model, give int8 or int4")
+        if self.draft_acceptance is not None and self.draft is None:
+            raise ValueError("--draft-acceptance describes a draft model, so it needs --draft")
         if self.ray and (self.cluster is not None or self.gpus):
             raise ValueError("with --ray, Ray finds the devices; give no --cluster, and no list of GPUs")
         if self.stages and self.workers and self.stages > self.workers:

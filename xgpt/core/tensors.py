@@ -153,3 +153,8 @@ def describe_weights(spec: ModelSpec) -> str | None:
     if len(sizes) == 1:
         return next(iter(sizes))
     return ", ".join(f"{name} {size / sizes.total():.0%}" for name, size in sizes.most_common())
+
+
+def describe_draft(draft: ModelSpec | None) -> str | None:
+    """Names what decides a draft model's speed: its shape and its formats."""
+    return f"{draft.shape} in {describe_weights(draft) or 'floats'}" if draft else None

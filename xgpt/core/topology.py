@@ -44,7 +44,7 @@ class SpreadMemory(Memory):
     @cached_property
     def _gpu_memory(self) -> GPUMemory:
         """Returns a `GPUMemory` that serves only to compute what a GPU worker needs."""
-        return GPUMemory(self.spec, self.dtype, self.page_tokens, available_bytes=0, free_bytes=0)
+        return GPUMemory(self.spec, self.dtype, self.page_tokens, available_bytes=0, free_bytes=0, draft=self.draft)
 
     def _device_fixed_bytes(self, part: Part) -> int:
         """Returns what one worker needs on its own device besides the KV pool."""

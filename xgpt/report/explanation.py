@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from xgpt.core.bounds import FLAGS
 from xgpt.core.layout import Part, place
+from xgpt.core.memory import Memory
 from xgpt.core.schedule import PolicyName
 from xgpt.core.units import figure, format_bytes
 from xgpt.planning.search.cache_gains import cache_gains
@@ -12,6 +13,7 @@ from xgpt.planning.search.space import MAX_DECODE_BATCH, requests_held
 from xgpt.planning.search.timeline import busy_shares
 from xgpt.planning.search.verifier import last_worthwhile_row
 from xgpt.planning.simulation.replay import Work
+from xgpt.report.speculation import describe_acceptance, describe_speculation
 
 _WORK_LABELS: dict[Work, str] = {
     "encode": "prompts",
@@ -80,6 +82,8 @@ def _summary_table(plan: Plan, busy: _BusyShares, basis: str, devices_needed: st
         ("simulated latency", latency),
         ("simulated first token", first_token),
         ("simulated prefix cache", _describe_cache(plan)),
+        ("simulated speculation", describe_speculation(plan)),
+        ("acceptance", describe_acceptance(plan)),
         ("bottleneck", _describe_bottleneck(plan)),
         ("busiest", _describe_busiest_stage(busy)),
         ("devices needed", devices_needed),
@@ -202,12 +206,17 @@ def _devices_table(plan: Plan, busy: _BusyShares, device_names: list[str]) -> Ta
                 _abbreviate_devices(device_names[part.worker : part.worker + part.degree]),
                 part.degree,
                 _describe_layers(part),
-                format_bytes(memory.weight_bytes(part)),
+                _describe_weights(memory, part),
                 format_bytes(memory.kv_bytes(part, plan.best.pool)),
                 f"{sum(busy[part.stage].values()):.0%}",
             )
         )
     return Table(header, rows)
+
+
+def _describe_weights(memory: Memory, part: Part) -> str:
+    text = format_bytes(memory.weight_bytes(part))
+    return f"{text}, and the draft's {format_bytes(memory.draft_bytes(part))}" if memory.draft_bytes(part) else text
 
 
 def _describe_layers(part: Part) -> str:

@@ -134,7 +134,7 @@ def test_the_daemon_swaps_a_schedule_that_only_a_warm_cache_keeps_within_the_bou
     requests = seen(640, 300, is_one_prefix=False)
     stats = ServerStats(schedule=schedule, version=1, seen=requests, totals=Totals(), waiting=9, longest=4096, load_s=1)
     advice = Advisor(asked).consider(stats, 0)
-    assert "at risk on a cold cache" in advice.reason
+    assert "at risk on a cold prefix cache" in advice.reason
     assert advice.schedule.decode_batch < schedule.decode_batch
 
 

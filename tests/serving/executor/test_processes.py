@@ -15,13 +15,13 @@ LONG = {"max_tokens": 300, "ignore_eos": True, "temperature": 1, "seed": 1}
 # The first worker to meet the prompt [77, 77] aborts, and the first to meet [78, 78] raises an exception.
 FAULTS = """
 forward = StageRunner.forward
-def faulty(self, step):
+def faulty(self, step, *rest):
     for token, fault in ((77, os.abort), (78, lambda: 1 / 0)):
         if step.tokens == [token] * 2 and os.path.exists(trap := os.environ["PYTHONPATH"] + f"/{token}"):
             os.unlink(trap)
             fault()
     time.sleep(0.002)
-    return forward(self, step)
+    return forward(self, step, *rest)
 StageRunner.forward = faulty
 """
 

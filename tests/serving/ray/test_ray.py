@@ -67,7 +67,8 @@ def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpo
     alone = client.generate_many(PROMPTS, max_tokens=60, ignore_eos=True)
     expected, both = [answer.token_ids for answer in alone], list(HOSTS)
     assert_matches(llama, PROMPTS[0], expected[0])
-    with cluster.serving(checkpoint, "--schedule", write_schedule(tmp_path, (2, 2)), "--hang", 6) as (_, remote):
+    flags = ["--schedule", write_schedule(tmp_path, (2, 2), draft_tokens=3), "--draft", checkpoint, "--hang", 6]
+    with cluster.serving(checkpoint, *flags) as (_, remote):
         assert hosts_of(remote) == both
         for node, worker in enumerate(remote.status()["workers"]):
             sockets = [
@@ -75,8 +76,9 @@ def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpo
             ]
             assert [line.split()[3].partition(":")[0] for line in sockets] == [HOSTS[node]]
         with under_load(remote, expected):
+            wait_for(lambda: remote.status()["accepted_tokens"] > 100)
             (tmp_path / "waa").mkdir()
-            waa = write_schedule(tmp_path / "waa", (4,), encoder=(4,))
+            waa = write_schedule(tmp_path / "waa", (4,), encoder=(4,), draft_tokens=3)
             assert cli("apply", waa, "--endpoint", remote.endpoint)[0] == 0
         with under_load(remote, expected):
             assert (remote.status()["schedule"]["policy"], hosts_of(remote)) == ("waa-c", both)
@@ -89,6 +91,7 @@ def test_two_machines_answer_as_one_does_and_outlive_the_second(cluster, checkpo
         cluster.boot(1)
         wait_for(lambda: hosts_of(remote) == both, 120)
         assert remote.generate(PROMPTS[0], max_tokens=60, ignore_eos=True).token_ids == expected[0]
+        assert remote.generate(PROMPTS[0], max_tokens=1).cached_tokens == 64
 
 
 @pytest.mark.slow

@@ -79,7 +79,10 @@ def test_rounding_errors_in_the_logits_hardly_ever_change_a_token(sample, top_p)
 
 def test_penalties_change_the_choice_and_not_the_report(sample):
     (first, second, third), logprobs = LOGITS[0].topk(3).indices.tolist(), LOGITS[0].log_softmax(0)
-    rows = [row(0, temperature=0, penalized=[first, second], penalties=[9, 9], logprobs=1), row(2, given=7, logprobs=0)]
+    rows = [
+        row(0, temperature=0, seen=[(first, 1), (second, 2)], frequency_penalty=9, logprobs=1),
+        row(2, given=7, logprobs=0),
+    ]
     tokens, reports = sample(LOGITS.repeat(3, 1), rows)
     assert tokens == [third, first, 7]
     assert [(report.chosen, report.top) for report in reports] == [

@@ -44,6 +44,9 @@ class Phased(Policy):
             return queues.issue(queues.whole_prompts(self._step_tokens), [], now_s)
         return None
 
+    def count_accepted(self, tokens: int) -> None:
+        self.iterations += tokens / max(1, len(self.queues.running))
+
     def _decode_step(self, now_s: float) -> Step | None:
         queues = self.queues
         step = queues.issue([], queues.take_ready(self.micro_batch_size(len(queues.running))), now_s)

@@ -26,6 +26,9 @@ class Policy(ABC):
     def count_iterations(self, iterations: int) -> None:  # noqa: B027  (only RRA counts them)
         """Records decode iterations that run without a call to `next_step`. A negative number takes some back."""
 
+    def count_accepted(self, tokens: int) -> None:  # noqa: B027
+        """Records the accepted proposals of a step. They count as the iterations that they have saved."""
+
     def micro_batch_size(self, requests: int) -> int:
         return math.ceil(requests / self.schedule.micro_batches)
 

@@ -54,6 +54,9 @@ class Costs(Protocol):
     def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
         """Returns the workers' time and the links' time to transfer KV as large as the activations of `tokens`."""
 
+    def draft_s(self, load: StepLoad) -> float:
+        """Returns the time of a whole pass of the draft model on the stage's first worker. There must be one."""
+
 
 class Curve:
     """Interpolates measured times linearly. A time that falls as the size grows can only be noise, and is levelled."""
@@ -115,6 +118,27 @@ class ProfiledCosts:
         self._decode_attention = _fit_attention(
             [(requests, requests * context, seconds) for requests, context, seconds in times.decode_attention_s]
         )
+        self._proposal_pair_s = self._fit_proposal_pair_s(times)
+        self._draft = times.draft
+        self._draft_pass_s = Curve(times.draft.pass_s) if times.draft else None
+
+    def _fit_proposal_pair_s(self, times: Times) -> float:
+        """Returns what a proposal's attention adds for each key. An older profile's prompts stand in for proposals."""
+        if not times.verify_attention_s:
+            return self._encode_attention.pair_s
+        call_s, token_s, pair_s = self._decode_attention
+        points = times.verify_attention_s
+        added_s = sum(seconds - call_s - token_s * tokens - pair_s * context for tokens, context, seconds in points)
+        return max(0.0, added_s / sum(max(1, tokens - 1) * context for tokens, context, _ in points))
+
+    def draft_s(self, load: StepLoad) -> float:
+        draft = self._draft
+        assert draft and self._draft_pass_s
+        return (
+            self._draft_pass_s(load.tokens)
+            + draft.row_pair_s * load.row_pairs
+            + draft.prompt_pair_s * load.prompt_pairs
+        )
 
     def at(self, placement: Placement) -> "ProfiledCosts":
         return self
@@ -134,6 +158,8 @@ class ProfiledCosts:
             + (decode.token_s * load.rows + decode.pair_s * load.row_pairs)
             + dense_s(tokens)
         )
+        if load.proposals:
+            seconds += decode.token_s * load.proposals + self._proposal_pair_s * load.proposal_pairs
         if self._all_reduce_s:
             all_reduces = all_reduces_per_layer(
                 has_encoder=bool(self._encoder_dense_s), encoding=bool(load.prompt_tokens)

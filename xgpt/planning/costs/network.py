@@ -77,6 +77,9 @@ class NetworkCosts:
     def handover_s(self, tokens: float) -> float:
         return max(costs.handover_s(tokens) for costs in self._host_costs)
 
+    def draft_s(self, load: StepLoad) -> float:
+        return max(costs.draft_s(load) for costs in self._host_costs)
+
     def kv_transfer_s(self, tokens: float) -> tuple[float, float]:
         """Takes the workers' time from a machine's link to itself, which shows what copying and encrypting cost."""
         return self._send_s(self._loopback_links, tokens), self._send_s(self._kv_links, tokens)

@@ -73,7 +73,17 @@ def _all_reduce_terms(sheet: Sheet, degree: int, machines: int) -> tuple[float, 
 class SheetCosts:
     """Implements `Costs` with a roofline model. It prices a stage's largest shard, since the others wait for that."""
 
-    def __init__(self, sheet: Sheet, spec: ModelSpec, degree: int, placement: Placement = _ON_ONE_MACHINE) -> None:
+    def __init__(
+        self,
+        sheet: Sheet,
+        spec: ModelSpec,
+        degree: int,
+        placement: Placement = _ON_ONE_MACHINE,
+        *,
+        draft: ModelSpec | None = None,
+    ) -> None:
+        self._draft = draft
+        self._draft_costs = SheetCosts(sheet, draft, 1) if draft else None
         self._sheet = sheet
         self._compute = sheet.compute
         self._spec = spec
@@ -96,7 +106,9 @@ class SheetCosts:
 
     def at(self, placement: Placement) -> "SheetCosts":
         if placement not in self._by_placement:
-            self._by_placement[placement] = SheetCosts(self._sheet, self._spec, self._degree, placement)
+            self._by_placement[placement] = SheetCosts(
+                self._sheet, self._spec, self._degree, placement, draft=self._draft
+            )
         return self._by_placement[placement]
 
     def layer_s(self, load: StepLoad) -> float:
@@ -117,15 +129,19 @@ class SheetCosts:
     def attention_s(self, load: StepLoad) -> float:
         """Returns the time of one layer's attention.
 
-        A decode row reads its whole KV, while the queries of a prompt share one read. Only prompts are charged for
-        arithmetic.
+        A decode row reads its whole KV, while the queries of a prompt share one read, and proposals share their row's.
+        Only prompts and proposals are charged for arithmetic.
         """
         compute = self._compute
         tokens_read = load.row_pairs + load.prompt_tokens
         read_s = tokens_read * 2 * self._kv_width * VALUE_BYTES / compute.kv_bytes_per_s
         # The load counts causal pairs, but an encoder's queries see in both directions.
         pairs = 2 * load.prompt_pairs if self._spec.encoder_layers else load.prompt_pairs
-        return compute.attention_s + read_s + 4 * self._query_width * pairs / compute.attention_flops
+        return (
+            compute.attention_s
+            + read_s
+            + 4 * self._query_width * (pairs + load.proposal_pairs) / compute.attention_flops
+        )
 
     def sum_s(self, size_bytes: float) -> float:
         """Returns the time of one all-reduce among the stage's workers."""
@@ -140,6 +156,12 @@ class SheetCosts:
             + sampling_s
             + self._all_reduce_fixed_s
         )
+
+    def draft_s(self, load: StepLoad) -> float:
+        """Charges each pass the host's time for a step, since the next pass waits for its tokens."""
+        costs = self._draft_costs
+        assert self._draft and costs
+        return self._draft.layers * costs.layer_s(load) + costs.output_s(load.requests) + self._compute.step_s
 
     def turn_s(self, requests: float) -> float:
         return self._compute.step_s + requests * self._compute.request_s

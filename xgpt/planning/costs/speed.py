@@ -101,6 +101,9 @@ class Corrected:
     def transfer_s(self, tokens: float) -> float:
         return self.slowness.decode * self.costs.transfer_s(tokens)
 
+    def draft_s(self, load: StepLoad) -> float:
+        return self.slowness.decode * self.costs.draft_s(load)
+
     def handover_s(self, tokens: float) -> float:
         return self.costs.handover_s(tokens)
 

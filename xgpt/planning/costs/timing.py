@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 from xgpt.batching import multistep
-from xgpt.batching.load import StepLoad
+from xgpt.batching.load import DraftLoad, StepLoad
 from xgpt.core.formats import DTYPE_BYTES
 from xgpt.core.layout import Layout, encoder_shares, ranges
 from xgpt.core.memory import Memory
@@ -77,6 +77,7 @@ class _Pipeline:
     def __init__(self, layers: Sequence[int], costs: Sequence[Costs]) -> None:
         stages = list(zip(layers, costs, strict=True))
         self.kinds = list(dict.fromkeys(stages))  # each is a number of layers, and their costs
+        self.first_costs = costs[0]
         self.last_costs = costs[-1]
         self.stage_kinds = [self.kinds.index(stage) for stage in stages]
         self._distinct_costs = list(dict.fromkeys(costs))
@@ -134,10 +135,25 @@ class Timing:
             times = [compute_s + send_s for compute_s, send_s in zip(times, sending, strict=True)]
         if load.outputs:
             times[-1] += pipeline.last_costs.output_s(load.outputs)
-        if self.allows_multi_step and not load.prompt_tokens:
+        if load.draft:
+            times[0] += self._drafting_s(load.draft)
+        if self.allows_multi_step and not (load.prompt_tokens or load.proposals):
             turn_s = pipeline.last_costs.turn_s(load.requests)
             times[0] -= turn_s - turn_s / multistep.mean_iterations(times[0])
         return times
+
+    def draft_s(self, load: StepLoad) -> float:
+        """Returns the time of one pass of the draft model."""
+        return self._decoding.first_costs.draft_s(load)
+
+    def _drafting_s(self, draft: DraftLoad) -> float:
+        rows = draft.rows / draft.passes
+        one_pass = StepLoad(rows, rows, rows, draft.row_pairs / draft.passes)
+        pass_s = self.draft_s(one_pass)
+        if not draft.catch_up_tokens:
+            return draft.passes * pass_s
+        first_pass = one_pass._replace(prompt_tokens=draft.catch_up_tokens, prompt_pairs=draft.catch_up_pairs)
+        return self.draft_s(first_pass) + (draft.passes - 1) * pass_s
 
     def _half_handover(self, pipeline: _Pipeline, tokens: float) -> list[float]:
         """Returns each stage's time for sending or receiving KV. The two sides pay half of the work each."""

@@ -15,13 +15,16 @@ from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.schedule import Schedule
 from xgpt.core.units import figure
 from xgpt.planning.costs.speed import Corrected, Slowness, Totals
+from xgpt.planning.online.acceptance import learned_acceptance
 from xgpt.planning.online.lengths import TRUSTED, RecentTraffic, recent_traffic
 from xgpt.planning.online.server_stats import ServerStats
 from xgpt.planning.search.planner import Candidate, Plan, plan, simulate_schedule
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import Prediction
+from xgpt.planning.workloads.acceptance import Acceptance
 
 DRIFT = 0.08  # the relative change in a length or in the speed, beyond sampling noise, that starts a search
+ACCEPTANCE_DRIFT = 0.1  # the same for an acceptance rate, as a difference
 MIN_GAIN = 1.1  # the ratio of new to current capacity that is worth a swap
 LARGE_GAIN = 1.3  # the ratio that is worth a swap even during the cooldown
 COOLDOWN_S = 120.0  # the initial cooldown after a swap, and the time in which a new layout must repay its loading
@@ -50,6 +53,7 @@ class _Conditions:
     traffic: RecentTraffic
     slowness: Slowness
     schedule: Schedule
+    acceptance: Acceptance
 
     def change_since(self, old: "_Conditions") -> str | None:
         """Describes what has changed enough to call for a new search, or returns None."""
@@ -62,6 +66,9 @@ class _Conditions:
             return "the hit rate has changed"
         if _any_differs(self.slowness, old.slowness, DRIFT):
             return "the speed has changed"
+        rates = zip(self.acceptance, old.acceptance, strict=True)
+        if any(rate and before and abs(rate.mean - before.mean) > ACCEPTANCE_DRIFT for rate, before in rates):
+            return "the acceptance rate has changed"
         if self.schedule != old.schedule:
             return "the schedule has changed"
         if requests >= 2 * old_requests or old_requests < TRUSTED <= requests:
@@ -72,9 +79,13 @@ class _Conditions:
         prompt, output, tail = self.traffic.moments
         encode, decode = self.slowness
         cached = f" ({self.traffic.hit_rate:.0%} cached)" if self.traffic.hit_rate else ""
+        rates = zip(("lookup", "the draft"), self.acceptance, strict=True)
+        predicts = "".join(
+            f"{name} predicts {rate.mean:.0%}; " for name, rate in rates if rate and rate.basis == "measured"
+        )
         return (
             f"{self.traffic.requests} requests of {prompt:.0f} tokens in{cached}, {output:.0f} out, p99 {tail:.0f}; "
-            f"encoding takes {encode:.2f} and decoding {decode:.2f} of the profile's time"
+            f"{predicts}encoding takes {encode:.2f} and decoding {decode:.2f} of the profile's time"
         )
 
 
@@ -129,6 +140,7 @@ class Advisor:
     def __init__(self, problem: Problem) -> None:
         """The problem's workload is ignored: each search uses the traffic that the server has seen."""
         self.problem = problem
+        self._acceptance = problem.acceptance
         self._slowness = _SlownessTracker()
         self._conditions: _Conditions | None = None  # at the last search
         self._searched_at_s = -math.inf
@@ -147,7 +159,8 @@ class Advisor:
         traffic = recent_traffic(stats.seen)
         if not traffic:
             return None
-        conditions = _Conditions(traffic, slowness, stats.schedule)
+        self._acceptance = learned_acceptance(stats.seen, self._acceptance)
+        conditions = _Conditions(traffic, slowness, stats.schedule, self._acceptance)
         cause = self._cause_to_search(conditions, stats, now_s)
         if not cause:
             return None
@@ -188,7 +201,7 @@ class Advisor:
         }
         memory = self.problem.memory
         workload = conditions.traffic.workload.fitted(memory.spec, max_request_tokens).for_memory(memory)
-        return replace(self.problem, costs=corrected, workload=workload)
+        return replace(self.problem, costs=corrected, workload=workload, acceptance=conditions.acceptance)
 
     def _decide(self, wanted: Problem, stats: ServerStats, now_s: float, *, may_gain: bool) -> Advice:
         """Searches, and compares the result with the running schedule. Without `may_gain`, only safety counts."""
@@ -293,16 +306,17 @@ def _capacity_rps(candidate: Candidate) -> float:
 
 def _strain(bounds: Bounds, candidate: Candidate) -> float:
     """Returns the largest ratio of a delay to its bound, or of the rate to the capacity. Above 1 is a miss."""
-    delay_strain = max(candidate.worst_delay_s(name) / float(getattr(bounds, name)) for name in FLAGS)
-    return max(delay_strain, (bounds.rate_rps or 0) / _capacity_rps(candidate))
+    delay_strain = max(candidate.worst_delay(name)[0] / float(getattr(bounds, name)) for name in FLAGS)
+    return max(delay_strain, (bounds.rate_rps or 0) / candidate.sure_capacity_rps)
 
 
 def _describe_risk(bounds: Bounds, current: Candidate, best: Candidate) -> str:
     """Names what the current schedule misses: the rate, or else its worst delay, before and after the swap."""
-    if _capacity_rps(current) < (bounds.rate_rps or 0):
+    if current.sure_capacity_rps < (bounds.rate_rps or 0):
         return "the rate is at risk"
-    name = max(FLAGS, key=lambda name: current.worst_delay_s(name) / getattr(bounds, name))
-    before = figure(current.worst_delay_s(name))
+    name = max(FLAGS, key=lambda name: current.worst_delay(name)[0] / getattr(bounds, name))
+    before_s, when = current.worst_delay(name)
     after = figure(getattr(best.predicted, name))
-    when = " on a cold cache" if getattr(current.predicted, name) <= getattr(bounds, name) else ""
-    return f"the bound is at risk{when}, {FLAGS[name]} {before} to {after} s"
+    if getattr(current.predicted, name) > getattr(bounds, name):
+        when = ""
+    return f"the bound is at risk{when}, {FLAGS[name]} {figure(before_s)} to {after} s"

@@ -33,6 +33,9 @@ class RequestStats(NamedTuple):
     ended: bool  # by itself; a cancelled request never does
     cached: int = 0  # the prompt's tokens that came from the prefix cache
     prefix: int = 0  # an opaque id of the cached prefix, which is equal for requests that hit the same tokens
+    lookup_rate: float | None = None  # for some ended requests, the share of the answer that lookup could predict
+    draft_tried: int = 0  # the draft model's proposals that followed only accepted ones
+    draft_accepted: int = 0
 
 
 def request_stats(sequence: SequenceState) -> RequestStats:
@@ -45,6 +48,9 @@ def request_stats(sequence: SequenceState) -> RequestStats:
         ended,
         sequence.cached_tokens,
         hash(sequence.cached_key),
+        sequence.lookup_rate,
+        sequence.draft_tried,
+        sequence.draft_accepted,
     )
 
 

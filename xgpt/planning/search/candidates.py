@@ -2,12 +2,14 @@
 
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from xgpt.core.bounds import Bounds
 from xgpt.core.schedule import PolicyName
 from xgpt.planning.search import branch_and_bound
 from xgpt.planning.search.grid import Grid
+from xgpt.planning.simulation.closed_form import Estimate
 
 TIE_SHARE = 0.997  # a column that reaches this share of a candidate's throughput counts as equally good
 KEEP_SHARE = 0.85  # below this share of the highest estimate, only each policy's best candidate is kept
@@ -21,8 +23,39 @@ class GridCandidate(NamedTuple):
     point: branch_and_bound.Point
 
 
-def best_candidates(grids: list[Grid], bounds: Bounds, *, exhaustive: bool = False) -> list[GridCandidate]:
-    """Returns each policy's best candidate and all others that are near the best overall, by falling throughput."""
+def best_of_variants(
+    grid: Grid, bounds: Bounds, choices: Sequence[int], floor_rps: float = 0.0, *, exhaustive: bool = False
+) -> GridCandidate | None:
+    """Searches a grid's rows and columns together with `choices` of draft tokens, which begin with the grid's own."""
+
+    def price(point: branch_and_bound.Point) -> Estimate:
+        return grid.with_draft_tokens(choices[point[2]]).price(point[:2])
+
+    def best_case(box: branch_and_bound.Box) -> Estimate:
+        """Throughput rises with the draft tokens, since each proposal is priced. Delays are lowest without any."""
+        lowest = grid.best_case(box[:2])
+        most = grid.with_draft_tokens(choices[box[2][-1]])
+        if most is grid or bounds.strain(lowest) > 1 + branch_and_bound.LATENCY_TOLERANCE:
+            return lowest
+        return lowest._replace(throughput_rps=most.best_case(box[:2]).throughput_rps)
+
+    box = (*grid.box, range(len(choices)))
+    if exhaustive:
+        point = branch_and_bound.exhaustive(box, price, bounds)
+    else:
+        point = branch_and_bound.branch_and_bound(box, price, best_case, bounds, floor_rps)
+    if point is None:
+        return None
+    return GridCandidate(price(point).throughput_rps, grid.with_draft_tokens(choices[point[2]]), point[:2])
+
+
+def best_candidates(
+    grids: list[Grid], bounds: Bounds, *, exhaustive: bool = False, plain: bool = False
+) -> list[GridCandidate]:
+    """Returns each policy's best candidate and all others that are near the best overall, by falling throughput.
+
+    With `plain`, the grids' other variants are left out.
+    """
     candidates = []
     best_rps = 0.0
     policy_best_rps = defaultdict[PolicyName, float](float)
@@ -32,16 +65,12 @@ def best_candidates(grids: list[Grid], bounds: Bounds, *, exhaustive: bool = Fal
         return min(policy_best_rps[grid.policy], KEEP_SHARE * best_rps)
 
     for grid in grids:
-        if exhaustive:
-            point = branch_and_bound.exhaustive(grid.box, grid.price, bounds)
-        else:
-            point = branch_and_bound.branch_and_bound(grid.box, grid.price, grid.best_case, bounds, floor_rps(grid))
-        if point is None:
-            continue
-        throughput_rps = grid.price(point).throughput_rps
-        candidates.append(GridCandidate(throughput_rps, grid, point))
-        best_rps = max(best_rps, throughput_rps)
-        policy_best_rps[grid.policy] = max(policy_best_rps[grid.policy], throughput_rps)
+        choices = [grid.draft_tokens] if plain else grid.problem.draft_token_choices
+        candidate = best_of_variants(grid, bounds, choices, floor_rps(grid), exhaustive=exhaustive)
+        if candidate:
+            candidates.append(candidate)
+            best_rps = max(best_rps, candidate.throughput_rps)
+            policy_best_rps[grid.policy] = max(policy_best_rps[grid.policy], candidate.throughput_rps)
 
     # The floors have risen since the first grids were searched.
     kept = [candidate for candidate in candidates if candidate.throughput_rps >= floor_rps(candidate.grid)]

@@ -26,7 +26,9 @@ def frontiers(plan: Plan) -> dict[PolicyName, list[Estimate]]:
     _price_across_latencies(grids, bounds)
     feasible: dict[PolicyName, list[Estimate]] = {grid.policy: [] for grid in grids}
     for grid in grids:
-        feasible[grid.policy] += [estimate for estimate in grid.prices.values() if bounds.strain(estimate) <= 1]
+        variants = (variant for tokens, variant in grid.variants.items() if tokens in plan.problem.draft_token_choices)
+        estimates = (estimate for variant in variants for estimate in variant.prices.values())
+        feasible[grid.policy] += [estimate for estimate in estimates if bounds.strain(estimate) <= 1]
     return {policy: _pareto_frontier(estimates) for policy, estimates in feasible.items() if estimates}
 
 

@@ -1,8 +1,9 @@
 """The schedules of one policy on one layout, as a grid whose points the closed form prices."""
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -14,6 +15,7 @@ from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.branch_and_bound import THROUGHPUT_TOLERANCE, Box, Point
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.closed_form import Estimate, SteadyState
+from xgpt.planning.simulation.speculation import SpeculativeTiming
 
 MAX_DECODE_ITERATIONS = 1024  # the most that RRA's search puts between two encode phases
 _STEP_TOKENS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 1024, MAX_STEP_TOKENS)  # the limits tried for `chunked`
@@ -41,6 +43,20 @@ class GridSetup:
     pool: Pool
     micro_batches: int
     steady_state: SteadyState
+    _by_draft_tokens: dict[int, "GridSetup"] = field(default_factory=dict, init=False, compare=False)
+
+    def with_draft_tokens(self, problem: Problem, draft_tokens: int) -> "GridSetup":
+        """Returns this setting with the prices of speculation, or itself if no proposal is expected."""
+        if draft_tokens not in self._by_draft_tokens:
+            is_priced = problem.pins.draft_tokens is None
+            timing = problem.speculative_timing(
+                self.timing.layout, self.micro_batches, draft_tokens, is_priced=is_priced
+            )
+            if not timing:
+                return self
+            steady_state = SteadyState(problem.traffic, timing, self.micro_batches)
+            self._by_draft_tokens[draft_tokens] = replace(self, timing=timing, steady_state=steady_state)
+        return self._by_draft_tokens[draft_tokens]
 
 
 class Grid:
@@ -49,6 +65,8 @@ class Grid:
     The row chooses the decode batch, the paper's B_D, from `batches`. The column chooses the policy's other variable
     from `columns`: the tokens of a step for `chunked`, and otherwise the encode batch, B_E. Both lists rise. A policy
     without another variable has a single column, whose value is 0.
+
+    A new grid has no speculation. Its *variants* differ from it only in `draft_tokens`, the search's third axis.
     """
 
     def __init__(self, problem: Problem, policy: PolicyName, setting: GridSetup, batches: Sequence[int]) -> None:
@@ -61,6 +79,17 @@ class Grid:
         self.box: Box = (range(len(batches)), range(len(self.columns)))  # the whole grid
         self.last_column = len(self.columns) - 1
         self.prices: dict[Point, Estimate] = {}  # every point that has been priced so far
+        self.draft_tokens = 0
+        self.plain = self
+        self.variants = {0: self}  # those that have been made so far, by `draft_tokens`; they all share this dict
+
+    def with_draft_tokens(self, draft_tokens: int) -> "Grid":
+        if draft_tokens not in self.variants:
+            variant = self.variants[draft_tokens] = copy.copy(self.plain)
+            variant.draft_tokens = draft_tokens
+            variant.setting = self.plain.setting.with_draft_tokens(self.problem, draft_tokens)
+            variant.prices = {}
+        return self.variants[draft_tokens]
 
     @property
     def traits(self) -> set[object]:
@@ -73,9 +102,22 @@ class Grid:
         return {self.policy, arrangement}
 
     def price(self, point: Point) -> Estimate:
-        """Returns the closed form's estimate of a point, with the throughput of all replicas together."""
+        """Returns the closed form's estimate of a point, with the throughput of all replicas together.
+
+        With speculation, each delay is the longer of an unlucky request's, and of that when no proposal is accepted.
+        """
         if point not in self.prices:
-            self.prices[point] = self._for_all_replicas(self._estimate_replica(point))
+            estimate = self._for_all_replicas(self._estimate_replica(point))
+            timing = self.setting.timing
+            if isinstance(timing, SpeculativeTiming):
+                slowdown = timing.unlucky_slowdown(self._controls(point)["decode_batch"])
+                plain = self.plain.price(point)
+                estimate = estimate._replace(
+                    latency_s=max(plain.latency_s, slowdown * estimate.latency_s),
+                    ttft_s=max(plain.ttft_s, estimate.ttft_s),
+                    tpot_s=max(plain.tpot_s, slowdown * estimate.tpot_s),
+                )
+            self.prices[point] = estimate
         return self.prices[point]
 
     def best_case(self, box: Box) -> Estimate:
@@ -99,7 +141,9 @@ class Grid:
         if self.policy == "rra" or is_waa(self.policy):
             controls["encode_tokens"] = math.ceil(controls["encode_batch"] * self.problem.traffic.prompt)
         fixed = {"model": self.problem.memory.spec.shape, "policy": self.policy, **dict(self.layout)}
-        return Schedule.model_validate(fixed | controls | {"micro_batches": self.setting.micro_batches})
+        is_priced = self.draft_tokens > 0 and self.problem.pins.draft_tokens is None
+        speculation = {"draft_tokens": self.draft_tokens, "priced_drafts": is_priced}
+        return Schedule.model_validate(fixed | controls | speculation | {"micro_batches": self.setting.micro_batches})
 
     def _column_values(self) -> Sequence[int]:
         pins = self.problem.pins

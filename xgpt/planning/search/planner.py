@@ -1,9 +1,11 @@
 """Finds the best schedule: the closed form proposes candidates, and the event simulator decides among them."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from xgpt.core.bounds import HasDelays
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import PolicyName, Schedule
@@ -16,7 +18,7 @@ from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.refusal import refusal, verify_lowest_delays
 from xgpt.planning.search.shapes import policies
 from xgpt.planning.search.space import grids
-from xgpt.planning.search.trial import delays_on_cold_cache
+from xgpt.planning.search.trial import delays_on_cold_cache, unlucky_delays
 from xgpt.planning.search.verifier import SimulatedPoint, Verifier
 from xgpt.planning.simulation.simulator import Delays, Prediction, simulate
 
@@ -31,11 +33,20 @@ class Candidate:
     pool: Pool
     timing: Timing
     predicted: Prediction
-    on_cold_cache: Sequence[Delays] = ()  # only for a given schedule; the search has already held its own to these
+    # Only for a given schedule, since the search has already held its own to these. The delays of other cases that the
+    # bounds must allow for, each after a phrase that names it; and the capacity when no proposal is accepted.
+    worst_cases: Sequence[tuple[str, HasDelays]] = ()
+    collapsed_rps: float = math.inf
 
-    def worst_delay_s(self, name: str) -> float:
-        """Returns a delay, such as "latency_s", as predicted or with a cold prefix cache, whichever is longer."""
-        return max(float(getattr(delays, name)) for delays in [self.predicted, *self.on_cold_cache])
+    def worst_delay(self, name: str) -> tuple[float, str]:
+        """Returns the longest value of a delay, such as "latency_s", and the phrase for the case that has it."""
+        cases = [("", self.predicted), *self.worst_cases]
+        return max(((float(getattr(delays, name)), when) for when, delays in cases), key=lambda case: case[0])
+
+    @property
+    def sure_capacity_rps(self) -> float:
+        """The capacity that does not depend on speculation."""
+        return min(self.predicted.capacity_rps, self.collapsed_rps)
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,8 @@ class Plan:
     found_at: tuple[Grid, Point] | None = None  # the grid and the point of `best`
     evaluated: int = 0  # the number of points that the closed form priced
     seconds: float = 0.0  # how long the search took
+    # If the plan counts on speculation: the capacity without it, of the best schedule if the search had the choice.
+    plain_rps: float | None = None
 
 
 def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
@@ -64,14 +77,18 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
             f"no layout has room for the workload's longest request, {problem.workload.max_request_tokens} tokens"
         )
     verifier = Verifier(problem)
-    candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive)
-    verify_until_one_passes(verifier, problem, candidates)
-    verify_finalists(verifier, problem, candidates)
-    best = verifier.confirmed_best() or _last_resort(verifier, problem, all_grids)
+    # The schedules without speculation go first, so that a plan is never worse for having had the choice.
+    for plain in (True, False) if len(problem.draft_token_choices) > 1 else (False,):
+        candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive, plain=plain)
+        verify_until_one_passes(verifier, problem, candidates)
+        verify_finalists(verifier, problem, candidates)
+        if plain and (plain_best := verifier.confirmed_best()):
+            verifier.with_most_draft_tokens(plain_best)
+    best = verifier.with_most_draft_tokens(verifier.confirmed_best() or _last_resort(verifier, problem, all_grids))
 
     by_policy: dict[PolicyName, Candidate | None] = {}
     for policy in policies(problem.memory.spec, problem.pins):
-        policy_best = verifier.best(policy)
+        policy_best = best if policy == best.grid.policy else verifier.best(policy)
         by_policy[policy] = _with_prediction(policy_best) if policy_best else None
     return Plan(
         problem,
@@ -79,7 +96,8 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
         by_policy=by_policy,
         choices=all_grids,
         found_at=(best.grid, best.point),
-        evaluated=sum(len(grid.prices) for grid in all_grids),
+        plain_rps=_plain_rps(verifier, best),
+        evaluated=sum(len(variant.prices) for grid in all_grids for variant in grid.variants.values()),
         seconds=time.perf_counter() - started_s,
     )
 
@@ -87,7 +105,7 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
 def passing_schedule(problem: Problem) -> Schedule | None:
     """Returns a schedule that meets the bounds, without looking for the best. If it finds one, `plan` succeeds too."""
     verifier = Verifier(problem)
-    verify_until_one_passes(verifier, problem, _viable_candidates(problem, list(grids(problem))))
+    verify_until_one_passes(verifier, problem, _viable_candidates(problem, list(grids(problem)), plain=True))
     best = verifier.confirmed_best()
     return best.schedule if best else None
 
@@ -97,15 +115,41 @@ def simulate_schedule(problem: Problem, schedule: Schedule) -> Plan:
     pool = problem.memory.pool(schedule)
     timing = problem.timing(schedule)
     predicted = simulate(schedule, pool, timing, problem.workload, problem.bounds)
-    on_cold_cache = delays_on_cold_cache(problem, schedule, pool, timing)
-    return Plan(problem, Candidate(schedule, pool, timing, predicted, on_cold_cache))
+    worst_cases: list[tuple[str, HasDelays]] = [
+        (" on a cold prefix cache", delays) for delays in delays_on_cold_cache(problem, schedule, pool, timing)
+    ]
+    speculative = problem.speculative_timing(
+        schedule.layout, schedule.micro_batches, schedule.draft_tokens, is_priced=schedule.priced_drafts
+    )
+    if not speculative:
+        return Plan(problem, Candidate(schedule, pool, timing, predicted, worst_cases))
+    collapsed = predicted
+    predicted = simulate(schedule, pool, speculative, problem.workload, problem.bounds)
+    delays = Delays(predicted.latency_s, predicted.latency_p50_s, predicted.ttft_s, predicted.tpot_s)
+    worst_cases += [
+        (" if no proposal is accepted", collapsed),
+        (" for a request that is hard to predict", unlucky_delays(delays, schedule, speculative)),
+    ]
+    best = Candidate(schedule, pool, speculative, predicted, worst_cases, collapsed.capacity_rps)
+    return Plan(problem, best, plain_rps=collapsed.capacity_rps)
 
 
-def _viable_candidates(problem: Problem, all_grids: list[Grid], *, exhaustive: bool = False) -> list[GridCandidate]:
+def _plain_rps(verifier: Verifier, best: SimulatedPoint) -> float | None:
+    if best.grid.setting is best.grid.plain.setting:
+        return None
+    rival = verifier.best_without_speculation()
+    trial = rival.trial if rival else verifier.trial_of(best.grid.plain, best.point)
+    trial.confirm()
+    return trial.prediction().capacity_rps
+
+
+def _viable_candidates(
+    problem: Problem, all_grids: list[Grid], *, exhaustive: bool = False, plain: bool = False
+) -> list[GridCandidate]:
     """Returns the best candidates, without those that are clearly too slow for the arrival rate."""
     bounds = problem.tight_bounds
     needed_rps = MIN_ESTIMATE_SHARE * (bounds.rate_rps or 0)
-    candidates = best_candidates(all_grids, bounds, exhaustive=exhaustive)
+    candidates = best_candidates(all_grids, bounds, exhaustive=exhaustive, plain=plain)
     return [candidate for candidate in candidates if candidate.throughput_rps >= needed_rps]
 
 

@@ -11,8 +11,13 @@ from xgpt.core.memory import Memory, Pool
 from xgpt.core.settings import Pins
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import Timing
+from xgpt.planning.simulation.speculation import SpeculationSetup, SpeculativeTiming
+from xgpt.planning.workloads.acceptance import Acceptance
 from xgpt.planning.workloads.moments import WorkloadMoments
 from xgpt.planning.workloads.workload import Workload
+
+_DRAFT_TOKENS = (0, 1, 2, 4, 8, 16)  # the values that are searched
+_NO_ACCEPTANCE = Acceptance()
 
 
 @dataclass(frozen=True)
@@ -26,14 +31,35 @@ class Problem:
     bounds: Bounds
     headroom: float = 1.0  # the bounds must still hold if the machine runs this many times slower than `costs` says
     layout: Layout | None = None  # if given, no other layout is searched
+    acceptance: Acceptance = _NO_ACCEPTANCE
 
     @cached_property
     def tight_bounds(self) -> Bounds:
         """The bounds that the search works to: the user's, tightened by the headroom."""
         return self.bounds.with_headroom(self.headroom)
 
+    @property
+    def draft_token_choices(self) -> tuple[int, ...]:
+        """The values of `draft_tokens` to search, in rising order.
+
+        If no proposal is expected, they all predict the same. Then the largest is taken, in case there are some.
+        """
+        if self.pins.draft_tokens is not None:
+            return (self.pins.draft_tokens,)
+        return _DRAFT_TOKENS[-1:] if self.acceptance.is_zero else _DRAFT_TOKENS
+
     def timing(self, layout: Layout) -> Timing:
+        """Returns the prices of a layout's steps without speculation."""
         return Timing(self.memory, layout, self.costs[layout.workers], self.bounds.ttft_s)
+
+    def speculative_timing(
+        self, layout: Layout, micro_batches: int, draft_tokens: int, *, is_priced: bool
+    ) -> SpeculativeTiming | None:
+        """Returns the prices with speculation, or None if no proposal is expected."""
+        if not draft_tokens or self.acceptance.is_zero:
+            return None
+        setup = SpeculationSetup(draft_tokens, is_priced, micro_batches, self.acceptance, self.traffic)
+        return SpeculativeTiming(self.memory, layout, self.costs[layout.workers], self.bounds.ttft_s, setup)
 
     @cached_property
     def traffic(self) -> WorkloadMoments:

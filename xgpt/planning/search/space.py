@@ -28,7 +28,7 @@ _LazySettings = Callable[[], list[GridSetup]]
 
 
 def grids(problem: Problem) -> Iterator[Grid]:
-    """Yields every grid that the search may choose a schedule from."""
+    """Yields every grid that the search may choose from, each as its variant with the fewest draft tokens."""
     if problem.layout:
         yield from _grids_on_layout(problem, problem.layout)
         return
@@ -66,9 +66,10 @@ def _grids_on_shapes(problem: Problem, same_replicas: list[Shape], costs: Mappin
                 yield _grid(problem, policy, setting)
 
 
-def _grid(problem: Problem, policy: PolicyName, setting: GridSetup) -> Grid:
+def _grid(problem: Problem, policy: PolicyName, setting: GridSetup, batches: Sequence[int] = ()) -> Grid:
     grid_type = RRAGrid if policy == "rra" else Grid
-    return grid_type(problem, policy, setting, _decode_batches(problem, setting))
+    plain = grid_type(problem, policy, setting, batches or _decode_batches(problem, setting))
+    return plain.with_draft_tokens(problem.draft_token_choices[0])
 
 
 def _waa_grids(
@@ -103,7 +104,7 @@ def _waa_grids(
         for setting in by_encoders[encoders]():
             batches = [batch for batch in _decode_batches(problem, setting) if encoders_for(batch) == encoders]
             if batches:
-                yield Grid(problem, policy, setting, batches)
+                yield _grid(problem, policy, setting, batches)
 
 
 def _encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: float, replica_workers: int) -> float:

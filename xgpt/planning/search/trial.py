@@ -9,6 +9,7 @@ from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.grid import GridSetup
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import Delays, Prediction, Saturation, at_rate, cold_delays, predict, saturated
+from xgpt.planning.simulation.speculation import SpeculativeTiming
 from xgpt.planning.workloads.workload import Workload
 
 
@@ -20,14 +21,26 @@ def delays_on_cold_cache(problem: Problem, schedule: Schedule, pool: Pool, timin
     return [cold_delays(schedule, pool, timing, scenario, problem.bounds) for scenario in scenarios]
 
 
+def unlucky_delays(delays: Delays, schedule: Schedule, timing: Timing) -> Delays:
+    """Returns the delays of a request that is hard to predict, while the others' proposals lengthen its steps."""
+    if not isinstance(timing, SpeculativeTiming):
+        return delays
+    slowdown = timing.unlucky_slowdown(schedule.decode_batch)
+    return delays._replace(latency_s=slowdown * delays.latency_s, tpot_s=slowdown * delays.tpot_s)
+
+
 class ScheduleTrial:
     """Runs each simulation when it is first needed.
 
     With a full queue, traffic with shared prefixes is simulated in an abridged form, until `confirm` is called.
+    A schedule that counts on speculation has a `collapsed` trial, in which no proposal is accepted. That must pass too.
     """
 
-    def __init__(self, problem: Problem, schedule: Schedule, setting: GridSetup) -> None:
+    def __init__(
+        self, problem: Problem, schedule: Schedule, setting: GridSetup, collapsed: "ScheduleTrial | None" = None
+    ) -> None:
         self._problem = problem
+        self._collapsed = collapsed
         self._subject = (schedule, setting.pool, setting.timing)
         self._abridged = problem.abridged_scenarios(setting.pool, schedule.replicas)
         self._unabridged: list[Saturation] = []  # the result for the workload itself, once it is confirmed
@@ -40,7 +53,8 @@ class ScheduleTrial:
     @property
     def capacity_rps(self) -> float:
         """The throughput with a full queue, in the worst scenario."""
-        return min(saturation.throughput_rps for saturation in self._unabridged + self._saturated)
+        capacity_rps = min(saturation.throughput_rps for saturation in self._unabridged + self._saturated)
+        return min(capacity_rps, self._collapsed.capacity_rps) if self._collapsed else capacity_rps
 
     @property
     def delays(self) -> Delays:
@@ -49,7 +63,10 @@ class ScheduleTrial:
             by_scenario = self._tight_delays_at_rate
         else:
             by_scenario = [saturation.delays for saturation in self._unabridged + self._saturated]
-        return Delays(*map(max, zip(*by_scenario, *self._cold_delays, strict=True)))
+        schedule, _, timing = self._subject
+        unlucky = [unlucky_delays(delays, schedule, timing) for delays in by_scenario]
+        worst_cases = [self._collapsed.delays] if self._collapsed else self._cold_delays
+        return Delays(*map(max, zip(*unlucky, *worst_cases, strict=True)))
 
     @property
     def keeps_up(self) -> bool:
@@ -60,6 +77,8 @@ class ScheduleTrial:
     def passes(self) -> bool:
         """Whether the schedule keeps up and meets the bounds, with headroom."""
         bounds = self._problem.tight_bounds
+        if not (bounds.given or bounds.rate_rps):
+            return True
         return self.keeps_up and (not bounds.given or bounds.strain(self.delays) <= 1)
 
     def confirm(self) -> bool:
@@ -67,6 +86,8 @@ class ScheduleTrial:
         workload = self._problem.workload
         if self._abridged[0] is not workload and not self._unabridged:
             self._unabridged = [saturated(*self._subject, workload, self._problem.bounds.sla)]
+        if self._collapsed and (self._problem.bounds.given or self._problem.bounds.rate_rps):
+            self._collapsed.confirm()
         return self.passes
 
     def prediction(self) -> Prediction:

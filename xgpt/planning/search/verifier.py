@@ -43,10 +43,17 @@ class Verifier:
     def verify(self, grid: Grid, point: Point) -> SimulatedPoint:
         """Adds a point to those that compete, and returns it. The simulation runs when a result is first read."""
         schedule = grid.schedule(point)
+        return self._points.setdefault(schedule, SimulatedPoint(grid, point, schedule, self.trial_of(grid, point)))
+
+    def trial_of(self, grid: Grid, point: Point) -> ScheduleTrial:
+        """Returns a point's simulation, without making the point compete."""
+        schedule = grid.schedule(point)
         # WAA-C and WAA-M differ only in how they choose a layout, so on the same layout they share a simulation.
-        trial_key = schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
-        trial = self._trials.setdefault(trial_key, ScheduleTrial(self._problem, schedule, grid.setting))
-        return self._points.setdefault(schedule, SimulatedPoint(grid, point, schedule, trial))
+        key = schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
+        if key not in self._trials:
+            collapsed = None if grid.setting is grid.plain.setting else self.trial_of(grid.plain, point)
+            self._trials[key] = ScheduleTrial(self._problem, schedule, grid.setting, collapsed)
+        return self._trials[key]
 
     def points_of(self, grid: Grid) -> list[SimulatedPoint]:
         """Returns the points of a grid that have been tried, the earliest first."""
@@ -63,6 +70,25 @@ class Verifier:
         while (best := self.best()) and not best.trial.confirm():
             _, column = best.point
             self.tune_batch(best.grid, column)
+        return best
+
+    def best_without_speculation(self) -> SimulatedPoint | None:
+        """Returns the best passing point so far among those with no draft tokens."""
+        passing = (tried for tried in self._points.values() if not tried.grid.draft_tokens and tried.trial.passes)
+        return max(passing, key=lambda tried: tried.trial.throughput_rps, default=None)
+
+    def with_most_draft_tokens(self, best: SimulatedPoint) -> SimulatedPoint:
+        """Returns the point with as many draft tokens as the bounds allow, if that is as good.
+
+        What gains nothing with a full batch may still gain while few requests run.
+        """
+        for draft_tokens in reversed(self._problem.draft_token_choices):
+            if draft_tokens <= best.grid.draft_tokens:
+                break
+            tried = self.verify(best.grid.with_draft_tokens(draft_tokens), best.point)
+            trial = tried.trial
+            if trial.passes and trial.throughput_rps * ESTIMATE_SLACK >= best.trial.throughput_rps and trial.confirm():
+                return tried
         return best
 
     def best_rps(self) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.text import TextFile
+from xgpt.planning.workloads.acceptance import SampleText
 from xgpt.planning.workloads.columns import ColumnFlags, is_count_column, leaf_name
 from xgpt.planning.workloads.counts import read_counts
 from xgpt.planning.workloads.hash_ids import read_prefixes
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 _RowIndices = NDArray[np.int64]
 
 _MAX_TOKENIZED_ROWS = 10_000
+_SAMPLE_TEXTS = 200  # on which the proposers of speculative decoding are tried
 _PEEK_CELLS = 100  # the cells of a column that are examined to tell text from counts
 _MIN_TIMES_TO_CHECK = 20  # fewer times cannot show whether they look like arrivals
 _NUMERIC = re.compile(r"[-\d\s.,']+")
@@ -66,7 +68,19 @@ def read_trace(file: TextFile, flags: ColumnFlags, tokenize: Tokenize | None) ->
         arrivals_s=arrivals_s,
         failed=len(failed_rows),
         prefixes=prefixes and [prefixes[index] for index in kept.tolist()],
+        texts=_sample_texts(table, rows[kept][outputs[kept] > 1], tokenize or _no_tokenizer),
     )
+
+
+def _sample_texts(table: TraceTable, rows: _RowIndices, tokenize: Tokenize) -> list[SampleText]:
+    """Returns the tokens of a random few of the rows, if the trace has both their prompts and their answers."""
+    if len(_text_roles(table)) < 2:
+        return []
+    texts = []
+    for row in np.random.default_rng(0).permutation(rows)[:_SAMPLE_TEXTS].tolist():
+        prompt = text_tokens(table, row, "input", tokenize)
+        texts.append(SampleText([*prompt, *text_tokens(table, row, "output", tokenize)], len(prompt)))
+    return texts
 
 
 def _reject_aggregated_rows(table: TraceTable) -> None:
@@ -89,9 +103,7 @@ def _no_tokenizer(text: object, is_prompt: bool) -> Sequence[int]:
 
 def _read_requests(table: TraceTable, tokenize: Tokenize) -> tuple[_RowIndices, Lengths, Lengths, list[Prefix] | None]:
     """Returns the rows that are used, with their two lengths and any prefixes. A long trace of texts is sampled."""
-    text_roles = {role for role in ("input", "output") if _holds_text(table, role)}
-    if text_roles == {"input"} and not is_count_column(table.names["output"]):
-        text_roles.add("output")  # the prompts are text, so these numbers are answers and not counts
+    text_roles = _text_roles(table)
     rows = _rows_to_tokenize(table) if text_roles else np.arange(len(table.positions))
 
     lengths = {
@@ -112,6 +124,14 @@ def _read_requests(table: TraceTable, tokenize: Tokenize) -> tuple[_RowIndices, 
     if "blocks" in table.cells and not prefixes:
         return rows, inputs, lengths["output"], read_prefixes(table, rows.tolist(), inputs)
     return rows, inputs, lengths["output"], prefixes or None
+
+
+def _text_roles(table: TraceTable) -> set[str]:
+    """Returns which of "input" and "output" the trace holds as content, and not as token counts."""
+    roles = {role for role in ("input", "output") if _holds_text(table, role)}
+    if roles == {"input"} and not is_count_column(table.names["output"]):
+        roles.add("output")  # the prompts are text, so these numbers are answers and not counts
+    return roles
 
 
 def _holds_text(table: TraceTable, role: str) -> bool:

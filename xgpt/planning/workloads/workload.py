@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from xgpt.core.memory import Memory
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
+from xgpt.planning.workloads.acceptance import SampleText
 from xgpt.planning.workloads.prefixes import Prefix, Reuse, hits_in_turn, measure_reuse
 
 Lengths = NDArray[np.int64]
@@ -35,6 +36,7 @@ class Workload:
     cut: int = 0  # the number of requests that `clipped` shortened
     prefixes: Sequence[Prefix] | None = None  # None if the requests are not known to have anything in common
     cold_every: int = 0  # if set, the prefix cache loses its contents after every so many requests
+    texts: Sequence[SampleText] = ()  # of some requests, in random order, if the trace has prompts and answers
 
     @cached_property
     def max_request_tokens(self) -> int:

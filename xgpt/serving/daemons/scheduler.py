@@ -14,6 +14,7 @@ from xgpt.planning.costs.speed import has_costs_for
 from xgpt.planning.online.advisor import Advice, Advisor
 from xgpt.planning.online.server_stats import PlannerConfig, ServerStats
 from xgpt.planning.search.problem import Problem
+from xgpt.planning.workloads.acceptance import Acceptance, unmeasured_draft_rate
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.systemd import Notifier
 from xgpt.serving.host.tasks import first_of, in_daemon_thread
@@ -39,7 +40,11 @@ async def _fetch_config(connection: Connection) -> PlannerConfig:
 def _planning_problem(config: PlannerConfig, stats: ServerStats) -> Problem:
     costs = config.costs(stats.schedule.workers)
     placeholder_workload = named_workload("fixed:1,1")  # the advisor replaces it with the observed traffic
-    return Problem(config.memory, costs, placeholder_workload, config.settings.pins, config.bounds, config.headroom)
+    settings = config.settings
+    acceptance = Acceptance(draft=unmeasured_draft_rate(settings.draft_acceptance) if config.memory.draft else None)
+    return Problem(
+        config.memory, costs, placeholder_workload, settings.pins, config.bounds, config.headroom, acceptance=acceptance
+    )
 
 
 class Scheduler:

@@ -19,6 +19,7 @@ from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import MAX_TP_DEGREE, shapes
 from xgpt.planning.search.sizing import devices_needed
+from xgpt.planning.workloads.acceptance import Acceptance
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import no_layout_error
 from xgpt.serving.deployment.target import Target, open_model
@@ -45,6 +46,7 @@ class Cluster(Target):
             available_bytes=sheet.memory,
             kv_limit_bytes=settings.kv_memory,
             has_prefix_cache=not settings.no_prefix_cache,
+            draft=self.draft.spec if self.draft else None,
             machine_devices=sheet.machine_devices,
         )
         if self.schedule and (sheet.devices or MAX_WORKERS) < self.schedule.workers:
@@ -106,7 +108,10 @@ class Cluster(Target):
         degrees = {*range(1, min(MAX_TP_DEGREE, spec.max_degree) + 1), self.settings.degree or 1}
         stages = self.schedule.all_stages if self.schedule else ()
         schedule_degrees = {stage.tp for stage in stages}
-        return {degree: SheetCosts(self.sheet, spec, degree) for degree in degrees | schedule_degrees}
+        return {
+            degree: SheetCosts(self.sheet, spec, degree, draft=self.memory.draft)
+            for degree in degrees | schedule_degrees
+        }
 
     def costs(self) -> Mapping[int, Mapping[int, Costs]]:
         return {self.schedule.workers: self._costs_by_degree} if self.schedule else self._costs_on(self.devices)
@@ -132,8 +137,12 @@ class Cluster(Target):
         """Returns the fewest devices found to meet the rate and the bounds, or None if no number does."""
         workload = self.fitted(self.workload, self.memory.spec.context)
 
+        # The bounds must hold without speculation, so it saves no device. Only a pinned one could cost some.
+        acceptance = self.acceptance if self.settings.draft_tokens else Acceptance()
+
         def problem_on(devices: int) -> Problem:
-            return Problem(self.memory, self._costs_on(devices), workload, self.settings.pins, self.bounds)
+            costs = self._costs_on(devices)
+            return Problem(self.memory, costs, workload, self.settings.pins, self.bounds, acceptance=acceptance)
 
         return devices_needed(problem_on, self._min_devices, known_sufficient)
 

@@ -4,20 +4,24 @@ import logging
 from collections.abc import Mapping
 from pathlib import Path
 
+from xgpt.checkpoints.checkpoint import open_checkpoint, watch_checkpoints
+from xgpt.checkpoints.locate import locate
 from xgpt.checkpoints.presets import open_preset
 from xgpt.checkpoints.sampling import read_sampling_defaults
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.memory import Memory
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
-from xgpt.core.tensors import describe_weights
+from xgpt.core.tensors import describe_draft, describe_weights
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs, profiled_costs
 from xgpt.planning.costs.profile import Profile
 from xgpt.planning.online.server_stats import PlannerConfig
+from xgpt.planning.workloads.acceptance import AcceptanceRate
 from xgpt.serving.deployment.choices import choices_for, choices_of
 from xgpt.serving.deployment.target import Target, open_model
 from xgpt.serving.hardware.detection import describe, detect_hardware
+from xgpt.serving.hardware.draft_rate import measure_draft_rate
 from xgpt.serving.hardware.profiles import ProfileCache, Splits, merge_splits
 
 log = logging.getLogger(__name__)
@@ -32,6 +36,9 @@ def check_profile(profile: Profile, path: Path | None, memory: Memory) -> None:
     if profile.quantization != describe_weights(memory.spec):
         stored_type = profile.quantization or profile.dtype
         raise InvalidRequest(f"{path} is a profile for weights in {stored_type}, not in {memory.weight_type}")
+    has_draft_times = all(times.draft for split in profile.splits.values() for times in split.values())
+    if memory.draft and not (has_draft_times and profile.draft == describe_draft(memory.draft)):
+        raise InvalidRequest(f"{path} has no times for this draft model; make a profile with the same --draft")
 
 
 class Deployment(Target):
@@ -46,12 +53,12 @@ class Deployment(Target):
         if open_preset(settings.model):
             raise InvalidRequest(f"{settings.model} is a preset without weights, for plan and simulate with --cluster")
         checkpoint = open_model(settings, weights=weights)
-        super().__init__(settings, checkpoint)
+        super().__init__(settings, checkpoint, weights=weights)
         self.sampling_defaults = read_sampling_defaults(checkpoint) if settings.generation_config else {}
         self.noisy_splits = Splits()  # times that were measured while serving, and are too noisy for the cache
         self._expand_for_float_profile()
         self._set_up_devices(weights=weights)
-        self.check_files = checkpoint.watch_files(weights=weights)
+        self.check_files = watch_checkpoints([checkpoint, self.draft], weights=weights)
 
     def _profiles_in(self, path: Path) -> list[Profile]:
         return [read_stored(Profile, path)]
@@ -74,7 +81,7 @@ class Deployment(Target):
     def _set_up_devices(self, *, weights: bool) -> None:
         """Sets `runtime`, `memory`, `max_workers` and `choices`. A deployment on Ray overrides this."""
         settings = self.settings
-        self.runtime, self.memory = detect_hardware(settings, self.checkpoint, to_run=weights)
+        self.runtime, self.memory = detect_hardware(settings, self.checkpoint, self.draft, to_run=weights)
         self._profile_cache = ProfileCache(self.runtime, self.memory)
         self.max_workers = settings.workers or len(self.runtime.gpus) or None  # None means no limit
         self._stored_profile = self._read_stored_profile()
@@ -105,6 +112,15 @@ class Deployment(Target):
         if (profile.device, profile.kernels) != (identity["device"], identity["kernels"]):
             log.warning("%s was measured on %s with kernels %s, not these", path, profile.device, profile.kernels)
         return profile
+
+    def _measured_draft_rate(self) -> AcceptanceRate | None:
+        assert self.settings.draft
+        try:
+            draft = open_checkpoint(locate(self.settings.draft, weights=True))
+            return measure_draft_rate(draft, self.workload.texts)
+        except InvalidRequest as error:
+            log.warning("the draft's acceptance rate is assumed, since it cannot be measured: %s", error)
+            return None
 
     def _known_splits(self, running: int) -> Splits:
         profiled = self._stored_profile.splits if self._stored_profile else self._profile_cache.known()

@@ -21,10 +21,12 @@ from xgpt.planning.costs.model import Costs
 from xgpt.planning.search.planner import Candidate, Plan, plan, simulate_schedule
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import pinned_controls
+from xgpt.planning.workloads.acceptance import Acceptance, AcceptanceRate, measure_lookup, unmeasured_draft_rate
 from xgpt.planning.workloads.columns import ColumnFlags
 from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.texts import Turns
 from xgpt.planning.workloads.workload import Workload
+from xgpt.serving.deployment.draft import open_draft
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)
@@ -34,8 +36,8 @@ DEFAULT_WORKLOAD = "C1"  # the paper's task that is planned for without --worklo
 
 def open_model(settings: Settings, *, weights: bool) -> Checkpoint:
     """Opens the settings' model, and downloads it first if it is a hub id."""
-    # A workload file may hold text, which only the tokenizer can measure.
-    needs_tokenizer = bool(settings.workload and workload_file(settings.workload))
+    # A workload file may hold text, which only the tokenizer can measure. And a draft's tokenizer is compared with it.
+    needs_tokenizer = bool(settings.draft or (settings.workload and workload_file(settings.workload)))
     return open_checkpoint(locate(settings.model, weights=weights, tokenizer=needs_tokenizer))
 
 
@@ -49,13 +51,19 @@ class Target(ABC):
     headroom: float  # a plan must meet the bounds even if the devices are slower by this factor
     needed: int | None = None  # the number of devices that the rate needs; set when a cluster is planned for
 
-    def __init__(self, settings: Settings, checkpoint: Checkpoint) -> None:
+    def __init__(self, settings: Settings, checkpoint: Checkpoint, *, weights: bool = False) -> None:
         self.settings = settings
         self.checkpoint = checkpoint
+        self.draft = open_draft(settings, checkpoint, weights=weights)
         self._check_pins()
         self.schedule = read_stored(Schedule, settings.schedule) if settings.schedule else None
         if self.schedule:
             self.schedule.check_model(checkpoint.spec)
+            if settings.draft_tokens is not None:  # the only pin that may change a stored schedule
+                pinned = {"draft_tokens": settings.draft_tokens, "priced_drafts": False}
+                self.schedule = self.schedule.model_copy(update=pinned)
+            elif self.draft and not self.schedule.draft_tokens:
+                log.warning("%s has no draft tokens, so the draft is unused; give --draft-tokens", settings.schedule)
         flags = ColumnFlags(
             settings.input_column, settings.output_column, settings.time_column, needs_times=bool(settings.rate)
         )
@@ -111,6 +119,23 @@ class Target(ABC):
     def device_names(self, workers: int) -> list[str]:
         """Returns the name of each worker's device, for reports."""
 
+    @cached_property
+    def acceptance(self) -> Acceptance:
+        """The proposers' rates: measured if the workload has prompts and answers, and else given or assumed."""
+        if self.settings.draft_tokens == 0:
+            return Acceptance()
+        texts = self.workload.texts
+        acceptance = Acceptance(lookup=measure_lookup(texts)) if texts else Acceptance()
+        if not self.draft:
+            return acceptance
+        given = self.settings.draft_acceptance
+        measured = self._measured_draft_rate() if texts and given is None else None
+        return acceptance._replace(draft=measured or unmeasured_draft_rate(given))
+
+    def _measured_draft_rate(self) -> AcceptanceRate | None:
+        """Returns the draft model's rate on the workload's texts, or None if it cannot be run here."""
+        return None
+
     def fitted(self, workload: Workload, pool_tokens: int) -> Workload:
         """Returns the workload cut to the model's context and the KV pool. With a rate, it is also made endless."""
         fitted = workload.fitted(self.checkpoint.spec, pool_tokens).for_memory(self.memory)
@@ -132,7 +157,8 @@ class Target(ABC):
             log.warning(
                 "%s requests of workload %s are too long, and are cut to the %s tokens", share, fitted.name, limit
             )
-        return Problem(self.memory, self.costs(), fitted, self.settings.pins, self.bounds, self.headroom)
+        pins = self.settings.pins
+        return Problem(self.memory, self.costs(), fitted, pins, self.bounds, self.headroom, acceptance=self.acceptance)
 
     def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
         """Searches for the best schedule. If --schedule gives one, that schedule is only simulated."""
@@ -143,13 +169,11 @@ class Target(ABC):
         return simulated
 
     def _warn_of_missed_bounds(self, simulated: Candidate) -> None:
-        predicted = simulated.predicted
         for name, flag in FLAGS.items():
-            delay_s = simulated.worst_delay_s(name)
+            delay_s, when = simulated.worst_delay(name)
             if delay_s > getattr(self.bounds, name):
-                when = " on a cold prefix cache" if delay_s > getattr(predicted, name) else ""
                 log.warning("the schedule's predicted %s%s, %.3g s, is over the bound", flag, when, delay_s)
-        if predicted.capacity_rps < (self.bounds.rate_rps or 0):
-            log.warning(
-                "the schedule carries only %.3g requests/s: its queue grows without end", predicted.capacity_rps
-            )
+        capacity_rps = simulated.sure_capacity_rps
+        if capacity_rps < (self.bounds.rate_rps or 0):
+            when = " if no proposal is accepted" if capacity_rps < simulated.predicted.capacity_rps else ""
+            log.warning("the schedule carries only %.3g requests/s%s: its queue grows without end", capacity_rps, when)

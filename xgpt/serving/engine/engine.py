@@ -115,6 +115,9 @@ class Engine:
             "kv_pages_cached": stats.kv_pages_cached,
             "kv_pages_resident": stats.kv_pages_resident,
             "kv_pages_total": stats.kv_pages_total,
+            "draft": deployment.draft.path.name if deployment.draft else None,
+            "proposed_tokens": self.head.speculation.proposed,
+            "accepted_tokens": self.head.speculation.accepted,
             "workers": self._worker_status(),
         }
 

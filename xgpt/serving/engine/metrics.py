@@ -147,6 +147,7 @@ class Metrics(Collector):
         oldest = self._snapshots[0]
         latest = self._snapshot()
         yield from self._traffic()
+        yield from self._speculation()
         yield from self._bound()
         yield from self._predictions(oldest, latest)
         yield from self._stages(oldest, latest)
@@ -171,6 +172,22 @@ class Metrics(Collector):
         yield family("requests_held_back_total", "Requests that back-off kept waiting", status["held_back"])
         yield family("schedule_version", "The running schedule's number", status["schedule_version"])
         yield family("restarts_total", "Replacements of a replica's workers", status["restarts"])
+
+    def _speculation(self) -> Iterator[Metric]:
+        counts = self._engine.head.speculation
+        family = self._family
+        yield family("spec_decode_num_drafts_total", "Steps of a request that had proposals", counts.drafts)
+        yield family(
+            "spec_decode_num_draft_tokens_total", "Tokens proposed, by lookup or by the draft", counts.proposed
+        )
+        yield family("spec_decode_num_accepted_tokens_total", "Proposed tokens that were accepted", counts.accepted)
+        by_position: Samples = {
+            (str(position),): accepted
+            for position, accepted in enumerate(counts.accepted_by_position)
+            if accepted or position < self._engine.head.schedule.draft_tokens
+        }
+        meaning = "Accepted tokens, by their place among a step's proposals"
+        yield family("spec_decode_num_accepted_tokens_per_pos_total", meaning, by_position, "position")
 
     def _bound(self) -> Iterator[Metric]:
         family = self._family

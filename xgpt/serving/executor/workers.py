@@ -15,7 +15,7 @@ from xgpt.serving.executor.launcher import Launcher, LocalLauncher
 from xgpt.serving.executor.process_group import ProcessGroup
 from xgpt.serving.executor.worker_group import Report, WorkerGroup, WorkerLost
 from xgpt.transport.codec import encode
-from xgpt.transport.stage_messages import Done, Measured, Setup, ToWorker
+from xgpt.transport.stage_messages import Done, DraftModel, Measured, Setup, ToWorker
 
 GroupFactory = Callable[[Sequence[Part], Sequence[Setup], Callable[[Report], object]], WorkerGroup]
 
@@ -44,6 +44,7 @@ class Runtime:
     device: Device
     kernels: Kernels
     gpus: tuple[GPU, ...] = ()  # if there are any, each runs one worker
+    draft: DraftModel | None = None
     launcher: Launcher = field(default_factory=LocalLauncher)
     new_group: GroupFactory = ProcessGroup
 
@@ -85,6 +86,7 @@ class Workers:
             pool=self.pool,
             device=self.devices[part.worker],
             kernels=runtime.kernels,
+            draft=runtime.draft,
         )
 
     async def _launch(self, replica: int) -> WorkerGroup:

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 from xgpt.checkpoints.checkpoint import Checkpoint
-from xgpt.checkpoints.holding import expanded, held_spec
+from xgpt.checkpoints.holding import expanded, held_draft_spec, held_spec
 from xgpt.core.device import GPU, GPU_PAGE_TOKENS, PAGE_TOKENS, Kernels
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import DType
@@ -17,13 +17,16 @@ from xgpt.serving.executor.workers import Runtime
 from xgpt.serving.hardware.gpus import find_gpus
 from xgpt.serving.hardware.kernels import choose_kernels, gpu_kernels
 from xgpt.serving.host import machine
+from xgpt.transport.stage_messages import DraftModel
 
 log = logging.getLogger(__name__)
 
 _MIN_BFLOAT16_CAPABILITY = (8, 0)  # the CUDA compute capability of Ampere
 
 
-def detect_hardware(settings: Settings, checkpoint: Checkpoint, *, to_run: bool) -> tuple[Runtime, Memory]:
+def detect_hardware(
+    settings: Settings, checkpoint: Checkpoint, draft: Checkpoint | None = None, *, to_run: bool
+) -> tuple[Runtime, Memory]:
     """Returns the runtime and the memory for this model on this machine's GPUs, or else on its CPU.
 
     `to_run` is false if the model will only be planned for.
@@ -36,7 +39,13 @@ def detect_hardware(settings: Settings, checkpoint: Checkpoint, *, to_run: bool)
     else:
         kernels = choose_kernels()
         memory = _cpu_memory(settings, checkpoint, kernels)
-    return Runtime(memory.spec, checkpoint.path, memory.dtype, machine.usable_device(), kernels, gpus), memory
+    runtime = Runtime(memory.spec, checkpoint.path, memory.dtype, machine.usable_device(), kernels, gpus)
+    if not draft:
+        return runtime, memory
+    draft_spec = held_draft_spec(draft.spec, settings, has_quantized_kernels=kernels.library is not None)
+    return replace(runtime, draft=DraftModel(spec=draft_spec, checkpoint=str(draft.path))), replace(
+        memory, draft=draft_spec
+    )
 
 
 def _cpu_memory(settings: Settings, checkpoint: Checkpoint, kernels: Kernels) -> Memory:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 import uvloop
 
 from xgpt.core.memory import Memory
-from xgpt.core.tensors import describe_weights
+from xgpt.core.tensors import describe_draft, describe_weights
 from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.planning.costs.profile import Profile, Times
 from xgpt.serving.executor.workers import Runtime
@@ -35,6 +35,7 @@ class ProfileCache:
             "model": runtime.spec.shape,
             "dtype": runtime.dtype,
             "quantization": describe_weights(runtime.spec),
+            "draft": describe_draft(memory.draft),
             "device": describe(runtime),
             "kernels": f"{runtime.kernels.name} {runtime.kernels.version}",
         }

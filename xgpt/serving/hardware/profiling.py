@@ -11,6 +11,7 @@ from itertools import pairwise
 from statistics import fmean, geometric_mean, median
 from typing import Any, Literal, TypeVar
 
+from xgpt.batching.load import attention_pairs
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import Quantization
 from xgpt.core.layout import Layout, Stage, place, stage_workers
@@ -20,13 +21,13 @@ from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
 from xgpt.core.tensors import layer_pieces, tensors, whole
 from xgpt.core.units import format_bytes
 from xgpt.planning.costs.model import all_reduces_per_layer
-from xgpt.planning.costs.profile import Times
+from xgpt.planning.costs.profile import DraftTimes, Times
 from xgpt.serving.executor.workers import Runtime, Workers, start_workers
 from xgpt.serving.head.head import Head
 from xgpt.serving.host.tasks import first_of
 from xgpt.transport.stage_messages import Done, Measure, Measured
 
-METHOD = 8  # part of the cache key: raise it when a change in Python code changes the times
+METHOD = 9  # part of the cache key: raise it when a change in Python code changes the times
 
 ROUNDS = 3  # every point is measured this often
 # Enough layers are loaded to overflow the cache, as the whole model does. A machine with more cores has more cache.
@@ -41,6 +42,10 @@ _DECODE_POINTS = [  # requests, context
 ]
 _ENCODE_POINTS = [(1, 96), (2, 64), (1, 256), (1, 512), (4, 256)]  # requests, prompt length
 _CHUNK_POINTS = [(64, 1024), (64, 2048)]  # tokens, context; short prompts alone would overrate attention to a long one
+_VERIFY_POINTS = [(3, 256), (5, 1024), (9, 512), (12, 256)]  # one request's token with its proposals, context
+# The draft model's passes, as rows, tokens a row, and context. Two points are repeated with a long context.
+_DRAFT_POINTS = [(1, 1, 32), (2, 1, 32), (4, 1, 32), (8, 1, 32), (16, 1, 32), (1, 128, 128)]
+_LONG_DRAFT_POINTS = {(4, 1, 32): (4, 1, 768), (1, 128, 128): (1, 128, 1536)}
 _OUTPUT_ROWS = [1, 4, 8, 16, 48, 96]
 _HANDOVER_TOKENS = [32, 256]
 _TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, prompt length, output length
@@ -50,7 +55,7 @@ _HEAVY_WEIGHTS_PER_THREAD = 2**26
 _HEAVY_DENSE_TOKENS = (*range(1, 33), 128)  # at other points, only the attention is timed
 _HEAVY_DECODE_POINTS = [(1, 64), (2, 512), (4, 256), (6, 1024), (8, 128), (16, 256), (32, 256), (64, 64)]
 _HEAVY_ENCODE_POINTS = [(1, 24), (2, 64), (1, 256), (1, 512)]
-_HEAVY_OUTPUT_ROWS = [1, 4, 16]
+_HEAVY_OUTPUT_ROWS = [1, 4, 8, 16]
 _HEAVY_TURN_POINTS = [(1, 1, 6), (4, 1, 3), (1, 24, 1)]  # these and the hand-over are measured only once
 # A GPU's times are flat up to far larger steps, so the slope beyond must be measured too.
 _GPU_PAGES = 256
@@ -85,6 +90,20 @@ def _without_slow_end(times: dict[int, float]) -> dict[int, float]:
     return times | {largest: largest * min(seconds / tokens for tokens, seconds in times.items())}
 
 
+def _draft_times(times_s: Mapping[tuple[int, int, int], float]) -> DraftTimes:
+    """Takes the attention's share of the draft model's passes from the points that differ only in their context."""
+
+    def pairs(rows: int, tokens: int, context: int) -> float:
+        return rows * attention_pairs(context - tokens, context)
+
+    row_pair_s, prompt_pair_s = (
+        max(0.0, times_s[long] - times_s[short]) / (pairs(*long) - pairs(*short))
+        for short, long in _LONG_DRAFT_POINTS.items()
+    )
+    pass_s = {rows * tokens: times_s[rows, tokens, context] for rows, tokens, context in _DRAFT_POINTS}
+    return DraftTimes(pass_s=pass_s, row_pair_s=row_pair_s, prompt_pair_s=prompt_pair_s)
+
+
 class _Measurements:
     """Collects the times of one split of the cores, at one tensor-parallel degree."""
 
@@ -110,12 +129,15 @@ class _Measurements:
         handovers = [partial(self._handover, tokens) for tokens in _HANDOVER_TOKENS]
         # An encoder sees each prompt whole.
         chunks = [partial(self._chunk, *point) for point in _CHUNK_POINTS if not self._workers.spec.encoder_layers]
+        speculation: list[Sample] = [partial(self._verification, *point) for point in _VERIFY_POINTS]
+        if self._workers.runtime.draft:
+            speculation += [partial(self._draft, *point) for point in [*_DRAFT_POINTS, *_LONG_DRAFT_POINTS.values()]]
         if self._is_heavy:
             repeated = self._computations(_HEAVY_DECODE_POINTS, _HEAVY_ENCODE_POINTS, _HEAVY_OUTPUT_ROWS)
-            repeated += chunks[-1:]
+            repeated += [*chunks[-1:], *speculation]
             return [*repeated * ROUNDS, *handovers, *(partial(self._overheads, *point) for point in _HEAVY_TURN_POINTS)]
         one_round = self._computations(_DECODE_POINTS, _ENCODE_POINTS, _OUTPUT_ROWS)
-        one_round += [*chunks, *handovers, *(partial(self._overheads, *point) for point in _TURN_POINTS)]
+        one_round += [*chunks, *speculation, *handovers, *(partial(self._overheads, *point) for point in _TURN_POINTS)]
         if self._workers.runtime.gpus:
             pages = self._pool.pages
             one_round += [
@@ -157,6 +179,16 @@ class _Measurements:
         replies = await self._measure(order, self._stages)
         self._times["chunk"][order.count, context].append(self._typical_s([reply.attention_s for reply in replies]))
 
+    async def _verification(self, tokens: int, context: int) -> None:
+        context = min(context, self._pool.tokens)
+        replies = await self._measure(Measure(part="decode", rows=1, count=tokens, context=context), self._stages)
+        self._times["verify"][tokens, context].append(self._typical_s([reply.attention_s for reply in replies]))
+        self._times["dense"][tokens].append(self._typical_s([reply.dense_s for reply in replies]))
+
+    async def _draft(self, rows: int, tokens: int, context: int) -> None:
+        [reply] = await self._measure(Measure(part="draft", rows=rows, count=tokens, context=context), self._stages[:1])
+        self._times["draft"][rows, tokens, context].append(reply.dense_s)
+
     def _typical_s(self, times_s: list[float]) -> float:
         """Combines the stages' times. Where the workers differ, the pipeline runs at the pace of the slowest."""
         gpu_names = {gpu.name for gpu in self._workers.runtime.gpus}
@@ -190,7 +222,7 @@ class _Measurements:
 
     def result(self) -> Times:
         # Waits for another process scatter by nature, so they keep their medians.
-        computing = ("dense", "encoder_dense", "encode", "chunk", "decode", "output")
+        computing = ("dense", "encoder_dense", "encode", "chunk", "decode", "verify", "output", "draft")
         steady = without_drift({(name, key): times for name in computing for key, times in self._times[name].items()})
 
         def table(name: str) -> dict[Any, float]:
@@ -207,10 +239,12 @@ class _Measurements:
             encode_attention_s=[(*key, seconds) for key, seconds in table("encode").items()],
             chunk_attention_s=[(*key, seconds) for key, seconds in table("chunk").items()] or None,
             decode_attention_s=[(*key, seconds) for key, seconds in table("decode").items()],
+            verify_attention_s=[(*key, seconds) for key, seconds in table("verify").items()],
             output_s=table("output"),
             handover_s=table("handover"),
             turn_s=table("turn"),
             transfer_s=table("transfer") or None,
+            draft=_draft_times(table("draft")) if self._workers.runtime.draft else None,
         )
 
 
@@ -277,8 +311,9 @@ def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _T
         if pages < max(_OUTPUT_ROWS):
             raise InvalidRequest(f"profiling needs idle GPUs, and one has only {format_bytes(memory.free_bytes)} free")
     pool = Pool(pages, memory.page_tokens, memory.step_pages if spec.encoder_layers else 0)
+    draft = runtime.draft and runtime.draft.model_copy(update={"checkpoint": None})
     return _TestModel(
-        replace(runtime, spec=spec, checkpoint=None), split, layout, pool, fixed_bytes + pages * page_bytes
+        replace(runtime, spec=spec, checkpoint=None, draft=draft), split, layout, pool, fixed_bytes + pages * page_bytes
     )
 
 

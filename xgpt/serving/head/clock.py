@@ -20,6 +20,7 @@ class _IssuedStep(NamedTuple):
     first_stage: int
     issued_s: float
     load: StepLoad
+    drafting: Step | None  # the step itself, if the draft model's proposals will add to its load
     predicted_s: float | None  # for one iteration; None if the prices have changed since
 
 
@@ -66,7 +67,9 @@ class StepClock:
         load = load_of(step)
         if scored_tokens:
             load = load._replace(outputs=load.outputs + scored_tokens)
-        self._in_flight[step.id] = _IssuedStep(step.replica, first_stage, now_s, load, self._price_s(load))
+        self._in_flight[step.id] = _IssuedStep(
+            step.replica, first_stage, now_s, load, step if step.drafts else None, self._price_s(load)
+        )
 
     def landed(self, done: Done, now_s: float) -> None:
         """Records a step's time.
@@ -87,7 +90,9 @@ class StepClock:
         took_s += now_s - handed_on_s  # the way back to the head
         if step.predicted_s:
             lasting = self._is_exact and not self._disturbances
-            self.speed.add(step.load, took_s, done.iterations * step.predicted_s, lasting=lasting)
+            load = load_of(step.drafting) if step.drafting else step.load
+            predicted_s = self._price_s(load) if step.drafting else done.iterations * step.predicted_s
+            self.speed.add(load, took_s, predicted_s, lasting=lasting)
 
     def expected_s(self, step_ids: Iterable[int]) -> float:
         """Returns how long these steps should take at the present speed, if they ran one after the other."""

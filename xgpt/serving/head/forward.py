@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xgpt.batching.steps import Step
+from xgpt.batching.steps import Drafting, Step
 from xgpt.serving.head.generation import Generation
-from xgpt.transport.stage_messages import Forward, Sampling
+from xgpt.transport.stage_messages import DraftOrder, Forward, Sampling
 
 
 class ScoredToken(NamedTuple):
@@ -29,6 +29,17 @@ def scored_tokens(step: Step, generations: Sequence[Generation]) -> list[ScoredT
     return scored
 
 
+def _draft_order(drafting: Drafting, generation: Generation) -> DraftOrder:
+    return DraftOrder(
+        chunk=drafting.row,
+        start=drafting.start,
+        tokens=generation.tokens[drafting.start : drafting.end],
+        limit=drafting.limit,
+        min_confidence=drafting.min_confidence,
+        doubt=drafting.doubt,
+    )
+
+
 def forward_message(
     step: Step, generations: Sequence[Generation], scored: Sequence[ScoredToken], *, has_encoder: bool
 ) -> Forward:
@@ -37,10 +48,14 @@ def forward_message(
     for generation, start, count in zip(generations, step.starts, step.counts, strict=True):
         tokens += generation.tokens[start : start + count]
     sampled = [(row, generations[index]) for row, index in enumerate(step.outputs) if not generations[index].is_plain]
+    drafts = [_draft_order(drafting, generations[drafting.row]) for drafting in step.drafts]
+    max_proposals = dict(enumerate(map(len, step.proposals))) | {order.chunk: order.limit for order in drafts}
     first_sampling, *later_sampling = (
-        [generation.sampling(row, iteration) for row, generation in sampled] for iteration in range(step.iterations)
+        [generation.sampling(row, iteration, max_proposals.get(row, 0)) for row, generation in sampled]
+        for iteration in range(step.iterations)
     )
-    stops = {token for generation in generations for token in generation.stop_tokens} if later_sampling else set()
+    needs_stops = later_sampling or drafts
+    stops = {token for generation in generations for token in generation.stop_tokens} if needs_stops else set()
     return Forward(
         step=step.id,
         phase=step.phase,
@@ -58,4 +73,6 @@ def forward_message(
         handover_starts=step.handover_starts,
         repeats=later_sampling,
         stops=list(stops),
+        proposals=step.proposals,
+        drafts=drafts,
     )

@@ -96,23 +96,28 @@ class Generation:
         if self._detokenizer:
             self._untaken_text.append(self._detokenizer.finish())
 
-    def sampling(self, row: int, ahead: int = 0) -> Sampling:
-        """Returns how to sample the next token, or the one that comes `ahead` tokens after it.
+    def _draw(self, ahead: int) -> int:
+        """Returns the random draw for the token that comes `ahead` tokens after the next.
 
-        The random draw depends on seed and position alone: not on the batch, the schedule or a recomputation.
+        It depends on seed and position alone: not on the batch, the schedule, proposals or a recomputation.
         """
         digest = hashlib.blake2b(f"{self._seed}:{len(self.tokens) + ahead}".encode(), digest_size=8).digest()
+        return int.from_bytes(digest)
+
+    def sampling(self, row: int, ahead: int = 0, proposals: int = 0) -> Sampling:
+        """Returns how to sample the next token or the one `ahead` tokens after it, and after so many `proposals`."""
         request = self._request
-        counts = self._output_counts or Counter[int]()
         return Sampling(
             row=row,
             temperature=self._temperature,
             top_p=request.top_p or 1.0,
             top_k=request.top_k,
-            draw=int.from_bytes(digest),
+            draw=self._draw(ahead),
             logprobs=request.logprobs,
-            penalized=list(counts),
-            penalties=[request.presence_penalty + request.frequency_penalty * count for count in counts.values()],
+            presence_penalty=request.presence_penalty,
+            frequency_penalty=request.frequency_penalty,
+            seen=list(self._output_counts.items()) if self._output_counts else [],
+            later_draws=[self._draw(ahead + 1 + index) for index in range(proposals)],
         )
 
     def scoring(self, row: int, position: int) -> Sampling:

@@ -9,6 +9,7 @@ from typing import Any
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.load import StepTiming
+from xgpt.batching.speculation.speculator import SpeculationCounts, Speculator
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
 from xgpt.core.errors import Error
 from xgpt.core.layout import routes, stage_workers
@@ -55,10 +56,12 @@ class Head:
         # The limit for new requests. A swap to a smaller pool lowers it in advance.
         self.max_request_tokens = pool.max_request_tokens
         self.step_landed = EventSource[[Done]]()
-        self.tokens_added = EventSource[[list[Generation]]]()  # once for each iteration, with those that gained one
+        self.tokens_added = EventSource[[list[Generation]]]()  # once for each new position, with those that gained one
         self.request_ended = EventSource[[Generation]]()
 
-        self._batcher = Batcher(schedule, pool, has_encoder=self.spec.encoder_layers > 0)
+        draft = workers.runtime.draft
+        self._speculator = Speculator(draft.spec.context if draft else 0)
+        self._batcher = Batcher(schedule, pool, has_encoder=self.spec.encoder_layers > 0, speculator=self._speculator)
         self._vocabulary = vocabulary
         self._sampling_defaults = sampling_defaults or {}
         self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
@@ -121,6 +124,7 @@ class Head:
             request, prompt, self._end_tokens, detokenizer, sequence, extras.scores_prompt, page_keys
         )
         self._generations[sequence] = generation
+        self._speculator.follow(sequence, generation.tokens)
         asyncio.get_running_loop().call_soon(self._issue)  # after any other requests that arrive with this one
         return generation
 
@@ -161,6 +165,11 @@ class Head:
     @property
     def pool(self) -> Pool:
         return self._batcher.pool
+
+    @property
+    def speculation(self) -> SpeculationCounts:
+        """A live view of the proposals that have been verified."""
+        return self._speculator.counts
 
     @property
     def open_requests(self) -> Collection[Generation]:
@@ -298,14 +307,10 @@ class Head:
         logprobs = {entry.row: entry for entry in done.logprobs}
         for token in self._scored.pop(done.step, ()):
             token.generation.add_score(logprobs.get(token.sampling.row))
-        rows = len(done.tokens) // done.iterations
         updated: dict[Generation, None] = {}
-        for iteration in range(done.iterations):
-            is_last = iteration == done.iterations - 1
-            gained = self._batcher.complete(done.step) if is_last else self._batcher.repeat(done.step)
+        for gained in self._gains(done):
             advanced = []
-            for row, sequence in gained:
-                index = iteration * rows + row
+            for index, sequence in gained:
                 generation = self._generations[sequence]
                 generation.add_token(done.tokens[index], logprobs.get(index), now_s)
                 advanced.append(generation)
@@ -313,7 +318,7 @@ class Head:
                     self._count_first_token(sequence)
                 if generation.ended:
                     self.cancel(generation)
-            if is_last:
+            if not self._batcher.is_in_flight(done.step):
                 self._issue()  # the workers get their next step before the clients get their tokens
             self.tokens_added.emit(advanced)
             updated |= dict.fromkeys(advanced)
@@ -323,6 +328,19 @@ class Head:
         for generation in updated:
             generation.updated.emit()
         self.step_landed.emit(done)
+
+    def _gains(self, done: Done) -> Iterator[list[tuple[int, SequenceState]]]:
+        """Reports a result to the batcher one token a request at a time, since any token may end its request.
+
+        Each time, it yields the requests that have gained a token, each after that token's index in the result.
+        """
+        if done.proposals:
+            yield from self._batcher.verify(done.step, done.proposals, done.tokens, done.probabilities)
+        rows = len(done.tokens) // done.iterations
+        for iteration in range(done.iterations):
+            is_last = iteration == done.iterations - 1
+            gained = self._batcher.complete(done.step) if is_last else self._batcher.repeat(done.step)
+            yield [(iteration * rows + row, sequence) for row, sequence in gained]
 
     def _count_first_token(self, sequence: SequenceState) -> None:
         self._history.append(sequence)

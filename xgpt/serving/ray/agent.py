@@ -11,11 +11,12 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from xgpt.checkpoints.checkpoint import open_checkpoint
+from xgpt.checkpoints.checkpoint import open_checkpoint, watch_checkpoints
 from xgpt.checkpoints.locate import locate
 from xgpt.core.device import GPU, Device
 from xgpt.core.errors import Error, InvalidRequest, name_of
 from xgpt.core.formats import DType, Quantization
+from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.settings import Settings
 from xgpt.serving.executor.fork_server import fork_server
@@ -39,6 +40,7 @@ class Findings(Record):
     gpus: tuple[GPU, ...]
     dtype: DType
     quantization: Quantization | None
+    draft: ModelSpec | None = None  # as the machine holds it
     is_torch: bool  # the CPU runs torch's kernels, whose KV pages have another layout than those of the native ones
     page_tokens: int
     available_bytes: int  # of the machine, or of its fullest GPU
@@ -81,16 +83,18 @@ class Agent:
         """Returns the version and source digest of this machine's xgpt."""
         return identity.build()
 
-    async def _on_look(self, settings: Any, weights: bool, fingerprint: str, processors: int) -> Findings:
-        """Opens the checkpoint, checks it against the head's `fingerprint`, and detects the hardware."""
-        return await asyncio.to_thread(self._inspect, Settings.parse(settings), weights, fingerprint, processors)
+    async def _on_look(self, settings: Any, weights: bool, fingerprints: list[str], processors: int) -> Findings:
+        """Opens the model and any draft, checks them against the head's `fingerprints`, and detects the hardware."""
+        return await asyncio.to_thread(self._inspect, Settings.parse(settings), weights, fingerprints, processors)
 
-    def _inspect(self, settings: Settings, weights: bool, fingerprint: str, processors: int) -> Findings:
+    def _inspect(self, settings: Settings, weights: bool, fingerprints: list[str], processors: int) -> Findings:
         self._checkpoint = checkpoint = open_checkpoint(locate(settings.model, weights=weights))
-        if identity.fingerprint(checkpoint, weights=weights) != fingerprint:
-            raise InvalidRequest(f"its {checkpoint.path} is another checkpoint than the one here")
-        self._check_files = checkpoint.watch_files(weights=weights)
-        runtime, self._memory = detect_hardware(settings, checkpoint, to_run=weights)
+        draft = open_checkpoint(locate(settings.draft, weights=weights)) if settings.draft else None
+        for own, fingerprint in zip(filter(None, (checkpoint, draft)), fingerprints, strict=True):
+            if identity.fingerprint(own, weights=weights) != fingerprint:
+                raise InvalidRequest(f"its {own.path} is another checkpoint than the one here")
+        self._check_files = watch_checkpoints([checkpoint, draft], weights=weights)
+        runtime, self._memory = detect_hardware(settings, checkpoint, draft, to_run=weights)
         self._runtime = runtime = replace(runtime, device=_reserved_part(runtime.device, processors))
         return Findings(
             key=self._public_key,
@@ -99,6 +103,7 @@ class Agent:
             gpus=runtime.gpus,
             dtype=runtime.dtype,
             quantization=runtime.spec.quantization,
+            draft=self._memory.draft,
             is_torch=not runtime.gpus and runtime.kernels.library is None,
             page_tokens=self._memory.page_tokens,
             available_bytes=self._memory.available_bytes,
@@ -148,6 +153,7 @@ class Agent:
             "folder": group_folder(hosted.cleanup),
             "kernels": self._runtime.kernels,
             "checkpoint": str(self._checkpoint.path),
+            "draft": self._runtime.draft,
         }
 
         def on_exit(worker: int, description: str, killed: bool) -> None:

@@ -24,6 +24,7 @@ from xgpt.serving.deployment.local import Deployment, check_profile
 from xgpt.serving.ray.agent import Findings
 from xgpt.serving.ray.launcher import RayLauncher, RayRuntime
 from xgpt.serving.ray.roster import Member, Roster
+from xgpt.transport.stage_messages import DraftModel
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +50,7 @@ class RayDeployment(Deployment):
             min_workers = self.settings.pins.min_workers
             degrees = {self.settings.pins.degree or 1}
         workers = self.settings.workers or min_workers
-        self.roster = Roster(self.settings, self.checkpoint, workers, degrees, weights=weights)
+        self.roster = Roster(self.settings, self.checkpoint, self.draft, workers, degrees, weights=weights)
         self.use_machines(self.roster.live(), strict=True)
         if stored_profile:
             self._apply_stored_profile(stored_profile)
@@ -116,6 +117,7 @@ class RayDeployment(Deployment):
             available_bytes=sum(worker_bytes),
             kv_limit_bytes=self._original_settings.kv_memory,
             has_prefix_cache=not self._original_settings.no_prefix_cache,
+            draft=first.draft,
             homes=tuple(worker_machines),
             rooms=tuple(worker_bytes),
             on_gpus=bool(first.gpus),
@@ -130,6 +132,7 @@ class RayDeployment(Deployment):
             device=first.device,
             kernels=Kernels(name="each machine's own", version=""),
             gpus=tuple(gpu for member in members for gpu in member.findings.gpus),
+            draft=DraftModel(spec=first.draft, checkpoint=None) if first.draft else None,
             launcher=RayLauncher(self.roster, members),
             worker_devices=tuple(device for member in members for device in member.devices),
         )

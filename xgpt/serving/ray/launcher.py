@@ -109,7 +109,7 @@ class RayLauncher:
 class RayRuntime(Runtime):
     """Describes a runtime whose devices are on several machines.
 
-    Its `kernels` and `checkpoint` are placeholders for the workers: each agent substitutes its own.
+    Its `kernels`, `checkpoint` and `draft` are placeholders for the workers: each agent substitutes its own.
     """
 
     worker_devices: tuple[Device, ...]  # one for each possible worker; a layout uses the first ones

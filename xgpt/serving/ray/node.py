@@ -37,7 +37,7 @@ _AGENT_START_TIMEOUT_S = 60
 _CONNECT_TIMEOUT_S = 10
 
 
-class Offer(NamedTuple):
+class NodeOffer(NamedTuple):
     """Holds the free resources of one Ray node."""
 
     id: str  # Ray's id of the node
@@ -86,7 +86,7 @@ def connect(address: str) -> str:
     return str(ray.util.get_node_ip_address())  # type: ignore[no-untyped-call]
 
 
-def offers(timeout_s: float = 0) -> list[Offer]:
+def offers(timeout_s: float = 0) -> list[NodeOffer]:
     """Returns one offer for each host with a free processor.
 
     It waits up to `timeout_s` for nodes whose processors are all taken.
@@ -100,7 +100,7 @@ def offers(timeout_s: float = 0) -> list[Offer]:
         time.sleep(0.1)
 
 
-def _list_offers() -> list[Offer]:
+def _list_offers() -> list[NodeOffer]:
     """Returns what is free on each live node that has processors, even if nothing is."""
     try:
         free_by_node = available_resources_per_node()  # type: ignore[no-untyped-call]
@@ -113,7 +113,7 @@ def _list_offers() -> list[Offer]:
             free = free_by_node.get(node["NodeID"], {})
             processors = int(free.get("CPU", 0))
             gpus = int(free.get("GPU", 0))
-            listed.append(Offer(node["NodeID"], node["NodeManagerAddress"], processors, gpus))
+            listed.append(NodeOffer(node["NodeID"], node["NodeManagerAddress"], processors, gpus))
     return listed
 
 
@@ -134,7 +134,7 @@ class Node:
     A node that is lost stays lost. If its machine returns, that gets a new `Node`.
     """
 
-    def __init__(self, offer: Offer, heartbeat_timeout_s: float) -> None:
+    def __init__(self, offer: NodeOffer, heartbeat_timeout_s: float) -> None:
         self.host = offer.host
         self.lost = ""  # why the node was lost, or empty while it is alive
         # For each (group, worker) that has exited: a description of the exit, and whether it was killed from outside.

@@ -19,7 +19,7 @@ from xgpt.planning.search.shapes import MAX_TP_DEGREE
 from xgpt.serving.executor.workers import share_out
 from xgpt.serving.ray import identity
 from xgpt.serving.ray.agent import Findings
-from xgpt.serving.ray.node import Node, Offer, connect, offers
+from xgpt.serving.ray.node import Node, NodeOffer, connect, offers
 from xgpt.transport.echo import time_link
 from xgpt.transport.keys import new_pair
 
@@ -47,11 +47,23 @@ class Member:
         return Machine(host=self.node.host, profile=self.profile, head_s=self.head_s, links=self.links)
 
 
+def _name_for_agents(name: str, checkpoint: Checkpoint) -> str:
+    """Returns a local model's full path. A hub id stays as it is, and each machine downloads it."""
+    return str(checkpoint.path) if Path(name).expanduser().exists() else name
+
+
 class Roster:
     """Holds the machines of a Ray cluster that xgpt has reserved, and adds those that join later."""
 
     def __init__(
-        self, settings: Settings, checkpoint: Checkpoint, workers: int, degrees: set[int], *, weights: bool
+        self,
+        settings: Settings,
+        checkpoint: Checkpoint,
+        draft: Checkpoint | None,
+        workers: int,
+        degrees: set[int],
+        *,
+        weights: bool,
     ) -> None:
         """Reserves and checks every free machine, and raises an error if one of them cannot be used.
 
@@ -76,24 +88,24 @@ class Roster:
         self._cpu_workers_per_machine = max(math.ceil(workers / len(suitable)), *degrees)
 
         self._build = identity.build()
-        is_local_model = Path(settings.model).expanduser().exists()
         agent_settings = {
             "devices": "cuda" if self._on_gpus else "cpu",
             "dtype": settings.dtype,
             "quantization": settings.quantization,
-            "model": str(checkpoint.path) if is_local_model else settings.model,  # each machine downloads a hub id
+            "model": _name_for_agents(settings.model, checkpoint),
+            "draft": _name_for_agents(settings.draft, draft) if settings.draft and draft else None,
         }
         self._look_arguments = {
             "settings": agent_settings,
             "weights": weights,
-            "fingerprint": identity.fingerprint(checkpoint, weights=weights),
+            "fingerprints": [identity.fingerprint(own, weights=weights) for own in (checkpoint, draft) if own],
         }
         with ThreadPoolExecutor(len(suitable)) as threads:
             self._members = list(threads.map(self._start_member, suitable))
         for member in self._members:
             self._check_compatible(member)
 
-    def _suitable(self, all_offers: list[Offer]) -> list[Offer]:
+    def _suitable(self, all_offers: list[NodeOffer]) -> list[NodeOffer]:
         """Returns the offers with GPUs if GPUs are used, and otherwise all offers without their GPUs."""
         if self._on_gpus:
             return [offer for offer in all_offers if offer.gpus]
@@ -113,7 +125,7 @@ class Roster:
 
         return sorted((member for member in self._members if not member.node.lost), key=rank)
 
-    def _start_member(self, offer: Offer) -> Member:
+    def _start_member(self, offer: NodeOffer) -> Member:
         """Reserves a machine and has its agent inspect it. On an error, the machine is released again."""
         node = Node(offer, self._heartbeat_timeout_s)
         try:
@@ -184,7 +196,7 @@ class Roster:
             wait_s = 2.0 if was_stable else min(2 * wait_s, _MAX_RETRY_WAIT_S)
             self._retries[offer.id] = (time.monotonic() + wait_s, wait_s)
 
-    def _try_to_add(self, offer: Offer) -> None:
+    def _try_to_add(self, offer: NodeOffer) -> None:
         """Checks, measures and adds a machine. If that fails, it logs a warning and releases the machine."""
         member = None
         try:

@@ -113,3 +113,14 @@ def test_the_scheduler_daemon_gets_the_servers_kind_of_memory(kind):
     memory = kind(tiny_spec(), "float16", 256, GIB, **{"free_bytes": 1} if kind is GPUMemory else {})
     config = PlannerConfig(settings=Settings(model="m"), memory=memory, splits={}, bounds=Bounds(1.0), headroom=1)
     assert PlannerConfig.parse(config.model_dump(mode="json")).memory == memory
+
+
+def test_a_tensor_parallel_group_verifies_the_proposals_of_a_draft(llama, checkpoint, tmp_path):
+    schedule = write_schedule(tmp_path, [(4, 2)], draft_tokens=4)
+    flags = ["--devices", "cuda:0,1", "--dtype", "float32", "--kv-memory", "8MiB", "--schedule", schedule]
+    prompts = [random_prompt(length) for length in (250, 9)]
+    with serving(checkpoint, *flags, "--draft", checkpoint, **pretending(tmp_path, gpus=2, flash=False)) as (_, client):
+        results = client.generate_many(prompts, max_tokens=20, ignore_eos=True, logprobs=0)
+        assert client.status()["accepted_tokens"] > 15
+    for prompt, result in zip(prompts, results, strict=True):
+        assert_matches(llama, prompt, result.token_ids, result.logprobs, 1e-3)

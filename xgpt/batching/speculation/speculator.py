@@ -1,0 +1,208 @@
+"""Adds proposals to the batcher's decode steps where they are expected to pay, and accounts for the results."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+from xgpt.batching.backoff import Backoff
+from xgpt.batching.load import StepTiming, load_of, prompt_load, round_s
+from xgpt.batching.queues import Queues
+from xgpt.batching.speculation import pricing
+from xgpt.batching.speculation.draft import DraftProposer, skip_drafted_pages
+from xgpt.batching.speculation.lookup import LookupProposer, lookup_rate
+from xgpt.batching.speculation.offers import MAX_CHANCE, Offer, Source, expected_yield
+from xgpt.batching.speculation.pricing import Choice, Offers
+from xgpt.batching.speculation.proposer import Proposer
+from xgpt.batching.steps import SequenceState, Step
+from xgpt.core.schedule import MAX_DRAFT_TOKENS, MAX_STEP_TOKENS, Schedule
+
+_LOOKUP_PREFERENCE = 0.9  # lookup is free, so a row takes it even at this share of the draft model's chance
+_QUOTING_TOKENS = 8  # for so many tokens after an accepted lookup, a row is likely to find another
+_FIRST_MEAN_OUTPUT = 128  # the length that answers are expected to have until some have ended
+_MEAN_OUTPUT_REQUESTS = 16  # that mean is taken over about so many answers
+_RATE_POSITIONS = 32  # at which an ended answer is tested for what lookup would have predicted
+_RATE_INTERVAL_S = 0.05  # at most one answer is tested in this time
+
+_RowOffers = list[Offer | None]  # for each row of a step
+
+
+@dataclass
+class SpeculationCounts:
+    """Totals since the start. A *draft* is the proposals of one row in one step, from either proposer."""
+
+    drafts: int = 0
+    proposed: int = 0
+    accepted_by_position: list[int] = field(default_factory=lambda: [0] * MAX_DRAFT_TOKENS)
+
+    @property
+    def accepted(self) -> int:
+        return sum(self.accepted_by_position)
+
+    def add(self, proposed: int, accepted: int) -> None:
+        self.drafts += 1
+        self.proposed += proposed
+        for position in range(accepted):
+            self.accepted_by_position[position] += 1
+
+
+class Speculator:
+    """Chooses each row's proposer, and how far the step goes.
+
+    `draft_context` is the draft model's context in tokens, or 0 if there is no draft model.
+    """
+
+    def __init__(self, draft_context: int = 0) -> None:
+        self.counts = SpeculationCounts()
+        self.timing: StepTiming | None = None  # without it, proposals are made whatever they cost
+        self.backoff: Backoff | None = None
+        self._lookup = LookupProposer()
+        self._proposers: dict[Source, Proposer] = {"lookup": self._lookup}
+        if draft_context:
+            self._proposers["draft"] = DraftProposer(draft_context)
+        self._quoted_at: dict[SequenceState, int] = {}  # each request's length at its latest accepted lookup
+        self._mean_output: float = _FIRST_MEAN_OUTPUT
+        self._rated_at_s = -math.inf
+
+    def follow(self, sequence: SequenceState, tokens: list[int]) -> None:
+        """Takes a new request's tokens. The driver appends its output to that list."""
+        self._lookup.tokens[sequence] = tokens
+
+    def forget(self, sequence: SequenceState, now_s: float) -> None:
+        """Drops a request that has ended. For some, it first measures how much lookup could predict of the answer."""
+        tokens = self._lookup.tokens.get(sequence, [])
+        if len(tokens) > sequence.prompt_tokens + 1 and now_s >= self._rated_at_s + _RATE_INTERVAL_S:
+            self._rated_at_s = now_s
+            sequence.lookup_rate = lookup_rate(tokens, sequence.prompt_tokens, _RATE_POSITIONS)
+        if not sequence.cut_short:
+            self._mean_output += (sequence.output_tokens - self._mean_output) / _MEAN_OUTPUT_REQUESTS
+        self._quoted_at.pop(sequence, None)
+        for proposer in self._proposers.values():
+            proposer.forget(sequence)
+
+    def speculate(self, step: Step, queues: Queues, schedule: Schedule, now_s: float) -> bool:
+        """Adds proposals to a decode step that has just been issued, and takes the pages for them.
+
+        Returns whether the step must stay a single iteration: it has proposals, or the next one probably will.
+        """
+        rows = len(step.sequences)
+        for proposer in self._proposers.values():
+            proposer.age(rows)
+        if not (schedule.draft_tokens and len(step.outputs) == sum(step.counts)):  # a row may be recomputing
+            return False
+        timing = self.timing
+        price = partial(round_s, timing, micro_batches=min(schedule.micro_batches, len(queues.running)))
+        is_priced = schedule.priced_drafts and timing is not None
+        floors = pricing.FLOORS if is_priced else pricing.UNPRICED_FLOORS
+        plain = load_of(step)
+        plain_s = price(plain)
+        min_chance = max(floors[0], pricing.break_even_chance(plain, plain_s, price) if is_priced else 0)
+        if min_chance >= MAX_CHANCE:
+            return False
+
+        limits = _limits(step, queues, schedule.draft_tokens)
+        ways = self._ways(step, queues, limits, min_chance, plain_s if is_priced else math.inf)
+        allowed_s = self.backoff.allowed_token_s(step.sequences, plain_s, now_s) if self.backoff else []
+        candidates: Iterator[Choice] = (
+            choice
+            for row_offers, offers in ways
+            for choice in pricing.choices(plain, offers, floors, price)
+            if _is_in_time(choice, row_offers, allowed_s)
+        )
+        choice = pricing.best_choice(candidates, rows, plain_s) if is_priced else next(candidates, None)
+        if not choice:
+            return any(
+                sequence.known < self._quoted_at.get(sequence, -math.inf) + _QUOTING_TOKENS
+                for sequence in step.sequences
+            )
+        self._propose(
+            step, queues, next(row_offers for row_offers, offers in ways if offers is choice.offers), choice.floor
+        )
+        return True
+
+    def _ways(
+        self, step: Step, queues: Queues, limits: list[int], min_chance: float, plain_s: float
+    ) -> list[tuple[_RowOffers, Offers]]:
+        """Returns the ways to speculate: with the draft model wherever that is the better proposer, and without it."""
+        lookups = [
+            self._lookup.offer(sequence, limit, min_chance) if limit else None
+            for sequence, limit in zip(step.sequences, limits, strict=True)
+        ]
+        ways = [(lookups, Offers(Counter(filter(None, lookups))))]
+        draft = self._proposers.get("draft")
+        if not draft:
+            return ways
+        mixed = list(lookups)
+        catch_up_s = 0.0
+        for row, (sequence, lookup) in enumerate(zip(step.sequences, lookups, strict=True)):
+            offer = draft.offer(sequence, limits[row], min_chance)
+            if not offer or (lookup and lookup.chance >= _LOOKUP_PREFERENCE * offer.chance):
+                continue
+            skip_drafted_pages(sequence, queues)
+            row_catch_up_s = self._catch_up_s(sequence)
+            if row_catch_up_s < offer.chance * plain_s / len(lookups):  # or else not even free proposals could repay it
+                mixed[row] = offer
+                catch_up_s += row_catch_up_s
+        return ways if mixed == lookups else [(mixed, Offers(Counter(filter(None, mixed)), catch_up_s)), *ways]
+
+    def _catch_up_s(self, sequence: SequenceState) -> float:
+        """Returns the time that the draft model needs to read a request's context, for each token still to come."""
+        if not self.timing or sequence.drafted >= sequence.known - 2:
+            return 0.0
+        output = sequence.output_tokens
+        expected_tokens = max(1, self._mean_output - output, self._mean_output / 2, output / 2)
+        catch_up_s = self.timing.draft_s(prompt_load(sequence.drafted, sequence.known))
+        return catch_up_s / min(expected_tokens, sequence.max_output_tokens - output)
+
+    def _propose(self, step: Step, queues: Queues, row_offers: _RowOffers, floor: float) -> None:
+        step.proposals = [[] for _ in row_offers]
+        step.accepted = [0] * len(row_offers)
+        for row, offer in enumerate(row_offers):
+            if offer and (count := len(expected_yield(offer, floor).reach)):
+                queues.reserve_for(step.sequences[row], count)
+                self._proposers[offer.source].propose(step, row, offer, floor, queues)
+
+    def learn(self, step: Step) -> None:
+        """Records the results of a verified step, whose accepted tokens the sequences have already gained."""
+        for proposer in self._proposers.values():
+            proposer.age(sum(step.accepted))
+        draft_rows = {drafting.row for drafting in step.drafts if drafting.limit}
+        for row, (sequence, accepted) in enumerate(zip(step.sequences, step.accepted, strict=True)):
+            proposed = len(step.proposals[row])
+            if not (proposed or row in draft_rows):
+                continue
+            self.counts.add(proposed, accepted)
+            # A draft model that was asked and gave nothing has failed as well.
+            has_failed = accepted < max(1, proposed) and not sequence.ended
+            tried = accepted + 1 if has_failed else accepted
+            self._proposers["draft" if row in draft_rows else "lookup"].learn(step, row, tried)
+            if accepted and row not in draft_rows and not sequence.ended:
+                self._quoted_at[sequence] = sequence.known
+
+
+def _limits(step: Step, queues: Queues, draft_tokens: int) -> list[int]:
+    """Returns how many proposals each row has room for: in its answer, in the step, and in the free pages.
+
+    Proposals never cause a preemption: they leave each running request the page that admission has kept for it.
+    """
+    page_tokens = queues.page_tokens
+    most = min(draft_tokens, MAX_STEP_TOKENS // len(step.sequences) - 1)
+    spare_pages = queues.pages.free - len(queues.running)
+    limits = []
+    for sequence in step.sequences:
+        wanted = max(0, int(min(most, sequence.max_output_tokens - sequence.output_tokens - 1)))
+        room = len(sequence.pages) * page_tokens - sequence.computed
+        new_pages = max(0, min(spare_pages, math.ceil((wanted - room) / page_tokens)))
+        spare_pages -= new_pages
+        limits.append(min(wanted, room + new_pages * page_tokens))
+    return limits
+
+
+def _is_in_time(choice: Choice, row_offers: _RowOffers, allowed_s: list[float]) -> bool:
+    """Returns whether every row, with or without proposals of its own, can afford the longer step."""
+    for offer, token_s in zip(row_offers, allowed_s, strict=False):
+        accepted = expected_yield(offer, choice.floor).accepted if offer else 0
+        if choice.seconds > (1 + accepted) * token_s:
+            return False
+    return True
