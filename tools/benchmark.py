@@ -51,7 +51,7 @@ def measure_bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
     xgpt_json("profile", model)
     runs_by_bound: dict[str, list[Any]] = {bound: [] for bound in _latency_bounds(model, "T")}
     for seed, bound in product(range(rounds), runs_by_bound):
-        with xgpt.start(model, workload="T", latency=bound) as client:
+        with xgpt.start(model, workload="T", latency=bound, draft_tokens=0) as client:
             runs_by_bound[bound].append(_send_load(client.endpoint, "T", requests, seed))
     rows = []
     for bound, runs in runs_by_bound.items():
@@ -69,7 +69,7 @@ def measure_http(model: Path, requests: int = 10, rounds: int = 8) -> None:
 
     The load generator shares the server's cores.
     """
-    with xgpt.start(model, workload="T", http="127.0.0.1:0") as client:
+    with xgpt.start(model, workload="T", http="127.0.0.1:0", draft_tokens=0) as client:
         url = client.status()["http"]
         variants = list(product((False, True), (client.endpoint, url)))
         _send_load(url, "T", requests, 0)  # a warm-up, which touches the KV pool's memory for the first time

@@ -73,7 +73,7 @@ def _speed_ratios(model: Path, kv_memory: str | None, warm_up_rounds: int) -> li
     generator = np.random.default_rng(0)
     lengths = named_workload("S", 4).sample
     settings: dict[str, Any] = {"devices": "cpu:1", "policy": "prefill-first", "decode_batch": len(lengths)}
-    settings["kv_memory"] = kv_memory
+    settings |= {"kv_memory": kv_memory, "draft_tokens": 0}
     ratios = []
     with (
         xgpt.start(model, **settings) as cached,
@@ -165,7 +165,12 @@ def measure_replay(flags: argparse.Namespace) -> None:
         plan_flags = ["--profile", profile, "--workload", trace, "--kv-memory", _REPLAY_KV_MEMORY, "--decode-batch", 16]
         predicted = xgpt_json("plan", flags.model, *plan_flags, "--output", schedule)["predicted"]
         with xgpt.start(
-            flags.model, schedule=schedule, profile=profile, kv_memory=_REPLAY_KV_MEMORY, http="127.0.0.1:0"
+            flags.model,
+            schedule=schedule,
+            profile=profile,
+            kv_memory=_REPLAY_KV_MEMORY,
+            draft_tokens=0,
+            http="127.0.0.1:0",
         ) as client:
             load_flags = ["--workload", trace, "--requests", requests, "--concurrency", 64, "--no-stream"]
             measured = loadgen_json("--endpoint", client.endpoint, *load_flags)

@@ -59,6 +59,7 @@ def _schedules(spec: ModelSpec) -> Iterator[Schedule]:
         Layout(encoder_stages=_two_stages(encoder_layers), stages=_one_stage(layers)),
     ]
     policies = cycle(["rra", "iteration" if spec.encoder_layers else "chunked", "static", "prefill-first", "iteration"])
+    draft_tokens = cycle([0, 4, 16])
     for layout in cycle(layouts):
         for decode_batch in (CONCURRENCY, CONCURRENCY // 2):
             controls = {
@@ -68,6 +69,7 @@ def _schedules(spec: ModelSpec) -> Iterator[Schedule]:
                 "decode_iterations": 8,
                 "step_tokens": 128,
                 "micro_batches": len(layout.stages),
+                "draft_tokens": next(draft_tokens),
             }
             yield Schedule.parse(dict(layout) | controls)
 

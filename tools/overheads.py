@@ -48,7 +48,9 @@ def measure_accuracy(model: Path) -> None:
     passages = [text[:1500] for text in topics.values() if len(text) > 1500][:16]
     perplexity = {}
     for dtype in ("float32", "float16"):
-        with xgpt.start(model, dtype=dtype, devices="cpu:1", http=_HTTP_ADDRESS, served_model_name="m") as client:
+        with xgpt.start(
+            model, dtype=dtype, devices="cpu:1", draft_tokens=0, http=_HTTP_ADDRESS, served_model_name="m"
+        ) as client:
             api = openai.OpenAI(base_url=client.status()["http"] + "/v1", api_key="none")
             answer: Any = api.completions.create(model="m", prompt=passages, max_tokens=0, echo=True, logprobs=0)
         # A passage's first token has no log probability.
@@ -76,7 +78,7 @@ def _peak_overhead_bytes(model: Path) -> int:
     memory = Memory(checkpoint.spec, checkpoint.dtype, PAGE_TOKENS, 0)
     part = whole(checkpoint.spec)
     peak_bytes = 0
-    with xgpt.start(model, workload="T", devices="cpu:1") as client, ThreadPoolExecutor() as threads:
+    with xgpt.start(model, workload="T", devices="cpu:1", draft_tokens=0) as client, ThreadPoolExecutor() as threads:
         load = threads.submit(loadgen_json, "--endpoint", client.endpoint, "--workload", "T", "--requests", 32)
         while not load.done():
             status = client.status()
@@ -154,7 +156,9 @@ def measure_head(model: Path) -> None:
     settings = {"devices": "cpu:1", "policy": "prefill-first", "latency": "10min", "workload": "fixed:16,200"}
     with TemporaryDirectory() as folder:
         for running, waiting in ((100, 1000), (1000, 1000), (1000, 10000)):
-            with xgpt.start(save_small_model(folder), http=_HTTP_ADDRESS, decode_batch=running, **settings) as client:
+            with xgpt.start(
+                save_small_model(folder), http=_HTTP_ADDRESS, decode_batch=running, draft_tokens=0, **settings
+            ) as client:
                 read_cpu_time_s = partial(_cpu_time_s, psutil.Process(head_pid(client.status())))
                 outputs = random.Random(0).choices(range(100, 300), k=running + waiting + 1000)
                 cpu_time_s = asyncio.run(
@@ -211,7 +215,7 @@ def _python_share(model: Path) -> float:
 
 def measure_step(model: Path) -> None:
     """Measures the share of a decode step that is spent outside the kernels."""
-    with xgpt.start(model, devices="cpu:1", workload="T", http=_HTTP_ADDRESS) as client:
+    with xgpt.start(model, devices="cpu:1", workload="T", draft_tokens=0, http=_HTTP_ADDRESS) as client:
         read_busy_s = partial(read_metric, client.status()["http"], "stage_busy_seconds_total")
         busy_s = asyncio.run(_growth_under_load(client, read_busy_s, running=8, prompt_tokens=64, outputs=[2000] * 8))
     busy_share = busy_s.per_second

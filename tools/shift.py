@@ -101,7 +101,10 @@ def _measure_servers(model: Path, bound_s: float, duration_s: float) -> dict[str
         schedule = Path(folder, "schedule.json")
         xgpt_json("plan", model, "--workload", "S", "--latency", bound_s, "--output", schedule)
         for title, latency, has_daemon in servers:
-            with xgpt.start(model, schedule=schedule, workload="S", latency=latency) as server, ExitStack() as cleanup:
+            with (
+                xgpt.start(model, schedule=schedule, workload="S", latency=latency, draft_tokens=0) as server,
+                ExitStack() as cleanup,
+            ):
                 if has_daemon:
                     command = [sys.executable, "-m", "xgpt", "scheduler", "--endpoint", server.endpoint]
                     daemon = cleanup.enter_context(subprocess.Popen(command))

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean, median
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from measurement.commands import run_job, xgpt_json
 
@@ -148,12 +148,11 @@ def main() -> None:
     parser.add_argument("model", type=Path, help="a Hugging Face folder")
     parser.add_argument("--rounds", type=int, choices=range(1, 10), default=3, metavar="N")
     flags = parser.parse_args()
+    settings: dict[str, Any] = {"policy": "static", "no_prefix_cache": True, "draft_tokens": 0}
     with (
         TemporaryDirectory() as folder,
-        xgpt.start(flags.model, devices="cpu:1", policy="static", decode_batch=4, no_prefix_cache=True) as one_worker,
-        xgpt.start(
-            flags.model, devices="cpu:2", policy="static", replicas=2, decode_batch=2, no_prefix_cache=True
-        ) as two_workers,
+        xgpt.start(flags.model, devices="cpu:1", decode_batch=4, **settings) as one_worker,
+        xgpt.start(flags.model, devices="cpu:2", replicas=2, decode_batch=2, **settings) as two_workers,
     ):
         references = {"cpu:1": one_worker, "cpu:2": two_workers}
         rounds = [_run_round(flags.model, references, Path(folder, "profile.json")) for _ in range(flags.rounds)]

@@ -169,7 +169,7 @@ def _start_xgpt(job: BenchmarkJob, bound_s: float, single_stream: bool, settings
         trace.flush()
         devices = "cpu:1" if single_stream else "cpu"
         settings = {"model": job.model} | settings
-        with xgpt.start(**settings, workload=trace.name, latency=bound_s, devices=devices) as client:
+        with xgpt.start(**settings, workload=trace.name, latency=bound_s, devices=devices, draft_tokens=0) as client:
             yield client.endpoint
 
 

@@ -96,6 +96,22 @@ class Questions:
             TextJob("Conversations", [(turn, 32) for turn in turns], 2, {index: index - 2 for index in range(2, 6)}),
         ]
 
+    def by_category(self, count: int) -> dict[str, list[list[int]]]:
+        """Returns the first prompts of each of Spec-Bench's tasks, with code and extraction as tasks of their own."""
+        names = ("math_reasoning", "coding", "extraction", "translation", "qa", "summarization", "rag")
+        questions = {name: [self._nth(name, index) for index in range(count)] for name in names}
+        topics = [topic for topic in _OPEN_CATEGORIES if topic not in ("math", "coding")]
+        questions["conversation"] = [self._nth(topics[index % 4], index // 4) for index in range(count)]
+        return {name: list(map(self._prompt, texts)) for name, texts in questions.items()}
+
+    def editing_prompts(self, count: int) -> list[list[int]]:
+        """Returns requests to correct the start of a news article, whose answers are mostly quotation."""
+        passages = (self._passage("summarization", index, 150).removeprefix("Summarize: ") for index in range(count))
+        return [
+            self._prompt(f"Correct any spelling mistakes in this text, and repeat it in full:\n\n{text}")
+            for text in passages
+        ]
+
     def quality_texts(self, count: int, tokens: int) -> list[list[int]]:
         """Returns news articles and encyclopedia passages in turn, each as a prompt of exactly this many tokens."""
         passages = [

@@ -111,7 +111,9 @@ class MatchupRunner:
     @cached_property
     def _endpoint(self) -> str:
         """Returns the address of the one xgpt server that runs all jobs. It has one worker, and no other setting."""
-        client = self._cleanup.enter_context(xgpt.start(**self._matchup.xgpt_settings(self._model), devices="cpu:1"))
+        client = self._cleanup.enter_context(
+            xgpt.start(**self._matchup.xgpt_settings(self._model), devices="cpu:1", draft_tokens=0)
+        )
         uvloop.run(time_on_xgpt(client.endpoint, TextJob("", _WARM_UP, len(_WARM_UP))))
         return client.endpoint
 

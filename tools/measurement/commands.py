@@ -64,12 +64,15 @@ def _write_job(path: Path, model: Path, task: str, requests: int) -> None:
 
 
 def run_job(model: Path, task: str, requests: int, *flags: object) -> Any:
-    """Runs requests of a task through `xgpt run`. Returns the statistics, and logs them to standard error."""
+    """Runs requests of a task through `xgpt run`. Returns the statistics, and logs them to standard error.
+
+    Speculation is off. The answer to a random prompt soon repeats itself, so lookup would gain far more than on text.
+    """
     with tempfile.TemporaryDirectory() as folder:
         job_path = Path(folder, "job.jsonl")
         stats_path = Path(folder, "stats.json")
         _write_job(job_path, model, task, requests)
-        _run_python("-m", "xgpt", "run", model, "--input", job_path, "--stats", stats_path, *flags)
+        _run_python("-m", "xgpt", "run", model, "--input", job_path, "--stats", stats_path, "--draft-tokens", 0, *flags)
         stats = json.loads(stats_path.read_text())
     print(task, *flags, json.dumps(stats), file=sys.stderr, flush=True)
     return stats

@@ -181,5 +181,6 @@ def test_the_daemon_turns_speculation_on_once_it_has_seen_answers_that_quote():
     off = plan(replace(asked, pins=Pins(policy="prefill-first", draft_tokens=0))).best.schedule
     assert advice(off, 0.0, 0).schedule is None
     later = advice(off, 0.8, 2000)
+    assert later.schedule, later.reason
     assert later.schedule.draft_tokens > 0 and "acceptance rate has changed" in later.reason
     assert "lookup predicts 80%" in later.reason
