@@ -52,7 +52,7 @@ class Driver:
         for token in tokens:
             self._append(sequence, token)
         if self.speculator:
-            self.speculator.follow(sequence, self.tokens[sequence])
+            self.speculator.add_request(sequence, self.tokens[sequence])
         return sequence
 
     def _append(self, sequence, token):

@@ -64,6 +64,25 @@ def test_the_draft_model_reads_a_cached_prefix_only_once():
     assert reads[1] < 10 < len(prefix) < reads[0]
 
 
+def test_the_draft_model_does_not_read_its_own_accepted_proposals_again_in_the_next_turn():
+    driver = drafting_driver(draft_tokens=9)
+    first = driver.add_tokens([5, 6], 25 * PAGE)
+    driver.drain()
+    before = driver.draft_tokens_read
+    driver.add_tokens([*driver.tokens[first], 7, 8], 3)
+    driver.drain()
+    assert 0 < driver.draft_tokens_read - before < 6 * PAGE
+
+
+@pytest.mark.parametrize("requests", [1, 2])
+def test_without_prices_a_priced_schedule_speculates_only_for_a_request_that_runs_alone(requests):
+    driver = Driver(make_schedule(draft_tokens=4, priced_drafts=True), 100, speculator=Speculator(1000))
+    for own in range(requests):
+        driver.add_tokens([own], 30)
+    driver.drain()
+    assert bool(driver.speculator.counts.proposed) == (requests == 1)
+
+
 def test_the_draft_model_reads_a_long_prompt_over_several_steps():
     driver = drafting_driver(page_tokens=256)
     sequence = driver.add_tokens(list(range(2, 2 * MAX_STEP_TOKENS + 100)), 12)

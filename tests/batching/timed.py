@@ -41,7 +41,7 @@ def scripts(workload, **rates):
 class TimedRun:
     """Runs the scripts as one job, on a layout of one stage."""
 
-    def __init__(self, problem, schedule, all_scripts, backoff=None):
+    def __init__(self, problem, schedule, all_scripts, backoff=None, max_tokens=2048):
         self.speculator = Speculator(4096 if problem.memory.draft else 0)
         self.now_s = 0.0
         self.latencies_s = []
@@ -51,9 +51,9 @@ class TimedRun:
         self._batcher.set_timing(self._timing, backoff)
         self._open = {}
         for one in all_scripts:
-            sequence = self._batcher.add(one.text.prompt_tokens, max_output_tokens=2048)
+            sequence = self._batcher.add(one.text.prompt_tokens, max_output_tokens=max_tokens)
             self._open[sequence] = (one, one.text.tokens[: one.text.prompt_tokens])
-            self.speculator.follow(sequence, self._open[sequence][1])
+            self.speculator.add_request(sequence, self._open[sequence][1])
         while self._open:
             for work in self._batcher.poll(self.now_s):
                 if isinstance(work, Step):

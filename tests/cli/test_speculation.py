@@ -148,3 +148,10 @@ def test_draft_tokens_turn_speculation_on_in_a_schedule_of_the_first_release(cli
         assert bool(json.loads((tmp_path / "stats.json").read_text())["accepted_tokens"]) == bool(pin)
         results.append(json.loads(output)["token_ids"])
     assert results[0] == results[1]
+
+
+def test_a_draft_with_a_short_table_of_positions_is_profiled(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("XGPT_KERNELS", "torch")  # which checks its indices
+    random_model("gpt2").config.save_pretrained(tmp_path)
+    status, output, errors = cli("profile", tmp_path, "--draft", tmp_path, "--devices", "cpu:1")
+    assert status == 0 and "a pass of the draft model" in output, errors

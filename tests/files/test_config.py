@@ -14,11 +14,11 @@ def test_a_flag_overrides_the_file_and_paths_are_relative_to_its_folder(tmp_path
     text = (
         'format = 1\r\nmodel = "model"\nworkload = "S"\nlatency = 5\nmax-wait = "1min"\nkey = "a.key"\npolicy = "rra"'
     )
-    (tmp_path / "x.toml").write_text(text, encoding)
-    flags = dict.fromkeys(["model", "workload", "max_wait", "key"])
+    (tmp_path / "x.toml").write_text(text + '\ndraft = "model"', encoding)
+    flags = dict.fromkeys(["model", "draft", "workload", "max_wait", "key"])
     found = settings_from(argparse.Namespace(config=tmp_path / "x.toml", latency="2", **flags))
     assert (found.model, found.workload, found.key) == (str(tmp_path / "model"), "S", tmp_path / "a.key")
-    assert (found.latency, found.max_wait) == (2, 60)
+    assert (found.latency, found.max_wait, found.draft) == (2, 60, found.model)
     assert found.policy is None, "this command has no such flag"
 
 

@@ -7,6 +7,7 @@ It counts on no proposal being accepted, and also limits by how much proposals m
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,13 @@ from xgpt.core.schedule import Schedule
 
 MARGIN = 1.05  # deadlines are this much tighter than the bound: half of a plan's headroom, so a sound plan passes
 OVERRUN = 1.25  # an answer that nears or passes the expected length is taken to grow by this factor
+
+
+class Slack(NamedTuple):
+    """What the requests of a decode step can afford, in the cost model's seconds."""
+
+    token_s: list[float]  # for each request, the time that each of its further tokens may take
+    once_s: float  # or else a single delay of them all
 
 
 @dataclass
@@ -86,21 +94,25 @@ class Backoff:
         self._outlook = outlook
         return True
 
-    def allowed_token_s(self, sequences: Sequence[SequenceState], plain_s: float, now_s: float) -> list[float]:
-        """Returns how long each request can afford a token to take, in a step that proposals lengthen from `plain_s`.
+    def slack(self, sequences: Sequence[SequenceState], plain_s: float, now_s: float) -> Slack:
+        """Returns by how much proposals may delay these requests, whose step takes `plain_s` without any.
 
-        Times are the cost model's. A request may spend half of its slack; the other half is left for later prompts.
+        A request may spend half of the time that it has to spare. The other half is left for later prompts.
         """
         slowness = self._slowness()
         alone_s = self._iteration_s(1, sequences[0].known) / slowness
         tpot_s = self._bounds.tpot_s / MARGIN / slowness
         allowed_s = []
+        once_s = math.inf
         for sequence in sequences:
-            token_s = self._time_left_s(sequence, now_s) / max(1, self._tokens_left(sequence)) / slowness
+            tokens_left = max(1, self._tokens_left(sequence))
+            token_s = self._time_left_s(sequence, now_s) / tokens_left / slowness
             if token_s < alone_s / OVERRUN:  # nothing can save it
                 token_s = math.inf
-            allowed_s.append(max(plain_s, (plain_s + min(token_s, tpot_s)) / 2))
-        return allowed_s
+            spare_s = max(0, min(token_s, tpot_s) - plain_s) / 2
+            allowed_s.append(plain_s + spare_s)
+            once_s = min(once_s, spare_s * tokens_left)
+        return Slack(allowed_s, once_s)
 
     def _current_outlook(self, queues: Queues, now_s: float) -> _Outlook:
         """Returns the replica's outlook. One poll may admit many requests, so the last one is kept and reused."""

@@ -184,8 +184,8 @@ class Batcher:
         """Reports a step's proposals, and the tokens that it sampled after each row's own token and each proposal.
 
         `probabilities` are those of the draft model's proposals, by row.
-        Yields the requests whose first proposal is accepted, then those whose second is, and so on, each after its
-        token's index in `sampled`. The driver may remove requests in between, and calls `complete` afterwards.
+        Yields the requests whose first proposal is accepted, then those whose second is, and so on, as pairs of
+        (index in `sampled`, request). The driver may remove requests in between, and calls `complete` afterwards.
         """
         queues = self._replica_of(step_id).queues
         step = queues.in_flight[step_id]
@@ -225,7 +225,7 @@ class Batcher:
     def _complete_verified(self, step: Step, replica: Replica) -> list[tuple[int, SequenceState]]:
         """Gives each request the token that was sampled after its last accepted proposal."""
         assert self._speculator
-        self._speculator.learn(step)
+        self._speculator.learn(step, replica.queues)
         replica.policy.count_accepted(sum(step.accepted))
         for sequence in step.sequences:
             replica.queues.return_unused_pages(sequence)

@@ -162,7 +162,9 @@ def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: floa
     title = f"{stats['completed']} completed, {stats['failed']} failed"
     print_table(rows, (title, "predicted", "measured"), sys.stderr)
     if plan.plain_rps:
-        log.info("the prediction takes it that %s", describe_acceptance(plan))
+        log.info("for the prediction, %s", describe_acceptance(plan))
+    elif stats["accepted_tokens"]:
+        log.info("the prediction counts on no proposals; a --workload with prompts and answers lets it")
 
 
 def _check_files(flags: argparse.Namespace, settings: Settings) -> None:

@@ -13,7 +13,7 @@ from xgpt.files.stored import check_format, read_toml_or_json
 FORMAT = 1  # the version of the settings file format
 
 _PATH_SETTINGS = ("schedule", "profile", "key", "api_key_file")
-_PATH_OR_NAME_SETTINGS = ("model", "workload", "cluster")  # these may also be names, such as a model id
+_PATH_OR_NAME_SETTINGS = ("model", "draft", "workload", "cluster")  # these may also be names, such as a model id
 
 
 def read_config(path: Path) -> dict[str, Any]:

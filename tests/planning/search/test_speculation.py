@@ -1,13 +1,14 @@
 """Speculation in the planner and the daemon, on made-up machines, and held against running it step by step."""
 
 import math
+import random
 from dataclasses import replace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.batching.timed import TimedRun, scripts
+from tests.batching.timed import TimedRun, script, scripts
 from tests.planning.problems import Roofline, problem, random_machine
 from tests.support import make_layout, make_schedule, tiny_spec
 from xgpt.batching.backoff import Backoff
@@ -156,7 +157,8 @@ def test_the_memory_formula_counts_the_draft_where_decoding_begins():
 
 def seen(count, accepted, tried=40, lookup_rate=None):
     return [
-        RequestStats(128, 60 + index % 70, 4096, True, 0, 0, lookup_rate, tried, accepted) for index in range(count)
+        RequestStats(128, 60 + index * 37 % 70, 4096, True, 0, 0, lookup_rate, tried, accepted)
+        for index in range(count)
     ]
 
 
@@ -179,8 +181,24 @@ def test_the_daemon_turns_speculation_on_once_it_has_seen_answers_that_quote():
         return advisor.consider(stats, now_s)
 
     off = plan(replace(asked, pins=Pins(policy="prefill-first", draft_tokens=0))).best.schedule
-    assert advice(off, 0.0, 0).schedule is None
+    off = advice(off, 0.0, 0).schedule.model_copy(update={"draft_tokens": 0})  # first it adapts to the lengths
+    assert advice(off, 0.0, 1000).schedule is None
     later = advice(off, 0.8, 2000)
     assert later.schedule, later.reason
     assert later.schedule.draft_tokens > 0 and "acceptance rate has changed" in later.reason
     assert "lookup predicts 80%" in later.reason
+
+
+def test_a_long_catching_up_does_not_make_the_other_requests_late():
+    asked = speculating(draft=0.8, costs={1: replace(MACHINE[1], draft_layers=12)})
+    rng = random.Random(0)
+    texts = [script(8, 60, rng, 0.8), script(2000, 60, rng, 0.8)]
+    plain_s = max(TimedRun(asked, batch_of(2, 0), texts, max_tokens=60).latencies_s)
+    bounds = Bounds(1.15 * plain_s)
+    for one in texts:
+        one.is_right[:] = [False] * len(one.is_right)
+    unguarded, guarded = (
+        max(TimedRun(asked, batch_of(2, 4, False), texts, backoff, max_tokens=60).latencies_s)
+        for backoff in (None, Backoff(bounds, 60, 60))
+    )
+    assert guarded <= bounds.latency_s < unguarded

@@ -22,16 +22,22 @@ def skip_drafted_pages(sequence: SequenceState, queues: Queues) -> None:
         sequence.drafted = page * page_tokens
 
 
+def _advance(sequence: SequenceState, end: int, queues: Queues) -> None:
+    """Records that the draft model has read a request's tokens up to `end`."""
+    queues.pages.drafted.update(sequence.pages[sequence.drafted // queues.page_tokens : end // queues.page_tokens])
+    sequence.drafted = end
+
+
 class DraftProposer:
     """Implements `Proposer` with orders to the draft model, which ends a row early once it is unsure."""
 
     def __init__(self, context: int) -> None:
-        self._trust = Calibration()  # of the accepted proposals
-        self._doubt = Calibration()  # of the rejections that the draft model's own probabilities predict
+        self._acceptances = Calibration()
+        self._rejections = Calibration()  # against those that the draft model's own probabilities predict
         self._context = context  # the draft model's own, which may be shorter than the model's
 
     def offer(self, sequence: SequenceState, limit: int, min_chance: float) -> Offer | None:
-        chance = rounded_chance(self._trust.factor(sequence) * TYPICAL_ACCEPTANCE)
+        chance = rounded_chance(self._acceptances.factor(sequence) * TYPICAL_ACCEPTANCE)
         limit = min(limit, self._context - sequence.known)
         return Offer("draft", chance, limit) if limit > 0 and chance >= min_chance else None
 
@@ -42,24 +48,25 @@ class DraftProposer:
         room = MAX_STEP_TOKENS - sum(drafting.end - drafting.start for drafting in step.drafts)
         if not room:
             return
-        sequence.drafted = end = min(sequence.known, start + room)
-        limit = len(expected_yield(offer, floor).reach) if end == sequence.known else 0
-        step.drafts.append(Drafting(row, start, end, limit, floor / offer.chance, self._doubt.factor(sequence)))
-        queues.pages.drafted.update(sequence.pages[start // queues.page_tokens : end // queues.page_tokens])
+        end = min(sequence.known, start + room)
+        limit = len(expected_yield(offer, floor).made) if end == sequence.known else 0
+        step.drafts.append(Drafting(row, start, end, limit, floor / offer.chance, self._rejections.factor(sequence)))
+        _advance(sequence, end, queues)
 
-    def learn(self, step: Step, row: int, tried: int) -> None:
+    def learn(self, step: Step, row: int, tried: int, queues: Queues) -> None:
         sequence = step.sequences[row]
         accepted = step.accepted[row]
-        sequence.drafted += min(accepted, len(step.proposals[row][:-1]))  # the draft model never read its last token
+        read = len(step.proposals[row][:-1])  # the draft model never reads its last token
+        _advance(sequence, sequence.drafted + min(accepted, read), queues)
         sequence.draft_tried += tried
         sequence.draft_accepted += accepted
-        self._trust.add(sequence, accepted, tried * TYPICAL_ACCEPTANCE)
-        self._doubt.add(sequence, tried - accepted, sum(1 - chance for chance in step.probabilities[row][:tried]))
+        self._acceptances.add(sequence, accepted, tried * TYPICAL_ACCEPTANCE)
+        self._rejections.add(sequence, tried - accepted, sum(1 - chance for chance in step.probabilities[row][:tried]))
 
     def age(self, generated_tokens: int) -> None:
-        self._trust.age(generated_tokens)
-        self._doubt.age(generated_tokens)
+        self._acceptances.age(generated_tokens)
+        self._rejections.age(generated_tokens)
 
     def forget(self, sequence: SequenceState) -> None:
-        self._trust.forget(sequence)
-        self._doubt.forget(sequence)
+        self._acceptances.forget(sequence)
+        self._rejections.forget(sequence)

@@ -63,13 +63,13 @@ class LookupProposer:
     """Implements `Proposer` from a request's own text. It costs the workers nothing but the verification."""
 
     def __init__(self) -> None:
-        self._trust = Calibration()  # of the accepted proposals
+        self._acceptances = Calibration()
         self.tokens: dict[SequenceState, list[int]] = {}  # of each open request; the driver appends to them
         self._texts: dict[SequenceState, str] = {}
-        self._matches: dict[SequenceState, Match] = {}  # behind the latest offers
+        self._matches: dict[SequenceState, Match] = {}  # the one on which each request's latest offer rests
 
     def offer(self, sequence: SequenceState, limit: int, min_chance: float) -> Offer | None:
-        trust = self._trust.factor(sequence)
+        trust = self._acceptances.factor(sequence)
         if min_chance > trust * MAX_CHANCE:
             return None
         text = self._texts.get(sequence, "")
@@ -87,16 +87,16 @@ class LookupProposer:
         following = self.tokens[sequence][start : start + count]
         step.proposals[row] = (following * count)[:count]  # where the match runs into the present, the text repeats
 
-    def learn(self, step: Step, row: int, tried: int) -> None:
+    def learn(self, step: Step, row: int, tried: int, queues: Queues) -> None:
         sequence = step.sequences[row]
         if match := self._matches.get(sequence):
             expected = sum(chance_after_match(match.tokens + index) for index in range(tried))
-            self._trust.add(sequence, step.accepted[row], expected)
+            self._acceptances.add(sequence, step.accepted[row], expected)
 
     def age(self, generated_tokens: int) -> None:
-        self._trust.age(generated_tokens)
+        self._acceptances.age(generated_tokens)
 
     def forget(self, sequence: SequenceState) -> None:
-        self._trust.forget(sequence)
+        self._acceptances.forget(sequence)
         for by_sequence in (self.tokens, self._texts, self._matches):
             by_sequence.pop(sequence, None)

@@ -34,7 +34,7 @@ class Yield(NamedTuple):
 
     proposals: float
     accepted: float
-    reach: tuple[float, ...]  # the probability that each proposal is made
+    made: tuple[float, ...]  # the probability that each proposal is made
 
 
 def rounded_chance(chance: float) -> float:
@@ -62,8 +62,8 @@ def expected_yield(offer: Offer, floor: float) -> Yield:
         # A draft model knows a token's own chance only once it has made that token, and until then takes the mean.
         chances = _draft_chances(offer.chance)[:, : offer.limit]
         is_made = np.insert(chances[:, :-1], 0, 1, axis=1) * offer.chance >= floor
-    reach = is_made.mean(0)
-    return Yield(float(reach.sum()), float((chances * is_made).sum(1).mean()), tuple(reach[reach > 0].tolist()))
+    made = is_made.mean(0)
+    return Yield(float(made.sum()), float((chances * is_made).sum(1).mean()), tuple(made[made > 0].tolist()))
 
 
 @cache

@@ -18,7 +18,7 @@ CAUTION = 1.15  # the time that proposals add counts this many times, since neit
 Price = Callable[[StepLoad], float]  # returns the seconds from one step of a row to its next
 
 
-class Offers(NamedTuple):
+class OfferSet(NamedTuple):
     """One way to speculate in a step: at most one offer for each row."""
 
     rows: Mapping[Offer, float]  # how many rows have each offer
@@ -28,14 +28,14 @@ class Offers(NamedTuple):
 class Choice(NamedTuple):
     """Offers with a floor, and what is expected of the step that takes them."""
 
-    offers: Offers
+    offers: OfferSet
     floor: float
     load: StepLoad
     accepted: float  # of all rows together
     seconds: float  # with the step's share of the draft model's catching up
 
 
-def choices(plain: StepLoad, offers: Offers, floors: tuple[float, ...], price: Price) -> Iterator[Choice]:
+def choices(plain: StepLoad, offers: OfferSet, floors: tuple[float, ...], price: Price) -> Iterator[Choice]:
     """Yields the choice for each floor at which the offers propose anything. `plain` is the step without them."""
     context = plain.row_pairs / plain.rows
     previous = None
@@ -47,13 +47,13 @@ def choices(plain: StepLoad, offers: Offers, floors: tuple[float, ...], price: P
         if proposals == previous:
             continue
         previous = proposals
-        drafting = [(rows, expected) for offer, rows, expected in yields if offer.source == "draft" and expected.reach]
+        drafting = [(rows, expected) for offer, rows, expected in yields if offer.source == "draft" and expected.made]
         draft = None
         catch_up_s = 0.0
         if drafting:
             draft_rows = sum(rows for rows, _ in drafting)
             by_pass = zip_longest(
-                *([rows * reach for reach in expected.reach] for rows, expected in drafting), fillvalue=0
+                *([rows * chance for chance in expected.made] for rows, expected in drafting), fillvalue=0
             )
             pass_rows = [sum(rows) for rows in by_pass]
             passes = sum(1 - (1 - min(1, rows / draft_rows)) ** draft_rows for rows in pass_rows)

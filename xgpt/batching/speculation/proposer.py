@@ -16,7 +16,7 @@ class Proposer(Protocol):
     def propose(self, step: Step, row: int, offer: Offer, floor: float, queues: Queues) -> None:
         """Puts into a step the offer that it has just made for one row, which has the pages for it."""
 
-    def learn(self, step: Step, row: int, tried: int) -> None:
+    def learn(self, step: Step, row: int, tried: int, queues: Queues) -> None:
         """Records the result of a row, of which `tried` proposals followed only accepted ones."""
 
     def age(self, generated_tokens: int) -> None:

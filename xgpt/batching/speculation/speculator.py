@@ -6,20 +6,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from xgpt.batching.backoff import Backoff
+from xgpt.batching.backoff import Backoff, Slack
 from xgpt.batching.load import StepTiming, load_of, prompt_load, round_s
 from xgpt.batching.queues import Queues
 from xgpt.batching.speculation import pricing
 from xgpt.batching.speculation.draft import DraftProposer, skip_drafted_pages
 from xgpt.batching.speculation.lookup import LookupProposer, lookup_rate
 from xgpt.batching.speculation.offers import MAX_CHANCE, Offer, Source, expected_yield
-from xgpt.batching.speculation.pricing import Choice, Offers
+from xgpt.batching.speculation.pricing import Choice, OfferSet
 from xgpt.batching.speculation.proposer import Proposer
 from xgpt.batching.steps import SequenceState, Step
 from xgpt.core.schedule import MAX_DRAFT_TOKENS, MAX_STEP_TOKENS, Schedule
 
 _LOOKUP_PREFERENCE = 0.9  # lookup is free, so a row takes it even at this share of the draft model's chance
-_QUOTING_TOKENS = 8  # for so many tokens after an accepted lookup, a row is likely to find another
+_RECENT_LOOKUP_TOKENS = 8  # for so many tokens after an accepted lookup, a row is likely to find another
 _FIRST_MEAN_OUTPUT = 128  # the length that answers are expected to have until some have ended
 _MEAN_OUTPUT_REQUESTS = 16  # that mean is taken over about so many answers
 _RATE_POSITIONS = 32  # at which an ended answer is tested for what lookup would have predicted
@@ -55,17 +55,18 @@ class Speculator:
 
     def __init__(self, draft_context: int = 0) -> None:
         self.counts = SpeculationCounts()
-        self.timing: StepTiming | None = None  # without it, proposals are made whatever they cost
+        self.timing: StepTiming | None = None
         self.backoff: Backoff | None = None
         self._lookup = LookupProposer()
+        self._draft = DraftProposer(draft_context) if draft_context else None
         self._proposers: dict[Source, Proposer] = {"lookup": self._lookup}
-        if draft_context:
-            self._proposers["draft"] = DraftProposer(draft_context)
-        self._quoted_at: dict[SequenceState, int] = {}  # each request's length at its latest accepted lookup
+        if self._draft:
+            self._proposers["draft"] = self._draft
+        self._lookup_accepted_at: dict[SequenceState, int] = {}  # each request's length at its latest accepted lookup
         self._mean_output: float = _FIRST_MEAN_OUTPUT
         self._rated_at_s = -math.inf
 
-    def follow(self, sequence: SequenceState, tokens: list[int]) -> None:
+    def add_request(self, sequence: SequenceState, tokens: list[int]) -> None:
         """Takes a new request's tokens. The driver appends its output to that list."""
         self._lookup.tokens[sequence] = tokens
 
@@ -77,7 +78,7 @@ class Speculator:
             sequence.lookup_rate = lookup_rate(tokens, sequence.prompt_tokens, _RATE_POSITIONS)
         if not sequence.cut_short:
             self._mean_output += (sequence.output_tokens - self._mean_output) / _MEAN_OUTPUT_REQUESTS
-        self._quoted_at.pop(sequence, None)
+        self._lookup_accepted_at.pop(sequence, None)
         for proposer in self._proposers.values():
             proposer.forget(sequence)
 
@@ -92,6 +93,8 @@ class Speculator:
         if not (schedule.draft_tokens and len(step.outputs) == sum(step.counts)):  # a row may be recomputing
             return False
         timing = self.timing
+        if schedule.priced_drafts and not timing and len(queues.running) > 1:
+            return False  # without prices, only a request that runs alone is sure enough to gain
         price = partial(round_s, timing, micro_batches=min(schedule.micro_batches, len(queues.running)))
         is_priced = schedule.priced_drafts and timing is not None
         floors = pricing.FLOORS if is_priced else pricing.UNPRICED_FLOORS
@@ -101,69 +104,75 @@ class Speculator:
         if min_chance >= MAX_CHANCE:
             return False
 
+        slack = (
+            self.backoff.slack(step.sequences, plain_s, now_s) if self.backoff else Slack([math.inf] * rows, math.inf)
+        )
         limits = _limits(step, queues, schedule.draft_tokens)
-        ways = self._ways(step, queues, limits, min_chance, plain_s if is_priced else math.inf)
-        allowed_s = self.backoff.allowed_token_s(step.sequences, plain_s, now_s) if self.backoff else []
-        candidates: Iterator[Choice] = (
-            choice
-            for row_offers, offers in ways
-            for choice in pricing.choices(plain, offers, floors, price)
-            if _is_in_time(choice, row_offers, allowed_s)
-        )
-        choice = pricing.best_choice(candidates, rows, plain_s) if is_priced else next(candidates, None)
-        if not choice:
-            return any(
-                sequence.known < self._quoted_at.get(sequence, -math.inf) + _QUOTING_TOKENS
-                for sequence in step.sequences
-            )
-        self._propose(
-            step, queues, next(row_offers for row_offers, offers in ways if offers is choice.offers), choice.floor
-        )
-        return True
-
-    def _ways(
-        self, step: Step, queues: Queues, limits: list[int], min_chance: float, plain_s: float
-    ) -> list[tuple[_RowOffers, Offers]]:
-        """Returns the ways to speculate: with the draft model wherever that is the better proposer, and without it."""
         lookups = [
             self._lookup.offer(sequence, limit, min_chance) if limit else None
             for sequence, limit in zip(step.sequences, limits, strict=True)
         ]
-        ways = [(lookups, Offers(Counter(filter(None, lookups))))]
-        draft = self._proposers.get("draft")
-        if not draft:
-            return ways
-        mixed = list(lookups)
-        catch_up_s = 0.0
-        for row, (sequence, lookup) in enumerate(zip(step.sequences, lookups, strict=True)):
-            offer = draft.offer(sequence, limits[row], min_chance)
-            if not offer or (lookup and lookup.chance >= _LOOKUP_PREFERENCE * offer.chance):
+        drafts = [
+            self._draft.offer(sequence, limit, min_chance) if self._draft else None
+            for sequence, limit in zip(step.sequences, limits, strict=True)
+        ]
+        row_s = plain_s / rows if is_priced else math.inf
+        mixed, catch_up_s = self._better_offers(step, queues, lookups, drafts, row_s, slack.once_s)
+        options = [(mixed, _offer_set(mixed, catch_up_s))] if mixed != lookups else []
+        options.append((lookups, _offer_set(lookups)))
+        candidates: Iterator[Choice] = (
+            choice
+            for row_offers, offers in options
+            for choice in pricing.choices(plain, offers, floors, price)
+            if _is_in_time(choice, row_offers, slack.token_s)
+        )
+        choice = pricing.best_choice(candidates, rows, plain_s) if is_priced else next(candidates, None)
+        if not choice:
+            return any(map(self._is_quoting, step.sequences))
+        self._propose(step, queues, lookups if choice.offers is options[-1][1] else mixed, choice.floor)
+        return True
+
+    def _is_quoting(self, sequence: SequenceState) -> bool:
+        return sequence.known < self._lookup_accepted_at.get(sequence, -math.inf) + _RECENT_LOOKUP_TOKENS
+
+    def _better_offers(
+        self, step: Step, queues: Queues, lookups: _RowOffers, drafts: _RowOffers, row_s: float, max_delay_s: float
+    ) -> tuple[_RowOffers, float]:
+        """Returns the better offer of each row, and what the draft model's catching up costs for each token to come.
+
+        `row_s` is a row's share of the plain step. All rows wait for the catching up, so `max_delay_s` limits it.
+        """
+        offers = list(lookups)
+        total_s = 0.0
+        for row, (sequence, lookup, draft) in enumerate(zip(step.sequences, lookups, drafts, strict=True)):
+            if not draft or (lookup and lookup.chance >= _LOOKUP_PREFERENCE * draft.chance):
                 continue
             skip_drafted_pages(sequence, queues)
-            row_catch_up_s = self._catch_up_s(sequence)
-            if row_catch_up_s < offer.chance * plain_s / len(lookups):  # or else not even free proposals could repay it
-                mixed[row] = offer
-                catch_up_s += row_catch_up_s
-        return ways if mixed == lookups else [(mixed, Offers(Counter(filter(None, mixed)), catch_up_s)), *ways]
+            delay_s = 0.0
+            if self.timing and sequence.known - sequence.drafted > 2:  # the first pass reads two tokens at no cost
+                delay_s = self.timing.draft_s(prompt_load(sequence.drafted, sequence.known))
+            token_s = delay_s / self._expected_tokens(sequence)
+            if delay_s <= max_delay_s and token_s < draft.chance * row_s:  # or not even free proposals would repay it
+                offers[row] = draft
+                total_s += token_s
+                max_delay_s -= delay_s
+        return offers, total_s
 
-    def _catch_up_s(self, sequence: SequenceState) -> float:
-        """Returns the time that the draft model needs to read a request's context, for each token still to come."""
-        if not self.timing or sequence.drafted >= sequence.known - 2:
-            return 0.0
+    def _expected_tokens(self, sequence: SequenceState) -> float:
+        """Returns how many more tokens a request is expected to get."""
         output = sequence.output_tokens
-        expected_tokens = max(1, self._mean_output - output, self._mean_output / 2, output / 2)
-        catch_up_s = self.timing.draft_s(prompt_load(sequence.drafted, sequence.known))
-        return catch_up_s / min(expected_tokens, sequence.max_output_tokens - output)
+        expected = max(1, self._mean_output - output, self._mean_output / 2, output / 2)
+        return min(expected, sequence.max_output_tokens - output)
 
     def _propose(self, step: Step, queues: Queues, row_offers: _RowOffers, floor: float) -> None:
         step.proposals = [[] for _ in row_offers]
         step.accepted = [0] * len(row_offers)
         for row, offer in enumerate(row_offers):
-            if offer and (count := len(expected_yield(offer, floor).reach)):
+            if offer and (count := len(expected_yield(offer, floor).made)):
                 queues.reserve_for(step.sequences[row], count)
                 self._proposers[offer.source].propose(step, row, offer, floor, queues)
 
-    def learn(self, step: Step) -> None:
+    def learn(self, step: Step, queues: Queues) -> None:
         """Records the results of a verified step, whose accepted tokens the sequences have already gained."""
         for proposer in self._proposers.values():
             proposer.age(sum(step.accepted))
@@ -176,9 +185,13 @@ class Speculator:
             # A draft model that was asked and gave nothing has failed as well.
             has_failed = accepted < max(1, proposed) and not sequence.ended
             tried = accepted + 1 if has_failed else accepted
-            self._proposers["draft" if row in draft_rows else "lookup"].learn(step, row, tried)
+            self._proposers["draft" if row in draft_rows else "lookup"].learn(step, row, tried, queues)
             if accepted and row not in draft_rows and not sequence.ended:
-                self._quoted_at[sequence] = sequence.known
+                self._lookup_accepted_at[sequence] = sequence.known
+
+
+def _offer_set(row_offers: _RowOffers, catch_up_s: float = 0.0) -> OfferSet:
+    return OfferSet(Counter(filter(None, row_offers)), catch_up_s)
 
 
 def _limits(step: Step, queues: Queues, draft_tokens: int) -> list[int]:
@@ -201,7 +214,7 @@ def _limits(step: Step, queues: Queues, draft_tokens: int) -> list[int]:
 
 def _is_in_time(choice: Choice, row_offers: _RowOffers, allowed_s: list[float]) -> bool:
     """Returns whether every row, with or without proposals of its own, can afford the longer step."""
-    for offer, token_s in zip(row_offers, allowed_s, strict=False):
+    for offer, token_s in zip(row_offers, allowed_s, strict=True):
         accepted = expected_yield(offer, choice.floor).accepted if offer else 0
         if choice.seconds > (1 + accepted) * token_s:
             return False

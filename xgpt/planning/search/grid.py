@@ -104,7 +104,7 @@ class Grid:
     def price(self, point: Point) -> Estimate:
         """Returns the closed form's estimate of a point, with the throughput of all replicas together.
 
-        With speculation, each delay is the longer of an unlucky request's, and of that when no proposal is accepted.
+        With speculation, each delay is the worse of two cases: a request that is hard to predict, and no speculation.
         """
         if point not in self.prices:
             estimate = self._for_all_replicas(self._estimate_replica(point))

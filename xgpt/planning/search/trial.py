@@ -33,7 +33,8 @@ class ScheduleTrial:
     """Runs each simulation when it is first needed.
 
     With a full queue, traffic with shared prefixes is simulated in an abridged form, until `confirm` is called.
-    A schedule that counts on speculation has a `collapsed` trial, in which no proposal is accepted. That must pass too.
+    A schedule that counts on speculation has a `collapsed` trial, which must pass too. That is the same schedule
+    without speculation, since rows stop proposing when nothing is accepted.
     """
 
     def __init__(

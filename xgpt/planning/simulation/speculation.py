@@ -14,7 +14,7 @@ from typing import NamedTuple
 from xgpt.batching.load import StepLoad, prompt_load, round_s
 from xgpt.batching.speculation import pricing
 from xgpt.batching.speculation.offers import Offer, Source, chance_after_match, expected_yield, rounded_chance
-from xgpt.batching.speculation.pricing import Choice, Offers
+from xgpt.batching.speculation.pricing import Choice, OfferSet
 from xgpt.core.layout import Layout
 from xgpt.core.memory import Memory
 from xgpt.core.schedule import MAX_DRAFT_TOKENS, MAX_STEP_TOKENS
@@ -126,7 +126,7 @@ class SpeculativeTiming(Timing):
         # Unpriced, a row takes the draft model's offer unless its lookup is about as likely to hold.
         return min(used, key=lambda effect: sum(effect.time_shares) if setup.is_priced else -effect.tokens)
 
-    def _choose(self, plain: StepLoad, offers: Offers) -> Choice | None:
+    def _choose(self, plain: StepLoad, offers: OfferSet) -> Choice | None:
         price = partial(round_s, self.plain, micro_batches=self._setup.micro_batches)
         if not self._setup.is_priced:
             return next(pricing.choices(plain, offers, pricing.UNPRICED_FLOORS, price), None)
@@ -170,16 +170,16 @@ class SpeculativeTiming(Timing):
         unread_tokens = traffic.input if self.layout.encoder_stages else traffic.prompt
         catch_up_s = self.draft_s(prompt_load(traffic.input - unread_tokens, traffic.input)) / traffic.decodes
         offer = Offer("draft", rounded_chance(rate.mean), limit)
-        choice = self._choose(plain, Offers({offer: plain.rows}, plain.rows * catch_up_s))
+        choice = self._choose(plain, OfferSet({offer: plain.rows}, plain.rows * catch_up_s))
         unlucky = expected_yield(offer._replace(chance=rounded_chance(rate.unlucky)), choice.floor if choice else 1.0)
         return self._mean_effect(plain, [(1.0, choice)], "draft")._replace(unlucky_tokens=1 + unlucky.accepted)
 
 
-def _lookup_offers(rate: float, rows: float, limit: int) -> Iterator[tuple[float, Offers]]:
+def _lookup_offers(rate: float, rows: float, limit: int) -> Iterator[tuple[float, OfferSet]]:
     """Yields the offers in two kinds of steps, each after its share. A step has a whole number of quoting rows."""
     quoting_share, shares = _lookup_shares(rate)
     fraction, fewer = math.modf(rows * quoting_share)
     for share, quoting in ((1 - fraction, fewer), (fraction, fewer + 1)):
         if share:
             offers = {Offer("lookup", chance, limit): part * (rows - quoting) for chance, part in shares.items()}
-            yield share, Offers(offers | {Offer("lookup", _QUOTING_CHANCE, limit): quoting})
+            yield share, OfferSet(offers | {Offer("lookup", _QUOTING_CHANCE, limit): quoting})

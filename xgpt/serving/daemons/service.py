@@ -54,8 +54,9 @@ def _from_plan(plan: Plan) -> _FirstPlan:
 def _first_plan(deployment: Deployment) -> _FirstPlan:
     """Returns the schedule to start with: the given one, or the best for the given or a cautious workload."""
     if deployment.schedule:
-        if deployment.bounds.given or deployment.settings.ray:
-            deployment.costs()  # profile now: back-off needs the costs, and so does a plan after a machine's loss
+        prices_draft = deployment.draft and deployment.schedule.priced_drafts
+        if deployment.bounds.given or deployment.settings.ray or prices_draft:
+            deployment.costs()  # profile now, for back-off, for the draft, or for a plan after a machine's loss
         return _FirstPlan(deployment.schedule, deployment.workload)
     if deployment.settings.workload:
         return _from_plan(deployment.plan())

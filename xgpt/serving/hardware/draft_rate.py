@@ -23,7 +23,7 @@ from xgpt.serving.host.tasks import first_of
 
 log = logging.getLogger(__name__)
 
-_WORK = 2e12  # weights times tokens; that takes two cores about ten seconds
+_MAX_WEIGHTS_TIMES_TOKENS = 2e12  # that takes two cores about ten seconds
 _MIN_TEXTS = 4
 _MAX_OUTPUT = 256  # of each answer, only so many tokens are tried
 
@@ -51,7 +51,7 @@ def _affordable(draft: Checkpoint, texts: Sequence[SampleText]) -> list[SampleTe
     """Returns as many texts as there is time for. Each keeps the start of its answer, and the end of its prompt."""
     spec = draft.spec
     max_tokens = min(spec.context - 1, MAX_STEP_TOKENS)
-    tokens_left = _WORK / sum(piece.size for _, _, piece in matrices(spec))
+    tokens_left = _MAX_WEIGHTS_TIMES_TOKENS / sum(piece.size for _, _, piece in matrices(spec))
     kept: list[SampleText] = []
     for text in texts:
         output = min(text.output_tokens, _MAX_OUTPUT, max_tokens // 2)

@@ -25,7 +25,7 @@ from xgpt.planning.costs.profile import DraftTimes, Times
 from xgpt.serving.executor.workers import Runtime, Workers, start_workers
 from xgpt.serving.head.head import Head
 from xgpt.serving.host.tasks import first_of
-from xgpt.transport.stage_messages import Done, Measure, Measured
+from xgpt.transport.stage_messages import Done, DraftModel, Measure, Measured
 
 METHOD = 9  # part of the cache key: raise it when a change in Python code changes the times
 
@@ -311,7 +311,9 @@ def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _T
         if pages < max(_OUTPUT_ROWS):
             raise InvalidRequest(f"profiling needs idle GPUs, and one has only {format_bytes(memory.free_bytes)} free")
     pool = Pool(pages, memory.page_tokens, memory.step_pages if spec.encoder_layers else 0)
-    draft = runtime.draft and runtime.draft.model_copy(update={"checkpoint": None})
+    draft = None
+    if runtime.draft:
+        draft = DraftModel(spec=runtime.draft.spec.model_copy(update={"context": MAX_STEP_TOKENS}), checkpoint=None)
     return _TestModel(
         replace(runtime, spec=spec, checkpoint=None, draft=draft), split, layout, pool, fixed_bytes + pages * page_bytes
     )

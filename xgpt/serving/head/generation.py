@@ -105,7 +105,7 @@ class Generation:
         return int.from_bytes(digest)
 
     def sampling(self, row: int, ahead: int = 0, proposals: int = 0) -> Sampling:
-        """Returns how to sample the next token or the one `ahead` tokens after it, and after so many `proposals`."""
+        """Returns how to sample the token that is `ahead` of the next, with a further draw for each proposal."""
         request = self._request
         return Sampling(
             row=row,

@@ -124,7 +124,7 @@ class Head:
             request, prompt, self._end_tokens, detokenizer, sequence, extras.scores_prompt, page_keys
         )
         self._generations[sequence] = generation
-        self._speculator.follow(sequence, generation.tokens)
+        self._speculator.add_request(sequence, generation.tokens)
         asyncio.get_running_loop().call_soon(self._issue)  # after any other requests that arrive with this one
         return generation
 

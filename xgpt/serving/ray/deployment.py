@@ -92,7 +92,7 @@ class RayDeployment(Deployment):
         except InvalidRequest:
             if strict:
                 raise
-            self.settings = self._original_settings.model_copy(update=Pins().model_dump())
+            self.settings = self._original_settings.model_copy(update=Pins().model_dump(exclude={"draft_tokens"}))
             self.schedule = None
             self.choices = self._find_choices()
 
