@@ -15,7 +15,6 @@ from xgpt.batching.backoff import Backoff
 from xgpt.core.bounds import Bounds
 from xgpt.core.layout import place
 from xgpt.core.schedule import CONTROLS
-from xgpt.core.settings import Pins
 from xgpt.core.stats import percentile
 from xgpt.core.tensors import whole
 from xgpt.planning.costs.speed import Totals
@@ -170,7 +169,7 @@ def test_rates_are_learned_from_the_latest_requests_and_kept_without_evidence():
 
 
 def test_the_daemon_turns_speculation_on_once_it_has_seen_answers_that_quote():
-    asked = problem("T", 24, MACHINE, policy="prefill-first")
+    asked = problem("T", costs=MACHINE, policy="prefill-first", decode_batch=2)
     advisor = Advisor(asked)
 
     def advice(schedule, lookup_rate, now_s):
@@ -180,9 +179,8 @@ def test_the_daemon_turns_speculation_on_once_it_has_seen_answers_that_quote():
         )
         return advisor.consider(stats, now_s)
 
-    off = plan(replace(asked, pins=Pins(policy="prefill-first", draft_tokens=0))).best.schedule
-    off = advice(off, 0.0, 0).schedule.model_copy(update={"draft_tokens": 0})  # first it adapts to the lengths
-    assert advice(off, 0.0, 1000).schedule is None
+    off = batch_of(2, 0, False)
+    assert advice(off, 0.0, 0).schedule is None
     later = advice(off, 0.8, 2000)
     assert later.schedule, later.reason
     assert later.schedule.draft_tokens > 0 and "acceptance rate has changed" in later.reason
