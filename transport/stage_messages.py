@@ -66,11 +66,21 @@ class Sampling(Record):
     top_k: int
     draw: int  # 64 random bits; the head draws them, so a worker keeps no random state
     logprobs: int | None  # how many top tokens to report; None reports no log-probabilities
+    min_p: float = 0.0
     presence_penalty: float = 0.0
     frequency_penalty: float = 0.0
+    repetition_penalty: float = 1.0
     seen: list[tuple[int, int]] = []  # only with a penalty: each distinct token of the output so far, and its count
+    prompt: list[int] = []  # only with a repetition penalty: the prompt's distinct tokens
+    biases: list[tuple[int, float]] = []  # distinct tokens, and what to add to the logit of each
+    banned: list[int] = []  # tokens that cannot be sampled here, nor in the first `banned_positions` from here on
+    banned_positions: int = 0
     given: int | None = None  # set if the token is already known, and only its log-probability is needed
     later_draws: list[int] = []  # for the positions after each of the row's proposals
+
+    @property
+    def has_penalties(self) -> bool:
+        return bool(self.presence_penalty or self.frequency_penalty or self.repetition_penalty != 1)
 
 
 class DraftOrder(Record):

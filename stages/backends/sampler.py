@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from xgpt.stages.backends.penalties import adjusted_logits
 from xgpt.stages.backends.staging import Upload
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Logprobs, Sampling
@@ -33,7 +34,7 @@ def sample(logits: Tensor, options: Sequence[Sampling], first_row: int, upload: 
     A row without an entry in `options` is sampled greedily. Entries for rows outside `logits` are ignored.
     """
     options = _options_in_range(options, first_row, len(logits))
-    penalized = _apply_penalties(logits, options, first_row, upload)
+    penalized = adjusted_logits(logits, options, first_row, upload)
     peaks, tokens = _row_maxima(penalized)
 
     random_rows = [option for option in options if option.temperature > 0]
@@ -115,23 +116,8 @@ def _row_maxima(logits: Tensor) -> tuple[Tensor, Tensor]:
     return logits.gather(1, indices[:, None])[:, 0], indices
 
 
-def _apply_penalties(logits: Tensor, options: Sequence[Sampling], first_row: int, upload: Upload) -> Tensor:
-    """Returns the logits minus the penalties, and leaves `logits` unchanged."""
-    vocabulary = logits.shape[1]
-    flat_indices = [(option.row - first_row) * vocabulary + token for option in options for token, _ in option.seen]
-    if not flat_indices:
-        return logits
-    penalties = [
-        option.presence_penalty + option.frequency_penalty * count for option in options for _, count in option.seen
-    ]
-    indices = upload(np.array(flat_indices))
-    penalized = logits.flatten().clone()
-    penalized[indices] -= upload(np.array(penalties, np.float32))
-    return penalized.view(logits.shape)
-
-
 def _sample_randomly(logits: Tensor, options: Sequence[Sampling], upload: Upload) -> Tensor:
-    """Returns a token for each row, after temperature, top-k and top-p. `options` has one entry for each row."""
+    """Returns a token for each row, after temperature, top-k, top-p and min-p. `options` has one entry for each row."""
     vocabulary = logits.shape[1]
     temperatures = upload(np.array([[option.temperature] for option in options]).clip(1e-30, 1e30).astype(np.float32))
     # The weights are unnormalized probabilities. The best token has weight 1, however low the temperature.
@@ -143,6 +129,8 @@ def _sample_randomly(logits: Tensor, options: Sequence[Sampling], upload: Upload
         row_weights = weights[rows]
         cutoffs = _cutoff_logits(row_logits, row_weights, [options[row] for row in truncated], upload)
         weights[rows] = row_weights.where(row_logits >= cutoffs, 0)
+    if any(option.min_p for option in options):
+        weights = weights.where(weights >= upload(np.array([[option.min_p] for option in options], np.float32)), 0)
     return _gumbel_max(weights, [option.draw for option in options], upload)
 
 
@@ -205,7 +193,7 @@ def _exponential_noise(draws: Sequence[int], count: int) -> NDArray[np.float64]:
 def _logprob_columns(logits: Tensor, tokens: Tensor, top_count: int) -> Tensor:
     """Returns the choices' columns from 1 on, as (rows, 1 + 2 * top_count).
 
-    These are the model's own log-probabilities, before penalties, temperature, top-k and top-p.
+    These are the model's own log-probabilities, before any option has changed them.
     """
     logprobs = logits.log_softmax(1)
     top_logprobs, top_tokens = logprobs.topk(top_count)

@@ -45,10 +45,9 @@ def verifying(step: Forward) -> Forward:
 
 def _sampling_by_position(option: Sampling, proposals: list[int], first_row: int) -> Iterator[Sampling]:
     """Yields what the head would have sent for each position, had the proposals before it been sampled one by one."""
-    has_penalties = option.presence_penalty or option.frequency_penalty
     seen = Counter(dict(option.seen))
     for index, draw in enumerate([option.draw, *option.later_draws[: len(proposals)]]):
-        if index and has_penalties:
+        if index and option.has_penalties:
             seen[proposals[index - 1]] += 1
         update = {"row": first_row + index, "draw": draw, "seen": list(seen.items()), "later_draws": []}
-        yield option.model_copy(update=update)
+        yield option.model_copy(update=update | ({"banned": []} if index >= option.banned_positions else {}))

@@ -218,7 +218,10 @@ def test_a_model_with_yarn_matches_transformers_past_its_original_context(tmp_pa
 @pytest.mark.parametrize(
     ("stored", "defaults"),
     [
-        ({"do_sample": True, "temperature": 0.6, "top_k": 20, "min_p": 0.1}, {"temperature": 0.6, "top_k": 20}),
+        (
+            {"do_sample": True, "temperature": 0.6, "top_k": 20, "min_p": 0.1, "typical_p": 0.5},
+            {"temperature": 0.6, "top_k": 20, "min_p": 0.1},
+        ),
         ({"do_sample": True, "top_p": 0.9}, {"temperature": 1, "top_p": 0.9}),
         ({"do_sample": False, "temperature": 0.6}, {"temperature": 0}),
         ({}, {}),

@@ -100,9 +100,9 @@ def test_the_users_own_keys_and_columns_are_kept(tmp_path):
         *((key, "is it temperature?") for key in ("temprature", "temp", "Temperature")),
         ("stops", "is it stop?"),
         ("topP", "is it top_p?"),
-        ("min_p", "does not support"),
+        ("typical_p", "does not support"),
         ("bad_words", "does not support"),
-        ("min_tokens", "does not support"),
+        ("min_new_tokens", "is it min_tokens?"),
         ("n", "does not support"),
     ],
 )

@@ -9,11 +9,11 @@ from xgpt.files.stored import read_json
 
 log = logging.getLogger(__name__)
 
-_OPTIONS = ("temperature", "top_p", "top_k", "presence_penalty", "frequency_penalty")
+_OPTIONS = ("temperature", "top_p", "top_k", "min_p", "presence_penalty", "frequency_penalty", "repetition_penalty")
 # Options that xgpt does not implement, each with the value that turns it off.
-_UNSUPPORTED = {"repetition_penalty": 1, "min_p": 0, "typical_p": 1, "no_repeat_ngram_size": 0, "num_beams": 1}
+_UNSUPPORTED = {"repeat_penalty": 1, "typical_p": 1, "no_repeat_ngram_size": 0, "num_beams": 1}
 _GGUF_PREFIX = "general.sampling."
-_GGUF_NAMES = {"temp": "temperature", "penalty_repeat": "repetition_penalty"}
+_GGUF_NAMES = {"temp": "temperature", "penalty_repeat": "repeat_penalty"}  # llama.cpp's looks back only a few tokens
 
 
 def read_sampling_defaults(checkpoint: Checkpoint) -> dict[str, Any]:

@@ -17,6 +17,7 @@ _SYNONYMS = {
     "max_completion_tokens": "max_tokens",
     "max_output_tokens": "max_tokens",
     "max_length": "max_tokens",
+    "min_new_tokens": "min_tokens",
     "n_predict": "max_tokens",
     "temp": "temperature",
     "do_sample": "temperature",
@@ -27,10 +28,10 @@ _SYNONYMS = {
 }
 # Options of other engines that would change the answer, and that xgpt does not have.
 _UNSUPPORTED = (
-    *("n", "best_of", "num_beams", "min_p", "min_tokens", "repetition_penalty", "repeat_penalty", "logit_bias"),
+    *("n", "best_of", "num_beams", "repeat_penalty"),
     *("response_format", "guided_json", "tools", "tool_choice", "chat_template_kwargs"),
     *("bad_words", "guided_regex", "guided_choice", "guided_grammar", "json_schema", "structured_outputs", "typical_p"),
-    *("prompt_logprobs", "min_new_tokens", "num_return_sequences", "no_repeat_ngram_size", "allowed_token_ids"),
+    *("prompt_logprobs", "num_return_sequences", "no_repeat_ngram_size", "allowed_token_ids"),
     *("sampling_params", "generation_config"),
 )
 _RESULT_FIELDS = {*Completion.model_fields, "error"}

@@ -16,9 +16,10 @@ from xgpt.files.text import MAX_LINE_CHARACTERS, Header, TextFile, column_name, 
 log = logging.getLogger(__name__)
 
 _KNOWN_COLUMNS = {*Request.model_fields, "id"}
-_LIST_COLUMNS = ("messages", "stop", "stop_token_ids")  # a cell of these may hold a JSON list
-_INTEGER_COLUMNS = ("max_tokens", "top_k", "seed")
-_FLOAT_COLUMNS = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
+# A cell of these columns may hold JSON of this type.
+_JSON_COLUMNS = {"messages": list, "stop": list, "stop_token_ids": list, "logit_bias": dict}
+_INTEGER_COLUMNS = ("max_tokens", "min_tokens", "top_k", "seed")
+_FLOAT_COLUMNS = ("temperature", "top_p", "min_p", "presence_penalty", "frequency_penalty", "repetition_penalty")
 _MAX_HEADER_CHARACTERS = 4096  # a first line of this length or more is not taken for a header
 _ENCODING_HINT = ", or name its encoding, as in --encoding cp1252"  # ends the message about a byte that is not UTF-8
 
@@ -186,6 +187,6 @@ def _fields_from_cells(header: Header, cells: list[str]) -> dict[str, Any] | Inv
                 return InvalidRequest(f"{name}: {value} {error}")
         if name in _FLOAT_COLUMNS and re.fullmatch(r"-?\d,\d+", value):
             value = value.replace(",", ".")  # none of these options reaches a thousand, so this is a decimal comma
-        parsed = from_json(value) if name in _LIST_COLUMNS else None
-        fields[name] = parsed if isinstance(parsed, list) else value
+        parsed = from_json(value) if name in _JSON_COLUMNS else None
+        fields[name] = parsed if isinstance(parsed, _JSON_COLUMNS.get(name, ())) else value
     return fields

@@ -12,6 +12,7 @@ from xgpt.core.record import Record
 DEFAULT_MAX_TOKENS = 256
 MAX_MESSAGES = 16384  # the maximum number of messages in a conversation
 MAX_LOGPROBS = 20  # the maximum number of top tokens reported per position
+MAX_BIASED_TOKENS = 4096
 
 FinishReason = Literal["stop", "length"]
 TokenId = Annotated[StrictInt, Field(ge=0, lt=2**31)]
@@ -85,8 +86,13 @@ class Request(Record):
     temperature: float = Field(0.0, ge=0, allow_inf_nan=False)
     top_p: float = Field(1.0, ge=0, le=1)  # 0 leaves only the likeliest token
     top_k: int = Field(0, ge=-1, lt=2**63)  # 0 and -1 both mean no limit
+    min_p: float = Field(0.0, ge=0, le=1)  # a token needs this share of the likeliest token's probability
     presence_penalty: Penalty = 0.0
     frequency_penalty: Penalty = 0.0
+    repetition_penalty: float = Field(1.0, ge=0.01, le=100)
+    # What to add to each token's logit. The keys are token ids as text, as JSON has them.
+    logit_bias: dict[str, Annotated[float, Field(ge=-100, le=100)]] = Field({}, max_length=MAX_BIASED_TOKENS)
+    min_tokens: int = Field(0, ge=0, lt=2**63)  # no stop token or stop string ends a shorter output
     seed: int | None = Field(None, ge=-(2**63), lt=2**64)
     stop: list[Annotated[str, Field(min_length=1, max_length=1024)]] = Field([], max_length=64)
     stop_token_ids: list[TokenId] = Field([], max_length=1024)
@@ -119,13 +125,31 @@ class Request(Record):
         return [int(token) for token in prompt]
 
     @field_validator(
-        "max_tokens", "temperature", "top_p", "top_k", "presence_penalty", "frequency_penalty", "seed", mode="before"
+        *("max_tokens", "min_tokens", "temperature", "top_p", "top_k", "min_p", "seed"),
+        *("presence_penalty", "frequency_penalty", "repetition_penalty"),
+        mode="before",
     )
     @classmethod
     def _reject_bool(cls, value: Any) -> Any:
         if isinstance(value, bool):
             raise ValueError(f"should be a number, not {value}")
         return value
+
+    @field_validator("logit_bias", mode="before")
+    @classmethod
+    def _spell_token_ids(cls, biases: Any) -> Any:
+        """Accepts token ids as integers or as text, and an empty list for no biases."""
+        if not isinstance(biases, dict) or len(biases) > MAX_BIASED_TOKENS:
+            return {} if biases == [] else biases
+        spelled = {}
+        for key, bias in biases.items():
+            token = int(key) if isinstance(key, str) and key.isascii() and key.isdecimal() and len(key) < 12 else key
+            if not _is_token_id(token):
+                raise ValueError(f"{reprlib.repr(key)} is not a token id")
+            if isinstance(bias, bool):
+                raise ValueError(f"should be a number, not {bias}")
+            spelled[str(int(token))] = bias
+        return spelled
 
     @field_validator("stop", mode="before")
     @classmethod
@@ -145,6 +169,17 @@ class Request(Record):
         if (self.prompt is None) == (self.messages is None):
             raise ValueError("a request needs exactly one of prompt and messages")
         return self
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if self.max_tokens and self.min_tokens > self.max_tokens:
+            raise ValueError(f"min_tokens, {self.min_tokens}, is more than max_tokens, {self.max_tokens}")
+        return self
+
+    @property
+    def has_penalties(self) -> bool:
+        """Whether a token's logits depend on which tokens came before it, other than through the model."""
+        return bool(self.presence_penalty or self.frequency_penalty or self.repetition_penalty != 1)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Self:
         """Returns the request with these valid values for the options that it does not give itself."""

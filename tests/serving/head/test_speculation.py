@@ -18,8 +18,8 @@ from xgpt.transport.stage_messages import DraftModel
 OPTIONS = [
     {},
     {"logprobs": 2},
-    {"temperature": 0.3, "seed": 5, "logprobs": 0},
-    {"frequency_penalty": 0.3, "presence_penalty": 0.2, "logprobs": 0},
+    {"temperature": 0.3, "seed": 5, "logprobs": 0, "min_p": 0.2, "logit_bias": {3: 1.5}},
+    {"frequency_penalty": 0.3, "presence_penalty": 0.2, "repetition_penalty": 0.9, "logprobs": 0},
     {"temperature": 0.4, "top_k": 20, "top_p": 0.9, "seed": 1, "frequency_penalty": -0.7},
     {"presence_penalty": -2, "frequency_penalty": -1},  # it soon repeats itself, which lookup finds
 ]
@@ -97,6 +97,7 @@ async def test_an_answer_ends_just_where_it_would_have_among_accepted_proposals(
         assert reason == "length" and len(whole) in (24, 25)  # at the context's end
         requests = [Request(prompt=prompt, ignore_eos=True, max_tokens=count) for count in (None, 1, 2, 3, 4, 9)]
         requests += [Request(prompt=prompt, ignore_eos=True, stop_token_ids=[token]) for token in whole[1:12]]
+        requests += [Request(prompt=prompt, stop_token_ids=whole[2:9], min_tokens=count) for count in range(1, 9)]
         plain, proposing = (next(heads_of(workers, has_prefix_cache=True)) for _ in range(2))
         expected = await outcomes(plain, requests)
         assert await outcomes(speculating(proposing, 16), requests) == expected

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from scipy.stats import chisquare
-from transformers import TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+from transformers import MinPLogitsWarper, TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
 
 from tests.cuda.machines import GPU, pretend
 from xgpt.stages.backends import sampler
@@ -27,14 +27,17 @@ def row(index=0, **values):
 
 
 @pytest.mark.parametrize(
-    ("temperature", "top_k", "top_p"),
-    [(1.0, 0, 1), (0.5, 5, 1), (0.7, 0, 0.6), (1.3, 20, 0.8), (5.0, 0, 0.9), (5.0, 700, 1), (1.0, 2**31, 1)],
+    ("temperature", "top_k", "top_p", "min_p"),
+    [
+        *[(1.0, 0, 1, 0), (0.5, 5, 1, 0), (0.7, 0, 0.6, 0), (1.3, 20, 0.8, 0), (5.0, 0, 0.9, 0), (5.0, 700, 1, 0)],
+        *[(1.0, 2**31, 1, 0), (1.5, 0, 1, 0.2), (1.2, 300, 0.7, 0.1)],
+    ],
 )
-def test_draws_give_the_distribution_of_transformers(sample, temperature, top_k, top_p):
+def test_draws_give_the_distribution_of_transformers(sample, temperature, top_k, top_p, min_p):
     scores, draws = TemperatureLogitsWarper(temperature)(None, LOGITS), 4000
     scores = TopKLogitsWarper(top_k)(None, scores) if top_k else scores
-    expected = TopPLogitsWarper(top_p)(None, scores).softmax(1)[0]
-    rows = [row(i, temperature=temperature, top_k=top_k, top_p=top_p, draw=i) for i in range(draws)]
+    expected = MinPLogitsWarper(min_p)(None, TopPLogitsWarper(top_p)(None, scores)).softmax(1)[0]
+    rows = [row(i, temperature=temperature, top_k=top_k, top_p=top_p, min_p=min_p, draw=i) for i in range(draws)]
     counts = torch.tensor(sample(LOGITS.repeat(draws, 1), rows)[0]).bincount(minlength=1500)
     bands = (expected[order := expected.argsort()].cumsum(0) * 20).long().clamp(max=19)  # of about equal probability
     seen, expected_counts = (bands.bincount(weights[order].double()) for weights in (counts, draws * expected))

@@ -47,11 +47,13 @@ def forward_message(
     tokens: list[int] = []
     for generation, start, count in zip(generations, step.starts, step.counts, strict=True):
         tokens += generation.tokens[start : start + count]
-    sampled = [(row, generations[index]) for row, index in enumerate(step.outputs) if not generations[index].is_plain]
+    sampled = [
+        (row, state) for row, index in enumerate(step.outputs) if not (state := generations[index].sampling).is_plain
+    ]
     drafts = [_draft_order(drafting, generations[drafting.row]) for drafting in step.drafts]
     max_proposals = dict(enumerate(map(len, step.proposals))) | {order.chunk: order.limit for order in drafts}
     first_sampling, *later_sampling = (
-        [generation.sampling(row, iteration, max_proposals.get(row, 0)) for row, generation in sampled]
+        [state.message(row, iteration, max_proposals.get(row, 0)) for row, state in sampled]
         for iteration in range(step.iterations)
     )
     needs_stops = later_sampling or drafts

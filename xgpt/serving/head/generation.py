@@ -1,8 +1,5 @@
 """One request inside the head: its tokens so far, when it ends, and what its client has yet to get."""
 
-import hashlib
-import secrets
-from collections import Counter
 from collections.abc import Set
 
 from xgpt.batching.steps import SequenceState
@@ -11,6 +8,7 @@ from xgpt.core.request import Completion, FinishReason, Request, Score
 from xgpt.planning.online.lengths import RequestStats, request_stats
 from xgpt.serving.head.events import EventSource
 from xgpt.serving.head.page_keys import PageKeys
+from xgpt.serving.head.sampling import SamplingState
 from xgpt.serving.tokenization.detokenizer import Detokenizer
 from xgpt.transport.stage_messages import Logprobs, Sampling
 
@@ -43,16 +41,11 @@ class Generation:
         self.previous_token_s = self.arrived_s
         self.latest_token_s = self.arrived_s
 
-        self._temperature = request.temperature if request.top_p else 0.0
-        has_penalties = bool(request.presence_penalty or request.frequency_penalty)
-        # A plain request takes the arg max, so a step needs no sampling entry for it.
-        self.is_plain = self._temperature == 0 and request.logprobs is None and not has_penalties
-        self._output_counts = Counter[int]() if has_penalties else None
+        self.sampling = SamplingState(request, prompt, sequence.encoder_tokens, self.stop_tokens)
         self._request = request
         self._detokenizer = detokenizer
         self._page_keys = page_keys
         self._max_length = len(prompt) + int(sequence.max_output_tokens)
-        self._seed = secrets.randbits(64) if request.seed is None else request.seed
 
         self._taken_tokens = len(prompt)
         self._untaken_text: list[str] = []
@@ -96,30 +89,6 @@ class Generation:
         if self._detokenizer:
             self._untaken_text.append(self._detokenizer.finish())
 
-    def _draw(self, ahead: int) -> int:
-        """Returns the random draw for the token that comes `ahead` tokens after the next.
-
-        It depends on seed and position alone: not on the batch, the schedule, proposals or a recomputation.
-        """
-        digest = hashlib.blake2b(f"{self._seed}:{len(self.tokens) + ahead}".encode(), digest_size=8).digest()
-        return int.from_bytes(digest)
-
-    def sampling(self, row: int, ahead: int = 0, proposals: int = 0) -> Sampling:
-        """Returns how to sample the token that is `ahead` of the next, with a further draw for each proposal."""
-        request = self._request
-        return Sampling(
-            row=row,
-            temperature=self._temperature,
-            top_p=request.top_p or 1.0,
-            top_k=request.top_k,
-            draw=self._draw(ahead),
-            logprobs=request.logprobs,
-            presence_penalty=request.presence_penalty,
-            frequency_penalty=request.frequency_penalty,
-            seen=list(self._output_counts.items()) if self._output_counts else [],
-            later_draws=[self._draw(ahead + 1 + index) for index in range(proposals)],
-        )
-
     def scoring(self, row: int, position: int) -> Sampling:
         """Returns the entry that asks for the log-probability of the prompt's token at `position`."""
         top = self._request.logprobs or 0
@@ -145,8 +114,7 @@ class Generation:
         self.tokens.append(token)
         if self._page_keys:
             self.sequence.keys += self._page_keys.new_keys(self.tokens)
-        if self._output_counts is not None:
-            self._output_counts[token] += 1
+        self.sampling.add(token)
         if logprobs:
             self._untaken_logprobs.append(logprobs)
         is_stop_token = token in self.stop_tokens

@@ -109,14 +109,15 @@ class Head:
         if self._vocabulary:
             is_own_text = spec.encoder_layers or request.messages or extras.is_chat  # it does not continue the prompt
             preceding = [] if is_own_text else prompt
-            detokenizer = Detokenizer(self._vocabulary.decode, preceding, request.stop, self._vocabulary.special_texts)
-        has_penalties = bool(request.presence_penalty or request.frequency_penalty)
+            detokenizer = Detokenizer(
+                self._vocabulary.decode, preceding, request.stop, self._vocabulary.special_texts, request.min_tokens
+            )
         page_keys = PageKeys(request.cache_salt, self.pool.page_tokens) if self.has_prefix_cache else None
         sequence = self._batcher.add(
             len(prompt),
             max_output_tokens=limit,
             arrived_s=arrived_s,
-            single_step=has_penalties,
+            single_step=request.has_penalties,
             keys=page_keys.new_keys(prompt) if page_keys else None,
             needs_all_logits=extras.scores_prompt,
         )

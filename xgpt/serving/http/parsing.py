@@ -77,7 +77,7 @@ def parse_request(body: bytes, config: ApiServerConfig, vocabulary: Vocabulary |
 
     defaults = {"prompt": "", "temperature": _DEFAULT_TEMPERATURE} | config.sampling_defaults
     sampling = Request.parse(defaults | sampling_fields | route.sampling_overrides)
-    refuse_unsupported(fields, sampling, options.n, is_chat=is_chat)
+    refuse_unsupported(fields, options.n, is_chat=is_chat)
 
     scores_prompt = route.echo and sampling.logprobs is not None
     if scores_prompt:

@@ -8,7 +8,6 @@ import logging
 from typing import Any
 
 from xgpt.core.errors import InvalidField
-from xgpt.core.request import Request
 
 log = logging.getLogger(__name__)
 
@@ -19,7 +18,6 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
     "best_of": (1,),
     "function_call": ("none", "auto"),
     "functions": ([],),
-    "logit_bias": ({}, []),
     "modalities": (["text"],),
     "moderation": (),
     "response_format": ({"type": "text"},),
@@ -51,13 +49,10 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
     "length_penalty": (1,),
     "logits_processors": ([],),
     "lora_path": (),
-    "min_p": (0,),
-    "min_tokens": (0,),
     "no_stop_trim": (False,),
     "prompt_embeds": (),
     "prompt_logprobs": (),
     "regex": (),
-    "repetition_penalty": (1,),
     "return_tokens_as_token_ids": (False,),
     "skip_special_tokens": (True,),
     "spaces_between_special_tokens": (True,),
@@ -104,17 +99,11 @@ def note_ignored(name: str) -> None:
         log.warning("ignoring the unknown field %a in HTTP requests", name)
 
 
-def _always_generates(min_tokens: object, sampling: Request) -> bool:
-    """Returns whether `min_tokens` is met anyway, because no end token or stop can end the output early."""
-    runs_to_max_tokens = sampling.ignore_eos and not (sampling.stop or sampling.stop_token_ids)
-    return runs_to_max_tokens and type(min_tokens) is int and 0 <= min_tokens <= (sampling.max_tokens or 0)
-
-
-def refuse_unsupported(unused_fields: dict[str, Any], sampling: Request, n: int, *, is_chat: bool) -> None:
+def refuse_unsupported(unused_fields: dict[str, Any], n: int, *, is_chat: bool) -> None:
     """Raises `InvalidField` for the first of `unused_fields` that would change the answer, and ignores the others."""
     neutral_values = NEUTRAL_VALUES | {"best_of": (1, n), "add_special_tokens": (not is_chat,)}
     for name, value in unused_fields.items():
         if name not in neutral_values:
             note_ignored(name)
-        elif value not in neutral_values[name] and not (name == "min_tokens" and _always_generates(value, sampling)):
+        elif value not in neutral_values[name]:
             raise InvalidField(f"{name}: xgpt does not support this option here; leave it out", name)

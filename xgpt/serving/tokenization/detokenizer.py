@@ -41,8 +41,13 @@ class Detokenizer:
         prompt: list[int],
         stops: Sequence[str] = (),
         special_texts: Mapping[int, str] = MappingProxyType({}),
+        min_tokens: int = 0,
     ) -> None:
-        """The output continues the text of `prompt`. The tokens in `special_texts` count only for stop strings."""
+        """The output continues the text of `prompt`. The tokens in `special_texts` count only for stop strings.
+
+        Stop strings are looked for only after the first `min_tokens` tokens.
+        """
+        self._unsearched_tokens = min_tokens
         self._decode = decode
         self._stops = StopMatcher(stops, special_texts.values())
         self._special_texts = special_texts
@@ -60,6 +65,8 @@ class Detokenizer:
 
     def add(self, token: int) -> str:
         """Takes the next token and returns the text that has become final, which may be empty."""
+        self._stops.is_active = self._unsearched_tokens <= 0
+        self._unsearched_tokens -= 1
         if token in self._special_texts:
             return self._stops.add_special(self._special_texts[token])
         self._pending_tokens.append(token)

@@ -48,7 +48,7 @@ def prompt_tokens(
     if spec.encoder_layers and len(tokens) > MAX_STEP_TOKENS:
         raise PromptTooLong(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {MAX_STEP_TOKENS}")
     check_size(tokens, spec)
-    if (highest := max(tokens + request.stop_token_ids)) >= spec.vocabulary:
+    if (highest := max([*tokens, *request.stop_token_ids, *map(int, request.logit_bias)])) >= spec.vocabulary:
         raise InvalidRequest(f"token id {highest} is outside the vocabulary, 0 to {spec.vocabulary - 1}")
     return [*tokens, spec.start_token] if spec.encoder_layers else tokens
 
@@ -61,7 +61,7 @@ def output_limit(
     Output ends where the context does, but every request gets at least one token.
     """
     room = pool_tokens - prompt + 1  # the last token is never stored
-    limit = min(request.max_tokens or min(default, room), context - prompt)
+    limit = min(request.max_tokens or min(max(default, request.min_tokens), room), context - prompt)
     if max(1, limit) > room:
         output = f" and up to {limit} of output" if room > 0 else ""
         raise InvalidRequest(

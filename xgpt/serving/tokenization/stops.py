@@ -53,14 +53,15 @@ class StopMatcher:
         self._scanners = (self._with_special, self._without_special)
         self.stopped = False  # whether a stop string has appeared
         self.held_text = ""
+        self.is_active = True  # text that is added while this is false passes unread; it can only be turned on
 
     def would_stop(self, text: str) -> bool:
         """Returns whether adding this text would complete a stop string."""
-        return any(scanner.would_find(text) for scanner in self._scanners)
+        return self.is_active and any(scanner.would_find(text) for scanner in self._scanners)
 
     def add(self, text: str) -> str:
         """Takes more of the answer's text, and returns the text that has become final."""
-        if not self._has_stops:
+        if not (self._has_stops and self.is_active):
             return text
         for scanner in self._scanners:
             scanner.add(text, is_shown=True)
@@ -69,7 +70,8 @@ class StopMatcher:
 
     def add_special(self, text: str) -> str:
         """Takes the text of a special token, and returns the answer's text that has become final."""
-        self._with_special.add(text, is_shown=False)
+        if self.is_active:
+            self._with_special.add(text, is_shown=False)
         return self._release()
 
     def _release(self) -> str:
