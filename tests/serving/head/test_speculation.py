@@ -58,7 +58,7 @@ async def outcomes(head, requests=REQUESTS):
     [
         ("llama", "1", "bfloat16", 0),
         ("mistral", "21", "float32", 5),
-        ("qwen3", "1|2", "float16", -2),
+        ("qwen3", "2|2", "float16", -2),  # sides of unequal degree would round a preempted request's KV differently
         ("gpt2", "2x1", "float32", None),
         ("t5", "11", "float32", None),
         slow("opt", "11|11", "bfloat16", 0),
