@@ -47,10 +47,10 @@ StageRunner.__init__ = held
 # While the file "held" exists, no request gets past its 50th token.
 STALLED = """
 forward = StageRunner.forward
-def stalled(stage, step):
+def stalled(stage, step, *rest):
     while step.starts[0] > 50 and os.path.exists(os.environ["PYTHONPATH"] + "/held"):
         time.sleep(0.01)
-    return forward(stage, step)
+    return forward(stage, step, *rest)
 StageRunner.forward = stalled
 """
 
