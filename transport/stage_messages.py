@@ -73,8 +73,8 @@ class Sampling(Record):
     seen: list[tuple[int, int]] = []  # only with a penalty: each distinct token of the output so far, and its count
     prompt: list[int] = []  # only with a repetition penalty: the prompt's distinct tokens
     biases: list[tuple[int, float]] = []  # distinct tokens, and what to add to the logit of each
-    banned: list[int] = []  # tokens that cannot be sampled here, nor in the first `banned_positions` from here on
-    banned_positions: int = 0
+    banned: list[int] = []  # tokens that must not be sampled yet, such as end tokens before `min_tokens`
+    banned_positions: int = 0  # for how many positions the ban holds, starting with this one
     given: int | None = None  # set if the token is already known, and only its log-probability is needed
     later_draws: list[int] = []  # for the positions after each of the row's proposals
 
@@ -172,9 +172,8 @@ class Export(Record):
 class Measure(Record):
     """Asks the workers of one stage to time `rows` chunks of `count` tokens that each end at position `context`."""
 
-    part: Literal[
-        "encode", "decode", "output", "handover", "draft"
-    ]  # "output" is the output head; "draft" a whole pass
+    # "output" is the output head, and "draft" is a whole forward pass of the draft model.
+    part: Literal["encode", "decode", "output", "handover", "draft"]
     rows: int
     count: int = 1
     context: int = 1

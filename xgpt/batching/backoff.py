@@ -26,7 +26,7 @@ class Slack(NamedTuple):
     """What the requests of a decode step can afford, in the cost model's seconds."""
 
     token_s: list[float]  # for each request, the time that each of its further tokens may take
-    once_s: float  # or else a single delay of them all
+    once_s: float  # the longest one-time delay that all of the requests can afford instead
 
 
 @dataclass

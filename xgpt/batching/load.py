@@ -53,14 +53,17 @@ class StepTiming(Protocol):
         """Returns the time of one pass of the draft model."""
 
 
-def round_s(timing: StepTiming | None, load: StepLoad, micro_batches: float) -> float:
+def pipeline_round_s(stages_s: list[float], micro_batches: float) -> float:
     """Returns the time between two steps of one micro-batch, while so many circle through the pipeline.
 
     That is one trip through all stages, or all micro-batches through the slowest stage, whichever takes longer.
-    Without prices it is 1.
     """
-    stages_s = timing.step(load) if timing else [1.0]
     return max(sum(stages_s), micro_batches * max(stages_s))
+
+
+def round_s(timing: StepTiming | None, load: StepLoad, micro_batches: float) -> float:
+    """Returns `pipeline_round_s` for steps of this load. Without a cost model, every step counts as one second."""
+    return pipeline_round_s(timing.step(load) if timing else [1.0], micro_batches)
 
 
 def attention_pairs(start: float, end: float) -> float:

@@ -1,4 +1,4 @@
-"""Decides in which formats a checkpoint's matrices are held, given --dtype and --quantization, and a draft model's."""
+"""Chooses the weight formats in which workers hold a model and its draft model, given --dtype and --quantization."""
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import FLOAT8_ROWS, Quantization, QuantizationName, WeightFormat, rounded_format

@@ -164,7 +164,7 @@ def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: floa
     if plan.plain_rps:
         log.info("for the prediction, %s", describe_acceptance(plan))
     elif stats["accepted_tokens"]:
-        log.info("the prediction counts on no proposals; a --workload with prompts and answers lets it")
+        log.info("the prediction leaves speculation out; to include it, give a --workload with prompts and answers")
 
 
 def _check_files(flags: argparse.Namespace, settings: Settings) -> None:

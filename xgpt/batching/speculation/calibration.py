@@ -35,7 +35,10 @@ class _TrackRecord:
 
 
 class Calibration:
-    """Compares how often something has happened with how often it was expected to. A new request takes the server's."""
+    """Corrects a predicted probability by the ratio of observed to predicted events, such as accepted tokens.
+
+    The ratio is kept for each request and for the whole server. A request with no history uses the server's ratio.
+    """
 
     def __init__(self) -> None:
         self._generated_tokens = 0

@@ -1,7 +1,7 @@
 """The draft model as a proposer. It runs in the first decoding worker; here it is only accounted for.
 
 Its KV has a pool of its own there, with the same page numbers as the model's. It reads a request's context only when
-that request is first to draft, and *catches up* in the same way after steps that went without it.
+it first proposes for that request, and *catches up* in the same way after steps that went without it.
 """
 
 from xgpt.batching.queues import Queues
@@ -42,7 +42,10 @@ class DraftProposer:
         return Offer("draft", chance, limit) if limit > 0 and chance >= min_chance else None
 
     def propose(self, step: Step, row: int, offer: Offer, floor: float, queues: Queues) -> None:
-        """A long context is read over several steps, and the row has no proposals before the last of them."""
+        """Adds an order to the step, for the draft model to prefill the request's unread tokens and then propose.
+
+        A long context is prefilled over several steps, and the row has no proposals before the last of them.
+        """
         sequence = step.sequences[row]
         start = sequence.drafted
         room = MAX_STEP_TOKENS - sum(drafting.end - drafting.start for drafting in step.drafts)

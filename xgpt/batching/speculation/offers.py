@@ -22,7 +22,10 @@ _SAMPLED_ROWS = 1024
 
 
 class Offer(NamedTuple):
-    """Up to `limit` proposals. `chance` is that of a lookup's first token to be right, or of any one draft token."""
+    """Says that a proposer can make up to `limit` speculative tokens for a request in the next step.
+
+    `chance` is the probability of acceptance: of the first token for a lookup, and of each token for a draft model.
+    """
 
     source: Source
     chance: float

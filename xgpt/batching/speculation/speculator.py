@@ -30,7 +30,7 @@ _RowOffers = list[Offer | None]  # for each row of a step
 
 @dataclass
 class SpeculationCounts:
-    """Totals since the start. A *draft* is the proposals of one row in one step, from either proposer."""
+    """Counts proposed and accepted tokens since the start. A *draft* is one request's proposals in one step."""
 
     drafts: int = 0
     proposed: int = 0

@@ -8,9 +8,8 @@ from xgpt.planning.workloads.acceptance import Acceptance, AcceptanceRate
 RECENT_REQUESTS = 64
 MIN_LOOKUP_REQUESTS = 8
 MIN_DRAFT_TRIES = 30
-_PRIOR_TRIES = (
-    8  # a request's own rate is drawn towards the mean by so many tries, so that noise is not taken for spread
-)
+# A request's own rate is drawn towards the mean by so many tries, so that noise is not taken for spread.
+_PRIOR_TRIES = 8
 
 
 def learned_acceptance(requests: Sequence[RequestStats], previous: Acceptance) -> Acceptance:

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from xgpt.batching.load import StepLoad
+from xgpt.batching.load import StepLoad, pipeline_round_s
 from xgpt.batching.policies.phased import encode_steps
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.planning.costs.timing import Timing
@@ -180,8 +180,8 @@ class SteadyState:
         rows = max(0, running - admitted * prompt_steps / heavy_share)
         heavy_load = self._mixed_load(prompts, rows)
         heavy_times = self._timing.step(heavy_load)
-        heavy_s = _round_s(heavy_times, steps)
-        light_s = _round_s(self._timing.step(self._decode_load(max(1, running))), steps)
+        heavy_s = pipeline_round_s(heavy_times, steps)
+        light_s = pipeline_round_s(self._timing.step(self._decode_load(max(1, running))), steps)
         bubble_s = max(0, sum(heavy_times) - light_s - (heavy_s - light_s) / steps)
 
         # Even heavy steps differ in size, as far as their limit allows, and the larger ones hold up the rest.
@@ -239,7 +239,7 @@ class SteadyState:
     def _iteration_s(self, rows: float, live_share: float = 1.0) -> float:
         """Returns the time to decode one token for every row."""
         steps = min(self._micro_batches, rows)
-        return _round_s(self._timing.step(self._decode_load(rows / steps, live_share)), steps)
+        return pipeline_round_s(self._timing.step(self._decode_load(rows / steps, live_share)), steps)
 
     @cached_property
     def _full_encode_step_s(self) -> float:
@@ -294,14 +294,6 @@ class SteadyState:
 def _pipelined_s(stage_times: list[float], steps: float) -> float:
     """Returns the time until the last of several equal steps has left the pipeline."""
     return sum(stage_times) + (steps - 1) * max(stage_times)
-
-
-def _round_s(stage_times: list[float], steps: float) -> float:
-    """Returns the time between two steps of one micro-batch, when `steps` micro-batches circle through the pipeline.
-
-    That is one trip through all stages, or all micro-batches through the slowest stage, whichever takes longer.
-    """
-    return max(sum(stage_times), steps * max(stage_times))
 
 
 def _sizes_to_probe(low: float, high: float) -> list[float]:

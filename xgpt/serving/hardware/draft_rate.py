@@ -89,6 +89,5 @@ async def _rate(head: Head, text: SampleText) -> float:
     generation.updated.subscribe(ended.set)
     await ended.wait()
     likeliest = [score.top[0][0] for score in generation.take_scores()]
-    return sum(token == text.tokens[position] for token, position in zip(likeliest, positions, strict=False)) / len(
-        positions
-    )
+    predicted = sum(token == text.tokens[position] for token, position in zip(likeliest, positions, strict=False))
+    return predicted / len(positions)

@@ -333,7 +333,7 @@ class Head:
     def _gains(self, done: Done) -> Iterator[list[tuple[int, SequenceState]]]:
         """Reports a result to the batcher one token a request at a time, since any token may end its request.
 
-        Each time, it yields the requests that have gained a token, each after that token's index in the result.
+        Each time, it yields a pair for every request that gained a token: its index in `done.tokens`, and the request.
         """
         if done.proposals:
             yield from self._batcher.verify(done.step, done.proposals, done.tokens, done.probabilities)
