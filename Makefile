@@ -17,6 +17,8 @@ demo: .venv/installed $(MODEL)/config.json
 test test-all: .venv/installed $(MODEL)/config.json .venv/compiled
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(if $(filter test,$@),-m 'not slow')
 
+test-all: .venv/frameworks/installed
+
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -51,6 +53,11 @@ benchmark: .venv/installed .models/benchmark/config.json
 # With --jobs, this runs while pip installs the rest. Each test process would otherwise compile torch at the same time.
 .venv/compiled: .venv/created
 	-$(BIN)/python -m compileall -qq -x '/(testing|_inductor|onnx|ao)/' .venv/lib/*/site-packages/torch
+	touch $@
+
+.venv/frameworks/installed: tests/clients/requirements.txt | .venv/created
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
 	touch $@
 
 $(MODEL)/config.json: | .venv/installed

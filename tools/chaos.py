@@ -18,6 +18,7 @@ from measurement.probes import count_descriptors, head_pid
 
 import xgpt
 from xgpt.checkpoints.checkpoint import open_checkpoint
+from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.cli.tables import print_json, print_table
 from xgpt.core.layout import Layout, Stage
 from xgpt.core.model import ModelSpec
@@ -28,6 +29,7 @@ from xgpt.transport.client_messages import Apply
 from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import parse_endpoint
 
+CONSTRAINED = {"structured_outputs": {"regex": "([a-z]{1,6}, and then ){20}"}}  # every third request has this grammar
 CONCURRENCY = 12  # the number of requests that are kept open
 PROMPT_COUNT = 24  # the number of different prompts, which are sent in rotation
 # After these swaps, every worker is killed in turn. The layouts are then WAA with tensor parallelism, and two replicas.
@@ -77,8 +79,9 @@ def _schedules(spec: ModelSpec) -> Iterator[Schedule]:
 class ChaosRun:
     """Keeps a server under load while it disturbs the server, and counts the answers that change."""
 
-    def __init__(self, client: xgpt.AsyncClient, spec: ModelSpec) -> None:
+    def __init__(self, client: xgpt.AsyncClient, spec: ModelSpec, *, has_tokenizer: bool) -> None:
         self._client = client
+        self._has_tokenizer = has_tokenizer
         self._operator = Connector(parse_endpoint(client.endpoint), 0)
         generator = np.random.default_rng(0)
         prompt_lengths = generator.integers(1, 256, PROMPT_COUNT)
@@ -94,7 +97,9 @@ class ChaosRun:
     async def _generate(self, prompt_index: int) -> list[int]:
         prompt = self._prompts[prompt_index]
         tokens = []
-        async for chunk in self._client.stream(prompt, max_tokens=self._output_lengths[prompt_index], ignore_eos=True):
+        options = {"max_tokens": self._output_lengths[prompt_index], "ignore_eos": True}
+        structure = CONSTRAINED if self._has_tokenizer and prompt_index % 3 == 0 else {}
+        async for chunk in self._client.stream(prompt, **options, **structure):
             tokens += chunk.token_ids
             self._chunk_times_s.append(time.monotonic())
         return tokens
@@ -159,12 +164,14 @@ class ChaosRun:
         self._operator.close()
 
 
-async def _run_chaos(endpoint: str, spec: ModelSpec, schedules: list[Schedule]) -> dict[str, Any]:
+async def _run_chaos(
+    endpoint: str, spec: ModelSpec, schedules: list[Schedule], *, has_tokenizer: bool
+) -> dict[str, Any]:
     """Returns the results that --json prints, including the KV pages and the head's descriptors that leaked."""
     async with xgpt.AsyncClient(endpoint) as client:
         head = head_pid(await client.status())
-        chaos = ChaosRun(client, spec)
-        await client.generate([0], max_tokens=2)
+        chaos = ChaosRun(client, spec, has_tokenizer=has_tokenizer)
+        await client.generate([0], max_tokens=2, **CONSTRAINED if has_tokenizer else {})
         await asyncio.sleep(0.5)  # by then every socket is connected, and those used only at startup are closed
         descriptors_before = count_descriptors(head)
         await chaos.run(schedules)
@@ -190,12 +197,14 @@ def main() -> int:
     parser.add_argument("--swaps", type=int, choices=range(1, 201), default=20, metavar="N")
     parser.add_argument("--json", action="store_true")
     flags = parser.parse_args()
-    spec = open_checkpoint(flags.model).spec
+    checkpoint = open_checkpoint(flags.model)
+    spec = checkpoint.spec
+    has_tokenizer = read_tokenizer(checkpoint) is not None
     schedules = list(islice(_schedules(spec), flags.swaps + 1))
     with NamedTemporaryFile("w", suffix=".json") as file:
         print(schedules[0].model_dump_json(), file=file, flush=True)
         with xgpt.start(flags.model, dtype="float32", schedule=file.name) as server:
-            results = asyncio.run(_run_chaos(server.endpoint, spec, schedules))
+            results = asyncio.run(_run_chaos(server.endpoint, spec, schedules, has_tokenizer=has_tokenizer))
     if flags.json:
         print_json(results)
     else:

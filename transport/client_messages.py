@@ -67,12 +67,20 @@ class Observe(Record):
     topic: Literal["brief", "news"]
 
 
+class OutputDetails(Record):
+    """Holds what some HTTP APIs report about a request so far, beyond its `Completion`."""
+
+    stop_string: str | None = None  # the one that has ended it
+    reasoning_tokens: int = 0
+
+
 class Output(Record):
     """A request's output since the last such message."""
 
     id: Id
     chunk: Completion
     prompt_scores: list[Score] = []  # they come with the first chunk, one for each prompt token but the first
+    details: OutputDetails | None = None  # only if the request's extras ask for them
 
 
 class Refused(Record):

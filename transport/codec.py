@@ -13,12 +13,13 @@ import numpy as np
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 from xgpt.core.request import Completion, Extras
+from xgpt.transport.client_messages import Output
 
 M = TypeVar("M", bound=Record)
 
 _ARRAY_EXTENSION = 1  # the msgpack extension type that stands for an array in the header, and holds its shape and dtype
 _DTYPES = ("float32", "float16", "uint16", "int64")  # the header gives a dtype as an index into this
-_NEWER_FIELDS = ("cached_tokens",)  # of a `Completion`
+_NEWER_FIELDS = ("cached_tokens", "tool_calls", "reasoning")  # of a `Completion`
 
 
 def encode(message: Record) -> list[Any]:
@@ -34,6 +35,8 @@ def encode(message: Record) -> list[Any]:
             if any(newer_fields.values()):
                 frames.append(msgpack.packb(newer_fields))
             return fields
+        if isinstance(value, Output) and value.details is None:  # only the API server asks for them
+            return {name: field for name, field in value.__dict__.items() if name != "details"}
         if isinstance(value, Record):
             return value.__dict__
         if isinstance(value, np.ndarray):

@@ -77,10 +77,17 @@ class Sampling(Record):
     banned_positions: int = 0  # for how many positions the ban holds, starting with this one
     given: int | None = None  # set if the token is already known, and only its log-probability is needed
     later_draws: list[int] = []  # for the positions after each of the row's proposals
+    mask: bytes | None = None  # the tokens that a grammar allows; see `mask_allows`
+    later_masks: list[bytes] = []  # for the positions after the first few proposals
 
     @property
     def has_penalties(self) -> bool:
         return bool(self.presence_penalty or self.frequency_penalty or self.repetition_penalty != 1)
+
+
+def mask_allows(mask: bytes, token: int) -> bool:
+    """A mask has one bit for each token, beginning with the lowest bit of its first byte."""
+    return bool(mask[token // 8] >> token % 8 & 1)
 
 
 class DraftOrder(Record):

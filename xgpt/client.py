@@ -16,7 +16,7 @@ from xgpt.transport.connection import CLOSED, Connector
 from xgpt.transport.endpoints import Name, parse_endpoint
 
 Prompt = str | Sequence[int]
-Messages = Sequence[Mapping[str, str]]
+Messages = Sequence[Mapping[str, Any]]
 T = TypeVar("T")
 
 _MAX_OPEN_REQUESTS = 2048  # how many requests one `generate_many` call keeps open at most

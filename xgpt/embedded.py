@@ -14,6 +14,7 @@ from xgpt.client import Client
 from xgpt.core.errors import Unavailable, error_named
 from xgpt.core.settings import Settings
 from xgpt.files.config import read_config
+from xgpt.files.vllm_settings import translated
 from xgpt.transport.endpoints import parse_endpoint
 from xgpt.transport.sockets import private_folder
 
@@ -35,7 +36,7 @@ def _stop(process: subprocess.Popen[bytes], folder: Path, owner_pid: int) -> Non
 
 def _merge_with_config(keywords: dict[str, Any]) -> Settings:
     """Returns the validated settings. A keyword that is not None overrides the file that `config` names."""
-    overrides = {name: value for name, value in keywords.items() if value is not None}
+    overrides = translated({name: value for name, value in keywords.items() if value is not None})
     config = overrides.pop("config", None)
     from_file = read_config(Path(config)) if config else {}
     return Settings.parse(from_file | overrides)
@@ -44,7 +45,7 @@ def _merge_with_config(keywords: dict[str, Any]) -> Settings:
 def _wait_until_ready(process: subprocess.Popen[bytes], settings: Settings, folder: Path) -> str:
     """Sends the server its settings, and returns its address once it is ready. Raises the error if it fails."""
     assert process.stdin and process.stdout
-    startup = {"settings": settings.model_dump(exclude_unset=True), "folder": folder}
+    startup = {"settings": settings.model_dump(exclude_unset=True) | {"api_key": settings.api_key}, "folder": folder}
     with suppress(BrokenPipeError):  # an early exit is reported below
         process.stdin.write(json.dumps(startup, default=str).encode() + b"\n")
     line = process.stdout.readline()

@@ -9,7 +9,7 @@ the further columns hold (token, log-probability) pairs of the most likely token
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from xgpt.stages.backends.masks import allowed_tokens, masked_logits
 from xgpt.stages.backends.penalties import adjusted_logits
 from xgpt.stages.backends.staging import Upload
 from xgpt.transport.collectives import Group
-from xgpt.transport.stage_messages import Logprobs, Sampling
+from xgpt.transport.stage_messages import Logprobs, Sampling, mask_allows
 
 _BLOCK_TOKENS = 256  # Gumbel-max first picks a block of this many tokens, and then a token in that block
 # How many of the best tokens a CPU sorts first for top-p. Sorting a whole vocabulary takes it milliseconds, and a
@@ -35,12 +36,8 @@ def sample(logits: Tensor, options: Sequence[Sampling], first_row: int, upload: 
     """
     options = _options_in_range(options, first_row, len(logits))
     penalized = adjusted_logits(logits, options, first_row, upload)
-    peaks, tokens = _row_maxima(penalized)
-
-    random_rows = [option for option in options if option.temperature > 0]
-    if random_rows:
-        rows = upload(np.array([option.row - first_row for option in random_rows]))
-        tokens[rows] = _sample_randomly(penalized[rows], random_rows, upload)
+    peaks, tokens = _pick(penalized, {option.row - first_row: option for option in options}, upload)
+    _replace_forbidden(tokens, penalized, {option.row - first_row: option for option in options if option.mask}, upload)
 
     given = [(option.row - first_row, option.given) for option in options if option.given is not None]
     if given:
@@ -103,6 +100,34 @@ def read_choices(choices: NDArray[np.float64], options: Sequence[Sampling]) -> t
             pairs = list(zip(map(int, top[::2]), top[1::2], strict=True))
             logprobs.append(Logprobs(row=option.row, chosen=chosen, top=pairs))
     return tokens, logprobs
+
+
+def _pick(logits: Tensor, options: Mapping[int, Sampling], upload: Upload) -> tuple[Tensor, Tensor]:
+    """Returns each row's largest logit and its token, which is the best or a random one. `options` are by row."""
+    peaks, tokens = _row_maxima(logits)
+    random_rows = {row: option for row, option in options.items() if option.temperature > 0}
+    if random_rows:
+        rows = upload(np.array(list(random_rows)))
+        tokens[rows] = _sample_randomly(logits[rows], list(random_rows.values()), upload)
+    return peaks, tokens
+
+
+def _replace_forbidden(tokens: Tensor, logits: Tensor, options: Mapping[int, Sampling], upload: Upload) -> None:
+    """Samples anew, among the allowed tokens, each row whose token its mask forbids.
+
+    Drawing twice gives the same distribution as masking first. But a token that is allowed then does not depend on
+    the mask, so a draft model's proposals can be verified without one.
+    """
+    if tokens.is_cpu:  # a GPU would have to be waited for, so there all rows are sampled twice
+        options = {row: one for row, one in options.items() if not mask_allows(one.mask or b"", int(tokens[row]))}
+    if not options:
+        return
+    rows = upload(np.array(list(options)))
+    allowed = allowed_tokens([option.mask or b"" for option in options.values()], logits.shape[1], upload)
+    redrawn = [option.model_copy(update={"draw": option.draw ^ 1}) for option in options.values()]
+    _, second_tokens = _pick(masked_logits(logits[rows], allowed), dict(enumerate(redrawn)), upload)
+    first_tokens = tokens[rows]
+    tokens[rows] = first_tokens.where(allowed.gather(1, first_tokens[:, None])[:, 0], second_tokens)
 
 
 def _options_in_range(options: Sequence[Sampling], first_row: int, rows: int) -> list[Sampling]:

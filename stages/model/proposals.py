@@ -46,8 +46,16 @@ def verifying(step: Forward) -> Forward:
 def _sampling_by_position(option: Sampling, proposals: list[int], first_row: int) -> Iterator[Sampling]:
     """Yields what the head would have sent for each position, had the proposals before it been sampled one by one."""
     seen = Counter(dict(option.seen))
+    masks = [option.mask, *option.later_masks]
     for index, draw in enumerate([option.draw, *option.later_draws[: len(proposals)]]):
         if index and option.has_penalties:
             seen[proposals[index - 1]] += 1
-        update = {"row": first_row + index, "draw": draw, "seen": list(seen.items()), "later_draws": []}
+        update = {
+            "row": first_row + index,
+            "draw": draw,
+            "seen": list(seen.items()),
+            "mask": masks[index] if index < len(masks) else None,
+            "later_draws": [],
+            "later_masks": [],
+        }
         yield option.model_copy(update=update | ({"banned": []} if index >= option.banned_positions else {}))

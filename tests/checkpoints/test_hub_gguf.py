@@ -49,7 +49,7 @@ def hub(tmp_path, monkeypatch):
         return snapshot / name
 
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
-    monkeypatch.setattr("huggingface_hub.model_info", lambda repository: info)
+    monkeypatch.setattr("huggingface_hub.model_info", lambda repository, revision: info)
     monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
     return SimpleNamespace(info=info, snapshot=snapshot)
 

@@ -43,7 +43,7 @@ def test_offline_a_cache_with_just_the_needed_files_is_enough(snapshot):
 def test_an_unsupported_model_is_refused_before_its_weights_are_fetched(snapshot, monkeypatch):
     fetched = set()
 
-    def download(hub_id, allow_patterns):
+    def download(hub_id, revision, allow_patterns):
         names = [file.name for file in snapshot.iterdir()]
         fetched.update(name for name in names for pattern in allow_patterns if fnmatch(name, pattern))
         return snapshot
@@ -70,3 +70,11 @@ def test_a_config_stands_for_its_folder_or_under_another_name_for_itself(checkpo
 def test_what_is_plainly_a_path_is_not_sent_to_the_hub(model):
     with pytest.raises(InvalidRequest, match="no such file or folder"):
         locate(model, weights=True)
+
+
+def test_a_revision_names_its_own_snapshot(snapshot):
+    other = shutil.copytree(snapshot, snapshot.with_name("b" * 40))
+    (snapshot.parent.parent / "refs/v2").write_text("b" * 40)
+    assert [locate("some/model", weights=True, revision=name) for name in (None, "v2")] == [snapshot, other]
+    with pytest.raises(InvalidRequest, match="did not provide"):
+        locate("some/model", weights=True, revision="v3")

@@ -7,7 +7,7 @@ import pytest
 
 from tests.families import random_model
 from tests.support import assert_matches, byte_tokenizer, edit_json, random_prompt, save_tokenizer, slow, write_schedule
-from xgpt.cli import ordering, run, survey
+from xgpt.cli.jobs import job, ordering, survey
 
 ONE = ("--devices", "cpu:1")
 HI = [{"role": "user", "content": "Hi"}]
@@ -44,7 +44,7 @@ def test_run_writes_a_result_for_each_line_in_order_and_its_stats(cli, llama, ch
 def test_run_does_not_hold_its_file_in_memory(cli, checkpoint, tmp_path, monkeypatch):
     monkeypatch.setattr(survey, "SAMPLE_LINES", 20)
     monkeypatch.setattr(ordering, "_WINDOW_LENGTH", 2**20)
-    monkeypatch.setattr(run, "_MAX_UNWRITTEN", 50)
+    monkeypatch.setattr(job, "_MAX_UNWRITTEN", 50)
     source = write_lines(tmp_path / "in.jsonl", [{"prompt": [1], "max_tokens": 1, "id": "x" * 50_000}] * 1200)
     command = ["run", checkpoint, "--output", tmp_path / "out", "--policy", "static", "--decode-batch", 4, *ONE]
     cli(*command, "--input", write_lines(tmp_path / "one.jsonl", [{"prompt": [1]}]))  # tracing would slow the profile

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import random_prompt, write_schedule
-from xgpt.cli import ordering, survey
-from xgpt.cli.prompts import PromptLine
+from xgpt.cli.jobs import ordering, survey
+from xgpt.cli.jobs.prompts import PromptLine
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
 

@@ -4,7 +4,7 @@ import json
 import pytest
 
 from xgpt import InvalidRequest
-from xgpt.cli.prompts import PromptFile
+from xgpt.cli.jobs.prompts import PromptFile
 from xgpt.files.text import open_text
 
 WANTED = [('Grüße, "world"', 5), ("two", None)]
@@ -79,7 +79,7 @@ def test_a_number_that_the_file_makes_certain_is_read(tmp_path, row):
 
 
 def test_the_users_own_keys_and_columns_are_kept(tmp_path):
-    own = dict.fromkeys(["split", "prompt_id", "step", "speed", "topic", "num_tokens", "reasoning"], "é")
+    own = dict.fromkeys(["split", "prompt_id", "step", "speed", "topic", "num_tokens", "tool"], "é")
     [line] = read(tmp_path, "a.jsonl", json.dumps({"prompt": "x", "index": 7, "input_index": None} | own))
     assert (line.request.prompt, line.own_fields) == ("x", {"input_input_index": 7, "input_index": None} | own)
     [line] = read(tmp_path, "a.csv", "split,prompt,text,max_token\ndev,x,,5")

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.support import command, sabotage, wait_for
-from xgpt.cli.results import ResultWriter
+from xgpt.cli.jobs.results import ResultWriter
 
 ONE = ("--devices", "cpu:1", "--policy", "rra", "--decode-batch", 1)
 LINES = [

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.checkpoints.tokenizer import read_tokenizer
+from xgpt.core.chat.messages import ChatMessage
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.request import ChatMessage
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 _SHORT_CATEGORIES = ("qa", "translation", "math_reasoning")

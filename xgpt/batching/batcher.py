@@ -232,6 +232,12 @@ class Batcher:
         firsts = _first_outputs(step)
         return [(firsts[row] + step.accepted[row], sequence) for row, sequence in replica.queues.land(step.id)]
 
+    def sequences_of(self, step_id: int) -> list[SequenceState]:
+        """Returns the request of each row of a step in flight."""
+        step = self._replica_of(step_id).queues.in_flight[step_id]
+        assert isinstance(step, Step)
+        return step.sequences
+
     def is_in_flight(self, flight_id: int) -> bool:
         return any(flight_id in queues.in_flight for queues in self.queues)
 

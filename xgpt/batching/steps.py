@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from xgpt.batching.pages import Key
 
 Phase = Literal["encode", "decode"]
+Source = Literal["lookup", "draft", "forced"]  # of a row's proposals
 
 
 @dataclass(eq=False, slots=True)
@@ -23,7 +24,9 @@ class SequenceState:
     encoder_tokens: int = 0  # the first tokens, which a model's own encoder reads; their KV is for cross-attention
     max_output_tokens: float = math.inf
     arrived_s: float = 0.0
-    single_step: bool = False  # sampling a token needs the head to have seen the one before, as penalties do
+    single_step: bool = (
+        False  # sampling a token needs the head to have seen the one before, as penalties and grammars do
+    )
     # The prefix cache's key for each full page. The driver appends to them as the output grows.
     keys: list[Key] = field(default_factory=list)
     needs_all_logits: bool = False  # every token of the prompt is scored, so none may come from the cache
@@ -102,6 +105,7 @@ class Step:
     # them have been accepted. `counts` leaves them out. The draft model's are known only once the step has landed.
     proposals: list[list[int]] = field(default_factory=list)
     accepted: list[int] = field(default_factory=list)
+    sources: list[Source | None] = field(default_factory=list)
     probabilities: Sequence[Sequence[float]] = ()  # for each sequence, those that the draft model gave its proposals
     drafts: list[Drafting] = field(default_factory=list)
 

@@ -34,6 +34,7 @@ def input_files(flags: argparse.Namespace, settings: Settings) -> list[Path | No
         flags.config,
         settings.schedule,
         settings.profile,
+        settings.chat_template,
         workload_file(settings.workload or ""),
         sheet_file(settings.cluster or ""),
         *local_files(settings.model),

@@ -6,6 +6,7 @@ from typing import Any
 from xgpt.core.errors import InvalidField, InvalidRequest, reworded
 from xgpt.core.settings import Settings
 from xgpt.files.config import read_config
+from xgpt.files.vllm_settings import NAMES, flag_of, translated
 
 
 def given_in(flags: argparse.Namespace) -> dict[str, Any]:
@@ -16,8 +17,11 @@ def given_in(flags: argparse.Namespace) -> dict[str, Any]:
     stored = read_config(flags.config) if flags.config else {}
     names = [name for name in Settings.model_fields if hasattr(flags, name)]
     from_file = {name: stored[name] for name in names if name in stored}
-    from_flags = {name: getattr(flags, name) for name in names if getattr(flags, name) is not None}
-    return from_file | from_flags
+    from_flags = {name: value for name in (*names, *NAMES) if (value := getattr(flags, name, None)) is not None}
+    model = getattr(flags, "model_flag", None)
+    if model and from_flags.setdefault("model", model) != model:
+        raise InvalidRequest("name the model once: either as MODEL or with --model")
+    return from_file | translated(from_flags)
 
 
 def settings_from(flags: argparse.Namespace) -> Settings:
@@ -28,5 +32,5 @@ def settings_from(flags: argparse.Namespace) -> Settings:
     try:
         return Settings.parse(given)
     except InvalidField as error:
-        flag = "--" + error.field.replace("_", "-")
+        flag = flag_of(error.field)
         raise reworded(error, flag + str(error).removeprefix(error.field)) from None

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from xgpt.cli.parser import build_parser
+from xgpt.cli.spelling import respelled
 from xgpt.core.errors import Error
 from xgpt.serving.host.terminal import set_up_process
 
@@ -43,7 +44,7 @@ def _load_command(name: str) -> Callable[[argparse.Namespace], int]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command line, by default that of the process, and returns the exit status."""
-    flags = build_parser().parse_args(arguments)
+    flags = build_parser().parse_args(respelled(sys.argv[1:] if arguments is None else arguments))
     set_up_process()
     try:
         command = _load_command(flags.command)

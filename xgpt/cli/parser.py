@@ -11,9 +11,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 from xgpt.core.schedule import CONTROLS
+from xgpt.files import vllm_settings
 
 # Each of these three tables maps a flag's name to its metavar and its help.
 _PLANNING_FLAGS = {
+    "revision": ("NAME", "the branch, tag or commit of a model on the hub"),
+    "max-model-len": ("N", "a context shorter than the model's own, in tokens, such as 4096 or 8K"),
+    "chat-template": ("FILE", "a Jinja template in place of the checkpoint's own"),
     "devices": (
         "D",
         "auto (default: all GPUs, or else the best split of the cores), cuda:0,1, cpu, or cpu:N for N workers",
@@ -56,7 +60,11 @@ _SERVING_FLAGS = {
     "max-waiting": ("N", "the maximum number of waiting requests; further ones get Overloaded (default: 16384)"),
     "max-wait": ("TIME", "the longest that a request may wait in the queue (default: 10min)"),
     "drain": ("TIME", "after SIGTERM, how long open requests get to end (default: 5min)"),
-    "http": ("HOST:PORT", "also serve OpenAI's API, /health and /metrics there, as in 127.0.0.1:8000"),
+    "http": ("HOST:PORT", "also serve the HTTP APIs, /health and /metrics there, as in 127.0.0.1:8000"),
+    "host": ("HOST", "serve HTTP on this address (default: 127.0.0.1)"),
+    "port": ("PORT", "serve HTTP on this port (default: 8000)"),
+    "ssl-certfile": ("FILE", "serve HTTPS with this certificate, in PEM format"),
+    "ssl-keyfile": ("FILE", "its private key, unless that is in the same file"),
     "served-model-name": ("NAME", "the model's name in HTTP requests (default: MODEL)"),
     "api-key-file": ("FILE", "the API keys that HTTP requests may use, one per line (default: $XGPT_API_KEY)"),
 }
@@ -73,6 +81,7 @@ _PIN_FLAGS = {
     "micro-batches": ("N", "parts of the decode batch that are in flight together"),
     "draft-tokens": ("K", "the maximum number of proposals for a request in a step; 0 turns speculative decoding off"),
 }
+_VLLM_SHORT_FLAGS = {"tensor_parallel_size": ["-tp"], "pipeline_parallel_size": ["-pp"], "data_parallel_size": ["-dp"]}
 
 
 def _schedule_version(text: str) -> int:
@@ -89,6 +98,7 @@ def _add_model(command: ArgumentParser, flag_names: Iterable[str] = _PLANNING_FL
         metavar="MODEL",
         help="a Hugging Face folder or hub id, a .gguf file, or OWNER/REPO:QUANT for one on the hub",
     )
+    command.add_argument("--model", dest="model_flag", help=argparse.SUPPRESS)
     for name in flag_names:
         metavar, help_text = _PLANNING_FLAGS[name]
         command.add_argument(f"--{name}", metavar=metavar, help=help_text)
@@ -98,6 +108,15 @@ def _add_pins(command: ArgumentParser) -> None:
     group = command.add_argument_group("control variables (the search chooses those that are not given)")
     for name, (metavar, help_text) in _PIN_FLAGS.items():
         group.add_argument(f"--{name}", metavar=metavar, help=help_text)
+    _add_vllm_flags(command)
+
+
+def _add_vllm_flags(command: ArgumentParser) -> None:
+    """Adds vLLM's flags, which docs/migrating.md lists. The help leaves them out."""
+    for name in vllm_settings.NAMES:
+        flags = [vllm_settings.flag_of(name), *_VLLM_SHORT_FLAGS.get(name, ())]
+        action = "store_true" if name in vllm_settings.SWITCHES else "store"
+        command.add_argument(*flags, action=action, default=None, help=argparse.SUPPRESS)
 
 
 def _add_file(command: ArgumentParser, flag: str, help_text: str, *, required: bool = False) -> None:
@@ -113,7 +132,8 @@ def _add_switch(command: ArgumentParser, flag: str, help_text: str) -> None:
     command.add_argument(flag, action="store_true", default=None, help=help_text)
 
 
-def _add_generation_config(command: ArgumentParser) -> None:
+def _add_request_defaults(command: ArgumentParser) -> None:
+    _add_switch(command, "--separate-reasoning", "return a model's reasoning apart from its answer, in every chat")
     _add_switch(command, "--generation-config", "take the defaults of temperature, top_p and top_k from the checkpoint")
 
 
@@ -155,14 +175,14 @@ def _define_run(command: ArgumentParser) -> None:
     _add_model(command)
     _add_prefix_cache(command)
     _add_pins(command)
-    _add_file(command, "--input", "JSON Lines, CSV, or one prompt per line", required=True)
+    _add_file(command, "--input", "JSON Lines, an OpenAI Batch file, CSV, or one prompt per line", required=True)
     _add_file(command, "--output", "results, as JSON Lines (default: standard output)")
     command.add_argument("--resume", action="store_true", help="keep the results in --output, and run the other lines")
     command.add_argument(
         "--encoding", metavar="NAME", help="the input's encoding, such as cp1252 (default: UTF-8 or UTF-16)"
     )
     _add_switch(command, "--chat", "send each text prompt as a user's message, through the model's chat template")
-    _add_generation_config(command)
+    _add_request_defaults(command)
     _add_file(command, "--stats", "measured and predicted figures, as JSON")
     _add_schedule(command)
     _add_hang(command)
@@ -176,8 +196,15 @@ def _define_serve(command: ArgumentParser) -> None:
     _add_schedule(command)
     for name, (metavar, help_text) in _SERVING_FLAGS.items():
         command.add_argument(f"--{name}", metavar=metavar, help=help_text)
+    command.add_argument("--api-key", action="append", metavar="KEY", help="an API key itself; may be repeated")
+    command.add_argument(
+        "--allowed-origins",
+        action="append",
+        metavar="ORIGINS",
+        help="web pages that may use the HTTP APIs, as in https://a.example,http://localhost:3000",
+    )
     _add_switch(command, "--allow-unauthenticated", "serve HTTP beyond loopback without a key")
-    _add_generation_config(command)
+    _add_request_defaults(command)
     _add_hang(command)
     _add_endpoint(command)
     _add_config(command)
@@ -206,7 +233,7 @@ def _define_simulate(command: ArgumentParser) -> None:
 
 
 def _define_profile(command: ArgumentParser) -> None:
-    _add_model(command, ["devices", "ray", "dtype", "quantization", "draft"])
+    _add_model(command, ["revision", "max-model-len", "devices", "ray", "dtype", "quantization", "draft"])
     _add_file(command, "--output", "store the profile")
     _add_config(command)
     _add_json(command)

@@ -1,31 +1,27 @@
 """`xgpt run`: plans for a file of prompts, and runs it."""
 
 import argparse
-import asyncio
 import logging
 import math
 import sys
-import time
 from array import array
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import uvloop
 
-from xgpt.batching.speculation.speculator import SpeculationCounts
 from xgpt.cli.commands import input_files
 from xgpt.cli.flags import settings_from
-from xgpt.cli.ordering import WINDOW_LINES, run_order, windows
-from xgpt.cli.prompts import PromptFile, PromptLine, digest
-from xgpt.cli.results import ResultWriter, ResumeInfo, open_results, receipt_path
-from xgpt.cli.survey import SAMPLE_LINES, survey
+from xgpt.cli.jobs.job import Job
+from xgpt.cli.jobs.prompts import PromptFile, PromptLine, digest
+from xgpt.cli.jobs.results import ResultWriter, ResumeInfo, open_results, receipt_path
+from xgpt.cli.jobs.survey import SAMPLE_LINES, survey
 from xgpt.cli.tables import print_table
-from xgpt.core.errors import Error, InvalidRequest, NoSchedule, Unavailable, reworded
+from xgpt.core.errors import Error, InvalidRequest, NoSchedule, reworded
 from xgpt.core.request import Request
 from xgpt.core.settings import Settings
 from xgpt.core.stats import summarize
@@ -35,18 +31,11 @@ from xgpt.files.text import TextFile, open_text
 from xgpt.planning.search.planner import Plan
 from xgpt.report.speculation import describe_acceptance
 from xgpt.serving.deployment.local import Deployment
-from xgpt.serving.engine.engine import start_engine
 from xgpt.serving.engine.opening import open_deployment
-from xgpt.serving.head.head import Head
-from xgpt.serving.host.tasks import first_of, in_daemon_thread
 from xgpt.serving.host.terminal import progress_bar
+from xgpt.serving.http.api_server import served_model
 
 log = logging.getLogger(__name__)
-
-_MAX_UNWRITTEN = 4 * WINDOW_LINES  # this many results may wait for an earlier line
-_MAX_LOGGED = 10  # only this many bad lines are logged; the output names them all
-
-_Answer = asyncio.Task[dict[str, Any]]  # yields the fields of a line's result
 
 
 def _digests(prompts: PromptFile, results: ResultWriter, receipt: ResumeInfo | None, model: str) -> Sequence[int]:
@@ -69,78 +58,6 @@ def _digests(prompts: PromptFile, results: ResultWriter, receipt: ResumeInfo | N
     if len(digests) < done:
         raise InvalidRequest(f"cannot resume: {results.path} has {done} results for {len(digests)} requests")
     return digests
-
-
-class _Job:
-    """Keeps the head fed, and writes the results in order as they come."""
-
-    def __init__(self, lines: Iterable[PromptLine], output: ResultWriter, progress: Callable[[int], object]) -> None:
-        self._lines = lines
-        self._output = output
-        self._progress = progress
-        self.written = len(output.ids)
-        self._results = asyncio.Queue[tuple[dict[str, Any], asyncio.Future[_Answer]] | None](_MAX_UNWRITTEN)
-        self._answered = self.written
-        self.latencies_s = array("d")
-        self.output_tokens = 0
-        self.hit_rate = 0.0
-        self.speculation = SpeculationCounts()
-        self.failed = 0
-        self.elapsed_s = 0.0
-
-    async def run(self, deployment: Deployment, plan: Plan) -> None:
-        async with start_engine(deployment, plan.best.schedule, plan.problem.workload) as engine:
-            began_s = time.monotonic()
-            await first_of(self._write(), self._feed(engine.head, deployment), engine.run())
-            self.elapsed_s = time.monotonic() - began_s
-            stats = engine.head.stats()
-            self.hit_rate = stats.cached_tokens / max(1, stats.prompt_tokens)
-            self.speculation = engine.head.speculation
-
-    async def _feed(self, head: Head, deployment: Deployment) -> None:
-        """Submits the lines, with enough of them open at once that the waiting queue never runs dry."""
-        room = asyncio.Semaphore(2 * head.schedule.replicas * head.schedule.decode_batch + 16)
-
-        async def answer(line: PromptLine) -> dict[str, Any]:
-            try:
-                if isinstance(line.request, InvalidRequest):
-                    raise line.request
-                return (await head.generate(line.request)).model_dump(exclude={"index"}, exclude_none=True)
-            except Unavailable:  # the line is not at fault, so it stays to be done; the engine ends the job
-                return await asyncio.Future[dict[str, Any]]()
-            except Error as error:
-                return {"error": f"{line.where}: {error}"}
-            finally:
-                room.release()
-                self._answered += 1
-                self._progress(self._answered)
-
-        for window in windows(self._lines):
-            started = [asyncio.Future[_Answer]() for _ in window]  # the writer awaits these in input order
-            for line, future in zip(window, started, strict=True):
-                await self._results.put((line.copied_fields, future))
-            for index in run_order(window, deployment):
-                await room.acquire()
-                started[index].set_result(asyncio.create_task(answer(window[index])))
-        await self._results.put(None)
-        await asyncio.Event().wait()
-
-    async def _write(self) -> None:
-        while entry := await self._results.get():
-            copied_fields, started = entry
-            task = await asyncio.shield(started)
-            result = await task
-            if "error" in result:
-                self.failed += 1
-                if self.failed <= _MAX_LOGGED:
-                    log.error("%s", result["error"])
-            else:
-                self.latencies_s.append(result["latency_s"])
-                self.output_tokens += len(result["token_ids"])
-            fields = {"index": self.written} | copied_fields | result
-            # A slow reader must hold up neither the steps nor Ctrl-C.
-            await in_daemon_thread(partial(self._output.write, fields))
-            self.written += 1
 
 
 def _report(stats: dict[str, Any], plan: Plan, bound_s: float, mean_output: float) -> None:
@@ -182,8 +99,10 @@ def _check_files(flags: argparse.Namespace, settings: Settings) -> None:
 def _prompts_in(file: TextFile, deployment: Deployment) -> PromptFile:
     """Returns the file's requests. It warns if they are bare texts for a model that expects a conversation."""
     as_chat = deployment.settings.chat
-    prompts = PromptFile(file, as_chat=as_chat, defaults=deployment.sampling_defaults)
+    prompts = PromptFile(file, as_chat=as_chat, model=served_model(deployment))
     vocabulary = deployment.vocabulary
+    if prompts.is_batch:  # each line says by its url whether it is a chat
+        return prompts
     if not (vocabulary and vocabulary.has_template):
         if as_chat:
             raise InvalidRequest(f"--chat: {deployment.checkpoint.path} has no chat template")
@@ -228,7 +147,8 @@ def run(flags: argparse.Namespace) -> int:
         results.begin(model, digests)  # only now, so that a refusal leaves an earlier result as it was
         # Results in a terminal, or in a pipe that may end in one, would garble a progress bar.
         with progress_bar("running", shown=results.is_file) as progress:
-            job = _Job(islice(prompts, done, len(digests)), results, lambda answered: progress(answered / len(digests)))
+            lines = islice(prompts, done, len(digests))
+            job = Job(lines, results, lambda answered: progress(answered / len(digests)), is_batch=prompts.is_batch)
             try:
                 if plan:
                     uvloop.run(job.run(deployment, plan))

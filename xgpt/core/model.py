@@ -47,6 +47,7 @@ class ModelSpec(Record):
 
     rope: Rope | None = None
     position_offset: NonNegativeInt | None = None  # with learned positions, the row of position 0 in their table
+    position_rows: PositiveInt | None = None  # the size of that table, if `context` has been shortened
     relative_bias: RelativeBias | None = None
     windows: tuple[NonNegativeInt, ...] = ()  # each layer's sliding attention window in tokens; 0 is full attention
 
@@ -85,6 +86,12 @@ class ModelSpec(Record):
         feed_forward = f"f{self.feed_forward}" if self.gated else f"u{self.feed_forward}"
         embedding = f"x{self.embedding_size}" if self.embedding_size else ""
         return f"{encoder}l{self.layers}-d{self.hidden}-{attention}-{feed_forward}-v{self.vocabulary}{embedding}"
+
+    def shortened(self, context: int) -> Self:
+        """Returns the same model with a shorter context."""
+        if self.position_offset is None:
+            return self.model_copy(update={"context": context})
+        return self.model_copy(update={"context": context, "position_rows": self.position_offset + self.context})
 
     def format_of(self, role: str, layer: int | None) -> WeightFormat | None:
         """Returns the format of a tensor, such as a layer's "query.weight", or None if it holds floats."""

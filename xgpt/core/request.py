@@ -2,28 +2,27 @@
 
 import reprlib
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictInt, field_validator, model_validator
 
+from xgpt.core.chat.messages import ChatMessage
+from xgpt.core.chat.structure import ResponseFormat, Structure, StructuredOutputs, structures_in
+from xgpt.core.chat.tools import ToolCall, ToolChoice, Tools
+from xgpt.core.chat.values import Text, check_unicode, checked_json
+from xgpt.core.errors import InvalidField
 from xgpt.core.record import Record
 
 DEFAULT_MAX_TOKENS = 256
 MAX_MESSAGES = 16384  # the maximum number of messages in a conversation
 MAX_LOGPROBS = 20  # the maximum number of top tokens reported per position
 MAX_BIASED_TOKENS = 4096
+MAX_VARIABLES_BYTES = 2**20  # of `chat_template_kwargs`, as JSON
 
-FinishReason = Literal["stop", "length"]
+FinishReason = Literal["stop", "length", "tool_calls"]
 TokenId = Annotated[StrictInt, Field(ge=0, lt=2**31)]
-
-
-def _check_unicode(text: str) -> str:
-    try:
-        text.encode()
-    except UnicodeEncodeError as error:
-        raise ValueError(f"holds half of a surrogate pair at character {error.start}") from None
-    return text
 
 
 def _is_token_id(value: object) -> bool:
@@ -31,50 +30,8 @@ def _is_token_id(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) < 2**31
 
 
-Text = Annotated[str, AfterValidator(_check_unicode)]
+TemplateVariables = Annotated[dict[str, Any], AfterValidator(partial(checked_json, max_bytes=MAX_VARIABLES_BYTES))]
 Penalty = Annotated[float, Field(ge=-2, le=2, allow_inf_nan=False)]
-
-
-class ChatMessage(Record):
-    """Holds one message of a conversation, in the format of OpenAI's chat API."""
-
-    # Other fields of an answer, which clients send back as they got it.
-    ECHOED_FIELDS: ClassVar = ("reasoning", "refusal", "annotations", "parsed")
-
-    role: Text
-    content: Text
-    name: Text | None = None
-    reasoning_content: Text | None = None  # the chat template decides whether the model sees it
-
-    @model_validator(mode="before")
-    @classmethod
-    def _accept_returned_answer(cls, data: Any) -> Any:
-        """Accepts an assistant message that a client sends back, with null content, a refusal or reasoning."""
-        if type(data) is not dict:
-            return data
-        fields = {key: value for key, value in data.items() if value not in (None, [])}
-        echoed = {name: fields.pop(name) for name in cls.ECHOED_FIELDS if name in fields}
-        if isinstance(echoed.get("reasoning"), str):
-            fields.setdefault("reasoning_content", echoed["reasoning"])
-        if fields.get("role") == "assistant" and fields.get("content", "") == "":
-            fields["content"] = echoed.get("refusal", "")
-        return fields
-
-    @field_validator("content", mode="before")
-    @classmethod
-    def _join_parts(cls, content: Any) -> Any:
-        """Joins content that is given as a list of text parts into one string."""
-        if not isinstance(content, list):
-            return content
-        texts = []
-        for part in content:
-            kind = part.get("type") if isinstance(part, dict) else part
-            if not isinstance(part, dict) or kind not in ("text", "refusal"):
-                raise ValueError(f"only parts of the type 'text' are supported, not {reprlib.repr(kind)}")
-            if not isinstance(part.get(kind), str):
-                raise ValueError("a part has no text")
-            texts.append(part[kind])
-        return "\n".join(texts)
 
 
 class Request(Record):
@@ -99,6 +56,15 @@ class Request(Record):
     ignore_eos: bool = False
     logprobs: int | None = Field(None, ge=0, le=MAX_LOGPROBS)  # how many top tokens to report at each position
     cache_salt: Annotated[Text, Field(max_length=1024)] = ""  # only requests with the same salt share cached prefixes
+    response_format: ResponseFormat = {"type": "text"}
+    structured_outputs: StructuredOutputs = {}
+
+    # The remaining options are for a conversation.
+    tools: Tools = []
+    tool_choice: ToolChoice = "auto"
+    parallel_tool_calls: bool = True
+    separate_reasoning: bool = False  # with tools or structured output, reasoning is always separated
+    chat_template_kwargs: TemplateVariables = {}
 
     @model_validator(mode="before")
     @classmethod
@@ -111,7 +77,7 @@ class Request(Record):
     @classmethod
     def _check_prompt(cls, prompt: Any) -> Any:
         if isinstance(prompt, str):
-            return _check_unicode(prompt)
+            return check_unicode(prompt)
         if hasattr(prompt, "tolist"):  # an array or a tensor
             prompt = prompt.tolist()
         if not isinstance(prompt, list | tuple):
@@ -176,6 +142,50 @@ class Request(Record):
             raise ValueError(f"min_tokens, {self.min_tokens}, is more than max_tokens, {self.max_tokens}")
         return self
 
+    @model_validator(mode="after")
+    def _check_structure(self) -> Self:
+        if self.needs_call and not self.callable_tools:
+            wanted = "a call" if self.tool_choice == "required" else "a function"
+            raise ValueError(f"tool_choice asks for {wanted} that `tools` does not offer")
+        structures = structures_in(self.response_format, self.structured_outputs)
+        if len(structures) > 1:
+            raise ValueError("give only one of response_format and structured_outputs")
+        if self.needs_call and self.structured_outputs:
+            raise ValueError("tool_choice makes the answer a call, so structured_outputs cannot shape it")
+        return self
+
+    @property
+    def structure(self) -> Structure | None:
+        """What the answer's text must match, if anything."""
+        return next(iter(structures_in(self.response_format, self.structured_outputs)), None)
+
+    @property
+    def needs_call(self) -> bool:
+        return self.tool_choice not in ("auto", "none")
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether a grammar alone decides where the answer ends. A stop string could only leave it invalid."""
+        return self.needs_call or self.structure is not None
+
+    def check_suits_prompt(self) -> None:
+        """Raises `InvalidField` for an option that has no meaning without messages."""
+        for name in ("tools", "chat_template_kwargs"):
+            if getattr(self, name):
+                raise InvalidField(f"{name}: this option needs messages, and not a prompt", name)
+
+    @property
+    def callable_tools(self) -> dict[str, dict[str, Any]]:
+        """The `function` of each tool that `tool_choice` lets the answer call, by name."""
+        functions = {tool["function"]["name"]: tool["function"] for tool in self.tools}
+        if isinstance(self.tool_choice, str):
+            return {} if self.tool_choice == "none" else functions
+        return {name: function for name, function in functions.items() if name == self.tool_choice["function"]["name"]}
+
+    @property
+    def allows_several_calls(self) -> bool:
+        return self.parallel_tool_calls and isinstance(self.tool_choice, str)
+
     @property
     def has_penalties(self) -> bool:
         """Whether a token's logits depend on which tokens came before it, other than through the model."""
@@ -191,6 +201,8 @@ class Extras(Record):
     """Holds the options that the API server needs in addition to the public ones of `Request`."""
 
     is_chat: bool = False  # whether the prompt's tokens are those of a conversation
+    continues_message: bool = False  # whether that conversation ends inside the assistant's message
+    wants_details: bool = False  # whether each output comes with `OutputDetails`
     scores_prompt: bool = False  # whether `logprobs` also covers the prompt's tokens
     default_max_tokens: int = Field(DEFAULT_MAX_TOKENS, ge=1)  # applies if the request has no `max_tokens`
 
@@ -217,3 +229,5 @@ class Completion(Record):
     logprobs: list[float] | None = None  # the log-probability of each token in `token_ids`
     top_logprobs: list[list[tuple[int, float]]] | None = None  # per token: (id, log-probability), most likely first
     cached_tokens: int = 0  # the prompt's tokens that came from the prefix cache
+    tool_calls: list[ToolCall] | None = None  # in a stream, each call comes whole, and only once
+    reasoning: str | None = None  # what the model wrote before its answer, if that is separated from `text`

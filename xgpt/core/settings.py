@@ -12,11 +12,27 @@ from xgpt.core.formats import DType, QuantizationName
 from xgpt.core.layout import MAX_WORKERS, WorkerCount
 from xgpt.core.record import Record
 from xgpt.core.schedule import Count, DraftTokens, PolicyName, StepTokens, is_waa
-from xgpt.core.units import parse_bytes, parse_rate, parse_seconds
+from xgpt.core.units import parse_bytes, parse_rate, parse_seconds, parse_tokens
+
+DEFAULT_PORT = 8000
 
 Seconds = Annotated[float, BeforeValidator(parse_seconds)]
 # Who must meet a bound: 99% of the requests, or a request whose output has the 99th-percentile length.
 Sla = Literal["requests", "length"]
+
+
+def _parse_origins(given: object) -> list[str]:
+    """Reads a list of origins, which may be one text with commas, or JSON as vLLM takes it."""
+    entries = given if isinstance(given, list | tuple) else [given]
+    origins = [
+        word.rstrip("/").lower() for entry in entries for word in re.findall(r"[^\s,\"']+", str(entry).strip("[] "))
+    ]
+    for origin in origins:
+        if not re.fullmatch(r"\*|[a-z][a-z\d+.-]*://(\[[\da-f:]+\]|[\w.-]+)(:\d+)?", origin):
+            raise ValueError(f"{origin!r} is not an origin, such as https://example.com or http://localhost:3000")
+    return [
+        re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin) for origin in origins
+    ]  # as browsers send it
 
 
 class Pins(Record):
@@ -66,6 +82,9 @@ class Settings(Pins):
     """Holds all validated settings. Each field has the name of its flag, which docs/commands.md describes."""
 
     model: str
+    revision: str | None = Field(None, pattern=r"^\w[\w./-]*$")  # of a model on the hub
+    max_model_len: Annotated[int | None, BeforeValidator(parse_tokens)] = None
+    chat_template: Path | None = None
     latency: Seconds = math.inf
     sla: Sla = "requests"
     ttft: Seconds = math.inf
@@ -88,6 +107,7 @@ class Settings(Pins):
     profile: Path | None = None
     chat: bool = False  # for `run`: each text prompt is a user's message
     generation_config: bool = False  # the checkpoint gives the defaults for sampling
+    separate_reasoning: bool = False  # the default for requests that do not say
     hang: Seconds = 10.0  # how long a step may be overdue before its workers count as hung
 
     # The remaining settings apply to a server.
@@ -98,6 +118,14 @@ class Settings(Pins):
     max_wait: Seconds = 600.0  # the maximum time that a request spends in the waiting queue
     drain: Seconds = 300.0  # how long open requests may continue after SIGTERM
     http: str | None = None
+    host: str | None = Field(None, min_length=1)
+    port: Annotated[int, Field(ge=0, le=65535)] | None = None
+    api_key: list[str] = Field(
+        [], repr=False, exclude=True
+    )  # excluded, so that it reaches no other process by accident
+    ssl_certfile: Path | None = None
+    ssl_keyfile: Path | None = None
+    allowed_origins: Annotated[list[str], BeforeValidator(_parse_origins)] = []
     served_model_name: str | None = Field(None, min_length=1)
     api_key_file: Path | None = None
     allow_unauthenticated: bool = False
@@ -111,6 +139,15 @@ class Settings(Pins):
     @classmethod
     def _allow_port(cls, address: Any) -> Any:
         return str(address) if type(address) is int else address
+
+    @field_validator("api_key", mode="before")
+    @classmethod
+    def _allow_single_key(cls, keys: Any) -> Any:
+        """Checks the type itself, because pydantic's error would quote the key."""
+        keys = [keys] if isinstance(keys, str) else keys
+        if not (isinstance(keys, list | tuple) and all(isinstance(key, str) for key in keys)):
+            raise ValueError("should be a text, or a list of texts")
+        return keys
 
     @field_validator("ray")
     @classmethod
@@ -151,6 +188,27 @@ class Settings(Pins):
         if self.policy and is_waa(self.policy) and 1 in (self.stages, self.workers):
             raise ValueError(f"the policy {self.policy} needs two stages or more: one to encode, and one to decode")
         return self
+
+    @model_validator(mode="after")
+    def _check_http(self) -> Self:
+        if self.http is not None and (self.host is not None or self.port is not None):
+            raise ValueError("give either --http, or --host and --port")
+        if self.api_key and self.api_key_file:
+            raise ValueError("give either --api-key or --api-key-file")
+        if self.ssl_keyfile and not self.ssl_certfile:
+            raise ValueError("--ssl-keyfile needs --ssl-certfile")
+        return self
+
+    @property
+    def http_address(self) -> str | None:
+        """Returns where to serve HTTP, as HOST:PORT. Any of vLLM's flags for HTTP turns it on."""
+        if self.http is not None:
+            return self.http
+        if self.port is None and not (self.host or self.api_key or self.ssl_certfile or self.allowed_origins):
+            return None
+        host = (self.host or "127.0.0.1").strip("[]")
+        port = DEFAULT_PORT if self.port is None else self.port
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
     @property
     def pins(self) -> Pins:

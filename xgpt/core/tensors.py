@@ -96,7 +96,7 @@ def end_pieces(spec: ModelSpec, part: Part) -> Pieces:
     if part.is_first:
         pieces |= _linear("embedding", vocabulary_axis, width)
         if spec.position_offset is not None:
-            pieces |= _linear("positions", spec.position_offset + spec.context, spec.hidden)
+            pieces |= _linear("positions", spec.position_rows or spec.position_offset + spec.context, spec.hidden)
         if spec.embedding_size:
             pieces |= _linear("project_in", spec.hidden, width)
     if part.is_last and part.layers:

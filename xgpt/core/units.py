@@ -2,6 +2,7 @@
 
 import math
 import re
+from decimal import Decimal
 from typing import Literal
 
 # Each table maps a lowercase unit to its value in seconds, requests per second or bytes.
@@ -66,3 +67,17 @@ def figure(value: float | None, unit: str = "") -> str:
         return "-"
     number = f"{value:.0f}" if value >= 999.5 else f"{value:.3g}"
     return f"{number} {unit}" if unit else number
+
+
+def parse_tokens(value: object) -> int | None:
+    """Reads a number of tokens as vLLM does: 8k is 8000, 8K is 8192, and auto or -1 set no limit."""
+    text = str(value).strip()
+    if value is None or text in ("auto", "-1"):
+        return None
+    match = re.fullmatch(r"(\d{1,12}(?:\.\d{1,6})?)([kKmM]?)", text)
+    tokens = (
+        Decimal(match[1]) * {"": 1, "k": 1000, "K": 2**10, "m": 10**6, "M": 2**20}[match[2]] if match else Decimal()
+    )
+    if tokens < 2 or tokens != int(tokens):
+        raise ValueError(f"{text[:32]!r} is not a number of tokens from 2 on, such as 4096 or 8K")
+    return int(tokens)

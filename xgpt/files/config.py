@@ -9,10 +9,11 @@ from typing import Any
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.settings import Settings
 from xgpt.files.stored import check_format, read_toml_or_json
+from xgpt.files.vllm_settings import NAMES, SWITCHES, translated
 
 FORMAT = 1  # the version of the settings file format
 
-_PATH_SETTINGS = ("schedule", "profile", "key", "api_key_file")
+_PATH_SETTINGS = ("schedule", "profile", "key", "api_key_file", "chat_template", "ssl_certfile", "ssl_keyfile")
 _PATH_OR_NAME_SETTINGS = ("model", "draft", "workload", "cluster")  # these may also be names, such as a model id
 
 
@@ -26,7 +27,7 @@ def read_config(path: Path) -> dict[str, Any]:
     version = data.pop("format", FORMAT)
     if version != FORMAT:
         raise InvalidRequest(f"{path}: format should be {FORMAT}, not {reprlib.repr(version)}")
-    settings = _by_field_name(data, path)
+    settings = translated(_by_field_name(data, path))
     Settings.parse({"model": ""} | settings, str(path))  # the model may be given on the command line instead
     return settings | _resolved_paths(settings, path.absolute().parent)
 
@@ -36,13 +37,14 @@ def _by_field_name(data: dict[str, Any], path: Path) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for key, value in data.items():
         name = key.replace("-", "_")
-        if name not in Settings.model_fields:
+        if name not in Settings.model_fields and name not in NAMES:
             similar = difflib.get_close_matches(name[:64].lower(), Settings.model_fields, 1)
             hint = f"; is it {similar[0]}?" if similar else ""
             raise InvalidRequest(f"{path}: unknown key {reprlib.repr(key)}{hint}")
         if name in settings:
             raise InvalidRequest(f"{path}: {name} is given twice")
-        if isinstance(value, bool) and Settings.model_fields[name].annotation is not bool:
+        is_switch = name in SWITCHES if name in NAMES else Settings.model_fields[name].annotation is bool
+        if isinstance(value, bool) and not is_switch:
             raise InvalidRequest(f"{path}: {name} is no switch, so it cannot be {str(value).lower()}")
         if isinstance(value, str) and "\0" in value:
             raise InvalidRequest(f"{path}: {name} holds a zero byte")

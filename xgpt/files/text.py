@@ -13,15 +13,15 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TextIO
 
+from xgpt.core.chat.values import MAX_NESTING, is_too_deep
 from xgpt.core.errors import InvalidRequest
 from xgpt.files.stored import detect_encoding, file_errors
 
 MAX_LINE_CHARACTERS = 2**24
-MAX_NESTING = 64  # the maximum depth of lists and objects in JSON
 TITLE_LINES = 20  # a table's header must be within this many lines of the top
 _GZIP_MAGIC = b"\x1f\x8b"
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" turns bytes that are not UTF-8 into
@@ -153,22 +153,13 @@ def _parse_finite(text: str) -> float:
 _JSON = json.JSONDecoder(parse_constant=_parse_finite, parse_float=_parse_finite)
 
 
-def _is_too_deep(value: Any) -> bool:
-    """Returns whether a list or dict is nested more than `MAX_NESTING` levels deep, without recursing."""
-    containers = [value]
-    for _ in range(MAX_NESTING):
-        children = chain.from_iterable(parent.values() if type(parent) is dict else parent for parent in containers)
-        containers = [child for child in children if type(child) in (list, dict)]
-    return bool(containers)
-
-
 def from_json(text: str) -> Any:
     """Returns the parsed value. For invalid JSON it returns an `InvalidRequest`, without raising it."""
     try:
         value = _JSON.decode(text.strip())
         # Counting brackets is much cheaper than walking the value, and rules out most texts.
         may_be_too_deep = type(value) in (list, dict) and text.count("[") + text.count("{") > MAX_NESTING
-        if may_be_too_deep and _is_too_deep(value):
+        if may_be_too_deep and is_too_deep(value):
             raise RecursionError
         return value
     except RecursionError:

@@ -22,7 +22,7 @@ from tests.support import (
 from xgpt import InvalidRequest
 from xgpt.core.request import Request
 from xgpt.serving.http.config import ApiServerConfig
-from xgpt.serving.http.parsing import parse_request
+from xgpt.serving.http.parsing import check_request, decode_body, tokenized
 from xgpt.serving.http.schemas import ChatCompletionOptions
 from xgpt.serving.http.unsupported import NEUTRAL_VALUES
 
@@ -70,11 +70,11 @@ def choice(url, **body):
         ({"prompt": "x", "logit_bias": {"one": 5}}, "logit_bias: 'one' is not a token id"),
         ({"prompt": "x", "logit_bias": {"259": 5}}, "token id 259 is outside the vocabulary"),
         ({"prompt": "x", "min_tokens": 4, "max_tokens": 3}, "min_tokens, 4, is more than max_tokens, 3"),
-        ({"prompt": "x", "grammar": "root ::= x"}, "grammar: xgpt does not support"),
+        ({"prompt": "x", "grammar": "root ::= x"}, "Rule 'x' not found"),
         ({"prompt": "x", "max_completion_tokens": 5}, "max_completion_tokens: xgpt does not support"),
         ({"messages": []}, "too few"),
-        ({"messages": [TURN], "tools": [{"type": "function"}]}, "tools: xgpt does not support"),
-        ({"messages": [TURN], "response_format": {"type": "json_object"}}, "response_format"),
+        ({"messages": [TURN], "tools": [{"type": "function"}]}, "tools: should be"),
+        ({"messages": [TURN], "response_format": {"type": "yaml"}}, "response_format"),
         ({"messages": [TURN], "top_logprobs": 2}, "needs logprobs"),
         ({"messages": [TURN], "max_completion_tokens": 0}, "max_completion_tokens"),
         ({"messages": [TURN | {"content": [{"type": "image_url"}]}]}, "not 'image_url'"),
@@ -170,7 +170,9 @@ def test_any_body_is_either_refused_or_one_that_the_head_can_read(fields, is_cha
     config = ApiServerConfig.model_construct(names=["tiny"], spec=tiny_spec(), max_waiting=100)
     body = ({"messages": [TURN]} if is_chat else {"prompt": [1]}) | fields
     try:
-        request = parse_request(json.dumps(body).encode(), config, None, is_chat=is_chat)
+        request = tokenized(
+            check_request(decode_body(json.dumps(body).encode()), config, is_chat=is_chat), None, config.spec
+        )
     except InvalidRequest:
         return
     assert Request.parse(request.head_request(request.response_options.n - 1)).prompt

@@ -18,11 +18,11 @@ from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.request import Score
 from xgpt.serving.http import unsupported
+from xgpt.serving.http.apis.completions import ResponseBuilder, TokenFormatter
+from xgpt.serving.http.apis.offsets import echo_of, prompt_offsets
 from xgpt.serving.http.config import ApiServerConfig
-from xgpt.serving.http.offsets import echo_of, prompt_offsets
-from xgpt.serving.http.parsing import parse_request
+from xgpt.serving.http.parsing import check_request, decode_body, tokenized
 from xgpt.serving.http.relay import ChoiceDelta
-from xgpt.serving.http.responses import ResponseBuilder, TokenFormatter
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 pytestmark = pytest.mark.filterwarnings("ignore:deprecated:DeprecationWarning")
@@ -42,7 +42,7 @@ CHAT_OPTIONS = st.fixed_dictionaries(
 
 def parsed(body, *, is_chat=True, **config):
     config = ApiServerConfig.model_construct(names=["tiny"], spec=tiny_spec(), max_waiting=100, **config)
-    return parse_request(json.dumps(body).encode(), config, BYTES, is_chat=is_chat)
+    return tokenized(check_request(decode_body(json.dumps(body).encode()), config, is_chat=is_chat), BYTES, config.spec)
 
 
 def essence(completion):
@@ -132,7 +132,7 @@ def test_unknown_fields_change_nothing_and_are_logged_once(monkeypatch):
 
 def test_the_checkpoints_sampling_defaults_yield_to_the_requests_own_values():
     defaults = {"temperature": 0.6, "top_k": 20, "top_p": 0.9}
-    sent = parsed({"messages": TURNS, "top_p": 1, "top_k": None}, sampling_defaults=defaults).head_request(0)
+    sent = parsed({"messages": TURNS, "top_p": 1, "top_k": None}, request_defaults=defaults).head_request(0)
     assert {name: sent[name] for name in defaults} == defaults | {"top_p": 1}
 
 

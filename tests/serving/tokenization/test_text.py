@@ -8,6 +8,7 @@ from tests.support import BOS, EOS, SHARED, TEMPLATE, byte_tokenizer, tiny_spec
 from xgpt import InvalidRequest
 from xgpt.checkpoints.tokenizer import TokenizerFiles
 from xgpt.core.request import Request
+from xgpt.serving.tokenization.conversation import RenderOptions
 from xgpt.serving.tokenization.detokenizer import Detokenizer
 from xgpt.serving.tokenization.prompts import output_limit, prompt_tokens
 from xgpt.serving.tokenization.vocabulary import Vocabulary
@@ -173,7 +174,12 @@ def test_published_templates_give_the_text_of_transformers(path):
     template = path.read_text()
     theirs = PreTrainedTokenizerFast(tokenizer_object=byte_tokenizer(), bos_token="<s>", chat_template=template)
     expected = theirs.apply_chat_template(turns, add_generation_prompt=True, tokenize=False, eos_token="</s>")
-    assert vocabulary(template=template).render(Request(messages=turns).messages, {"eos_token": "</s>"}) == expected
+    assert (
+        vocabulary(template=template).render(
+            Request(messages=turns).messages, RenderOptions(variables={"eos_token": "</s>"})
+        )
+        == expected
+    )
 
 
 @pytest.mark.parametrize(

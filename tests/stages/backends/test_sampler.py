@@ -92,3 +92,15 @@ def test_penalties_change_the_choice_and_not_the_report(sample):
         (logprobs[third], [(first, logprobs[first])]),
         (logprobs[7], []),
     ]
+
+
+def test_a_mask_gives_the_distribution_of_the_allowed_tokens_and_overrides_a_ban(sample):
+    allowed = [31, 40, 1499, *LOGITS[0].topk(2).indices.tolist()]
+    mask = sum(1 << token for token in allowed).to_bytes(188, "little")
+    rows = [row(index, temperature=3, draw=7 * index, mask=mask) for index in range(3000)]
+    counts = torch.tensor(sample(LOGITS.expand(len(rows), -1), rows)[0]).bincount(minlength=1500)[allowed]
+    expected = (LOGITS[0, allowed].double() / 3).softmax(0) * len(rows)
+    assert counts.sum() == len(rows) and chisquare(counts, expected).pvalue > 0.001
+    only_31 = (1 << 31).to_bytes(188, "little")
+    rows = [row(0, temperature=0, mask=mask, banned=allowed[3:4]), row(1, mask=only_31, banned=[31])]
+    assert sample(LOGITS.expand(2, -1), rows)[0] == [allowed[4], 31]

@@ -3,6 +3,6 @@
 Every position is sampled as it would be without proposals. A proposal is *accepted* if it equals the token that was
 sampled before it, as all earlier proposals of its row did. So the output never depends on what was proposed.
 
-`lookup` and `draft` are the two proposers. Each makes a row an `offers.Offer`, `pricing` weighs the offers against what
-they cost, and `speculator` puts the result into a step.
+`lookup`, `draft` and `forced` are the proposers. Each makes a row an `offers.Offer`, `pricing` weighs the offers
+against what they cost, and `speculator` puts the result into a step.
 """

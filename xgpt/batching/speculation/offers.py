@@ -1,13 +1,12 @@
 """What a proposer offers one row, and how many tokens that is expected to yield."""
 
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from xgpt.batching.steps import Source
 from xgpt.core.schedule import MAX_DRAFT_TOKENS
-
-Source = Literal["lookup", "draft"]
 
 MAX_CHANCE = 0.98
 _CHANCE_STEP = 0.02  # chances are rounded to this, so that rows share offers and their cached yields
@@ -57,6 +56,8 @@ def match_for_chance(chance: float) -> float:
 @cache
 def expected_yield(offer: Offer, floor: float) -> Yield:
     """Returns the yield if a proposal is made only while its chance to be accepted is at least `floor`."""
+    if offer.source == "forced":
+        return Yield(offer.limit, offer.limit, (1.0,) * offer.limit)
     if offer.source == "lookup":
         matches = match_for_chance(offer.chance) + np.arange(offer.limit)
         chances = np.cumprod([chance_after_match(match) for match in matches])[None]

@@ -11,14 +11,16 @@ from xgpt.batching.load import StepTiming, load_of, prompt_load, round_s
 from xgpt.batching.queues import Queues
 from xgpt.batching.speculation import pricing
 from xgpt.batching.speculation.draft import DraftProposer, skip_drafted_pages
+from xgpt.batching.speculation.forced import ForcedProposer, ForcedTokens
 from xgpt.batching.speculation.lookup import LookupProposer, lookup_rate
-from xgpt.batching.speculation.offers import MAX_CHANCE, Offer, Source, expected_yield
+from xgpt.batching.speculation.offers import MAX_CHANCE, Offer, expected_yield
 from xgpt.batching.speculation.pricing import Choice, OfferSet
 from xgpt.batching.speculation.proposer import Proposer
-from xgpt.batching.steps import SequenceState, Step
+from xgpt.batching.steps import SequenceState, Source, Step
 from xgpt.core.schedule import MAX_DRAFT_TOKENS, MAX_STEP_TOKENS, Schedule
 
 _LOOKUP_PREFERENCE = 0.9  # lookup is free, so a row takes it even at this share of the draft model's chance
+_SURE_FLOOR = 0.6  # against forced tokens, a lookup counts only those of its own with at least this chance
 _RECENT_LOOKUP_TOKENS = 8  # for so many tokens after an accepted lookup, a row is likely to find another
 _FIRST_MEAN_OUTPUT = 128  # the length that answers are expected to have until some have ended
 _MEAN_OUTPUT_REQUESTS = 16  # that mean is taken over about so many answers
@@ -58,17 +60,20 @@ class Speculator:
         self.timing: StepTiming | None = None
         self.backoff: Backoff | None = None
         self._lookup = LookupProposer()
+        self._forced = ForcedProposer()
         self._draft = DraftProposer(draft_context) if draft_context else None
-        self._proposers: dict[Source, Proposer] = {"lookup": self._lookup}
+        self._proposers: dict[Source, Proposer] = {"lookup": self._lookup, "forced": self._forced}
         if self._draft:
             self._proposers["draft"] = self._draft
         self._lookup_accepted_at: dict[SequenceState, int] = {}  # each request's length at its latest accepted lookup
         self._mean_output: float = _FIRST_MEAN_OUTPUT
         self._rated_at_s = -math.inf
 
-    def add_request(self, sequence: SequenceState, tokens: list[int]) -> None:
+    def add_request(self, sequence: SequenceState, tokens: list[int], forced: ForcedTokens | None = None) -> None:
         """Takes a new request's tokens. The driver appends its output to that list."""
         self._lookup.tokens[sequence] = tokens
+        if forced:
+            self._forced.sources[sequence] = forced
 
     def forget(self, sequence: SequenceState, now_s: float) -> None:
         """Drops a request that has ended. For some, it first measures how much lookup could predict of the answer."""
@@ -108,8 +113,8 @@ class Speculator:
             self.backoff.slack(step.sequences, plain_s, now_s) if self.backoff else Slack([math.inf] * rows, math.inf)
         )
         limits = _limits(step, queues, schedule.draft_tokens)
-        lookups = [
-            self._lookup.offer(sequence, limit, min_chance) if limit else None
+        free_offers = [
+            self._free_offer(sequence, limit, min_chance) if limit else None
             for sequence, limit in zip(step.sequences, limits, strict=True)
         ]
         drafts = [
@@ -117,9 +122,9 @@ class Speculator:
             for sequence, limit in zip(step.sequences, limits, strict=True)
         ]
         row_s = plain_s / rows if is_priced else math.inf
-        mixed, catch_up_s = self._better_offers(step, queues, lookups, drafts, row_s, slack.once_s)
-        options = [(mixed, _offer_set(mixed, catch_up_s))] if mixed != lookups else []
-        options.append((lookups, _offer_set(lookups)))
+        mixed, catch_up_s = self._better_offers(step, queues, free_offers, drafts, row_s, slack.once_s)
+        options = [(mixed, _offer_set(mixed, catch_up_s))] if mixed != free_offers else []
+        options.append((free_offers, _offer_set(free_offers)))
         candidates: Iterator[Choice] = (
             choice
             for row_offers, offers in options
@@ -129,23 +134,31 @@ class Speculator:
         choice = pricing.best_choice(candidates, rows, plain_s) if is_priced else next(candidates, None)
         if not choice:
             return any(map(self._is_quoting, step.sequences))
-        self._propose(step, queues, lookups if choice.offers is options[-1][1] else mixed, choice.floor)
+        self._propose(step, queues, free_offers if choice.offers is options[-1][1] else mixed, choice.floor)
         return True
+
+    def _free_offer(self, sequence: SequenceState, limit: int, min_chance: float) -> Offer | None:
+        """Returns the better of the offers that need no draft model: forced tokens, or a lookup."""
+        forced = self._forced.offer(sequence, limit, min_chance)
+        lookup = self._lookup.offer(sequence, limit, min_chance)
+        if forced and lookup and expected_yield(lookup, _SURE_FLOOR).accepted > forced.limit:
+            return lookup
+        return forced or lookup
 
     def _is_quoting(self, sequence: SequenceState) -> bool:
         return sequence.known < self._lookup_accepted_at.get(sequence, -math.inf) + _RECENT_LOOKUP_TOKENS
 
     def _better_offers(
-        self, step: Step, queues: Queues, lookups: _RowOffers, drafts: _RowOffers, row_s: float, max_delay_s: float
+        self, step: Step, queues: Queues, free_offers: _RowOffers, drafts: _RowOffers, row_s: float, max_delay_s: float
     ) -> tuple[_RowOffers, float]:
         """Returns the better offer of each row, and what the draft model's catching up costs for each token to come.
 
         `row_s` is a row's share of the plain step. All rows wait for the catching up, so `max_delay_s` limits it.
         """
-        offers = list(lookups)
+        offers = list(free_offers)
         total_s = 0.0
-        for row, (sequence, lookup, draft) in enumerate(zip(step.sequences, lookups, drafts, strict=True)):
-            if not draft or (lookup and lookup.chance >= _LOOKUP_PREFERENCE * draft.chance):
+        for row, (sequence, free, draft) in enumerate(zip(step.sequences, free_offers, drafts, strict=True)):
+            if not draft or (free and free.chance >= _LOOKUP_PREFERENCE * draft.chance):
                 continue
             skip_drafted_pages(sequence, queues)
             delay_s = 0.0
@@ -167,6 +180,7 @@ class Speculator:
     def _propose(self, step: Step, queues: Queues, row_offers: _RowOffers, floor: float) -> None:
         step.proposals = [[] for _ in row_offers]
         step.accepted = [0] * len(row_offers)
+        step.sources = [offer.source if offer else None for offer in row_offers]
         for row, offer in enumerate(row_offers):
             if offer and (count := len(expected_yield(offer, floor).made)):
                 queues.reserve_for(step.sequences[row], count)
@@ -185,8 +199,10 @@ class Speculator:
             # A draft model that was asked and gave nothing has failed as well.
             has_failed = accepted < max(1, proposed) and not sequence.ended
             tried = accepted + 1 if has_failed else accepted
-            self._proposers["draft" if row in draft_rows else "lookup"].learn(step, row, tried, queues)
-            if accepted and row not in draft_rows and not sequence.ended:
+            source = step.sources[row]
+            assert source
+            self._proposers[source].learn(step, row, tried, queues)
+            if accepted and source == "lookup" and not sequence.ended:
                 self._lookup_accepted_at[sequence] = sequence.known
 
 

@@ -44,12 +44,12 @@ def choose_files(repository: str, tag: str, names: Iterable[str]) -> list[str]:
     raise InvalidRequest(f"{repository} has no GGUF file for {tag}" + (f"; it has {', '.join(types)}" if types else ""))
 
 
-def download_gguf(repository: str, tag: str) -> Path:
+def download_gguf(repository: str, tag: str, revision: str | None = None) -> Path:
     """Returns the path of the model's file, or of its first part. If the hub fails, the files in its cache are used."""
     from huggingface_hub import hf_hub_download, model_info  # slow to import, and most runs never need it
 
     try:
-        info = model_info(repository)
+        info = model_info(repository, revision=revision)
         if architecture := (info.gguf or {}).get("architecture"):
             check_architecture(architecture)  # before gigabytes are fetched
         names = choose_files(repository, tag, [file.rfilename for file in info.siblings or ()])
@@ -57,7 +57,7 @@ def download_gguf(repository: str, tag: str) -> Path:
     except InvalidRequest:
         raise
     except Exception as error:  # the hub library, its HTTP client and the file system each raise their own types
-        if cached := _cached_file(repository, tag):
+        if cached := _cached_file(repository, tag, revision):
             log.info("the hub did not answer; using %s", cached)
             return cached
         cause = " ".join(str(error).split()) or type(error).__name__
@@ -65,12 +65,17 @@ def download_gguf(repository: str, tag: str) -> Path:
     return paths[0]
 
 
-def _cached_file(repository: str, tag: str) -> Path | None:
-    """Returns the file from the newest snapshot in the hub's cache that has it."""
+def _cached_file(repository: str, tag: str, revision: str | None) -> Path | None:
+    """Returns the file from the newest snapshot in the hub's cache that has it, or from that of `revision`."""
     from huggingface_hub import constants
 
     snapshots = Path(constants.HF_HUB_CACHE, "models--" + repository.replace("/", "--"), "snapshots")
-    for snapshot in sorted(snapshots.glob("*"), key=lambda folder: folder.stat().st_mtime, reverse=True):
+    candidates = sorted(snapshots.glob("*"), key=lambda folder: folder.stat().st_mtime, reverse=True)
+    if revision:
+        reference = snapshots.parent / "refs" / revision
+        commit = reference.read_text().strip() if reference.is_file() else revision
+        candidates = [snapshot for snapshot in candidates if snapshot.name == commit]
+    for snapshot in candidates:
         names = [file.relative_to(snapshot).as_posix() for file in snapshot.rglob("*.gguf")]
         try:
             return snapshot / choose_files(repository, tag, names)[0]

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from xgpt.batching.load import StepLoad, prompt_load, round_s
 from xgpt.batching.speculation import pricing
-from xgpt.batching.speculation.offers import Offer, Source, chance_after_match, expected_yield, rounded_chance
+from xgpt.batching.speculation.offers import Offer, chance_after_match, expected_yield, rounded_chance
 from xgpt.batching.speculation.pricing import Choice, OfferSet
+from xgpt.batching.steps import Source
 from xgpt.core.layout import Layout
 from xgpt.core.memory import Memory
 from xgpt.core.schedule import MAX_DRAFT_TOKENS, MAX_STEP_TOKENS

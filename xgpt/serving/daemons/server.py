@@ -47,7 +47,8 @@ class _ClientState:
 
     identity: bytes
     open: dict[int, asyncio.Task[None] | Generation] = field(default_factory=dict)  # a task while it is tokenized
-    outputs: dict[int, Generation] = field(default_factory=dict)  # requests with output that is not yet a message
+    # The requests with output that is not yet a message, and whether that is to have details.
+    outputs: dict[int, tuple[Generation, bool]] = field(default_factory=dict)
     unsent: deque[ToClient] = field(default_factory=deque)
 
 
@@ -157,7 +158,7 @@ class Server:
 
         def on_update() -> None:
             if (message.stream or generation.ended) and message.id in client.open:
-                client.outputs[message.id] = generation
+                client.outputs[message.id] = (generation, message.extras.wants_details)
                 self._flush(client)
 
         generation.updated.subscribe(on_update)
@@ -197,12 +198,13 @@ class Server:
 
     def _next_output(self, client: _ClientState) -> ToClient:
         request_id = next(iter(client.outputs))
-        generation = client.outputs.pop(request_id)
+        generation, wants_details = client.outputs.pop(request_id)
         if generation.ended:
             del client.open[request_id]
         if generation.error:
             return _refusal(request_id, generation.error)
-        return Output(id=request_id, chunk=generation.take(), prompt_scores=generation.take_scores())
+        details = generation.details if wants_details else None
+        return Output(id=request_id, chunk=generation.take(), prompt_scores=generation.take_scores(), details=details)
 
 
 def _refusal(request_id: int, error: Exception) -> Refused:

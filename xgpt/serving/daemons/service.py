@@ -130,7 +130,7 @@ async def _answer(
             async def announce_and_feed_watchdog() -> None:
                 if api:
                     await api.ready.wait()
-                    log.info("OpenAI's API is at %s/v1, for the model %s", engine.url, api.config.names[0])
+                    log.info("the HTTP API is at %s/v1, for the model %s", engine.url, api.config.names[0])
                 notifier.status(f"serving on {listener.address}")
                 notifier.ready()
                 on_ready(addresses)  # by now `_drain` handles SIGTERM
@@ -160,6 +160,7 @@ def serve(settings: Settings, on_ready: Callable[[list[str]], object], notifier:
         notifier.status("planning")
         deployment = open_deployment(settings, weights=True)
         first = _first_plan(deployment)
+        deployment.preparer.warm_up()  # not before, or it would disturb the profiler
         notifier.status("loading the model")
         with logging_in_background():
             uvloop.run(_answer(deployment, first, listener, http, notifier, on_ready))

@@ -22,7 +22,7 @@ from xgpt.planning.search.sizing import devices_needed
 from xgpt.planning.workloads.acceptance import Acceptance
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import no_layout_error
-from xgpt.serving.deployment.target import Target, open_model
+from xgpt.serving.deployment.target import Target, open_model, with_max_length
 
 
 class Cluster(Target):
@@ -35,7 +35,8 @@ class Cluster(Target):
         self.sheet = sheet = read_cluster(settings.cluster)
         if settings.dtype == "float32":
             raise InvalidRequest("a device sheet describes 16-bit arithmetic; give --dtype float16 or bfloat16")
-        checkpoint = open_preset(settings.model) or open_model(settings, weights=False)
+        preset = open_preset(settings.model)
+        checkpoint = with_max_length(preset, settings.max_model_len) if preset else open_model(settings, weights=False)
         super().__init__(settings, checkpoint)
 
         dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import open_checkpoint, watch_checkpoints
@@ -23,6 +24,7 @@ from xgpt.serving.deployment.target import Target, open_model
 from xgpt.serving.hardware.detection import describe, detect_hardware
 from xgpt.serving.hardware.draft_rate import measure_draft_rate
 from xgpt.serving.hardware.profiles import ProfileCache, Splits, merge_splits
+from xgpt.serving.head.preparation import RequestPreparer
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +56,17 @@ class Deployment(Target):
             raise InvalidRequest(f"{settings.model} is a preset without weights, for plan and simulate with --cluster")
         checkpoint = open_model(settings, weights=weights)
         super().__init__(settings, checkpoint, weights=weights)
-        self.sampling_defaults = read_sampling_defaults(checkpoint) if settings.generation_config else {}
+        self.request_defaults = read_sampling_defaults(checkpoint) if settings.generation_config else {}
+        if settings.separate_reasoning:
+            self.request_defaults["separate_reasoning"] = True
         self.noisy_splits = Splits()  # times that were measured while serving, and are too noisy for the cache
         self._expand_for_float_profile()
         self._set_up_devices(weights=weights)
         self.check_files = watch_checkpoints([checkpoint, self.draft], weights=weights)
+
+    @cached_property
+    def preparer(self) -> RequestPreparer:
+        return RequestPreparer(self.checkpoint.spec, self.vocabulary, self.checkpoint.end_tokens, self.request_defaults)
 
     def _profiles_in(self, path: Path) -> list[Profile]:
         return [read_stored(Profile, path)]

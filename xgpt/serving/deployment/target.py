@@ -10,10 +10,10 @@ from xgpt.checkpoints.checkpoint import Checkpoint, open_checkpoint
 from xgpt.checkpoints.locate import locate
 from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.bounds import FLAGS, Bounds
+from xgpt.core.chat.messages import ChatMessage
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import check_degree
 from xgpt.core.memory import Memory
-from xgpt.core.request import ChatMessage
 from xgpt.core.schedule import CONTROLS, Schedule, check_policy
 from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
@@ -27,6 +27,7 @@ from xgpt.planning.workloads.reading import read_workload, workload_file
 from xgpt.planning.workloads.texts import Turns
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.draft import open_draft
+from xgpt.serving.tokenization.chat_template import read_chat_template
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,17 @@ def open_model(settings: Settings, *, weights: bool) -> Checkpoint:
     """Opens the settings' model, and downloads it first if it is a hub id."""
     # A workload file may hold text, which only the tokenizer can measure. And a draft's tokenizer is compared with it.
     needs_tokenizer = bool(settings.draft or (settings.workload and workload_file(settings.workload)))
-    return open_checkpoint(locate(settings.model, weights=weights, tokenizer=needs_tokenizer))
+    path = locate(settings.model, weights=weights, tokenizer=needs_tokenizer, revision=settings.revision)
+    return with_max_length(open_checkpoint(path), settings.max_model_len)
+
+
+def with_max_length(checkpoint: Checkpoint, tokens: int | None) -> Checkpoint:
+    """Applies --max-model-len."""
+    if tokens is None:
+        return checkpoint
+    if tokens > checkpoint.spec.context:
+        raise InvalidRequest(f"--max-model-len {tokens} is more than the model's context, {checkpoint.spec.context}")
+    return replace(checkpoint, spec=checkpoint.spec.shortened(tokens))
 
 
 class Target(ABC):
@@ -56,6 +67,7 @@ class Target(ABC):
         self.checkpoint = checkpoint
         self.draft = open_draft(settings, checkpoint, weights=weights)
         self._check_pins()
+        self._chat_template = read_chat_template(settings.chat_template) if settings.chat_template else None
         self.schedule = read_stored(Schedule, settings.schedule) if settings.schedule else None
         if self.schedule:
             self.schedule.check_model(checkpoint.spec)
@@ -88,6 +100,10 @@ class Target(ABC):
     def vocabulary(self) -> Vocabulary | None:
         """Returns the model's tokenizer, or None if it has none."""
         files = read_tokenizer(self.checkpoint)
+        if self._chat_template:
+            if not files:
+                raise InvalidRequest(f"--chat-template needs a tokenizer, and {self.checkpoint.path} has none")
+            files = files.model_copy(update={"chat_template": self._chat_template})
         return Vocabulary(files) if files else None
 
     def _tokenize(self, text: str | Turns, is_prompt: bool) -> list[int]:

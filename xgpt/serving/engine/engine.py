@@ -190,20 +190,11 @@ class Engine:
 async def start_engine(deployment: Deployment, schedule: Schedule, workload: Workload) -> AsyncIterator[Engine]:
     """Starts the workers, and yields an engine for the caller to run. Afterwards it stops the workers."""
     pool = deployment.memory.pool(schedule)
-    vocabulary = deployment.vocabulary
     runtime = deployment.runtime
     log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, deployment.memory.weight_type)
     began_s = time.monotonic()
     async with start_workers(runtime, schedule.layout, pool) as workers:
-        head = Head(
-            workers,
-            schedule,
-            pool,
-            vocabulary,
-            deployment.checkpoint.end_tokens,
-            deployment.sampling_defaults,
-            has_prefix_cache=deployment.memory.caches_prefixes,
-        )
+        head = Head(workers, schedule, pool, deployment.preparer, has_prefix_cache=deployment.memory.caches_prefixes)
         try:
             yield Engine(deployment, head, workload, time.monotonic() - began_s)
         finally:

@@ -106,7 +106,7 @@ class Metrics(Collector):
         if isinstance(generation.error, Overloaded):  # it counts as a rejection
             return
         reason = "error" if generation.error else generation.finish_reason or "abort"
-        self._ends[reason,] += 1
+        self._ends["stop" if reason == "tool_calls" else reason,] += 1  # as vLLM counts them
         if reason in ("error", "abort"):
             return
         stats = generation.stats

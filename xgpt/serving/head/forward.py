@@ -1,11 +1,13 @@
-"""Turns a step of the batcher into the message that the workers run."""
+"""Turns a step of the batcher into the message that the workers run, and checks the proposals that come back."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from xgpt.batching.steps import Drafting, Step
 from xgpt.serving.head.generation import Generation
-from xgpt.transport.stage_messages import DraftOrder, Forward, Sampling
+from xgpt.transport.stage_messages import Done, DraftOrder, Forward, Sampling
+
+_NO_TOKEN = -2  # the sampler never returns this
 
 
 class ScoredToken(NamedTuple):
@@ -51,9 +53,10 @@ def forward_message(
         (row, state) for row, index in enumerate(step.outputs) if not (state := generations[index].sampling).is_plain
     ]
     drafts = [_draft_order(drafting, generations[drafting.row]) for drafting in step.drafts]
-    max_proposals = dict(enumerate(map(len, step.proposals))) | {order.chunk: order.limit for order in drafts}
+    proposals = dict(enumerate(step.proposals))
+    draft_limits = {order.chunk: order.limit for order in drafts}
     first_sampling, *later_sampling = (
-        [state.message(row, iteration, max_proposals.get(row, 0)) for row, state in sampled]
+        [state.message(row, iteration, proposals.get(row, ()), draft_limits.get(row, 0)) for row, state in sampled]
         for iteration in range(step.iterations)
     )
     needs_stops = later_sampling or drafts
@@ -78,3 +81,19 @@ def forward_message(
         proposals=step.proposals,
         drafts=drafts,
     )
+
+
+def usable_proposals(done: Done, generations: Sequence[Generation | None]) -> list[list[int]]:
+    """Returns a result's proposals, with a token that matches nothing in place of those that a grammar rules out.
+
+    `generations` has an entry for each row, which is None if the request has ended.
+    """
+    rows = []
+    first = 0
+    for proposals, generation in zip(done.proposals, generations, strict=True):
+        usable = len(proposals)
+        if proposals and generation and generation.constraint:
+            usable = generation.constraint.usable_proposals(proposals, done.tokens[first : first + len(proposals) + 1])
+        rows.append(proposals[:usable] + [_NO_TOKEN] * (len(proposals) - usable))
+        first += len(proposals) + 1
+    return rows

@@ -1,15 +1,15 @@
 """One request inside the head: its tokens so far, when it ends, and what its client has yet to get."""
 
-from collections.abc import Set
-
 from xgpt.batching.steps import SequenceState
-from xgpt.core.errors import Error
-from xgpt.core.request import Completion, FinishReason, Request, Score
+from xgpt.core.errors import Error, InvalidRequest
+from xgpt.core.request import Completion, FinishReason, Score
 from xgpt.planning.online.lengths import RequestStats, request_stats
 from xgpt.serving.head.events import EventSource
 from xgpt.serving.head.page_keys import PageKeys
+from xgpt.serving.head.preparation import PreparedRequest
 from xgpt.serving.head.sampling import SamplingState
-from xgpt.serving.tokenization.detokenizer import Detokenizer
+from xgpt.serving.tokenization.replies.parser import ReplyParts
+from xgpt.transport.client_messages import OutputDetails
 from xgpt.transport.stage_messages import Logprobs, Sampling
 
 _NOT_A_NUMBER = "the model's output is not a number; check the weights, or try --dtype float32"
@@ -18,37 +18,31 @@ _NOT_A_NUMBER = "the model's output is not a number; check the weights, or try -
 class Generation:
     """Collects a request's output until its client takes it. `updated` fires after new tokens and after an error."""
 
-    def __init__(
-        self,
-        request: Request,
-        prompt: list[int],
-        end_tokens: Set[int],
-        detokenizer: Detokenizer | None,
-        sequence: SequenceState,
-        scores_prompt: bool = False,
-        page_keys: PageKeys | None = None,
-    ) -> None:
+    def __init__(self, prepared: PreparedRequest, sequence: SequenceState, page_keys: PageKeys | None = None) -> None:
+        request = prepared.request
+        prompt = prepared.prompt
         self.sequence = sequence  # the batcher's record, which only the head's own modules use
         self.updated = EventSource[[]]()
         self.tokens = list(prompt)  # the prompt and the output
         self.finish_reason: FinishReason | None = None
         self.error: Error | None = None
-        self.stop_tokens = {*request.stop_token_ids, *(() if request.ignore_eos else end_tokens)}
-        self.unscored = range(1, len(prompt) if scores_prompt else 1)  # prompt positions that still need a score
+        self.stop_tokens = prepared.stop_tokens
+        self.constraint = prepared.constraint
+        # The prompt's positions that still need a score.
+        self.unscored = range(1, len(prompt) if prepared.scores_prompt else 1)
 
         self.arrived_s = sequence.arrived_s
         self.first_token_s = self.arrived_s
         self.previous_token_s = self.arrived_s
         self.latest_token_s = self.arrived_s
 
-        self.sampling = SamplingState(request, prompt, sequence.encoder_tokens, self.stop_tokens)
+        self.sampling = SamplingState(request, prompt, sequence.encoder_tokens, self.stop_tokens, self.constraint)
         self._request = request
-        self._detokenizer = detokenizer
+        self._reply = prepared.reply
         self._page_keys = page_keys
         self._max_length = len(prompt) + int(sequence.max_output_tokens)
 
         self._taken_tokens = len(prompt)
-        self._untaken_text: list[str] = []
         self._untaken_logprobs: list[Logprobs] = []
         self._untaken_scores: list[Score] = []
 
@@ -85,9 +79,7 @@ class Generation:
         if len(self.tokens) < self._max_length:
             self.sequence.max_output_tokens = self._max_length - self.sequence.prompt_tokens
             return
-        self.finish_reason = "length"
-        if self._detokenizer:
-            self._untaken_text.append(self._detokenizer.finish())
+        self._finish("length")
 
     def scoring(self, row: int, position: int) -> Sampling:
         """Returns the entry that asks for the log-probability of the prompt's token at `position`."""
@@ -117,18 +109,38 @@ class Generation:
         self.sampling.add(token)
         if logprobs:
             self._untaken_logprobs.append(logprobs)
-        is_stop_token = token in self.stop_tokens
-        if is_stop_token:
-            self.finish_reason = "stop"
+        if token in self.stop_tokens:
+            self._finish("stop", token)
+            return
+        if self._reply:
+            self._reply.add(token)
+        constraint = self.constraint
+        if constraint:
+            constraint.add(token)
+        if constraint and constraint.failure:
+            self.error = InvalidRequest(f"the answer cannot be held to its grammar: {constraint.failure}")
+        elif (constraint and constraint.is_complete) or (self._reply and self._reply.is_over):
+            self._finish("stop")
         elif len(self.tokens) == self._max_length:
-            self.finish_reason = "length"
-        if self._detokenizer:
-            if not is_stop_token:
-                self._untaken_text.append(self._detokenizer.add(token))
-            if self.finish_reason:
-                self._untaken_text.append(self._detokenizer.finish(token if is_stop_token else None))
-            if self._detokenizer.stopped:
-                self.finish_reason = "stop"
+            self._finish("length")
+
+    def _finish(self, reason: FinishReason, stop_token: int | None = None) -> None:
+        if self._reply:
+            self._reply.finish(stop_token)
+            if self._reply.stop_string:
+                reason = "stop"
+            if reason == "stop" and self._reply.has_calls:
+                reason = "tool_calls"
+        self.finish_reason = reason
+
+    @property
+    def details(self) -> OutputDetails:
+        reply = self._reply
+        return (
+            OutputDetails(stop_string=reply.stop_string, reasoning_tokens=reply.reasoning_tokens)
+            if reply
+            else OutputDetails()
+        )
 
     def take_scores(self) -> list[Score]:
         """Returns the scores of prompt tokens since the last call."""
@@ -145,8 +157,11 @@ class Generation:
             raise self.error
         started_s = self.started_s or self.arrived_s
         top = self._request.logprobs
+        parts = self._reply.take() if self._reply else ReplyParts()
         chunk = Completion(
-            text="".join(self._untaken_text),
+            text=parts.text,
+            tool_calls=parts.calls or None,
+            reasoning=parts.reasoning or None,
             token_ids=self.tokens[self._taken_tokens :],
             finish_reason=self.finish_reason,
             latency_s=self.latest_token_s - started_s,
@@ -156,6 +171,5 @@ class Generation:
             cached_tokens=self.sequence.cached_tokens,
         )
         self._taken_tokens = len(self.tokens)
-        self._untaken_text = []
         self._untaken_logprobs = []
         return chunk

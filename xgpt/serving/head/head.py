@@ -3,8 +3,7 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Collection, Iterator, Mapping, Set
-from typing import Any
+from collections.abc import Collection, Iterator
 
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
@@ -20,14 +19,13 @@ from xgpt.planning.online.lengths import HISTORY, RequestStats, request_stats
 from xgpt.serving.executor.workers import Workers
 from xgpt.serving.head.clock import StepClock
 from xgpt.serving.head.events import EventSource
-from xgpt.serving.head.forward import ScoredToken, forward_message, scored_tokens
+from xgpt.serving.head.forward import ScoredToken, forward_message, scored_tokens, usable_proposals
 from xgpt.serving.head.generation import Generation
 from xgpt.serving.head.page_keys import PageKeys
+from xgpt.serving.head.preparation import RequestPreparer
 from xgpt.serving.head.stats import HeadStats, ReplicaWork
 from xgpt.serving.host.tasks import first_of
-from xgpt.serving.tokenization.detokenizer import Detokenizer
-from xgpt.serving.tokenization.prompts import check_can_score, output_limit, prompt_tokens
-from xgpt.serving.tokenization.vocabulary import Vocabulary
+from xgpt.serving.tokenization.prompts import output_limit
 from xgpt.transport.stage_messages import Compact, Done
 
 _IDLE_POLL_S = 0.5
@@ -44,9 +42,7 @@ class Head:
         workers: Workers,
         schedule: Schedule,
         pool: Pool,
-        vocabulary: Vocabulary | None = None,
-        end_tokens: Set[int] = frozenset(),
-        sampling_defaults: Mapping[str, Any] | None = None,
+        preparer: RequestPreparer | None = None,
         *,
         has_prefix_cache: bool = False,
     ) -> None:
@@ -62,9 +58,7 @@ class Head:
         draft = workers.runtime.draft
         self._speculator = Speculator(draft.spec.context if draft else 0)
         self._batcher = Batcher(schedule, pool, has_encoder=self.spec.encoder_layers > 0, speculator=self._speculator)
-        self._vocabulary = vocabulary
-        self._sampling_defaults = sampling_defaults or {}
-        self._end_tokens = end_tokens | vocabulary.end_tokens if vocabulary else end_tokens
+        self._preparer = preparer or RequestPreparer(self.spec)
         self._generations: dict[SequenceState, Generation] = {}  # the open requests
         self._history = deque[SequenceState](maxlen=HISTORY)  # recent requests, in the order of their first tokens
         self._first_tokens = 0
@@ -96,49 +90,41 @@ class Head:
         To miss no output, subscribe to the result's `updated` before the next await.
         """
         arrived_s = time.monotonic()
-        spec = self.spec
-        request = request.with_defaults(self._sampling_defaults)
-        if isinstance(request.prompt, list):
-            prompt = prompt_tokens(request, self._vocabulary, spec)
-        else:  # in a thread, so that a long text does not hold up the steps
-            prompt = await asyncio.to_thread(prompt_tokens, request, self._vocabulary, spec)
-        limit = output_limit(request, len(prompt), spec.context, self.max_request_tokens, extras.default_max_tokens)
-        if extras.scores_prompt:
-            check_can_score(spec)
-        detokenizer = None
-        if self._vocabulary:
-            is_own_text = spec.encoder_layers or request.messages or extras.is_chat  # it does not continue the prompt
-            preceding = [] if is_own_text else prompt
-            detokenizer = Detokenizer(
-                self._vocabulary.decode, preceding, request.stop, self._vocabulary.special_texts, request.min_tokens
-            )
+        prepared = await self._preparer.prepare(request, extras)
+        request = prepared.request
+        prompt = prepared.prompt
+        constraint = prepared.constraint
+        limit = output_limit(
+            request, len(prompt), self.spec.context, self.max_request_tokens, extras.default_max_tokens
+        )
         page_keys = PageKeys(request.cache_salt, self.pool.page_tokens) if self.has_prefix_cache else None
         sequence = self._batcher.add(
             len(prompt),
             max_output_tokens=limit,
             arrived_s=arrived_s,
-            single_step=request.has_penalties,
+            single_step=request.has_penalties or constraint is not None,
             keys=page_keys.new_keys(prompt) if page_keys else None,
             needs_all_logits=extras.scores_prompt,
         )
-        generation = Generation(
-            request, prompt, self._end_tokens, detokenizer, sequence, extras.scores_prompt, page_keys
-        )
+        generation = Generation(prepared, sequence, page_keys)
         self._generations[sequence] = generation
-        self._speculator.add_request(sequence, generation.tokens)
+        self._speculator.add_request(sequence, generation.tokens, constraint.forced_tokens if constraint else None)
         asyncio.get_running_loop().call_soon(self._issue)  # after any other requests that arrive with this one
         return generation
 
     async def generate(self, request: Request) -> Completion:
-        """Runs a request to its end. Cancelling the call cancels the request."""
-        generation = await self.submit(request)
+        return (await self.run_to_end(request)).take()
+
+    async def run_to_end(self, request: Request, extras: Extras = NO_EXTRAS) -> Generation:
+        """Submits a request, and returns it once it has ended. Cancelling the call cancels the request."""
+        generation = await self.submit(request, extras)
         ended = asyncio.Event()
         generation.updated.subscribe(lambda: ended.set() if generation.ended else None)
         try:
             await ended.wait()
         finally:
             self.cancel(generation)
-        return generation.take()
+        return generation
 
     def cancel(self, generation: Generation) -> None:
         """Closes a request and frees its pages. It does nothing to one that is already closed."""
@@ -336,7 +322,9 @@ class Head:
         Each time, it yields a pair for every request that gained a token: its index in `done.tokens`, and the request.
         """
         if done.proposals:
-            yield from self._batcher.verify(done.step, done.proposals, done.tokens, done.probabilities)
+            generations = [self._generations.get(sequence) for sequence in self._batcher.sequences_of(done.step)]
+            proposals = usable_proposals(done, generations)
+            yield from self._batcher.verify(done.step, proposals, done.tokens, done.probabilities)
         rows = len(done.tokens) // done.iterations
         for iteration in range(done.iterations):
             is_last = iteration == done.iterations - 1

@@ -3,18 +3,27 @@
 import hashlib
 import secrets
 from collections import Counter
-from collections.abc import Set
+from collections.abc import Sequence, Set
 
 from xgpt.core.request import Request
+from xgpt.serving.grammars.constraint import Constraint
 from xgpt.transport.stage_messages import Sampling
 
 
 class SamplingState:
     """Follows a request's output. The workers keep nothing about a request, so each step carries all that they need."""
 
-    def __init__(self, request: Request, prompt: list[int], encoder_tokens: int, stop_tokens: Set[int]) -> None:
+    def __init__(
+        self,
+        request: Request,
+        prompt: list[int],
+        encoder_tokens: int,
+        stop_tokens: Set[int],
+        constraint: Constraint | None,
+    ) -> None:
         """The prompt's first `encoder_tokens` are read by an encoder, and do not count as tokens to repeat."""
         self._request = request
+        self._constraint = constraint
         self._stop_tokens = list(stop_tokens)
         self._prompt_length = len(prompt)
         self._length = len(prompt)
@@ -24,7 +33,7 @@ class SamplingState:
         self._output_counts = Counter[int]()
         self._distinct_prompt = list(set(prompt[encoder_tokens:])) if request.repetition_penalty != 1 else []
         self._has_options = bool(
-            self._temperature or request.logprobs is not None or request.has_penalties or self._biases
+            self._temperature or request.logprobs is not None or request.has_penalties or self._biases or constraint
         )
 
     @property
@@ -49,8 +58,12 @@ class SamplingState:
         digest = hashlib.blake2b(f"{self._seed}:{self._length + ahead}".encode(), digest_size=8).digest()
         return int.from_bytes(digest)
 
-    def message(self, row: int, ahead: int = 0, proposals: int = 0) -> Sampling:
-        """Returns how to sample the token that is `ahead` of the next, with a further draw for each proposal."""
+    def message(self, row: int, ahead: int = 0, proposals: Sequence[int] = (), drafts: int = 0) -> Sampling:
+        """Returns how to sample the token that is `ahead` of the next, and the one after each proposal.
+
+        `drafts` is the most that the draft model may propose instead. Its tokens are not known here, so get no masks.
+        """
+        constraint = self._constraint
         request = self._request
         banned_positions = self._banned_positions(ahead)
         return Sampling(
@@ -69,5 +82,7 @@ class SamplingState:
             biases=self._biases,
             banned=self._stop_tokens if banned_positions else [],
             banned_positions=banned_positions,
-            later_draws=[self._draw(ahead + 1 + index) for index in range(proposals)],
+            later_draws=[self._draw(ahead + 1 + index) for index in range(len(proposals) + drafts)],
+            mask=constraint.mask if constraint else None,
+            later_masks=constraint.masks_after(proposals) if constraint else [],
         )

@@ -17,6 +17,7 @@ import uvloop
 
 from xgpt.serving.host.machine import raise_open_file_limit
 from xgpt.serving.host.terminal import logging_in_background, set_up_logging
+from xgpt.serving.http.access import with_cors
 from xgpt.serving.http.app import ApiApp
 from xgpt.serving.http.config import ApiServerConfig
 from xgpt.serving.http.listener import BACKLOG
@@ -28,9 +29,11 @@ _STDIN_FD = 0
 _STDOUT_FD = 1
 
 
-def _uvicorn_config(app: ApiApp) -> uvicorn.Config:
+def _uvicorn_config(config: ApiServerConfig) -> uvicorn.Config:
     return uvicorn.Config(
-        app,
+        with_cors(ApiApp(config), config),
+        ssl_certfile=config.ssl_certfile,
+        ssl_keyfile=config.ssl_keyfile,
         http="h11",  # the alternative, httptools, does not limit the size of headers
         h11_max_incomplete_event_size=MAX_HEADER_BYTES,
         ws="none",
@@ -46,7 +49,7 @@ def _uvicorn_config(app: ApiApp) -> uvicorn.Config:
 
 
 async def _serve(config: ApiServerConfig) -> None:
-    server = uvicorn.Server(_uvicorn_config(ApiApp(config)))
+    server = uvicorn.Server(_uvicorn_config(config))
     loop = asyncio.get_running_loop()
 
     def stop() -> None:

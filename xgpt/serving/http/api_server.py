@@ -11,7 +11,7 @@ from contextlib import suppress
 from xgpt.core.errors import Unavailable
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.host.tasks import in_daemon_thread
-from xgpt.serving.http.config import ApiServerConfig
+from xgpt.serving.http.config import ApiServerConfig, ServedModel
 from xgpt.serving.http.listener import HttpListener
 
 log = logging.getLogger(__name__)
@@ -21,29 +21,33 @@ _MAX_EARLY_EXITS = 5  # the number of consecutive failed starts at which the ser
 _STOP_TIMEOUT_S = 8  # how long a process gets to exit by itself before it is killed
 
 
-def _model_names(deployment: Deployment) -> list[str]:
-    """Returns the names by which a request may refer to the model."""
+def served_model(deployment: Deployment) -> ServedModel:
     settings = deployment.settings
     if settings.served_model_name:
         names = [settings.served_model_name]
     else:
         names = [settings.model, settings.model.rstrip("/"), deployment.checkpoint.path.name]
-    return [name.encode(errors="replace").decode() for name in names]  # a path need not be valid Unicode
+    return ServedModel(
+        names=[name.encode(errors="replace").decode() for name in names],  # a path need not be valid Unicode
+        spec=deployment.checkpoint.spec,
+        request_defaults=deployment.request_defaults,
+        max_waiting=settings.max_waiting,
+    )
 
 
 def _make_config(listener: HttpListener, deployment: Deployment, head_endpoint: str) -> ApiServerConfig:
     settings = deployment.settings
     vocabulary = deployment.vocabulary
     return ApiServerConfig(
+        **dict(served_model(deployment)),
         listener_fd=listener.socket.fileno(),
         head_endpoint=head_endpoint,
-        names=_model_names(deployment),
-        spec=deployment.checkpoint.spec,
         tokenizer=vocabulary.files if vocabulary else None,
-        sampling_defaults=deployment.sampling_defaults,
         api_keys=listener.keys,
         allows_browser_requests=bool(listener.keys) or settings.allow_unauthenticated,
-        max_waiting=settings.max_waiting,
+        allowed_origins=settings.allowed_origins,
+        ssl_certfile=settings.ssl_certfile,
+        ssl_keyfile=settings.ssl_keyfile,
         latency_bound_s=settings.latency if math.isfinite(settings.latency) else None,
     )
 

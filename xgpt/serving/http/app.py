@@ -1,8 +1,8 @@
-"""The API server's routes and their access control."""
+"""The API server's routes."""
 
 import asyncio
-import hmac
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -15,31 +15,21 @@ from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from xgpt.core.errors import Error, Unavailable
+from xgpt.serving.http.access import access_error
+from xgpt.serving.http.apis import tokens
+from xgpt.serving.http.apis.completions import TokenFormatter
+from xgpt.serving.http.apis.routes import GENERATION_ROUTES, GenerationRoute
+from xgpt.serving.http.apis.translation import renaming_fields
+from xgpt.serving.http.apis.writer import Json
 from xgpt.serving.http.completion import CompletionResponse
-from xgpt.serving.http.config import ApiServerConfig
+from xgpt.serving.http.config import ApiServerConfig, ServedModel
 from xgpt.serving.http.errors import error_response
 from xgpt.serving.http.head_query import ThrottledQuery
-from xgpt.serving.http.parsing import check_model, parse_request
-from xgpt.serving.http.responses import ResponseBuilder, TokenFormatter
+from xgpt.serving.http.parsing import check_model, decode_body, tokenized
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 from xgpt.transport.client_messages import MAX_MESSAGE_BYTES, AskMetrics, AskStatus
 from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import parse_endpoint
-
-
-def _access_error(headers: Headers, config: ApiServerConfig) -> HTTPException | None:
-    """Returns the error with which to refuse a request that has these headers, or None if the request may proceed."""
-    if "origin" in headers and not config.allows_browser_requests:
-        return HTTPException(403, "a web page may use this server only if it has an API key")
-    if not config.api_keys:
-        return None
-    scheme, _, sent_key = headers.get("authorization", "").partition(" ")
-    # Every key is compared, each in constant time, so that timing does not reveal a key.
-    matches = [hmac.compare_digest(sent_key.strip().encode(), key.encode()) for key in config.api_keys]
-    if scheme.lower() == "bearer" and any(matches):
-        return None
-    message = "the API key is wrong" if sent_key else "send an API key, as in `Authorization: Bearer KEY`"
-    return HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
 
 
 async def _read_body(request: Request) -> bytes:
@@ -66,7 +56,7 @@ def _health_state(replicas: int, ready_replicas: int, *, draining: bool) -> str:
 
 
 async def _handle_error(request: Request, error: Exception) -> Response:
-    return error_response(error)
+    return error_response(request.scope["path"], error)
 
 
 async def _handle_disconnect(request: Request, error: Exception) -> Response:
@@ -75,7 +65,7 @@ async def _handle_disconnect(request: Request, error: Exception) -> Response:
 
 
 class ApiApp:
-    """Serves OpenAI's API, /health and /metrics as an ASGI application. Only /health is exempt from access control."""
+    """Serves the APIs, /health and /metrics as an ASGI application. Only /health is exempt from access control."""
 
     def __init__(self, config: ApiServerConfig) -> None:
         self._config = config
@@ -87,8 +77,13 @@ class ApiApp:
         self._metrics_query = ThrottledQuery(self._connector, AskMetrics)
         self._starlette = Starlette(
             routes=[
-                Route("/v1/completions", partial(self._completions, is_chat=False), methods=["POST"]),
-                Route("/v1/chat/completions", partial(self._completions, is_chat=True), methods=["POST"]),
+                *(
+                    Route(path, partial(self._generate, route), methods=["POST"])
+                    for path, route in GENERATION_ROUTES.items()
+                ),
+                Route("/v1/messages/count_tokens", partial(self._tokenize, tokens.count_tokens), methods=["POST"]),
+                Route("/tokenize", partial(self._tokenize, tokens.tokenize), methods=["POST"]),
+                Route("/detokenize", partial(self._tokenize, tokens.detokenize), methods=["POST"]),
                 Route("/v1/models", self._models),
                 Route("/v1/models/{name:path}", self._models),
                 Route("/health", self._health),
@@ -104,17 +99,28 @@ class ApiApp:
         self._starlette.router.redirect_slashes = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        error = None if scope["path"] == "/health" else _access_error(Headers(scope=scope), self._config)
-        respond = error_response(error) if error else self._starlette
+        error = None if scope["path"] == "/health" else access_error(Headers(scope=scope), self._config)
+        respond = error_response(scope["path"], error) if error else self._starlette
         with suppress(asyncio.CancelledError):  # shutdown cancels the responses that slow clients are still reading
             await respond(scope, receive, send)
 
-    async def _completions(self, request: Request, *, is_chat: bool) -> Response:
-        body = await _read_body(request)
+    async def _generate(self, route: GenerationRoute, request: Request) -> Response:
         # Parsing includes tokenizing, which must not hold up other streams.
-        api_request = await asyncio.to_thread(parse_request, body, self._config, self._vocabulary, is_chat=is_chat)
-        builder = ResponseBuilder(api_request, self._config.names[0], self._formatter)
-        return CompletionResponse(api_request, builder, self._connector)
+        return await asyncio.to_thread(self._parse, route, await _read_body(request))
+
+    def _parse(self, route: GenerationRoute, body: bytes) -> Response:
+        fields = decode_body(body)
+        checked = route.check(fields, self._config)
+        with renaming_fields(route.own_names):
+            api_request = tokenized(checked, self._vocabulary, self._config.spec)
+        writer = route.writer(api_request, fields, self._config, self._formatter)
+        return CompletionResponse(api_request, writer, self._connector)
+
+    async def _tokenize(
+        self, answer: Callable[[Json, ServedModel, TokenFormatter], Json], request: Request
+    ) -> Response:
+        body = await _read_body(request)
+        return await asyncio.to_thread(lambda: JSONResponse(answer(decode_body(body), self._config, self._formatter)))
 
     async def _models(self, request: Request) -> Response:
         """Describes the one model: by itself if the path names it, and otherwise in a list."""

@@ -7,9 +7,8 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from xgpt.serving.host.tasks import first_of
-from xgpt.serving.http.errors import error_body
+from xgpt.serving.http.apis.writer import ReplyWriter
 from xgpt.serving.http.relay import ChoiceDelta, Relay, open_relay
-from xgpt.serving.http.responses import ResponseBuilder
 from xgpt.serving.http.schemas import ApiRequest
 from xgpt.transport.connection import Connector
 
@@ -18,15 +17,6 @@ _EVENT_STREAM_HEADERS = [
     (b"cache-control", b"no-cache"),
     (b"x-accel-buffering", b"no"),  # keeps nginx from buffering the stream
 ]
-_DONE_EVENT = b"data: [DONE]\n\n"
-
-
-def _encode_events(*values: object) -> bytes:
-    """Returns one server-sent event for each value.
-
-    The JSON is pure ASCII, because some clients end a line at any of Unicode's line breaks.
-    """
-    return "".join(f"data: {json.dumps(value, separators=(',', ':'))}\n\n" for value in values).encode()
 
 
 async def _wait_for_disconnect(receive: Receive) -> None:
@@ -41,9 +31,9 @@ class CompletionResponse(Response):
     an HTTP error status.
     """
 
-    def __init__(self, request: ApiRequest, builder: ResponseBuilder, connector: Connector) -> None:
+    def __init__(self, request: ApiRequest, writer: ReplyWriter, connector: Connector) -> None:
         self._request = request
-        self._builder = builder
+        self._writer = writer
         self._connector = connector
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -63,21 +53,20 @@ class CompletionResponse(Response):
             # Without streaming, the head sends each choice as a single delta.
             while relay.unfinished_choices:
                 deltas += await relay.next_deltas()
-        body = await asyncio.to_thread(lambda: json.dumps(self._builder.full_response(deltas)))
+        body = await asyncio.to_thread(lambda: json.dumps(self._writer.full_response(deltas)))
         return Response(body, media_type="application/json")
 
     async def _stream(self, relay: Relay, deltas: list[ChoiceDelta], send: Send) -> None:
         """Sends `deltas` and all later output as events."""
         await send({"type": "http.response.start", "status": 200, "headers": _EVENT_STREAM_HEADERS})
-        builder = self._builder
+        writer = self._writer
         try:
-            if opening := _encode_events(*builder.opening_chunks()):
-                await send({"type": "http.response.body", "body": opening, "more_body": True})
+            events = writer.stream_start(deltas) + writer.stream_output(deltas)
             while relay.unfinished_choices:
-                events = _encode_events(*map(builder.chunk, deltas))
-                await send({"type": "http.response.body", "body": events, "more_body": True})
-                deltas = await relay.next_deltas()
-            last_events = _encode_events(*map(builder.chunk, deltas), *builder.usage_chunks())
+                if events:
+                    await send({"type": "http.response.body", "body": events, "more_body": True})
+                events = writer.stream_output(await relay.next_deltas())
+            events += writer.stream_end()
         except Exception as error:  # the status has been sent, so the error becomes the last event
-            last_events = _encode_events(error_body(error))
-        await send({"type": "http.response.body", "body": last_events + _DONE_EVENT})
+            events = writer.stream_error(error)
+        await send({"type": "http.response.body", "body": events})

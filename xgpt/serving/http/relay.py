@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
+from xgpt.core.chat.tools import ToolCall
 from xgpt.core.errors import Error
 from xgpt.core.request import FinishReason, Score
 from xgpt.serving.http.schemas import ApiRequest
-from xgpt.transport.client_messages import Answer, Generate, Output
+from xgpt.transport.client_messages import Answer, Generate, Output, OutputDetails
 from xgpt.transport.connection import Connection
 
 
@@ -23,10 +24,16 @@ class ChoiceDelta:
     prompt_scores: list[Score] = field(default_factory=list)  # only in the first delta, for echo with logprobs
     finish_reason: FinishReason | None = None  # only in the last delta
     cached_tokens: int | None = None  # of the prompt; None in a delta without output
+    reasoning: str = ""
+    calls: list[ToolCall] = field(default_factory=list)
+    details: OutputDetails | None = None
 
     def add(self, output: Output) -> None:
         chunk = output.chunk
         self.texts.append(chunk.text)
+        self.reasoning += chunk.reasoning or ""
+        self.calls += chunk.tool_calls or ()
+        self.details = output.details
         self.tokens += chunk.token_ids
         self.prompt_scores += output.prompt_scores
         self.finish_reason = chunk.finish_reason

@@ -46,7 +46,9 @@ class ChatCompletionOptions(ResponseOptions):
     logprobs: StrictBool = False
     top_logprobs: StrictInt = Field(0, ge=0, le=MAX_LOGPROBS)
     max_completion_tokens: StrictInt | None = Field(None, ge=1, lt=2**63)
-    chat_template_kwargs: dict[str, Any] = Field({})
+    continue_final_message: StrictBool = False
+    include_reasoning: StrictBool | None = None  # either value separates the reasoning from the content
+    reasoning_format: str | None = None  # llama.cpp's; any but "none" separates it too
     reasoning_effort: str | None = None  # for the chat template, which may or may not know it
 
 
@@ -59,20 +61,28 @@ class TokenizedPrompt:
 
 
 @dataclass(frozen=True)
-class ApiRequest:
-    """Holds a validated and tokenized request to either route.
-
-    A request has `n` choices for each prompt. They are numbered prompt by prompt, and each is one request to the head.
-    """
+class CheckedRequest:
+    """Holds a valid request to any route that generates."""
 
     is_chat: bool
     response_options: ResponseOptions
-    prompts: list[TokenizedPrompt]
+    inputs: list[Request]  # for each prompt, the generation options together with that prompt or conversation
     sampling: Request  # the generation options that all choices share; its own prompt is an empty placeholder
     extras: Extras
     continues_prompt: bool  # false for a chat and after an encoder, where the output is a text of its own
     echo: bool  # whether each choice's text begins with its prompt
     echo_only: bool  # echo with a `max_tokens` of 0: the head generates one token, which the response leaves out
+    includes_reasoning: bool
+
+
+@dataclass(frozen=True)
+class ApiRequest(CheckedRequest):
+    """Adds the tokens of the prompts.
+
+    A request has `n` choices for each prompt. They are numbered prompt by prompt, and each is one request to the head.
+    """
+
+    prompts: list[TokenizedPrompt]
 
     @property
     def choice_count(self) -> int:
@@ -87,7 +97,7 @@ class ApiRequest:
 
     def head_request(self, choice: int) -> dict[str, Any]:
         """Returns the fields of the `Request` that the head runs for a choice."""
-        options = self.sampling.model_dump(exclude_unset=True, exclude={"prompt", "messages"})
+        options = self.sampling.model_dump(exclude_unset=True, exclude={"prompt", "messages", "chat_template_kwargs"})
         return options | {"prompt": self.prompt_of(choice).tokens, "seed": self._seed_of(choice)}
 
     def _seed_of(self, choice: int) -> int | None:

@@ -20,13 +20,9 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
     "functions": ([],),
     "modalities": (["text"],),
     "moderation": (),
-    "response_format": ({"type": "text"},),
     "suffix": ("",),
-    "tool_choice": ("none", "auto"),
-    "tools": ([],),
     "web_search_options": (),
     # Of the other route:
-    "chat_template_kwargs": ({},),
     "echo": (False,),
     "max_completion_tokens": (),
     "messages": (),
@@ -41,10 +37,6 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
     "continue_final_message": (False,),
     "documents": ([],),
     "ebnf": (),
-    "guided_choice": (),
-    "guided_grammar": (),
-    "guided_json": (),
-    "guided_regex": (),
     "include_stop_str_in_output": (False,),
     "length_penalty": (1,),
     "logits_processors": ([],),
@@ -58,14 +50,11 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
     "spaces_between_special_tokens": (True,),
     "stop_regex": ([],),
     "structural_tag": (),
-    "structured_outputs": ({},),
     "truncate_prompt_tokens": (),
     "use_beam_search": (False,),
     # Of llama.cpp:
     "dry_multiplier": (0,),
     "dynatemp_range": (0,),
-    "grammar": ("",),
-    "json_schema": (),
     "lora": ([],),
     "mirostat": (0,),
     "n_predict": (-1,),
@@ -83,7 +72,7 @@ NEUTRAL_VALUES: dict[str, tuple[object, ...]] = {
 HINTS = {
     *("user", "metadata", "request_id", "safety_identifier", "store", "service_tier", "priority", "verbosity"),
     *("prompt_cache_key", "prompt_cache_retention", "prompt_cache_options", "cache_prompt"),
-    *("prediction", "parallel_tool_calls", "include_obfuscation"),
+    *("prediction", "include_obfuscation"),
 }
 _MAX_LOGGED_NAMES = 256  # so that a client cannot fill the log or the memory
 _MAX_NAME_CHARACTERS = 64

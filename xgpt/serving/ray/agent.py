@@ -19,6 +19,7 @@ from xgpt.core.formats import DType, Quantization
 from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.settings import Settings
+from xgpt.serving.deployment.target import open_model
 from xgpt.serving.executor.fork_server import fork_server
 from xgpt.serving.executor.launcher import group_folder, start_worker
 from xgpt.serving.hardware.detection import describe, detect_hardware
@@ -88,7 +89,7 @@ class Agent:
         return await asyncio.to_thread(self._inspect, Settings.parse(settings), weights, fingerprints, processors)
 
     def _inspect(self, settings: Settings, weights: bool, fingerprints: list[str], processors: int) -> Findings:
-        self._checkpoint = checkpoint = open_checkpoint(locate(settings.model, weights=weights))
+        self._checkpoint = checkpoint = open_model(settings, weights=weights)
         draft = open_checkpoint(locate(settings.draft, weights=weights)) if settings.draft else None
         for own, fingerprint in zip(filter(None, (checkpoint, draft)), fingerprints, strict=True):
             if identity.fingerprint(own, weights=weights) != fingerprint:

@@ -93,6 +93,8 @@ class Roster:
             "dtype": settings.dtype,
             "quantization": settings.quantization,
             "model": _name_for_agents(settings.model, checkpoint),
+            "revision": settings.revision,
+            "max_model_len": settings.max_model_len,
             "draft": _name_for_agents(settings.draft, draft) if settings.draft and draft else None,
         }
         self._look_arguments = {

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from contextvars import ContextVar
 from datetime import datetime
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jinja2
@@ -14,8 +15,10 @@ from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from xgpt.core.errors import InvalidRequest
+from xgpt.files.text import encoding_fault, from_json, open_text
 
 MAX_RENDER_S = 5.0  # of processor time
+MAX_TEMPLATE_CHARACTERS = 2**20
 _MAX_CHARACTERS = 2**27  # of the whole text, and of a text that is multiplied
 _MAX_INTEGER_BITS = 2**16  # arithmetic on larger numbers would hold the interpreter's lock, and so the head's loop
 
@@ -93,3 +96,23 @@ class ChatTemplate:
         except Exception as error:  # a template can cause an error of any type
             raise InvalidRequest(f"the chat template refused these messages: {error}") from None
         return "".join(parts)
+
+
+def read_chat_template(path: Path) -> str:
+    """Returns the template in a file: plain Jinja, or JSON with the key "chat_template" as checkpoints have it."""
+    with open_text(path) as file:
+        source = file.start(MAX_TEMPLATE_CHARACTERS + 1)
+    if len(source) > MAX_TEMPLATE_CHARACTERS:
+        raise InvalidRequest(f"{path} has more than {MAX_TEMPLATE_CHARACTERS} characters, the limit for a template")
+    if error := encoding_fault(source):
+        raise InvalidRequest(f"{path}: {error}")
+    if isinstance(stored := from_json(source), dict):
+        source = str(stored.get("chat_template"))
+    if "messages" not in source or "{" not in source:
+        raise InvalidRequest(f"{path} holds no chat template, which is Jinja that writes out `messages`")
+    try:
+        _Sandbox().load(source)
+    except (jinja2.TemplateError, RecursionError) as error:
+        line = f" at line {error.lineno}" if isinstance(error, jinja2.TemplateSyntaxError) else ""
+        raise InvalidRequest(f"{path} is not a valid Jinja template{line}: {error}") from None
+    return source

@@ -59,6 +59,10 @@ class Detokenizer:
         """Whether a stop string has appeared."""
         return self._stops.stopped
 
+    @property
+    def stop_string(self) -> str | None:
+        return self._stops.stop_string
+
     def _set_context(self, tokens: list[int]) -> None:
         self._context_tokens = tokens
         self._context_text = self._decode(tokens)

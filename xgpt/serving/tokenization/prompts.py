@@ -1,12 +1,10 @@
 """Turns a request's prompt or messages into token ids, and checks them against the model and the KV pool."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from xgpt.core.errors import InvalidField, InvalidRequest, PromptTooLong
 from xgpt.core.model import ModelSpec
 from xgpt.core.request import DEFAULT_MAX_TOKENS, Request
 from xgpt.core.schedule import MAX_STEP_TOKENS
+from xgpt.serving.tokenization.conversation import RenderOptions
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 _MAX_CHARACTERS_PER_TOKEN = 64  # on average over a prompt; longer text is refused without tokenizing it
@@ -26,10 +24,16 @@ def check_can_score(spec: ModelSpec) -> None:
         raise InvalidField("echo: a model with an encoder gives no logprobs for its prompt", "echo")
 
 
+def render_options(request: Request, *, continues_message: bool = False) -> RenderOptions:
+    """With a `tool_choice` of "none" the model is not told of the tools, or it might write a call as text."""
+    tools = [] if request.tool_choice == "none" else request.tools
+    return RenderOptions(tools, request.chat_template_kwargs, continues_message=continues_message)
+
+
 def prompt_tokens(
-    request: Request, vocabulary: Vocabulary | None, spec: ModelSpec, variables: Mapping[str, Any] | None = None
+    request: Request, vocabulary: Vocabulary | None, spec: ModelSpec, *, continues_message: bool = False
 ) -> list[int]:
-    """Returns the request's prompt as token ids, or raises `InvalidRequest`. `variables` go to the chat template.
+    """Returns the request's prompt as token ids, or raises `InvalidRequest`.
 
     For a model with an encoder, the decoder's start token is appended.
     """
@@ -38,7 +42,8 @@ def prompt_tokens(
     elif vocabulary is None:
         raise InvalidRequest("this checkpoint has no tokenizer, so the prompt must be a list of token ids")
     else:
-        text = vocabulary.render(request.messages, variables) if request.messages else request.prompt or ""
+        options = render_options(request, continues_message=continues_message)
+        text = vocabulary.render(request.messages, options) if request.messages else request.prompt or ""
         check_size(text, spec)
         tokens = vocabulary.encode_chat(text) if request.messages else vocabulary.encode(text, add_special_tokens=True)
     if request.stop and vocabulary is None:

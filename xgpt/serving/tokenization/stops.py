@@ -7,7 +7,7 @@ class _Scanner:
     """Searches a growing text, and keeps only the end of it that a stop string begins or may begin with."""
 
     def __init__(self, stops: Sequence[str]) -> None:
-        self.found = False
+        self.found: str | None = None  # the stop string that has appeared
         self._stops = stops
         self._tail = ""
         self._is_shown: list[bool] = []  # for each character of the tail, whether it is part of the answer's text
@@ -22,9 +22,8 @@ class _Scanner:
 
     def add(self, text: str, *, is_shown: bool) -> None:
         tail = self._tail + text
-        offsets = [tail.index(stop) for stop in self._stops if stop in tail]
-        self.found = bool(offsets)
-        start = min(offsets) if offsets else self._partial_stop_offset(tail)
+        self.found = min((stop for stop in self._stops if stop in tail), key=tail.index, default=None)
+        start = tail.index(self.found) if self.found else self._partial_stop_offset(tail)
         self._tail = tail[start:]
         self._is_shown = (self._is_shown + [is_shown] * len(text))[start:]
 
@@ -54,6 +53,10 @@ class StopMatcher:
         self.stopped = False  # whether a stop string has appeared
         self.held_text = ""
         self.is_active = True  # text that is added while this is false passes unread; it can only be turned on
+
+    @property
+    def stop_string(self) -> str | None:
+        return self._without_special.found or self._with_special.found
 
     def would_stop(self, text: str) -> bool:
         """Returns whether adding this text would complete a stop string."""

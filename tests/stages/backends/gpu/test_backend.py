@@ -89,6 +89,7 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
             machine.calls.clear()
             options = [{"top_p": 0.9, "top_k": 0}, {"top_p": 1, "top_k": 0}, {"top_p": 1, "top_k": 3}] * rows
             options[0] = options[0] | {"seen": [(1, 1)], "presence_penalty": 1, "given": 2}
+            options[1] = options[1] | {"mask": b"\x0f" * 36}
             sampling = [Sampling(row=row, temperature=1, draw=5, logprobs=2, **options[row]) for row in range(rows)]
             lengths = [2 + row % 7 for row in range(rows)]
             common = {"step": 0, "tables": [[row] for row in range(rows)], "sampling": sampling}

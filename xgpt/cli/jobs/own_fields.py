@@ -25,12 +25,13 @@ _SYNONYMS = {
     "stop_strings": "stop",
     "stop_words": "stop",
     "top_logprobs": "logprobs",
+    "json_schema": "response_format",
+    **{f"guided_{kind}": "structured_outputs" for kind in ("json", "regex", "choice", "grammar")},
 }
 # Options of other engines that would change the answer, and that xgpt does not have.
 _UNSUPPORTED = (
     *("n", "best_of", "num_beams", "repeat_penalty"),
-    *("response_format", "guided_json", "tools", "tool_choice", "chat_template_kwargs"),
-    *("bad_words", "guided_regex", "guided_choice", "guided_grammar", "json_schema", "structured_outputs", "typical_p"),
+    *("bad_words", "typical_p"),
     *("prompt_logprobs", "num_return_sequences", "no_repeat_ngram_size", "allowed_token_ids"),
     *("sampling_params", "generation_config"),
 )

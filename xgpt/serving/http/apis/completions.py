@@ -1,20 +1,21 @@
-"""Formats generated output as OpenAI's JSON, either as a full response or as the chunks of a stream."""
+"""Writes a reply of /v1/completions or /v1/chat/completions, either whole or as the chunks of a stream."""
 
 import time
 import uuid
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 from xgpt.core.request import Score
-from xgpt.serving.http.offsets import OutputOffsets, echo_of, prompt_offsets
+from xgpt.serving.http.apis.offsets import OutputOffsets, echo_of, prompt_offsets
+from xgpt.serving.http.apis.writer import Json, encode_events
+from xgpt.serving.http.errors import error_body
 from xgpt.serving.http.relay import ChoiceDelta
 from xgpt.serving.http.schemas import ApiRequest, TokenizedPrompt
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
-Json = dict[str, Any]
-
+_DONE_EVENT = b"data: [DONE]\n\n"
 _MIN_LOGPROB = -9999.0  # stands in for minus infinity, which JSON cannot express
 
 
@@ -59,11 +60,7 @@ def _object_type(request: ApiRequest) -> str:
 
 
 class ResponseBuilder:
-    """Builds the response to one API request.
-
-    The builder counts tokens and tracks text offsets, so it must get each delta exactly once, and a choice's deltas in
-    order.
-    """
+    """Implements `ReplyWriter` for both routes. It counts tokens and calls, and tracks text offsets."""
 
     def __init__(self, request: ApiRequest, model: str, formatter: TokenFormatter) -> None:
         self._request = request
@@ -79,12 +76,24 @@ class ResponseBuilder:
         self._output_tokens = 0
         self._cached_by_prompt: dict[int, int] = {}
         self._started_choices: set[int] = set()
+        self._calls_by_choice = Counter[int]()
         self._offsets_by_choice: dict[int, OutputOffsets] = {}
 
     def full_response(self, deltas: Sequence[ChoiceDelta]) -> Json:
-        """Returns a response that is not streamed. Each delta must hold the whole output of its choice."""
         choices = [self._choice(delta) for delta in sorted(deltas, key=lambda delta: delta.choice)]
         return self._common_fields | {"choices": choices, "usage": self._usage()} | self._chat_prompt_tokens()
+
+    def stream_start(self, first_deltas: Sequence[ChoiceDelta]) -> bytes:
+        return encode_events(self.opening_chunks())
+
+    def stream_output(self, deltas: Sequence[ChoiceDelta]) -> bytes:
+        return encode_events(map(self.chunk, deltas))
+
+    def stream_end(self) -> bytes:
+        return encode_events(self.usage_chunks()) + _DONE_EVENT
+
+    def stream_error(self, error: Exception) -> bytes:
+        return encode_events([error_body(error)]) + _DONE_EVENT
 
     def opening_chunks(self) -> list[Json]:
         """Returns an empty chunk for each choice of a chat that has several.
@@ -148,8 +157,18 @@ class ResponseBuilder:
     def _chat_content(self, delta: ChoiceDelta, is_first: bool) -> Json:
         """Returns the fields of a choice that are specific to /v1/chat/completions."""
         message: Json = {"role": "assistant", "refusal": None} if is_first else {}
-        message["content"] = "".join(delta.texts)
-        message_key = "delta" if self._request.response_options.stream else "message"
+        request = self._request
+        is_stream = request.response_options.stream
+        if delta.calls:
+            numbered = enumerate(delta.calls, self._calls_by_choice[delta.choice])
+            message["tool_calls"] = [{"index": index, **call} for index, call in numbered] if is_stream else delta.calls
+            self._calls_by_choice[delta.choice] += len(delta.calls)
+        # A message of calls alone has null content, so a stream must not begin it before that is known.
+        may_be_only_calls = self._calls_by_choice[delta.choice] or (request.sampling.tools and not delta.finish_reason)
+        message["content"] = "".join(delta.texts) or (None if may_be_only_calls else "")
+        if delta.reasoning and request.includes_reasoning:  # clients know it by either name
+            message["reasoning"] = message["reasoning_content"] = delta.reasoning
+        message_key = "delta" if is_stream else "message"
         logprobs = self._chat_logprobs(delta) if self._request.wants_logprobs else None
         return {message_key: message, "logprobs": logprobs}
 

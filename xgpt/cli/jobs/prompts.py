@@ -1,23 +1,31 @@
-"""Reads the input of `xgpt run`: requests as JSON Lines, a JSON list, CSV or plain text."""
+"""Reads the input of `xgpt run`: requests as JSON Lines, an OpenAI Batch file, a JSON list, CSV or text."""
 
 import json
 import logging
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from xgpt.cli.own_fields import mistaken_option, refuse_near_misses, take_own_fields
+from xgpt.cli.jobs.batch_lines import BatchRequest, check_batch_line, is_batch_line
+from xgpt.cli.jobs.own_fields import mistaken_option, refuse_near_misses, take_own_fields
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.request import Request
 from xgpt.files.text import MAX_LINE_CHARACTERS, Header, TextFile, column_name, encoding_fault, from_json, plain_number
+from xgpt.serving.http.config import ServedModel
 
 log = logging.getLogger(__name__)
 
 _KNOWN_COLUMNS = {*Request.model_fields, "id"}
 # A cell of these columns may hold JSON of this type.
-_JSON_COLUMNS = {"messages": list, "stop": list, "stop_token_ids": list, "logit_bias": dict}
+_JSON_COLUMNS = {
+    **dict.fromkeys(("messages", "stop", "stop_token_ids", "tools"), list),
+    **dict.fromkeys(
+        ("logit_bias", "response_format", "structured_outputs", "tool_choice", "chat_template_kwargs"), dict
+    ),
+}
 _INTEGER_COLUMNS = ("max_tokens", "min_tokens", "top_k", "seed")
 _FLOAT_COLUMNS = ("temperature", "top_p", "min_p", "presence_penalty", "frequency_penalty", "repetition_penalty")
 _MAX_HEADER_CHARACTERS = 4096  # a first line of this length or more is not taken for a header
@@ -28,7 +36,7 @@ _ENCODING_HINT = ", or name its encoding, as in --encoding cp1252"  # ends the m
 # document is stricter there.
 _DOCUMENT_START_IN_JSON_FILE = re.compile(r'\[\s*($|[{"\]])|\{$')
 _DOCUMENT_START_IN_OTHER_FILE = re.compile(r'\[\s*($|\{\s*")')
-_JSON_REQUEST_START = re.compile(r'\{.*"(prompt|messages)"\s*:')
+_JSON_REQUEST_START = re.compile(r'\{.*"(prompt|messages|custom_id)"\s*:')
 
 # A request before validation: its location in the file, and either its fields or an `InvalidRequest`.
 RawLine = tuple[str, Any]
@@ -47,6 +55,7 @@ class PromptLine:
     request: Request | InvalidRequest
     id: object = None  # the user's own id for the request, which its result repeats
     own_fields: dict[str, Any] = field(default_factory=dict)  # the user's other keys, which it repeats too
+    batch: BatchRequest | None = None  # a whole line of a Batch file, of which `request` is the first prompt
 
     @property
     def copied_fields(self) -> dict[str, Any]:
@@ -56,6 +65,8 @@ class PromptLine:
     @property
     def digest(self) -> int:
         """Returns a checksum of the request, which does not depend on the file's format or encoding."""
+        if self.batch:
+            return digest([self.batch.url, self.batch.body])
         fields = self.request.model_dump(exclude_defaults=True) if isinstance(self.request, Request) else None
         return digest(fields)
 
@@ -67,15 +78,34 @@ class PromptFile:
     with the whole file raises `InvalidRequest`.
     """
 
-    def __init__(self, file: TextFile, *, as_chat: bool = False, defaults: Mapping[str, Any] | None = None) -> None:
-        """With `as_chat`, each text prompt becomes a user's message. `defaults` are for options that a line lacks."""
+    def __init__(self, file: TextFile, *, as_chat: bool = False, model: ServedModel | None = None) -> None:
+        """With `as_chat`, each text prompt becomes a user's message. A Batch file needs the `model`."""
         self._file = file
         self._as_chat = as_chat
-        self._defaults = defaults or {}
+        self._model = model
+        self._defaults = model.request_defaults if model else {}
         self._warned_of_unknown_columns = False
 
     def __iter__(self) -> Iterator[PromptLine]:
-        return (self._validate(where, fields) for where, fields in self._raw_lines())
+        validate = self._validate_batch_line if self.is_batch else self._validate
+        return (validate(where, fields) for where, fields in self._raw_lines())
+
+    @cached_property
+    def is_batch(self) -> bool:
+        """Whether this is an OpenAI Batch file, as its first line of valid JSON tells."""
+        readable = (fields for _, fields in self._raw_lines() if not isinstance(fields, InvalidRequest))
+        return is_batch_line(next(readable, None))
+
+    def _validate_batch_line(self, where: str, fields: Any) -> PromptLine:
+        assert self._model
+        if isinstance(fields, InvalidRequest):
+            return PromptLine(where, fields)
+        custom_id = fields.get("custom_id") if isinstance(fields, dict) else None
+        try:
+            batch = check_batch_line(fields, self._model)
+        except InvalidRequest as error:
+            return PromptLine(where, error, custom_id)
+        return PromptLine(where, batch.checked.inputs[0], custom_id, batch=batch)
 
     def _validate(self, where: str, fields: Any) -> PromptLine:
         if isinstance(fields, InvalidRequest):

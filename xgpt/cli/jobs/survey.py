@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xgpt.cli.ordering import grouped_order, run_order, windows
-from xgpt.cli.prompts import PromptLine
+from xgpt.cli.jobs.ordering import grouped_order, run_order, windows
+from xgpt.cli.jobs.prompts import PromptLine
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.request import Request
+from xgpt.core.request import NO_EXTRAS, Request
 from xgpt.planning.workloads.prefixes import Prefix
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.local import Deployment
@@ -41,7 +41,10 @@ def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine |
         with suppress(InvalidRequest):
             prompt = prompt_tokens(request, deployment.vocabulary, spec)
             is_open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
-            limit = output_limit(request, len(prompt), spec.context, deployment.max_request_tokens)
+            extras = line.batch.checked.extras if line and line.batch else NO_EXTRAS
+            limit = output_limit(
+                request, len(prompt), spec.context, deployment.max_request_tokens, extras.default_max_tokens
+            )
             if spec.encoder_layers:
                 prompt = prompt[:-1]  # a workload does not count the decoder's start token
             return _MeasuredLine(prompt, request.cache_salt, limit, is_open_ended)

@@ -12,7 +12,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from xgpt.cli.prompts import digest
+from xgpt.cli.jobs.batch_lines import ID_PREFIX
+from xgpt.cli.jobs.prompts import digest
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 from xgpt.files.stored import file_errors, parse_stored, write_json
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 # JSON may hold these characters unescaped, but some readers would take them for line breaks.
 _LINE_BREAK_ESCAPES = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
-_RESULT_PREFIX = b'{"index": '  # every line of the output starts with this
+_RESULT_PREFIXES = (b'{"index": ', b'{"id": "' + ID_PREFIX.encode())  # every line of the output starts with one
 _MAX_LINE_BYTES = 2**30
 
 
@@ -68,7 +69,7 @@ def _is_truncated_result(line: bytes) -> bool:
     if line.endswith(b"\n"):
         return False
     written = line.rstrip(b"\0")  # after a power cut, the end of a file may read as zeros
-    return _RESULT_PREFIX.startswith(written[: len(_RESULT_PREFIX)])
+    return any(prefix.startswith(written[: len(prefix)]) for prefix in _RESULT_PREFIXES)
 
 
 class ResultWriter:
@@ -133,10 +134,11 @@ class ResultWriter:
         index = len(self.ids)
         with suppress(ValueError, LookupError, TypeError, RecursionError):
             result = json.loads(line)
-            if result["index"] == index and ("error" in result or "token_ids" in result):
-                if "error" in result:
+            is_batch = "index" not in result and result["id"] == f"{ID_PREFIX}{index}"
+            if is_batch or (result["index"] == index and ("error" in result or "token_ids" in result)):
+                if result.get("error") is not None:
                     self.failed.add(index)
-                self.ids.append(digest(result.get("id")))
+                self.ids.append(digest(result.get("custom_id" if is_batch else "id")))
                 return
         raise InvalidRequest(f"cannot resume: line {number} of {self.path} is not xgpt's result {index}")
 

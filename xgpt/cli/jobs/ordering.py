@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator, Sequence
 
-from xgpt.cli.prompts import PromptLine
+from xgpt.cli.jobs.prompts import PromptLine
 from xgpt.core.request import DEFAULT_MAX_TOKENS, Request
 from xgpt.serving.deployment.local import Deployment
 

@@ -1,0 +1,1 @@
+"""Benchmarks of single features. Each module is a script."""

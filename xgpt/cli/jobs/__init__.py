@@ -1,0 +1,1 @@
+"""The parts of `xgpt run`: reading its input, ordering and running the lines, and writing the results."""

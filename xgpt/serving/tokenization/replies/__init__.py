@@ -1,0 +1,1 @@
+"""Reads a chat model's reply: its reasoning, its text and its tool calls."""
