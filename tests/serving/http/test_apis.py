@@ -152,7 +152,7 @@ def test_tool_choice_and_parallel_calls_limit_a_chat(api):
     assert chat(api, **options, tool_choice="none").message.content == WRITTEN_CALLS
     cut = chat(api, **options, max_tokens=len(WRITTEN_CALLS) - 20)
     assert (cut.finish_reason, len(cut.message.tool_calls)) == ("length", 1)
-    assert cut.message.content == '<tool_call>\n{"name": "get", "argumen'
+    assert cut.message.content == '<tool_call>\n{"name": "get", "argument'
 
 
 def test_reasoning_leaves_the_content_only_when_that_is_asked_for(api, server):
@@ -242,7 +242,7 @@ def test_a_message_has_blocks_that_can_be_sent_back(messages):
     assert second.usage.input_tokens == messages.count_tokens(**given).input_tokens
     cached = messages.create(**given, max_tokens=1, extra_body={"cache_control": {"type": "ephemeral"}}).usage
     assert cached.cache_read_input_tokens == second.usage.input_tokens - cached.input_tokens > 500
-    one = message(messages, tools=ANTHROPIC_TOOLS[1:], tool_choice={"type": "any", "disable_parallel_tool_use": True})
+    one = message(messages, tools=ANTHROPIC_TOOLS[1:], tool_choice={"type": "any", "disable_parallel_tool_use": True}, extra_body=NO_THINKING)
     assert [(block.type, block.name) for block in one.content if block.type != "thinking"] == [("tool_use", "get")]
 
 

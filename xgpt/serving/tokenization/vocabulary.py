@@ -1,7 +1,7 @@
 """A checkpoint's tokenizer together with its chat template."""
 
 import os
-from functools import cached_property
+from functools import cache, cached_property
 
 from xgpt.checkpoints.tokenizer import TokenizerFiles
 from xgpt.core.chat.messages import ChatMessage
@@ -27,7 +27,7 @@ class Vocabulary:
         self.encode = codec.encode
         self.encode_chat = codec.encode_chat
         self.decode = codec.decode
-        self.spelling = codec.spelling
+        self.spelling = cache(codec.spelling)
 
     @property
     def reply_format(self) -> ReplyFormat:
