@@ -242,7 +242,12 @@ def test_a_message_has_blocks_that_can_be_sent_back(messages):
     assert second.usage.input_tokens == messages.count_tokens(**given).input_tokens
     cached = messages.create(**given, max_tokens=1, extra_body={"cache_control": {"type": "ephemeral"}}).usage
     assert cached.cache_read_input_tokens == second.usage.input_tokens - cached.input_tokens > 500
-    one = message(messages, tools=ANTHROPIC_TOOLS[1:], tool_choice={"type": "any", "disable_parallel_tool_use": True}, extra_body=NO_THINKING)
+    one = message(
+        messages,
+        tools=ANTHROPIC_TOOLS[1:],
+        tool_choice={"type": "any", "disable_parallel_tool_use": True},
+        extra_body=NO_THINKING,
+    )
     assert [(block.type, block.name) for block in one.content if block.type != "thinking"] == [("tool_use", "get")]
 
 
