@@ -50,7 +50,8 @@ async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float3
         if len(gpus) < (degree := max(stage.tp for stage in layout.all_stages)):
             pytest.skip(f"it needs {degree} GPUs")
         gpus *= layout.workers
-    pool = replace(Memory(spec, dtype, 256 if gpus else 32, 2**34, has_prefix_cache=False).pool(layout), pages=pages)
+    memory = Memory(spec, dtype, 256 if gpus else 32, 2**34, has_prefix_cache=False, draft=draft and draft.spec)
+    pool = replace(memory.pool(layout), pages=pages * len(memory.page_groups))
     runtime = Runtime(spec, folder, dtype, usable_device(), gpu_kernels() if gpus else choose_kernels(), gpus, draft)
     async with start_workers(runtime, layout, pool) as workers:
         assert not any(failed for group in workers.groups for failed in group.fallbacks.values())
@@ -136,4 +137,4 @@ async def check_case(folder, family, degrees, gpus=()):
         assert (await drive(head, head.generate(plain))).token_ids == results[2].token_ids[:8]
         await drive(head, check_shared_prefix(head, model, requests[6].prompt, 1e-3 if gpus else 2e-4))
     assert len(set(results[0].token_ids)) > 3, "the model is too dull to show a fault"
-    assert any(preemptions) or "x" in degrees
+    assert any(preemptions) or "x" in degrees or len(workers.pool.groups) > 1  # windows may free enough

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from tests.support import save_gguf, tiny_gguf, tiny_spec
+from xgpt.checkpoints.gguf.architectures import NAMING
 from xgpt.checkpoints.gguf.formats import NATIVE_FORMATS
-from xgpt.checkpoints.gguf.llama import NAMING
 from xgpt.core.formats import FLOAT8_ROWS, WeightFormat, rounded_format
 from xgpt.core.tensors import tensors, whole
 from xgpt.stages.backends.quantized import QuantizedMatrix, consecutive, random_matrix
@@ -41,7 +41,7 @@ def rounded_inputs(backend, matrix, x):
     format = matrix.format
     if format.codes == "float8":
         return x
-    bits = 8 if format.codes == "iq4" else format.bits
+    bits = 8 if format.codes in ("iq4", "float4") else format.bits
     columns = matrix.columns
     codes = (2 ** (bits - 1) + torch.eye(columns)).byte()
     field = consecutive(columns, 8)._replace(width=bits)
@@ -84,6 +84,9 @@ def random_blocks(type_name, outputs, inputs, seed=0):
     block_weights, block_bytes = gguf.GGML_QUANT_SIZES[kind]
     generator = np.random.default_rng(seed)
     blocks = generator.integers(256, size=(outputs, inputs // block_weights, block_bytes), dtype=np.uint8)
+    if type_name == "MXFP4":
+        blocks[..., 0] = 120 + blocks[..., 0] % 3
+        return blocks.reshape(outputs, -1)
     halves = blocks.view(np.float16)
     places = [start // 2 for start in _HALVES.get(type_name, [0])]
     halves[..., places] = generator.uniform(0.5, 1, (*blocks.shape[:2], len(places))) * generator.choice(

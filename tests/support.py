@@ -127,6 +127,10 @@ def reference(model, prompt, tokens):
             logits = model(torch.tensor([prompt]), decoder_input_ids=seen).logits[0]
         else:
             logits = model(torch.tensor([prompt + tokens[:-1]]), logits_to_keep=len(tokens)).logits[0]
+        # With LongRoPE, the tokens that came while the sequence was short had other frequencies.
+        short = getattr(model.config, "original_max_position_embeddings", 0) + 1 - len(prompt)
+        if 0 < short < len(tokens):
+            logits[:short] = model(torch.tensor([prompt + tokens[: short - 1]]), logits_to_keep=short).logits[0]
     return logits.argmax(1).tolist(), logits.log_softmax(1).amax(1).tolist()
 
 

@@ -108,7 +108,7 @@ class Forward(Record):
     phase: Literal["encode", "decode"]  # "encode" if any chunk is part of a prompt
     starts: list[int]  # the position of each chunk's first token in its sequence
     counts: list[int]  # the number of tokens in each chunk
-    tables: list[list[int]]  # the page table of each chunk's sequence, in the decoding workers' pool
+    tables: list[list[int]]  # the page table of each chunk's sequence, in the decoding workers' pool; see `PageGroups`
     tokens: list[int]  # the token ids of all chunks, concatenated; only the first stage gets them
     outputs: list[int]  # the indices of the chunks whose last token produces a new token
     # The indices of the tokens whose successor in the prompt is scored. Their output rows follow those of `outputs`.
@@ -116,6 +116,7 @@ class Forward(Record):
     sampling: list[Sampling] = []
     # For an encoder-decoder model: how many positions the prompt takes at the start of each chunk's pages.
     sources: list[int] = []
+    is_long: list[bool] = []  # only with LongRoPE: whether each chunk's sequence has outgrown the trained context
     padding: int = 0  # the number of extra rows that belong to no request
     handover: int | None = None  # the id of the hand-over to the decoding workers that follows this step, if any
     # Only for the encoding workers of a model without an encoder: each chunk's page table in their own pool, and the
@@ -142,7 +143,7 @@ class KVTransfer(Record):
     places: list[int]  # where the receiver stores the KV: pages, or on a GPU the slots of single tokens
     order: str  # names the order of the values within the sender's pages, which the receiver's must match
     is_last: bool  # a large transfer is split into several messages
-    layer: int  # the first layer in `values`
+    layer: int  # the first layer in `values`; the others follow it in its page group
     kv_head: int  # the first KV head in `values`
     values: Array  # of shape (places, layers, KV heads, 16-bit words)
 
@@ -172,6 +173,7 @@ class Export(Record):
     address: str  # the receiving worker's inbox
     pages: list[int]
     target_pages: list[int]  # where the receiver stores each of `pages`
+    groups: list[int]  # the page group of each
     layers: tuple[int, int]  # (first, count)
     kv_heads: tuple[int, int]  # (first, count)
 

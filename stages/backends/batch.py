@@ -28,8 +28,9 @@ class Batch:
     pages: Ints  # the page tables of all chunks, end to end
     positions: Ints  # (tokens,) each token's position in its request
     slots: Ints  # (tokens,) where each token's KV is stored: page * page_tokens + offset in the page
-    cos: NDArray[np.float32] | None = None  # (tokens, head_size / 2), or None without rotary embeddings
-    sin: NDArray[np.float32] | None = None  # (tokens, head_size / 2)
+    cos: NDArray[np.float32] | None = None  # (tokens, rotated pairs), or None without rotary embeddings
+    sin: NDArray[np.float32] | None = None  # (tokens, rotated pairs)
+    query_scales: NDArray[np.float32] | None = None  # (tokens,) a further factor on each token's queries
     firsts: Ints | None = None  # (chunks,) the first key position that a chunk attends to; None means 0
     ends: Ints | None = None  # (chunks,) one past the last key position that a chunk attends to; None means causal
     has_queries: bool = True  # if False, attention only stores the keys and values
@@ -50,8 +51,12 @@ def make_batch(
     tables: Sequence[Sequence[int]],
     page_tokens: int,
     rope: Rope | None = None,
+    is_long: Sequence[bool] = (),
 ) -> Batch:
-    """Returns the causal batch of the chunks with these first positions, token counts and page tables."""
+    """Returns the causal batch of the chunks with these first positions, token counts and page tables.
+
+    `is_long` says for each chunk whether its sequence has outgrown LongRoPE's trained context.
+    """
     chunk_starts = np.array(starts, np.int64)
     chunk_counts = np.array(counts, np.int64)
     page_offsets = np.cumsum([0, *map(len, tables)], dtype=np.int64)
@@ -62,15 +67,19 @@ def make_batch(
     token_pages = pages[np.repeat(page_offsets[:-1], chunk_counts) + positions // page_tokens]
     slots = token_pages * page_tokens + positions % page_tokens
 
-    cos, sin = (None, None) if rope is None else _rotary_tables(positions, rope)
-    return Batch(chunk_starts, chunk_counts, page_offsets, pages, positions, slots, cos, sin)
-
-
-def _rotary_tables(positions: Ints, rope: Rope) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    if rope is None:
+        return Batch(chunk_starts, chunk_counts, page_offsets, pages, positions, slots)
+    frequencies = np.array(rope.frequencies, np.float32)
+    if any(is_long):
+        long_rows = np.repeat(np.array(is_long), chunk_counts)[:, None]
+        frequencies = np.where(long_rows, np.array(rope.long_frequencies, np.float32), frequencies)
     # Angles are float32 on purpose: checkpoints were trained with that rounding.
-    angles = positions.astype(np.float32)[:, None] * np.array(rope.frequencies, np.float32)
-    amplitude = np.float32(rope.amplitude)
-    return np.cos(angles) * amplitude, np.sin(angles) * amplitude
+    angles = positions.astype(np.float32)[:, None] * frequencies
+    cos, sin = (wave(angles) * np.float32(rope.amplitude) for wave in (np.cos, np.sin))
+    query_scales = None
+    if rope.query_growth and rope.trained_context:
+        query_scales = (1 + rope.query_growth * np.log1p(positions // rope.trained_context)).astype(np.float32)
+    return Batch(chunk_starts, chunk_counts, page_offsets, pages, positions, slots, cos, sin, query_scales)
 
 
 def scratch_tables(starts: Sequence[int], counts: Sequence[int], page_tokens: int) -> list[range]:

@@ -37,6 +37,8 @@ class Heads:
     # T5's position bias, (queries, 2 * reach + 1). Entry [head, reach + key position - query position] is added to the
     # score. No key may be further than `reach` from its query.
     bias: Tensor | None = None
+    score_cap: float = 0.0  # a score s becomes score_cap * tanh(s / score_cap); 0 means no cap
+    has_sinks: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class AttentionSite:
     kv_layer: int  # the layer's index in a KV page
     window: int = 0  # the sliding window: a token attends to only this many of the latest tokens; 0 means all
     norms: Tensor | None = None  # (2, head size): the RMS norm weights for queries and for keys
+    sinks: Tensor | None = None  # (query heads,): a score that takes part in each softmax, and has no value
 
 
 # Runs one layer's attention: norms and rotates, stores the keys and values, and attends over each token's request.
@@ -67,14 +70,33 @@ class Linear(Protocol):
         """Returns the index of each row's largest output, or -1 if that is not finite, as (rows, 1) in float64."""
 
 
-class Block(NamedTuple):
-    """A residual block, which computes last(attention(first(norm(x))), residual=x)."""
+# Takes a block's last input and the residual, if there is one, and returns the block's output plus that residual.
+Projection = Callable[[Tensor, Tensor | None], Tensor]
 
-    norm: Norm
-    first: Linear
-    last: Callable[[Tensor, Tensor], Tensor]
+
+class Routing(NamedTuple):
+    """Says how a router's outputs, one for each expert, choose and weigh a token's experts.
+
+    The largest outputs win, and of equal ones the first. Their weights are their shares in the softmax over all.
+    """
+
+    chosen: int
+    normalized: bool  # the softmax is over the chosen ones alone
+    has_shared: bool  # the last expert stands apart: it is always used, with the sigmoid of its output as its weight
+
+
+class Block(NamedTuple):
+    """A residual block, which computes x + output_norm(last(attention(first(norm(x))))), without any part that is None.
+
+    In a mixture of experts, `last` is the whole mixture.
+    """
+
+    norm: Norm | None
+    first: Callable[[Tensor], Tensor] | None
+    last: Projection
     site: AttentionSite
-    attention: int | None  # an index into the step's `attends`; None in a feed-forward block, which has no attention
+    attention: int | None  # an index into the step's `attends`
+    output_norm: Norm | None = None
 
 
 class FusedLayers(Protocol):
@@ -114,6 +136,9 @@ class Backend(Protocol):
         If `gated`, the first half of the outputs is activated and then multiplies the second half. Several weights must
         then be these two halves. Only a layer of one weight has `rows` and `arg_max`.
         """
+
+    def mixture(self, router: Linear, ups: Sequence[Linear], downs: Sequence[Linear], routing: Routing) -> Projection:
+        """Returns a mixture of experts, each of which is down(up(x)). An expert that no token chooses is not read."""
 
     def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
         """Rounds (outputs, inputs) floats to a `rounded_format`. Both are in host memory."""

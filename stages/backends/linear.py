@@ -1,6 +1,6 @@
-"""The linear layers of the torch reference, for float and for quantized weights."""
+"""The linear layers of the torch reference, for float and for quantized weights, and its mixture of experts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,15 +9,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from xgpt.core.model import Activation
+from xgpt.stages.backends.interface import Linear, Routing
 from xgpt.stages.backends.quantized import Weight
 from xgpt.stages.backends.sampler import sample
 
+_CLAMP = 7.0
 _ACTIVATIONS: dict[Activation | None, Callable[[Tensor], Tensor]] = {
     None: lambda x: x,
     "silu": functional.silu,
     "relu": functional.relu,
     "gelu_tanh": partial(functional.gelu, approximate="tanh"),
     "gelu": functional.gelu,
+    "clamped_silu": lambda x: functional.silu(1.702 * x.clamp(max=_CLAMP)) / 1.702,
 }
 
 # Returns x @ weight.T in float32, for an x in float32 and a weight in the backend's dtype.
@@ -55,7 +58,7 @@ class TorchLinear:
         activate = _ACTIVATIONS[self.activation]
         if self.gated:
             gate, up = y.chunk(2, dim=1)
-            y = activate(gate) * up
+            y = activate(gate) * (up.clamp(-_CLAMP, _CLAMP) + 1 if self.activation == "clamped_silu" else up)
         else:
             y = activate(y)
         return y if residual is None else y + residual
@@ -67,3 +70,36 @@ class TorchLinear:
 
     def arg_max(self, x: Tensor) -> Tensor:
         return sample(self(x), [], 0, torch.from_numpy)
+
+
+@dataclass(frozen=True)
+class TorchMixture:
+    """Implements a mixture of experts with one product for each expert. The host must read the router's choices."""
+
+    router: Linear
+    ups: Sequence[Linear]
+    downs: Sequence[Linear]
+    routing: Routing
+
+    def _route(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns each token's experts and their weights, both (tokens, experts of a token)."""
+        chosen, normalized, has_shared = self.routing
+        outputs = self.router(x)
+        routed = outputs[:, :-1] if has_shared else outputs
+        experts = routed.sort(dim=1, descending=True, stable=True).indices[:, :chosen]
+        weights = routed.gather(1, experts).softmax(1) if normalized else routed.softmax(1).gather(1, experts)
+        if not has_shared:
+            return experts, weights
+        experts = functional.pad(experts, (0, 1), value=routed.shape[1])
+        return experts, torch.cat([weights, outputs[:, -1:].sigmoid()], dim=1)
+
+    def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
+        experts, weights = self._route(x)
+        sorted_experts, order = experts.flatten().sort(stable=True)
+        boundaries = torch.searchsorted(sorted_experts, torch.arange(1, len(self.ups), device=x.device))
+        y = torch.zeros_like(x) if residual is None else residual.clone()
+        for up, down, choices in zip(self.ups, self.downs, order.tensor_split(boundaries.tolist()), strict=True):
+            if len(choices):
+                rows = choices // experts.shape[1]
+                y[rows] += down(up(x[rows])) * weights.flatten()[choices, None]
+        return y

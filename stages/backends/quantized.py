@@ -12,8 +12,11 @@ from torch.nn import functional
 from xgpt.core.formats import WeightFormat
 from xgpt.core.units import ceil_div
 
-# The values that the codes of GGUF's IQ4 types stand for.
-IQ4_LEVELS = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
+# The values that codes stand for, where they are not evenly spaced. Those of a 4-bit float are doubled.
+LEVELS = {
+    "iq4": (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113),
+    "float4": (0, 1, 2, 3, 4, 6, 8, 12, 0, -1, -2, -3, -4, -6, -8, -12),
+}
 
 _CHUNK_WEIGHTS = 2**22  # about this many weights are unpacked at a time, which bounds the temporary memory
 _BY_GROUP = ("scales", "mins", "zeros")
@@ -44,7 +47,7 @@ class QuantizedMatrix:
     """Holds a (outputs, inputs) matrix, whose codes stay wherever the checkpoint's format keeps their bits.
 
     A weight is `scale * sub_scale * (code - zero) - min * sub_min`, where a missing factor is 1 and a missing term 0.
-    In a format without an offset, `zero` is the middle code. "iq4" and "float8" codes stand for values of their own.
+    In a format without an offset, `zero` is the middle code. Other than "integer" codes stand for values of their own.
     """
 
     format: WeightFormat
@@ -194,13 +197,14 @@ def _stored_weights(matrix: QuantizedMatrix, codes: Tensor) -> Tensor:
 
     if format.codes == "float8":
         levels = codes.view(torch.float8_e4m3fn).float()
-    elif format.codes == "iq4":
-        levels = torch.tensor(IQ4_LEVELS, dtype=torch.float32, device=codes.device)[codes.int()]
+    elif format.codes in LEVELS:
+        levels = torch.tensor(LEVELS[format.codes], dtype=torch.float32, device=codes.device)[codes.int()]
     elif matrix.zeros is not None:
         levels = codes - spread(matrix.zeros, format.group)
     else:
         levels = codes.float() - (0 if format.offset else 2 ** (format.bits - 1))
-    weights = levels * factor(matrix.scales, matrix.sub_scales)
+    scales = (matrix.scales.float() - 128).exp2() if format.scale_type == "uint8" else matrix.scales
+    weights = levels * factor(scales, matrix.sub_scales)
     return weights if matrix.mins is None else weights - factor(matrix.mins, matrix.sub_mins)
 
 
@@ -219,6 +223,8 @@ def random_matrix(format: WeightFormat, outputs: int, inputs: int, seed: int = 0
         data = data.where(data & 0x7F != 0x7F, 0)  # these two codes are NaN
     unit = 1 / math.sqrt(inputs) / (middle if format.codes == "integer" else 128) / (48 if format.subgroup else 1)
     scales = (integers(64, 192, format.group) * (unit / 128)).to(getattr(torch, format.scale_type))
+    if format.scale_type == "uint8":
+        scales = integers(0, 2, format.group) + round(124.5 - math.log2(inputs) / 2)
     has_mins = format.offset == "min"
     return QuantizedMatrix(
         format,

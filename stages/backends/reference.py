@@ -10,13 +10,40 @@ from xgpt.core.device import PAGE_TOKENS
 from xgpt.core.formats import DType, WeightFormat
 from xgpt.core.model import Activation
 from xgpt.stages.backends.batch import Batch
-from xgpt.stages.backends.interface import Attend, AttentionSite, Block, FusedLayers, Heads, Linear, Norm
+from xgpt.stages.backends.interface import (
+    Attend,
+    AttentionSite,
+    Block,
+    FusedLayers,
+    Heads,
+    Linear,
+    Norm,
+    Projection,
+    Routing,
+)
 from xgpt.stages.backends.kv import KVPool
-from xgpt.stages.backends.linear import FloatProduct, TorchLinear, float_product
+from xgpt.stages.backends.linear import FloatProduct, TorchLinear, TorchMixture, float_product
 from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
 from xgpt.stages.backends.rounding import round_weights
 from xgpt.stages.backends.staging import PlainStaging, Staging, Upload
 from xgpt.stages.backends.stopwatch import HostStopwatch, Stopwatch
+
+
+def explicit_attention(
+    queries: Tensor, keys: Tensor, values: Tensor, visible: Tensor, heads: Heads, sinks: Tensor | None
+) -> Tensor:
+    """Computes attention step by step, for a cap on the scores and for sinks, which SDPA lacks.
+
+    The first three are (..., tokens, head size), `visible` is (..., queries, keys) and `sinks` is (..., queries, 1).
+    """
+    scores = queries @ keys.transpose(-1, -2) * heads.scale
+    if heads.score_cap:
+        scores = (scores / heads.score_cap).tanh() * heads.score_cap
+    scores = scores.where(visible, -torch.inf)
+    normalizer = scores.logsumexp(-1, keepdim=True)
+    if sinks is not None:
+        normalizer = normalizer.logaddexp(sinks)
+    return (scores - normalizer).exp() @ values
 
 
 class _TorchAttention:
@@ -31,9 +58,10 @@ class _TorchAttention:
         self._batch = batch
         self._page_tokens = page_tokens
         slots = upload(batch.slots)
-        self._rotary = None  # cos and sin, each (tokens, 1, head size / 2)
+        self._rotary = None  # cos and sin, each (tokens, 1, rotated pairs)
         if batch.cos is not None and batch.sin is not None:
             self._rotary = upload(batch.cos)[:, None], upload(batch.sin)[:, None]
+        self._query_scales = None if batch.query_scales is None else upload(batch.query_scales)[:, None, None]
         self._token_pages = slots // page_tokens
         self._token_offsets = slots % page_tokens
         self._tables = upload(batch.pages).tensor_split(batch.page_offsets[1:-1].tolist())
@@ -50,10 +78,16 @@ class _TorchAttention:
             self._store(stored, self._norm_and_rotate(keys, key_norm), values)
         if not self._batch.has_queries:
             return queries  # an empty tensor
-        chunks = torch.split(self._norm_and_rotate(queries, query_norm), self._batch.counts.tolist())
+        queries = self._norm_and_rotate(queries, query_norm)
+        if self._query_scales is not None:
+            queries = queries * self._query_scales
+        chunks = torch.split(queries, self._batch.counts.tolist())
+        first_keys = [self._first_key(chunk, site.window) for chunk in range(len(chunks))]
         outputs = [
-            self._attend_chunk(chunk, stored[table], mask)
-            for chunk, table, mask in zip(chunks, self._tables, self._masks(site.window), strict=True)
+            self._attend_chunk(chunk, stored[table[first // self._page_tokens :]], first, mask, site.sinks)
+            for chunk, table, first, mask in zip(
+                chunks, self._tables, first_keys, self._masks(site.window), strict=True
+            )
         ]
         return torch.cat(outputs)
 
@@ -64,8 +98,8 @@ class _TorchAttention:
         if self._rotary is None:
             return x
         cos, sin = self._rotary
-        first, second = x.chunk(2, dim=-1)
-        return torch.cat([first * cos - second * sin, second * cos + first * sin], dim=-1)
+        first, second, rest = x.tensor_split([cos.shape[-1], 2 * cos.shape[-1]], dim=-1)
+        return torch.cat([first * cos - second * sin, second * cos + first * sin, rest], dim=-1)
 
     def _store(self, stored: Tensor, keys: Tensor, values: Tensor) -> None:
         """Writes each token's KV into its slot. Values beyond the range of the pool's type saturate."""
@@ -73,12 +107,24 @@ class _TorchAttention:
         kv = torch.stack([keys, values], 2).clamp(-limit, limit)
         stored[self._token_pages, :, :, self._token_offsets] = kv.to(stored.dtype)
 
-    def _attend_chunk(self, queries: Tensor, pages: Tensor, mask: Tensor) -> Tensor:
-        """Returns the attention of one chunk's queries over its request's pages, as (tokens, heads * head size)."""
+    def _first_key(self, chunk: int, window: int) -> int:
+        """Returns the first position in the window of a chunk's first token. Earlier pages may have been freed."""
+        return max(0, int(self._batch.starts[chunk]) + 1 - window) if window else 0
+
+    def _attend_chunk(self, queries: Tensor, pages: Tensor, first: int, mask: Tensor, sinks: Tensor | None) -> Tensor:
+        """Returns the attention of one chunk's queries, as (tokens, heads * head size).
+
+        `pages` begins with the page that holds position `first`.
+        """
         heads = self._heads
-        key_count = mask.shape[-1]
-        # (keys or values, 1, KV heads, key_count, head size)
-        kv = pages.permute(2, 1, 0, 3, 4).flatten(2, 3)[:, None, :, :key_count].float()
+        keys = slice(first % self._page_tokens, first % self._page_tokens + mask.shape[-1])
+        # (keys or values, 1, KV heads, keys, head size)
+        kv = pages.permute(2, 1, 0, 3, 4).flatten(2, 3)[:, None, :, keys].float()
+        if heads.score_cap or sinks is not None:
+            grouped = queries.transpose(0, 1).reshape(heads.kv, -1, len(queries), heads.size)
+            sinks = None if sinks is None else sinks.view(heads.kv, -1, 1, 1)
+            output = explicit_attention(grouped, kv[0, 0, :, None], kv[1, 0, :, None], mask, heads, sinks)
+            return output.flatten(0, 1).transpose(0, 1).flatten(1)
         if not kv.is_cpu:
             # On a GPU, the only SDPA kernel that takes grouped heads with a mask is the one that stores all scores.
             # Repeating the KV heads avoids that kernel.
@@ -101,10 +147,10 @@ class _TorchAttention:
         end = start + int(batch.counts[chunk])
         query_positions = torch.arange(start, end, device=device)[:, None]
         if batch.ends is None:
-            key_positions = torch.arange(end, device=device)
+            key_positions = torch.arange(self._first_key(chunk, window), end, device=device)
             visible = key_positions <= query_positions
         else:
-            key_positions = torch.arange(int(batch.ends[chunk]), device=device)
+            key_positions = torch.arange(self._first_key(chunk, window), int(batch.ends[chunk]), device=device)
             visible = torch.ones(end - start, len(key_positions), dtype=torch.bool, device=device)
         if batch.firsts is not None:
             visible &= key_positions >= int(batch.firsts[chunk])
@@ -156,6 +202,9 @@ class TorchBackend:
         ]
         stored_bias = None if bias is None else self._copy_to_device(bias)
         return TorchLinear(stored_weights, stored_bias, activation, gated, self._float_product)
+
+    def mixture(self, router: Linear, ups: Sequence[Linear], downs: Sequence[Linear], routing: Routing) -> Projection:
+        return TorchMixture(router, ups, downs, routing)
 
     def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
         return round_weights(weight, format, self.staging.device)

@@ -46,6 +46,7 @@ def _checked_cpu_backend(
     reference = TorchBackend(dtype)
     trials = {
         "linear": selfcheck.linear_trial,
+        "experts": selfcheck.mixture_trial,
         "norm": selfcheck.norm_trial,
         "attention": selfcheck.attention_trial(sizes.head_size),
     }

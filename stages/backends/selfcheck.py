@@ -11,10 +11,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from xgpt.core.device import Finding
-from xgpt.core.formats import FLOAT8_ROWS, DType, WeightFormat, rounded_format
+from xgpt.core.formats import FLOAT8_ROWS, MXFP4, DType, WeightFormat, rounded_format
 from xgpt.core.model import Activation, Rope
 from xgpt.stages.backends.batch import Batch, make_batch
-from xgpt.stages.backends.interface import AttentionSite, Backend, Heads
+from xgpt.stages.backends.interface import AttentionSite, Backend, Heads, Routing
 from xgpt.stages.backends.quantized import random_matrix
 
 # Runs some operations on a backend and yields their results. Every backend gets the same inputs.
@@ -29,6 +29,7 @@ _TRIAL_FORMATS = (
     WeightFormat(name="5 bits", bits=5, group=32, offset="min"),
     WeightFormat(name="6 bits", bits=6, group=256, subgroup=16),
     WeightFormat(name="a table", bits=4, group=32, codes="iq4"),
+    MXFP4,
     rounded_format(8),
     FLOAT8_ROWS,
 )
@@ -137,6 +138,26 @@ def quantized_trial(backend: Backend) -> Iterator[Tensor]:
         yield linear.rows(upload(np.array([outputs - 1, 0])))
 
 
+def mixture_trial(backend: Backend) -> Iterator[Tensor]:
+    """Runs mixtures of experts with each kind of routing, for one row and for many."""
+    random = random_source(backend)
+    experts, hidden, width = 5, 40, 24
+    # The router reads one input for each expert, and those lie so far apart that rounding cannot change its choice.
+    router = backend.linear(torch.eye(experts, hidden))
+    x = np.random.default_rng(0).standard_normal((21, hidden), np.float32)
+    x[:, :experts] = x[:, :experts].argsort(axis=1) / 2
+    cases: list[tuple[Routing, Activation]] = [
+        (Routing(2, True, False), "clamped_silu"),
+        (Routing(2, False, True), "silu"),
+    ]
+    for routing, activation in cases:
+        ups = [backend.linear(random(2 * width, hidden).cpu(), None, activation, True) for _ in range(experts)]
+        downs = [backend.linear(random(hidden, width).cpu() / 50, random(hidden).cpu()) for _ in range(experts)]
+        mixture = backend.mixture(router, ups, downs, routing)
+        yield mixture(backend.staging.upload(x), random(len(x), hidden))
+        yield mixture(backend.staging.upload(x[:1]), None)
+
+
 def norm_trial(backend: Backend) -> Iterator[Tensor]:
     """Runs an RMSNorm and a LayerNorm."""
     random = random_source(backend)
@@ -168,13 +189,16 @@ def _attention_steps(page_tokens: int, rope: Rope | None) -> list[Batch]:
 
 
 def _causal_attention(backend: Backend, head_size: int, random: Callable[..., Tensor]) -> Iterator[Tensor]:
-    """Runs grouped heads, ungrouped heads, and a sliding window with normed queries and keys."""
+    """Runs grouped heads, ungrouped heads, a sliding window with normed queries and keys, and a cap with sinks."""
     rope = None if head_size % 2 else Rope(frequencies=tuple(0.7**pair for pair in range(head_size // 2)))
     kv_heads = 2
     plain_site = AttentionSite(kv_layer=1)
     windowed_site = AttentionSite(kv_layer=0, window=5, norms=1 + random(2, head_size) / 4)
-    for group_size, site in ((3, plain_site), (1, plain_site), (2, windowed_site)):
+    sink_site = AttentionSite(kv_layer=0, sinks=1 + random(2 * kv_heads))
+    for group_size, site in ((3, plain_site), (1, plain_site), (2, windowed_site), (2, sink_site)):
         heads = Heads(group_size * kv_heads, kv_heads, head_size, scale=2 * head_size**-0.5, epsilon=1e-6)
+        if site is sink_site:
+            heads = replace(heads, score_cap=3.0, has_sinks=True)
         pool = backend.pool(_POOL_PAGES, 2, kv_heads, head_size)
         pool.pages.fill_(torch.nan)
         for batch in _attention_steps(backend.page_tokens, rope):

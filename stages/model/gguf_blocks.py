@@ -44,6 +44,7 @@ _CODE_BITS = {
     "Q6_K": [_Bits(0, 4, 64), _Bits(128, 2, 32)],
     "IQ4_NL": [_Bits(2, 4, 16)],
     "IQ4_XS": [_Bits(8, 4, 16)],
+    "MXFP4": [_Bits(1, 4, 16)],
 }
 
 
@@ -63,6 +64,8 @@ def gguf_matrix(type_name: str, rows: Bytes, inputs: int) -> QuantizedMatrix:
 
 def _factors(type_name: str, blocks: Bytes) -> dict[str, NDArray[np.generic]]:
     """Reads what the blocks, (outputs, blocks, bytes), hold beside their codes."""
+    if type_name == "MXFP4":
+        return {"scales": blocks[..., 0].copy()}
     halves = blocks.view(np.float16)
     if type_name == "Q6_K":
         return {"scales": halves[..., 104].copy(), "sub_scales": blocks[..., 192:208].view(np.int8).copy()}

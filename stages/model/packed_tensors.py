@@ -32,6 +32,8 @@ def packed_matrix(module: PackedModule, tensors: Mapping[str, Tensor]) -> Quanti
         data = codes.T.contiguous().view(torch.uint8)
         zeros = _unpack_words(tensors["zeros"] + ones, format.bits).T
         scales = scales.T
+    elif module.layout == "mxfp4":
+        data = codes.flatten(1)
     else:
         data = codes.contiguous().view(torch.uint8)
         scales = _scales_by_output(scales, outputs, module.block_rows)

@@ -24,11 +24,13 @@ def random_weights(spec: ModelSpec, dtype: DType) -> Weights:
             return random_matrix(format, _DISTINCT_ROWS, width)
         return torch.randn(_DISTINCT_ROWS, width, dtype=getattr(torch, dtype)) / math.sqrt(width)
 
-    def read(role: str, layer: int | None) -> Weight:
+    def read(role: str, layer: int | None, expert: int) -> Weight:
         shape = shapes[role]
         if len(shape) == 1:
             return torch.ones(shape)
         outputs, inputs = shape
+        if role == "router.weight":  # with rows of its own, each layer chooses other experts
+            return torch.randn(shape, generator=torch.Generator().manual_seed(layer or 0)) / math.sqrt(inputs)
         return random_rows(inputs, spec.format_of(role, layer))[torch.arange(outputs) % _DISTINCT_ROWS]
 
     return read

@@ -3,16 +3,19 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
 from xgpt.core.errors import Error
-from xgpt.core.layout import Part, Route
+from xgpt.core.layout import NO_PAGE, Part, Route
 from xgpt.core.memory import OUTPUT_ROWS, Pool
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
+from xgpt.core.tensors import ENCODER
 from xgpt.core.units import ceil_div
 from xgpt.stages.backends.batch import Batch, Ints, make_batch, scratch_tables
 from xgpt.stages.backends.interface import Attend, Backend
@@ -21,6 +24,7 @@ from xgpt.stages.model.transformer import Stack, Transformer
 from xgpt.stages.model.weights import Weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import (
+    Array,
     Compact,
     Done,
     EncoderOutput,
@@ -33,6 +37,15 @@ from xgpt.transport.stage_messages import (
 )
 
 PendingTransfer = Callable[[], KVTransfer | EncoderOutput]  # waits for the device, and returns the message
+
+
+class _PageCopy(NamedTuple):
+    """Says that the first `tokens` of a page go to a page of another worker."""
+
+    source: int
+    target: int
+    group: int
+    tokens: int
 
 
 class StageRunner:
@@ -51,29 +64,40 @@ class StageRunner:
         self.backend = backend
         self.part = part
         self.group = group
-        self.model = Transformer(spec, backend, weights, part, group)
+        self.model = Transformer(spec, backend, weights, part, group, pool.groups)
+        self.page_groups = pool.groups
         kv_heads = len(part.shard.kv_heads)
         # A worker that only encodes hands its KV over after each step. Its scratch pages also hold the prefix cache.
         pages = pool.scratch_pages if part.role == "encode" else pool.pages
-        self.pool = backend.pool(pages, len(part.layers), kv_heads, spec.head_size)
+        self.pool = backend.pool(pages, pool.groups.page_layers(part.layers), kv_heads, spec.head_size)
         # The KV of a model's own encoder is not kept, so all its layers share one layer of scratch pages.
         encoder_kv_layers = 1 if part.encoder_layers else 0
         self.encoder_pool = backend.pool(pool.scratch_pages, encoder_kv_layers, kv_heads, spec.head_size)
 
+    def _runs_encoder(self, step: Forward) -> bool:
+        return step.phase == "encode" and self.spec.encoder_layers > 0
+
     def prepare(self, step: Forward) -> tuple[Stack, Batch, list[Attend]]:
-        """Returns the layers that the step runs through, its batch, and its self-attention and any cross-attention."""
+        """Returns the layers that the step runs through, its batch, and the attention of each kind of layer."""
         model = self.model
         attention = self.backend.attention
         page_tokens = self.backend.page_tokens
-        runs_encoder = step.phase == "encode" and self.spec.encoder_layers > 0
-        own_tables = step.encoder_tables or step.tables
-        tables = scratch_tables(step.starts, step.counts, page_tokens) if runs_encoder else own_tables
-        batch = make_batch(step.starts, step.counts, tables, page_tokens, self.spec.rope)
-        if runs_encoder:
+        if self._runs_encoder(step):
+            batch = make_batch(
+                step.starts, step.counts, scratch_tables(step.starts, step.counts, page_tokens), page_tokens
+            )
             bidirectional = replace(batch, ends=batch.counts)
             return model.encoder, batch, [attention(model.encoder.heads, self.encoder_pool, bidirectional)]
+        tables = step.encoder_tables or step.tables
+        batches = [
+            make_batch(
+                step.starts, step.counts, self.page_groups.tables_of(group, tables), page_tokens, rope, step.is_long
+            )
+            for rope, group in model.decoder.kinds
+        ]
+        batch = batches[0]
         if not step.sources:
-            return model.decoder, batch, [attention(model.decoder.heads, self.pool, batch)]
+            return model.decoder, batch, [attention(model.decoder.heads, self.pool, each) for each in batches]
         # After an encoder, a request's pages hold first its prompt's KV, for cross-attention, and then the decoder's.
         prompt_lengths = np.array(step.sources, np.int64)
         self_attention = attention(model.decoder.heads, self.pool, replace(batch, firsts=prompt_lengths))
@@ -118,7 +142,11 @@ class StageRunner:
         if not self.part.is_first:
             assert step.hidden is not None
             return self.backend.staging.upload(step.hidden)
-        x = self.model.embed(step.tokens, batch.positions)
+        if self._runs_encoder(step):
+            x = self.model.embed(step.tokens, batch.positions, ENCODER)
+        else:  # a decoder counts its positions from the end of any encoder's prompt
+            skipped = np.repeat(step.sources, step.counts) if step.sources else 0
+            x = self.model.embed(step.tokens, batch.positions - skipped)
         return functional.pad(x, (0, 0, 0, step.padding)) if step.padding else x
 
     def _run_and_sample(
@@ -191,63 +219,73 @@ class StageRunner:
             yield [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
             return
         page_tokens = self.backend.page_tokens
-        sources: list[int] = []
-        targets: list[int] = []
-        token_counts: list[int] = []
+        groups = len(self.page_groups)
+        copies: list[_PageCopy] = []
+        copied_tokens = 0
         for chunk, first in enumerate(step.handover_starts):
             end = step.starts[chunk] + step.counts[chunk]
-            for index in range(first // page_tokens, ceil_div(end, page_tokens)):
-                tokens = min(page_tokens, end - index * page_tokens)
-                if sum(token_counts) + tokens > MAX_STEP_TOKENS:
-                    yield self._pack(handover, sources, targets, token_counts, route.layers, route.kv_heads)
-                    sources, targets, token_counts = [], [], []
-                sources.append(step.encoder_tables[chunk][index])
-                targets.append(step.tables[chunk][index])
-                token_counts.append(tokens)
-        yield self._pack(handover, sources, targets, token_counts, route.layers, route.kv_heads, is_last=True)
+            for entry in range(first // page_tokens * groups, ceil_div(end, page_tokens) * groups):
+                span, group = divmod(entry, groups)
+                tokens = min(page_tokens, end - span * page_tokens)
+                if step.tables[chunk][entry] == NO_PAGE:
+                    continue
+                if copied_tokens + tokens > groups * MAX_STEP_TOKENS:
+                    yield self._pack(handover, copies, route.layers, route.kv_heads)
+                    copies, copied_tokens = [], 0
+                copies.append(_PageCopy(step.encoder_tables[chunk][entry], step.tables[chunk][entry], group, tokens))
+                copied_tokens += tokens
+        yield self._pack(handover, copies, route.layers, route.kv_heads, is_last=True)
 
     def export(self, order: Export) -> list[PendingTransfer]:
         """Returns the KV transfers that move whole pages to a worker of another layout."""
         layers, kv_heads = (range(first, first + count) for first, count in (order.layers, order.kv_heads))
-        token_counts = [self.backend.page_tokens] * len(order.pages)
-        return self._pack(order.handover, order.pages, order.target_pages, token_counts, layers, kv_heads, is_last=True)
+        pages = zip(order.pages, order.target_pages, order.groups, strict=True)
+        copies = [_PageCopy(*page, self.backend.page_tokens) for page in pages]
+        return self._pack(order.handover, copies, layers, kv_heads, is_last=True)
 
     def _pack(
-        self,
-        handover: int,
-        source_pages: list[int],
-        target_pages: list[int],
-        token_counts: list[int],
-        layers: range,
-        kv_heads: range,
-        *,
-        is_last: bool = False,
+        self, handover: int, copies: list[_PageCopy], layers: range, kv_heads: range, *, is_last: bool = False
     ) -> list[PendingTransfer]:
         """Copies the KV at once, because the next step overwrites its pages. Each transfer fits one download."""
         pool = self.pool
         staging = self.backend.staging
-        first_layer, first_head = self._local_indices(layers[0], kv_heads[0])
-        packed = pool.pack(pool.places(source_pages, token_counts), first_layer, first_head, len(layers), len(kv_heads))
-        target_places = pool.places(target_pages, token_counts)
-        max_places = max(1, staging.max_download_bytes // packed[0].nbytes)
+        downloads: list[tuple[int, list[int], Callable[[], Array]]] = []  # the first layer, the places and the values
+        for group in range(len(self.page_groups)):
+            own_layers = self.page_groups.layers_of(group, layers)
+            own_copies = [copy for copy in copies if copy.group == group]
+            if not (own_layers and own_copies):
+                continue
+            sources, targets, _, token_counts = map(list, zip(*own_copies, strict=True))
+            first_layer, first_head = self._local_indices(own_layers[0], kv_heads[0])
+            packed = pool.pack(
+                pool.places(sources, token_counts), first_layer, first_head, len(own_layers), len(kv_heads)
+            )
+            places = pool.places(targets, token_counts)
+            size = max(1, staging.max_download_bytes // packed[0].nbytes)
+            downloads += [
+                (own_layers[0], places[start : start + size], staging.download(packed[start : start + size]))
+                for start in range(0, len(places), size)
+            ]
+        if is_last and not downloads:  # the receiver must report the end, even if windows have left it nothing
+            downloads.append((layers[0], [], lambda: np.empty(0, np.uint16)))
 
-        def transfer(start: int, stop: int) -> PendingTransfer:
-            wait_for_values = staging.download(packed[start:stop])
-            return lambda: KVTransfer(
+        def transfer(index: int) -> KVTransfer:
+            layer, places, wait_for_values = downloads[index]
+            return KVTransfer(
                 handover=handover,
-                places=target_places[start:stop],
+                places=places,
                 order=self.backend.kv_order,
-                is_last=is_last and stop >= len(target_places),
-                layer=layers[0],
+                is_last=is_last and index == len(downloads) - 1,
+                layer=layer,
                 kv_head=kv_heads[0],
                 values=wait_for_values(),
             )
 
-        return [transfer(start, start + max_places) for start in range(0, len(target_places), max_places)]
+        return [partial(transfer, index) for index in range(len(downloads))]
 
     def _local_indices(self, layer: int, kv_head: int) -> tuple[int, int]:
         """Converts the model's numbers of a layer and a KV head into indices into this worker's pool."""
-        return layer - self.part.layers.start, kv_head - self.part.shard.kv_heads.start
+        return self.page_groups.index_in_page(layer, self.part.layers), kv_head - self.part.shard.kv_heads.start
 
     def store(self, transfer: KVTransfer | EncoderOutput) -> None:
         """Writes what another worker has handed over into this worker's pages."""
@@ -256,8 +294,9 @@ class StageRunner:
             return
         if transfer.order != self.backend.kv_order:
             raise Error("only some workers have passed their self-check; XGPT_KERNELS=torch makes them alike")
-        first_layer, first_head = self._local_indices(transfer.layer, transfer.kv_head)
-        self.pool.unpack(transfer.places, first_layer, first_head, self.backend.staging.upload(transfer.values))
+        if transfer.places:
+            first_layer, first_head = self._local_indices(transfer.layer, transfer.kv_head)
+            self.pool.unpack(transfer.places, first_layer, first_head, self.backend.staging.upload(transfer.values))
 
     def _store_cross_attention_kv(self, output: EncoderOutput) -> None:
         backend = self.backend

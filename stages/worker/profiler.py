@@ -51,12 +51,20 @@ class Profiler:
         if order.part == "draft":
             return self._time_draft(order)
         runner = self._runner
-        x = runner.backend.staging.upload(torch.randn(order.rows * order.count, runner.spec.hidden).numpy())
+        x = self._random_rows(order.rows * order.count)
         step = self._make_step(order)
         warm_up = self._time(order, step, x, _WARM_UP_S)
         if self._all_workers_agree(warm_up.dense_s + warm_up.attention_s < _LONG_CALL_S):
             return self._time(order, step, x, _MEASURE_S)
         return warm_up
+
+    def _random_rows(self, rows: int) -> Tensor:
+        return self._runner.backend.staging.upload(torch.randn(rows, self._runner.spec.hidden).numpy())
+
+    def _reroute(self, x: Tensor) -> None:
+        """Gives a mixture new inputs. The same ones would choose the same experts, which would stay in cache."""
+        if self._runner.spec.experts:
+            x.copy_(self._random_rows(len(x)))
 
     def _time_draft(self, order: Measure) -> Measured:
         """Returns the mean time of a whole pass of the draft model. A worker that does not hold it returns 0.
@@ -114,7 +122,8 @@ class Profiler:
             return self._time_calls(self._make_attention(stack, x, timed_attends), duration_s)
         if stack.fused:
             return self._time_fused(stack.fused, len(stack.layers), x, attends, duration_s)
-        return self._time_calls(partial(self._run_next_layer, stack, x, timed_attends), duration_s)
+        run_layer = partial(self._run_next_layer, stack, x, timed_attends)
+        return self._time_calls(run_layer, duration_s, before_call=partial(self._reroute, x))
 
     def _timed_attend(self, attend: Attend, site: AttentionSite, qkv: Tensor) -> Tensor:
         with self._attention_watch:
@@ -128,15 +137,14 @@ class Profiler:
         """Returns a function that runs the next layer's attention alone, on made-up queries, keys and values."""
         heads = stack.heads
         widths = [(heads.queries + 2 * heads.kv) * heads.size, heads.queries * heads.size]  # cross-attention has no KV
-        inputs = [
-            x.repeat(1, math.ceil(width / x.shape[1]))[:, :width].contiguous() for width in widths[: len(attends)]
-        ]
+        inputs = [x.repeat(1, math.ceil(width / x.shape[1]))[:, :width].contiguous() for width in widths]
 
         def run() -> None:
-            site = stack.layers[self._next_layer % len(stack.layers)].site
+            layer = stack.layers[self._next_layer % len(stack.layers)]
             self._next_layer += 1
-            for attend, qkv in zip(attends, inputs, strict=True):
-                attend(site, qkv)
+            for block, qkv in zip(layer.blocks, inputs, strict=False):
+                if block.attention is not None:
+                    attends[block.attention](block.site, qkv)
 
         return run
 
@@ -200,6 +208,7 @@ class Profiler:
         while total_s < duration_s and layers_run < _MAX_FUSED_LAYERS:
             first = self._next_layer % layer_count
             layers = range(first, min(layer_count, first + 1 + layers_run // 2))
+            self._reroute(x)
             fused(layers, x, attends)
             call_s, call_attention_s = fused.read()
             total_s += call_s
@@ -217,4 +226,4 @@ def _evict_caches(stack: Stack, x: Tensor) -> None:
         return qkv[:, :query_width]
 
     for layer in stack.layers:
-        layer(x[:1], [skip_attention, skip_attention])
+        layer(x[:1], [skip_attention] * (len(stack.kinds) + 1))

@@ -3,12 +3,14 @@
 import math
 import random
 from collections import defaultdict, deque
+from dataclasses import replace
 
 from hypothesis import strategies as st
 
 from tests.support import make_schedule
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.steps import Compaction
+from xgpt.core.layout import NO_PAGE
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import CONTROLS, MAX_STEP_TOKENS, is_waa
 from xgpt.stages.backends.batch import scratch_tables
@@ -19,9 +21,9 @@ PAGE = 4
 class Driver:
     """Each pipeline lands its steps in order. Pipelines and hand-overs land in any order among each other."""
 
-    def __init__(self, schedule, pages, page_tokens=PAGE, has_encoder=False, seed=0, speculator=None):
+    def __init__(self, schedule, pages, page_tokens=PAGE, has_encoder=False, seed=0, speculator=None, **pool):
         scratch = pages if has_encoder or schedule.encoder_stages else 0
-        self.pool = Pool(pages, page_tokens, scratch)
+        self.pool = Pool(pages, page_tokens, scratch, **pool)
         self.batcher = Batcher(schedule, self.pool, has_encoder=has_encoder, speculator=speculator)
         self.speculator = speculator
         self.draft_tokens_read = 0
@@ -115,9 +117,9 @@ class Driver:
         owners = {}
         for replica, sequence, table in tables:
             for index, page in enumerate(table):
-                owner = owners.setdefault((replica, page), sequence)
+                owner = sequence if page == NO_PAGE else owners.setdefault((replica, page), sequence)
                 if owner is not sequence:
-                    last = (index + 1) * self.pool.page_tokens - 1
+                    last = (index // len(self.pool.groups) + 1) * self.pool.page_tokens - 1
                     assert self.contexts[owner][last] == self.contexts[sequence][last]
         pools = [queues.pages for queues in self.batcher.queues]
         assert len(owners) == sum(pages.used for pages in pools)
@@ -129,28 +131,32 @@ class Driver:
         chunks = list(zip(step.sequences, step.starts, step.counts, tables, strict=True))
         written = set()
         for sequence, start, count, table in chunks:
+            short_tokens = self.pool.long_rope_tokens or math.inf
+            assert sequence.is_long == (sequence.known > short_tokens) or sequence.ended
             for position in range(start, start + count):
-                page, place = divmod(position, self.pool.page_tokens)
-                assert (table[page], place) not in written
-                written.add((table[page], place))
-                kv.setdefault(table[page], {})[place] = self.contexts[sequence][position]
+                slots = self.write(kv, table, position, self.contexts[sequence][position], sequence.is_long)
+                assert written.isdisjoint(slots)
+                written.update(slots)
         for sequence, start, count, table in chunks:
             assert start == 0 or not sequence.needs_all_logits or sequence.cached_tokens == 0
-            for position in range(start + count):
-                page, place = divmod(position, self.pool.page_tokens)
-                assert kv[table[page]][place] == self.contexts[sequence][position]
+            for group, window in enumerate(self.pool.groups.windows):
+                for position in range(max(0, start + 1 - window) if window else 0, start + count):
+                    page, place = self.slots(table, position)[group]
+                    assert kv[page][place] == (self.contexts[sequence][position], group, sequence.is_long)
 
     def encode_and_hand_over(self, step, tables):
         """The KV is copied at once, and reaches the decoding workers' pages when the hand-over lands."""
         kv = self.kv[step.replica, "encode"]
         assert max(map(max, step.encoder_tables)) < self.pool.scratch_pages
         self.compute(kv, step, step.encoder_tables)
+        page_tokens, groups = self.pool.page_tokens, len(self.pool.groups)
         self.in_transit[step.handover] = {
             table[index]: dict(kv.get(sources[index], {}))
             for table, sources, first, start, count in zip(
                 tables, step.encoder_tables, step.handover_starts, step.starts, step.counts, strict=True
             )
-            for index in range(first // self.pool.page_tokens, math.ceil((start + count) / self.pool.page_tokens))
+            for index in range(first // page_tokens * groups, math.ceil((start + count) / page_tokens) * groups)
+            if table[index] != NO_PAGE
         }
         self.lanes[step.replica, "handover"].append((step.handover, step, tables))
 
@@ -191,9 +197,18 @@ class Driver:
                 self.remove(sequence)
                 self.finished += 1
 
-    def write(self, kv, table, position, context):
-        page, place = divmod(position, self.pool.page_tokens)
-        kv.setdefault(table[page], {})[place] = context
+    def slots(self, table, position):
+        """Returns a position's page and its place in that, for each group."""
+        span, place = divmod(position, self.pool.page_tokens)
+        groups = len(self.pool.groups)
+        return [(table[span * groups + group], place) for group in range(groups)]
+
+    def write(self, kv, table, position, context, is_long=False):
+        slots = self.slots(table, position)
+        for group, (page, place) in enumerate(slots):
+            assert page != NO_PAGE
+            kv.setdefault(page, {})[place] = (context, group, is_long)
+        return slots
 
     def draft(self, step, tables):
         """Returns the step's proposals, with those of a draft model that is right four times in five."""
@@ -208,7 +223,7 @@ class Driver:
             contexts = self.contexts[step.sequences[row]]
             for position in range(end):
                 page, place = divmod(position, self.pool.page_tokens)
-                assert kv[tables[row][page]][place] == contexts[position]
+                assert kv[tables[row][page]][place][0] == contexts[position]
             context = contexts[end - 1]
             proposals[row] = []
             for index in range(self.chance.randint(min(1, limit), limit)):
@@ -226,11 +241,12 @@ class Driver:
         sampled = []
         for sequence, start, table, tokens in zip(step.sequences, step.starts, tables, proposals, strict=True):
             assert start + 2 + len(tokens) <= sequence.prompt_tokens + sequence.max_output_tokens
+            assert sequence.is_long or start + len(tokens) < sequence.short_tokens
             context = self.contexts[sequence][start]
             sampled.append(context % 2)
             for position, token in enumerate(tokens, start + 1):
                 context = hash((context, token))
-                self.write(kv, table, position, context)
+                self.write(kv, table, position, context, sequence.is_long)
                 sampled.append(context % 2)
 
         def gain(gained):
@@ -241,7 +257,7 @@ class Driver:
             gain(gained)
         gain(self.batcher.complete(step.id))
         for sequence in step.sequences:
-            assert len(sequence.pages) <= math.ceil(sequence.computed / self.pool.page_tokens)
+            assert len(sequence.pages) <= math.ceil(sequence.computed / self.pool.page_tokens) * len(self.pool.groups)
 
     def disturb(self, draw, steps=200):
         """Runs related requests through cancellations, evictions, lost workers and swaps, and then to their ends."""
@@ -251,7 +267,7 @@ class Driver:
         for _ in range(steps):
             self.now_s += chance.choice([0, 0.001, 1])
             for _ in range(chance.choice([0] * 8 + [1, 1, 6])):
-                self.add_related(min(48, pages * PAGE))
+                self.add_related(min(48, self.pool.tokens))
             match chance.randrange(100):
                 case number if number < 20 and self.ends:
                     encoding = [sequence for queues in self.batcher.queues for sequence in queues.encoding]
@@ -281,10 +297,8 @@ class Driver:
         """One request is cancelled while the KV is on its way."""
         while self.flight:
             self.land()
-        self.schedule, self.pool = (
-            schedule,
-            Pool(pages, PAGE, pages * bool(self.has_encoder or schedule.encoder_stages)),
-        )
+        scratch_pages = pages * bool(self.has_encoder or schedule.encoder_stages)
+        self.schedule, self.pool = schedule, replace(self.pool, pages=pages, scratch_pages=scratch_pages)
         moves, old, self.kv = self.batcher.plan_moves(schedule.replicas, self.pool), self.kv, defaultdict(dict)
         for move in moves:
             for source, target in zip(move.from_pages, move.pages, strict=True):

@@ -46,7 +46,7 @@ def test_a_split_file_is_read_through_its_first_part(mixed_gguf, parts):
     assert split.weight_files() == parts[1:]
     assert set(local_files(str(parts[0]))) == set(parts)
     for role, layer, _ in tensors(split.spec, whole(split.spec)):
-        pair = [checkpoint_weights(checkpoint)(role, layer) for checkpoint in (split, single)]
+        pair = [checkpoint_weights(checkpoint)(role, layer, 0) for checkpoint in (split, single)]
         assert torch.equal(*(weight if torch.is_tensor(weight) else weight.dequantize() for weight in pair))
 
 

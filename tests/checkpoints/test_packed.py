@@ -49,7 +49,7 @@ def with_sample(tmp_path):
 def test_a_matrix_equals_its_librarys_dequantization(with_sample, tmp_path, name):
     expected = with_sample(name)
     checkpoint = open_checkpoint(tmp_path)
-    matrix = checkpoint_weights(checkpoint)("down.weight", 0)
+    matrix = checkpoint_weights(checkpoint)("down.weight", 0, 0)
     assert torch.equal(matrix.dequantize().to(expected.dtype), expected)
     assert (matrix.format, checkpoint.spec.format_of("up.weight", 0)) == (
         checkpoint.spec.format_of("down.weight", 0),
@@ -64,7 +64,7 @@ def test_a_matrix_equals_its_librarys_dequantization(with_sample, tmp_path, name
 def test_the_samples_hold_the_cases_that_are_easy_to_get_wrong(with_sample, tmp_path):
     assert len(SAMPLES) == 13
     with_sample("gptq-asymmetric")
-    assert checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0).zeros.min() == 0
+    assert checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0, 0).zeros.min() == 0
 
 
 @pytest.mark.parametrize("name", SAMPLES)
@@ -79,7 +79,7 @@ def test_the_config_alone_names_the_same_format(with_sample, tmp_path, name):
 
 def test_a_module_may_have_other_bits_and_groups_than_the_config(with_sample, tmp_path):
     expected = with_sample("gptq-asymmetric", bits=8, group_size=128)
-    assert torch.equal(checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0).dequantize().half(), expected)
+    assert torch.equal(checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0, 0).dequantize().half(), expected)
 
 
 def test_zero_points_need_not_be_packed(with_sample, tmp_path):
@@ -87,7 +87,7 @@ def test_zero_points_need_not_be_packed(with_sample, tmp_path):
     symmetric = with_sample("w4a16", lambda tensors: tensors.update({f"{MODULE}.weight_zero_point": zeros}))
     scales = load_file(SAMPLES["w4a16"])[f"{MODULE}.weight_scale"].float()
     expected = symmetric.float() - (zeros * scales).repeat_interleave(32, 1)
-    actual = checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0).dequantize()
+    actual = checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0, 0).dequantize()
     torch.testing.assert_close(actual, expected, atol=2e-3, rtol=0)
 
 
@@ -97,7 +97,7 @@ def test_compressed_tensors_may_order_their_groups_too(with_sample, tmp_path):
     scales = load_file(SAMPLES["w4a16"])[f"{MODULE}.weight_scale"].float()
     codes = (expected.float() / scales.repeat_interleave(32, 1)).round()
     assert torch.equal(
-        checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0).dequantize(), codes * scales[:, groups]
+        checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0, 0).dequantize(), codes * scales[:, groups]
     )
 
 
@@ -141,7 +141,7 @@ def test_a_damaged_tensor_is_refused_or_read_within_its_bounds(with_sample, tmp_
             ),
         )
         try:
-            matrix = checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0)
+            matrix = checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0, 0)
         except InvalidRequest as error:
             refused += "down_proj" in str(error)
             continue
@@ -155,4 +155,4 @@ def test_a_damaged_tensor_is_refused_or_read_within_its_bounds(with_sample, tmp_
 def test_groups_of_unequal_sizes_are_refused(with_sample, tmp_path):
     with_sample("gptq-desc-act", lambda tensors: tensors[f"{MODULE}.g_idx"][:9].fill_(7))
     with pytest.raises(InvalidRequest, match="does not give each group 32 inputs"):
-        checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0)
+        checkpoint_weights(open_checkpoint(tmp_path))("down.weight", 0, 0)

@@ -1,4 +1,5 @@
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,7 +17,8 @@ from xgpt.stages.backends.kv import KVPool
 def test_weights_are_counted_as_transformers_counts_them(tmp_path, family):
     (model := random_model(family)).save_pretrained(tmp_path)
     spec = open_checkpoint(tmp_path).spec
-    assert Memory(spec, "float16", 32, 2**40).weight_bytes(whole(spec)) == 2 * model.num_parameters()
+    weights = model.num_parameters() + getattr(model, "final_logits_bias", torch.empty(0)).numel()
+    assert Memory(spec, "float16", 32, 2**40).weight_bytes(whole(spec)) == 2 * weights
 
 
 def test_page_bytes_equal_what_the_worker_allocates():

@@ -14,6 +14,7 @@ from xgpt.batching.replica import Replica
 from xgpt.batching.routing import Router
 from xgpt.batching.speculation.speculator import Speculator
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
+from xgpt.core.layout import NO_PAGE
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
 
@@ -93,6 +94,7 @@ class Batcher:
         single_step: bool = False,
         keys: list[Key] | None = None,
         needs_all_logits: bool = False,
+        has_forced_token: bool = False,
     ) -> SequenceState:
         """Puts a request last in the waiting queue.
 
@@ -100,6 +102,7 @@ class Batcher:
         For a model with an encoder, the prompt's last token is the decoder's start token. Such a model gets no
         `keys`, because its KV for one token depends on the whole prompt.
         """
+        short_tokens = self.pool.long_rope_tokens or math.inf
         sequence = SequenceState(
             prompt_tokens=prompt_tokens,
             known=prompt_tokens,
@@ -109,6 +112,9 @@ class Batcher:
             single_step=single_step,
             keys=keys or [],
             needs_all_logits=needs_all_logits,
+            has_forced_token=has_forced_token,
+            short_tokens=short_tokens,
+            is_long=prompt_tokens > short_tokens,
         )
         self._shared.waiting[sequence] = None
         return sequence
@@ -319,18 +325,18 @@ class Batcher:
             for page in move.table:
                 if page in move.pages:
                     pages.take()  # an empty pool hands its pages out in order
-                else:
+                elif page != NO_PAGE:
                     pages.share(page)
         for move in moves:
             queues = self.queues[move.replica]
             sequence = move.sequence
             if sequence not in computed:  # it was cancelled while its KV moved
-                queues.pages.release(list(move.table))
+                queues.tables.release(list(move.table))
                 continue
             sequence.computed = computed[sequence]
             queues.start_running(sequence, list(move.table), queues.ready)
             if not queues.encoder_pool:
-                queues.pages.publish(sequence.pages, sequence.computed_keys(pool.page_tokens))
+                queues.tables.publish(sequence.pages, sequence.computed_keys(pool.page_tokens))
         self.reschedule(schedule)
 
 

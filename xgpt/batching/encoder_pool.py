@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from xgpt.batching.pages import Pages
 from xgpt.batching.steps import Chunks, SequenceState, Step
+from xgpt.batching.tables import make_tables
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import MAX_STEP_TOKENS
-from xgpt.core.units import ceil_div
 
 
 class EncoderPool:
@@ -18,6 +18,7 @@ class EncoderPool:
 
     def __init__(self, pool: Pool) -> None:
         self.pages = Pages(pool.scratch_pages)
+        self._tables = make_tables(self.pages, pool)
         self._page_tokens = pool.page_tokens
         self._newcomers: set[SequenceState] = set()  # in the step that is being formed, those that had no pages before
 
@@ -34,12 +35,11 @@ class EncoderPool:
             if chunks and tokens > MAX_STEP_TOKENS:
                 break
             if not sequence.encoder_pages:
-                hits = self.pages.match(sequence.reusable_keys(page_tokens))
-                count = ceil_div(sequence.known, page_tokens)
-                if self.pages.free_pages_needed(hits, count) > self.pages.free:
+                plan = self._tables.plan(sequence.reusable_keys(page_tokens), sequence.known)
+                if not plan:
                     break
-                sequence.encoder_pages = self.pages.take_table(hits, count, sequence.known_keys(page_tokens))
-                sequence.computed = len(hits) * page_tokens
+                sequence.encoder_pages = self._tables.take(plan, sequence.known_keys(page_tokens))
+                sequence.computed = plan.cached_tokens
                 self._newcomers.add(sequence)
             chunks.append((sequence, min(sequence.known - sequence.computed, MAX_STEP_TOKENS)))
         return chunks
@@ -49,11 +49,11 @@ class EncoderPool:
         for sequence, start in zip(step.sequences, step.starts, strict=True):
             step.encoder_tables.append(list(sequence.encoder_pages))
             step.handover_starts.append(0 if sequence in self._newcomers else start)
-            self.pages.unwritten.difference_update(sequence.encoder_pages[: sequence.computed // self._page_tokens])
+            self.pages.unwritten.difference_update(self._tables.filled(sequence.encoder_pages, sequence.computed))
             if sequence.computed == sequence.known:
                 self.release(sequence)
         self._newcomers.clear()
 
     def release(self, sequence: SequenceState) -> None:
         if sequence.encoder_pages:
-            self.pages.release(sequence.encoder_pages, sequence.computed_keys(self._page_tokens))
+            self._tables.release(sequence.encoder_pages, sequence.computed_keys(self._page_tokens))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from xgpt.batching.steps import Move, SequenceState
+from xgpt.core.layout import NO_PAGE
 from xgpt.core.memory import Pool
 
 
@@ -15,12 +16,18 @@ def plan_moves(sequences: Iterable[SequenceState], replicas: int, pool: Pool) ->
     for sequence in sorted(sequences, key=lambda sequence: sequence.started_s or 0):
         replica = requests.index(min(requests))
         new_page_of = placed[replica]
-        from_pages = [page for page in sequence.pages if (sequence.replica, page) not in new_page_of]
+        entries = [
+            entry
+            for entry, page in enumerate(sequence.pages)
+            if page != NO_PAGE and (sequence.replica, page) not in new_page_of
+        ]
+        from_pages = [sequence.pages[entry] for entry in entries]
         pages = range(len(new_page_of), len(new_page_of) + len(from_pages))
-        if pages.stop + requests[replica] > pool.pages:  # as in admission, the others keep a page to grow into
+        if pages.stop + requests[replica] * len(pool.groups) > pool.pages:  # as in admission, the others may grow
             continue
         new_page_of |= {(sequence.replica, source): target for source, target in zip(from_pages, pages, strict=True)}
-        table = [new_page_of[sequence.replica, page] for page in sequence.pages]
-        moves.append(Move(sequence, sequence.replica, from_pages, replica, pages, table))
+        table = [new_page_of.get((sequence.replica, page), NO_PAGE) for page in sequence.pages]
+        groups = [entry % len(pool.groups) for entry in entries]
+        moves.append(Move(sequence, sequence.replica, from_pages, groups, replica, pages, table))
         requests[replica] += 1
     return moves

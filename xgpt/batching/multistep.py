@@ -33,7 +33,5 @@ def wanted_iterations(step: Step, timing: StepTiming) -> int:
     for sequence in step.sequences:
         if sequence.single_step:
             return 1
-        tokens_left = sequence.max_output_tokens + sequence.prompt_tokens - sequence.known
-        if tokens_left < iterations:
-            iterations = tokens_left
+        iterations = min(iterations, sequence.max_step_gain)
     return int(iterations)

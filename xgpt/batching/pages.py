@@ -5,6 +5,8 @@ from bisect import bisect_left
 from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Sequence
 
+from xgpt.core.layout import NO_PAGE
+
 Key = Hashable  # names the tokens of a full page together with all tokens before them
 
 
@@ -114,6 +116,11 @@ class Pages:
             hits.append(page)
         return hits
 
+    def written_page(self, key: Key) -> int:
+        """Returns the written page that has this key, or `NO_PAGE`."""
+        page = self._page_of.get(key, NO_PAGE)
+        return NO_PAGE if page in self.unwritten else page
+
     def estimate_match(self, keys: Sequence[Key]) -> int:
         """Returns the length of `match` in logarithmic time. It can be too high where a run has a gap."""
         if not keys or keys[0] not in self._page_of:
@@ -125,21 +132,22 @@ class Pages:
         return count - sum(page not in self._cached for page in hits)
 
     def take_table(self, hits: list[int], count: int, keys: Sequence[Key]) -> list[int]:
-        """Returns a table of `count` pages that begins with `hits`. `keys` are those of the pages that it will fill.
-
-        The new pages get their keys at once, so that the next request with this prefix need not encode it too.
-        """
+        """Returns a table of `count` pages that begins with `hits`. `keys` are those of the pages that it will fill."""
         for page in hits:
             self.share(page)
         table = hits + [self.take() for _ in range(count - len(hits))]
-        for index in range(len(hits), len(keys)):
+        self.announce(table, len(hits), keys)
+        return table
+
+    def announce(self, table: list[int], first: int, keys: Sequence[Key]) -> None:
+        """Gives the new pages from `first` on their keys at once, so that no other request encodes them too."""
+        for index in range(first, len(keys)):
             page = table[index]
             if self._page_of.setdefault(keys[index], page) != page:
                 # Another page has this key. The rest get none, so whoever shares an unwritten page shares all before.
                 break
             self._key_of[page] = keys[index]
             self.unwritten.add(page)
-        return table
 
     def _evict_oldest(self) -> int:
         page, _ = self._cached.popitem(last=False)

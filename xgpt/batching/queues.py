@@ -8,8 +8,9 @@ from itertools import count, islice
 from typing import NamedTuple, Protocol
 
 from xgpt.batching.encoder_pool import EncoderPool
-from xgpt.batching.pages import Pages
+from xgpt.batching.pages import Key, Pages
 from xgpt.batching.steps import Chunks, Compaction, Handover, Phase, SequenceState, Step
+from xgpt.batching.tables import make_tables
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import MAX_STEP_TOKENS
 
@@ -49,6 +50,7 @@ class Queues:
 
     def __init__(self, shared: SharedState, replica: int, pool: Pool, *, has_encoder_pool: bool = False) -> None:
         self.pages = Pages(pool.pages)
+        self.tables = make_tables(self.pages, pool)
         self.page_tokens = pool.page_tokens
         self.encoder_pool = EncoderPool(pool) if has_encoder_pool else None
         self.cache = self.encoder_pool.pages if self.encoder_pool else self.pages  # the pool that keeps prefixes
@@ -100,17 +102,16 @@ class Queues:
         sequence = request.sequence
         page_tokens = self.page_tokens
         uses_cache = sequence.keys and not self.encoder_pool
-        hits = self.pages.match(sequence.reusable_keys(page_tokens)) if uses_cache else []
-        count = self._pages_for(sequence.known)
-        if self.pages.free_pages_needed(hits, count) + running > self.pages.free:
+        if self.encoder_pool:
+            plan = self.tables.plan_handover(sequence.known, running)
+        else:
+            plan = self.tables.plan(sequence.reusable_keys(page_tokens) if uses_cache else (), sequence.known, running)
+        if not plan or (running and next(reversed(self.running)).suspect):
             return False
-        if running and next(reversed(self.running)).suspect:
+        if running and shared.may_admit and not shared.may_admit(self, sequence, plan.cached_tokens, shared.now_s):
             return False
-        cached_tokens = len(hits) * page_tokens
-        if running and shared.may_admit and not shared.may_admit(self, sequence, cached_tokens, shared.now_s):
-            return False
-        table = self.pages.take_table(hits, count, sequence.known_keys(page_tokens) if uses_cache else ())
-        sequence.computed = cached_tokens
+        table = self.tables.take(plan, sequence.known_keys(page_tokens) if uses_cache else ())
+        sequence.computed = plan.cached_tokens
         self.start_running(sequence, table, self.encoding)
         return True
 
@@ -152,11 +153,11 @@ class Queues:
         That may preempt requests. The result is empty if all were preempted.
         """
         chunks: Chunks = []
-        page_tokens = self.page_tokens
+        groups, page_tokens = self.tables.groups, self.page_tokens
         recomputed = 0
         while self.ready and not chunks:
             for sequence in list(islice(self.ready, max_rows)):
-                if sequence.computed == len(sequence.pages) * page_tokens:
+                if sequence.computed * groups == len(sequence.pages) * page_tokens:
                     self._grow(sequence)
                 if sequence not in self.ready:  # it has just been preempted
                     continue
@@ -202,7 +203,7 @@ class Queues:
             sequence.cached_tokens = start
             sequence.cached_key = sequence.keys[start // page_tokens - 1] if start else None
         if self.pages.unwritten:
-            self.pages.unwritten.difference_update(sequence.pages[: sequence.computed // page_tokens])
+            self.pages.unwritten.difference_update(self.tables.filled(sequence.pages, sequence.computed))
         if sequence.computed == (sequence.encoder_tokens or sequence.known):
             del self.encoding[sequence]
 
@@ -237,7 +238,7 @@ class Queues:
             outputs += len(work.outputs)
         if not rows == outputs == len(self.running):
             return 0
-        return self.pages.free // len(self.running) * self.page_tokens
+        return self.tables.free_spans // len(self.running) * self.page_tokens
 
     def reserve(self, iterations: int) -> None:
         """Gives every running request the pages for `iterations` more tokens."""
@@ -245,14 +246,11 @@ class Queues:
             self.reserve_for(sequence, iterations)
 
     def reserve_for(self, sequence: SequenceState, tokens: int) -> None:
-        while len(sequence.pages) * self.page_tokens < sequence.computed + tokens:
-            sequence.pages.append(self.pages.take())
+        self.tables.grow(sequence.pages, sequence.computed + tokens)
 
     def return_unused_pages(self, sequence: SequenceState) -> None:
-        """Frees the pages that a request took for proposals which were then rejected. They never had a key."""
-        kept = self._pages_for(sequence.computed)
-        self.pages.release(sequence.pages[kept:])
-        del sequence.pages[kept:]
+        """Frees the pages that a request took for proposals which were then rejected."""
+        self.tables.shrink(sequence.pages, sequence.computed)
 
     def advance(self, sequences: Iterable[SequenceState], iterations: int) -> None:
         """Records that the sequences have each gained `iterations` tokens, while their step stays in flight."""
@@ -265,10 +263,10 @@ class Queues:
 
         Cached pages count as free. One preemption may not be enough, since others may share all of a request's pages.
         """
-        while sequence in self.ready and not self.pages.free:
+        while sequence in self.ready and not self.tables.free_spans:
             self._preempt(next(other for other in reversed(self.running) if other in self.ready))
         if sequence in self.ready:
-            sequence.pages.append(self.pages.take())
+            self.reserve_for(sequence, 1)
 
     def _preempt(self, sequence: SequenceState) -> None:
         """Takes a request's pages away. It cannot starve: it is admitted next, and recomputing gives it a new token."""
@@ -280,6 +278,7 @@ class Queues:
         self.remove(sequence)
         sequence.computed = 0
         sequence.replica = 0
+        sequence.is_long = sequence.known > sequence.short_tokens
         self.waiting[sequence] = None
         self.waiting.move_to_end(sequence, last=False)
 
@@ -287,6 +286,7 @@ class Queues:
         """Takes finished work out of flight, and returns the requests that gained a token, each after its output row.
 
         A step and its hand-over may land in either order. Their requests are ready once both have.
+        A request that has just outgrown LongRoPE's trained context waits again instead, to be recomputed.
         """
         landed = self.in_flight.pop(flight_id)
         if isinstance(landed, Compaction):
@@ -309,8 +309,13 @@ class Queues:
                 continue
             if sequence not in running:  # it was removed while in flight
                 self._release(sequence)
-            elif sequence not in self.encoding:
-                self.ready[sequence] = None
+            elif sequence.known > sequence.short_tokens and not sequence.is_long:
+                self.requeue(sequence)
+            else:
+                if self.tables.has_slid(sequence.pages, sequence.computed):
+                    self.tables.free_before(sequence.pages, sequence.computed, self._written_keys(sequence))
+                if sequence not in self.encoding:
+                    self.ready[sequence] = None
         return gained
 
     def remove(self, sequence: SequenceState) -> None:
@@ -329,20 +334,21 @@ class Queues:
 
     def _reassign_unwritten_pages(self) -> None:
         """Makes the first holder of each unwritten page encode it, after the request that was to do so has left."""
-        page_tokens = self.page_tokens
         unassigned = set(self.pages.unwritten)
         for sequence in self.encoding:
-            for index, page in enumerate(sequence.pages[: sequence.computed // page_tokens]):
+            for index, page in enumerate(self.tables.filled(sequence.pages, sequence.computed)):
                 if page in unassigned:
-                    sequence.computed = index * page_tokens
+                    sequence.computed = index // self.tables.groups * self.page_tokens
                     break
             unassigned.difference_update(sequence.pages)
         for page in unassigned:  # only the request that has left holds it, perhaps until a step lands
             self.pages.withdraw(page)
 
+    def _written_keys(self, sequence: SequenceState) -> list[Key]:
+        return sequence.computed_keys(self.page_tokens) if sequence.pages and not self.encoder_pool else []
+
     def _release(self, sequence: SequenceState) -> None:
         """Frees a request's pages. Those that are full stay cached, the output's too: a next turn sends it back."""
-        has_cache = sequence.pages and not self.encoder_pool
-        self.pages.release(sequence.pages, sequence.computed_keys(self.page_tokens) if has_cache else ())
+        self.tables.release(sequence.pages, self._written_keys(sequence))
         if sequence.ended:
             sequence.keys = []  # the head keeps ended requests for their lengths

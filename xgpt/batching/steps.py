@@ -30,6 +30,9 @@ class SequenceState:
     # The prefix cache's key for each full page. The driver appends to them as the output grows.
     keys: list[Key] = field(default_factory=list)
     needs_all_logits: bool = False  # every token of the prompt is scored, so none may come from the cache
+    has_forced_token: bool = False  # its first token is given, and gets a step of its own
+    short_tokens: float = math.inf  # with LongRoPE, the length beyond which its KV must be computed anew
+    is_long: bool = False  # it has outgrown `short_tokens`
 
     computed: int = 0  # tokens whose KV is in the pages, in a step in flight, or due from a request admitted earlier
     pages: list[int] = field(default_factory=list)
@@ -52,17 +55,29 @@ class SequenceState:
     def output_tokens(self) -> int:
         return self.known - self.prompt_tokens
 
+    @property
+    def max_step_gain(self) -> float:
+        """Returns how many tokens its next step may give it at most, by proposals or by several iterations."""
+        if self.has_forced_token and self.known == self.prompt_tokens:
+            return 1
+        last = self.prompt_tokens + self.max_output_tokens
+        return (last if self.is_long else min(last, self.short_tokens + 1)) - self.known
+
+    def _first_keys(self, count: int) -> list[Key]:
+        """A long sequence has other KV for the same tokens."""
+        return [(key, "long") for key in self.keys[:count]] if self.is_long else self.keys[:count]
+
     def known_keys(self, page_tokens: int) -> list[Key]:
         """Returns the keys of the pages that its known tokens fill."""
-        return self.keys[: self.known // page_tokens]
+        return self._first_keys(self.known // page_tokens)
 
     def computed_keys(self, page_tokens: int) -> list[Key]:
         """Returns the keys of the pages that its computed tokens fill."""
-        return self.keys[: self.computed // page_tokens]
+        return self._first_keys(self.computed // page_tokens)
 
     def reusable_keys(self, page_tokens: int) -> list[Key]:
         """Returns the keys of the pages that it may take from the cache. Its last token is needed for its logits."""
-        return [] if self.needs_all_logits else self.keys[: (self.known - 1) // page_tokens]
+        return [] if self.needs_all_logits else self._first_keys((self.known - 1) // page_tokens)
 
 
 Chunks = list[tuple[SequenceState, int]]  # sequences, each with the number of its next tokens that a step computes
@@ -144,6 +159,7 @@ class Move:
     sequence: SequenceState
     from_replica: int
     from_pages: list[int]  # those to copy, without the shared ones that an earlier move takes to the same replica
+    groups: list[int]  # the page group of each of those
     replica: int
     pages: range  # where those are copied to
     table: list[int]  # the request's whole page table afterwards

@@ -4,39 +4,25 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import ValidationError
 
 from xgpt.checkpoints.families import family_of
 from xgpt.checkpoints.families.family import Naming
-from xgpt.checkpoints.gguf import llama as gguf_llama
+from xgpt.checkpoints.gguf import architectures
 from xgpt.checkpoints.gguf.file import GGUFFile
 from xgpt.checkpoints.gguf.formats import format_of_type
-from xgpt.checkpoints.packed import PackedModule, find_packed, scheme_format
+from xgpt.checkpoints.packed import scheme_format
 from xgpt.checkpoints.quantization_config import Scheme, read_scheme
+from xgpt.checkpoints.sources import SourceFinder, TensorKey, TensorSource
 from xgpt.checkpoints.stored import StoredTensor, has_weights, stored_tensors
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.formats import DTYPE_BYTES, DType, Quantization, WeightFormat
+from xgpt.core.formats import DTYPE_BYTES, MXFP4, DType, Quantization, WeightFormat
 from xgpt.core.model import ModelSpec
 from xgpt.core.record import explain
-from xgpt.core.tensors import matrices, tensors, whole
+from xgpt.core.tensors import EXPERT, matrices
 from xgpt.files.stored import file_errors, read_json
-
-
-class TensorSource(NamedTuple):
-    """Says where a checkpoint stores the values of one role, such as a layer's "query.weight".
-
-    A stored tensor may fuse several roles, as GPT-2 fuses query, key and value. The role's values are then slice
-    number `part` of `parts` equal slices along the output dimension.
-    """
-
-    file: Path
-    name: str
-    transposed: bool  # the matrix is stored as (inputs, outputs)
-    part: int
-    parts: int
-    packed: PackedModule | None = None  # a quantized module of a Hugging Face checkpoint, whose codes `name` names
 
 
 @dataclass(frozen=True)
@@ -57,16 +43,12 @@ class Checkpoint:
             return stored_tensors(self.path)
         return {name: StoredTensor(self.gguf.path_of(name), shape) for name, shape in self.gguf.shapes.items()}
 
-    def sources(self) -> dict[tuple[str, int | None], TensorSource]:
-        """Returns the source of every tensor of the model, by role and layer (None outside the layers).
+    def sources(self) -> dict[TensorKey, list[TensorSource]]:
+        """Returns the sources of every tensor of the model.
 
         Raises `InvalidRequest` if a tensor is missing or has the wrong shape.
         """
-        stored = self.stored_tensors()
-        return {
-            (role, layer): self._find_source(stored, role, layer, piece.shape)
-            for role, layer, piece in tensors(self.spec, whole(self.spec))
-        }
+        return SourceFinder(self.path, self.spec, self.naming, self.scheme, self.stored_tensors()).find_all()
 
     def weight_files(self) -> list[Path]:
         """Returns the files that hold the model's tensors, once `sources` has checked those."""
@@ -93,43 +75,6 @@ class Checkpoint:
 
         return check
 
-    def _possible_names(self, module: str, parameter: str, layer: int | None) -> list[str]:
-        """Returns the names under which a module's "weight" or "bias" may be stored, the preferred one first."""
-        naming = self.naming
-        names = [f"{name.format(layer)}.{parameter}" for name in naming.names[module].split("|")]
-        if module == "embedding" and self.spec.tied_embeddings:
-            # A checkpoint may have kept either of the two tied tensors.
-            names.append(f"{naming.names['output']}.{parameter}")
-        return names + [name.removeprefix(naming.optional_prefix) for name in names]
-
-    def _find_source(
-        self, stored: dict[str, StoredTensor], role: str, layer: int | None, shape: tuple[int, ...]
-    ) -> TensorSource:
-        module, parameter = role.split(".")
-        names = self._possible_names(module, parameter, layer)
-        fused_modules = self.naming.fused_with(module)
-        part, parts = fused_modules.index(module), len(fused_modules)
-        needed_shape = (parts * shape[0], *shape[1:])
-        if self.scheme and len(shape) == 2:
-            for candidate in names:
-                stored_module = candidate.removesuffix(".weight")
-                if packed := find_packed(stored, self.scheme, stored_module, (needed_shape[0], shape[1])):
-                    codes = packed.tensors["codes"]
-                    return TensorSource(stored[codes].file, codes, False, part, parts, packed)
-
-        name = next((name for name in names if name in stored), None)
-        if not name:
-            raise InvalidRequest(f"{self.path} lacks the tensor {names[0]}")
-        transposed = self.naming.transposed and layer is not None and len(shape) == 2
-        if transposed:
-            needed_shape = needed_shape[::-1]
-        tensor = stored[name]
-        if tensor.shape != needed_shape:
-            raise InvalidRequest(
-                f"{tensor.file}: tensor {name} has the shape {tensor.shape}, but the config needs {needed_shape}"
-            )
-        return TensorSource(tensor.file, name, transposed, part, parts)
-
 
 def watch_checkpoints(checkpoints: Iterable[Checkpoint | None], *, weights: bool) -> Callable[[], None]:
     """Returns one function that does what `watch_files` does, for all the checkpoints that there are."""
@@ -152,23 +97,28 @@ def open_checkpoint(path: Path) -> Checkpoint:
     return replace(checkpoint, spec=checkpoint.spec.model_copy(update={"quantization": quantization}))
 
 
-def _stored_formats(checkpoint: Checkpoint) -> dict[tuple[str, int | None], WeightFormat | None]:
-    """Returns the format of each tensor of a quantized checkpoint. Without weight files, the config decides."""
-    spec = checkpoint.spec
+def _stored_formats(checkpoint: Checkpoint) -> dict[TensorKey, WeightFormat | None]:
+    """Returns the format of each matrix of a quantized checkpoint. Without weight files, the config decides."""
+    keys = [(role, layer) for role, layer, _ in matrices(checkpoint.spec)]
     scheme = checkpoint.scheme
     if file := checkpoint.gguf:
         names = {
-            (role, layer): f"{checkpoint.naming.names[role.removesuffix('.weight')].format(layer)}.weight"
-            for role, layer, _ in matrices(spec)
+            (role, layer): f"{name.format(layer, 0)}.weight"
+            for role, layer in keys
+            for name in checkpoint.naming.names[role.removesuffix(".weight")].split("|")
+            if f"{name.format(layer, 0)}.weight" in file.shapes
         }
-        return {key: format_of_type(file.type_name(name)) for key, name in names.items() if name in file.shapes}
+        return {key: format_of_type(file.type_name(name)) for key, name in names.items()}
     if not scheme:
         return {}
     if has_weights(checkpoint.path):
-        return {key: source.packed.format for key, source in checkpoint.sources().items() if source.packed}
+        sources = checkpoint.sources()
+        return {key: packed.format for key in keys if (packed := sources[key][0].packed)}
+    if scheme.layout == "mxfp4":
+        return {(role, layer): MXFP4 for role, layer in keys if role.startswith(EXPERT)}
     return {
         (role, layer): scheme_format(scheme)
-        for role, layer, _ in matrices(spec)
+        for role, layer in keys
         if layer is not None or (role == "output.weight" and scheme.has_output_head)
     }
 
@@ -181,9 +131,9 @@ def is_config(path: Path) -> bool:
 def _open_gguf(path: Path) -> Checkpoint:
     file = GGUFFile(path)
     with _config_errors(path):
-        spec = gguf_llama.read_spec(file)
-        end_tokens = frozenset(gguf_llama.read_end_tokens(file))
-        return Checkpoint(path, spec, gguf_llama.read_dtype(file), end_tokens, gguf_llama.NAMING, file)
+        spec = architectures.read_spec(file)
+        end_tokens = frozenset(architectures.read_end_tokens(file))
+        return Checkpoint(path, spec, architectures.read_dtype(file), end_tokens, architectures.naming_of(file), file)
 
 
 def _open_folder(folder: Path, config_path: Path) -> Checkpoint:
@@ -199,30 +149,39 @@ def _open_folder(folder: Path, config_path: Path) -> Checkpoint:
     with _config_errors(config_path):
         family = family_of(config["model_type"])
         scheme = read_scheme(config)
-        spec = family.spec(config)
-        if spec.tied_embeddings and _stores_separate_output_head(folder, family.naming):
-            spec = spec.model_copy(update={"tied_embeddings": False})
-        end_tokens = _end_tokens(generation_config) or _end_tokens(config)
-        stored_dtype = config.get("dtype") or config.get("torch_dtype")
+        # transformers 5 has moved this option from the config to the generation config.
+        forced = {key: generation_config[key] for key in ("forced_bos_token_id",) if key in generation_config}
+        spec = _as_stored(family.spec(config | forced), folder, family.naming)
+        text_config = config.get("text_config") or {}
+        end_tokens = _end_tokens(generation_config) or _end_tokens(config) or _end_tokens(text_config)
+        stored_dtype = config.get("dtype") or config.get("torch_dtype") or text_config.get("dtype")
         dtype: DType = stored_dtype if stored_dtype in DTYPE_BYTES else "float32"
         return Checkpoint(folder, spec, dtype, end_tokens, family.naming, scheme=scheme)
 
 
-def _stores_separate_output_head(folder: Path, naming: Naming) -> bool:
-    """Returns whether the folder stores both an embedding and an output head, each with its own values.
+def _as_stored(spec: ModelSpec, folder: Path, naming: Naming) -> ModelSpec:
+    """Corrects a spec where the folder's tensors say more than its config.
 
-    Such a head may have been fine-tuned separately, even if the config says that the two are tied.
+    A head with values of its own may have been fine-tuned, even if the config says that it is tied to the embedding.
+    A bias on the logits is often left out, as it is all zeros.
     """
+    if not (spec.tied_embeddings or "logits" in spec.biased):
+        return spec
     try:
         stored = stored_tensors(folder)
     except InvalidRequest:
-        return False
-    head_names = [f"{naming.names['output']}.{suffix}" for suffix in ("weight", "weight_packed", "qweight")]
-    output_head = next((stored[name] for name in head_names if name in stored), None)
-    if not output_head or output_head.shared:
-        return False
-    embedding_names = [f"{name}.weight" for name in naming.names["embedding"].split("|")]
-    return any(name in stored or name.removeprefix(naming.optional_prefix) in stored for name in embedding_names)
+        return spec
+
+    def find(module: str, parameter: str = "weight") -> StoredTensor | None:
+        names = (name for pattern in naming.names[module].split("|") for name in naming.spellings(pattern, parameter))
+        packed_names = (name + suffix for name in names for suffix in ("", "_packed", ".qweight"))
+        return next((stored[name] for name in packed_names if name in stored), None)
+
+    if (head := find("output")) and not head.shared and find("embedding"):
+        spec = spec.model_copy(update={"tied_embeddings": False})
+    if "logits" in spec.biased and not find("logits", "bias"):
+        spec = spec.model_copy(update={"biased": tuple(name for name in spec.biased if name != "logits")})
+    return spec
 
 
 @contextmanager

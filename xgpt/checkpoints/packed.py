@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from xgpt.checkpoints.quantization_config import PackedLayout, Scheme
 from xgpt.checkpoints.stored import StoredTensor
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.formats import LINE, DType, WeightFormat
+from xgpt.core.formats import LINE, MXFP4, DType, WeightFormat
 from xgpt.core.units import ceil_div
 
 _GPTQ_NAMES = {"codes": ["qweight"], "scales": ["scales"], "zeros": ["qzeros"], "groups": ["g_idx"]}
@@ -49,12 +49,18 @@ def scheme_format(scheme: Scheme, scale_type: DType = "float16") -> WeightFormat
 
 
 def find_packed(
-    stored: Mapping[str, StoredTensor], scheme: Scheme, module: str, shape: tuple[int, int]
+    stored: Mapping[str, StoredTensor], scheme: Scheme, module: str, shape: tuple[int, int], stack: int | None = None
 ) -> PackedModule | None:
     """Returns the module with this name and (outputs, inputs), or None if it is not stored quantized.
 
-    Raises `InvalidRequest` if its tensors do not fit that shape.
+    `stack` is the number of experts, if the module holds them all. Raises `InvalidRequest` if its tensors do not fit.
     """
+    if scheme.layout == "mxfp4":
+        return _find_mxfp4(stored, module, shape, stack) if stack else None
+    if stack:
+        if module in stored and stored[module].dtype not in (None, *_FLOAT_TYPES):
+            raise InvalidRequest(f"{stored[module].file}: quantized experts must be stored one by one, unlike {module}")
+        return None
     names = {}
     for key, suffixes in (_GPTQ_NAMES if scheme.is_by_input else _OTHER_NAMES).items():
         if name := next((f"{module}.{suffix}" for suffix in suffixes if f"{module}.{suffix}" in stored), None):
@@ -83,6 +89,26 @@ def find_packed(
             raise InvalidRequest(f"{what} has the shape {tensor.shape}, but the config needs {allowed_shapes[key][0]}")
     format = scheme_format(scheme, _FLOAT_TYPES.get(tensors["scales"].dtype, "float16"))
     return PackedModule(module, shape, scheme.layout, format, scheme.block_rows, has_packed_zeros, names)
+
+
+def _find_mxfp4(
+    stored: Mapping[str, StoredTensor], module: str, shape: tuple[int, int], stack: int
+) -> PackedModule | None:
+    names = {"codes": f"{module}_blocks", "scales": f"{module}_scales"}
+    if names["codes"] not in stored:
+        return None
+    file = stored[names["codes"]].file
+    scales_shape = (stack, shape[0], ceil_div(shape[1], MXFP4.group))
+    for name, needed in zip(names.values(), ((*scales_shape, MXFP4.group // 2), scales_shape), strict=True):
+        if name not in stored:
+            raise InvalidRequest(f"{file}: the quantized {module} lacks its scales")
+        if stored[name].dtype not in (None, "U8"):
+            raise InvalidRequest(f"{file}: tensor {name} has the unsupported type {stored[name].dtype}")
+        if stored[name].shape != needed:
+            raise InvalidRequest(
+                f"{file}: tensor {name} has the shape {stored[name].shape}, but the config needs {needed}"
+            )
+    return PackedModule(module, shape, "mxfp4", MXFP4, 1, False, names)
 
 
 def _holds_floats(tensors: Mapping[str, StoredTensor]) -> bool:

@@ -8,10 +8,10 @@ from typing import Any, Literal
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import LINE
 
-# How codes are stored: in AWQ's or GPTQ's words, as rows of 32-bit words, or a byte each.
-PackedLayout = Literal["awq", "gptq", "gptq_v2", "words", "bytes"]
+# How codes are stored: in AWQ's or GPTQ's words, as rows of 32-bit words, a byte each, or in MXFP4's blocks.
+PackedLayout = Literal["awq", "gptq", "gptq_v2", "words", "bytes", "mxfp4"]
 
-_METHODS = ("awq", "gptq", "compressed-tensors", "fp8", "fbgemm_fp8")
+_METHODS = ("awq", "gptq", "compressed-tensors", "fp8", "fbgemm_fp8", "mxfp4")
 _COMPRESSED_FORMATS = ("pack-quantized", "int-quantized", "float-quantized", "naive-quantized", "mixed-precision")
 
 
@@ -45,6 +45,8 @@ def read_scheme(config: dict[str, Any]) -> Scheme | None:
         raise InvalidRequest(f"checkpoints quantized with {method} are not supported ({', '.join(_METHODS)} are)")
     if method == "compressed-tensors":
         return _compressed_tensors_scheme(settings)
+    if method == "mxfp4":
+        return Scheme("MXFP4", "mxfp4", 4, LINE)
     if method.endswith("fp8"):
         _require(settings.get("fmt") or "e4m3", ["e4m3"], "the FP8 format")
         block_rows, group = settings.get("weight_block_size") or (1, 0)

@@ -10,7 +10,7 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import Rope
 
 
-def _settings(config: dict[str, Any]) -> tuple[dict[str, Any], str]:
+def rope_settings(config: dict[str, Any]) -> tuple[dict[str, Any], str]:
     """Returns the config with its RoPE settings at the top level, and the kind of scaling."""
     settings = config | (config.get("rope_scaling") or config.get("rope_parameters") or {})
     return settings, settings.get("rope_type") or settings.get("type") or "default"
@@ -18,7 +18,7 @@ def _settings(config: dict[str, Any]) -> tuple[dict[str, Any], str]:
 
 def scaled_context(config: dict[str, Any], context: int) -> int:
     """Returns the context that the scaling gives. Many configs leave `max_position_embeddings` as it was before."""
-    settings, kind = _settings(config)
+    settings, kind = rope_settings(config)
     if kind not in ("linear", "yarn"):
         return context
     trained_context = settings.get("original_max_position_embeddings") or context
@@ -27,13 +27,13 @@ def scaled_context(config: dict[str, Any], context: int) -> int:
 
 @np.errstate(divide="raise", invalid="raise", over="raise")
 def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
-    """Returns the frequency of each rotary pair of a head, after any scaling that the config asks for.
+    """Returns the frequency of each pair of the `head_size` rotated values, after any scaling in the config.
 
     A config that leads to a division by zero, an overflow or a NaN raises an `ArithmeticError`.
     """
-    settings, kind = _settings(config)
+    settings, kind = rope_settings(config)
     if settings.get("partial_rotary_factor") not in (None, 1):
-        raise InvalidRequest("partial_rotary_factor is not supported")
+        raise InvalidRequest("partial_rotary_factor is not supported in this family")
     base = float(settings.get("rope_theta", 10000))
     frequencies = base ** -(np.arange(0, head_size, 2) / head_size)
     trained_context = settings.get("original_max_position_embeddings") or context
@@ -52,11 +52,34 @@ def read_rope(config: dict[str, Any], head_size: int, context: int) -> Rope:
             factor = settings.get("factor") or context / trained_context
             frequencies = _interpolate(frequencies, factor, _yarn_ramp(settings, rotations[0], base, head_size))
             amplitude = _yarn_amplitude(settings, factor)
+        case "longrope":
+            return _long_rope(settings, frequencies, trained_context, context)
         case _:
             raise InvalidRequest(
-                f"RoPE scaling of type {kind!r} is not supported (linear, dynamic, llama3 and yarn are)"
+                f"RoPE scaling of type {kind!r} is not supported (linear, dynamic, llama3, yarn and longrope are)"
             )
-    return Rope(frequencies=tuple(frequencies.tolist()), amplitude=amplitude)
+    growth = settings.get("llama_4_scaling_beta") or 0.0
+    return Rope(
+        frequencies=tuple(frequencies.tolist()),
+        amplitude=amplitude,
+        trained_context=trained_context if growth else None,
+        query_growth=growth,
+    )
+
+
+def _long_rope(settings: dict[str, Any], frequencies: NDArray[Any], trained_context: int, context: int) -> Rope:
+    def divided(key: str) -> tuple[float, ...]:
+        if len(settings[key]) != len(frequencies):
+            raise InvalidRequest(f"{key} has {len(settings[key])} values for {len(frequencies)} rotary pairs")
+        return tuple((frequencies / np.array(settings[key], float)).tolist())
+
+    factor = max(1, settings.get("factor") or context / trained_context)
+    return Rope(
+        frequencies=divided("short_factor"),
+        amplitude=settings.get("attention_factor") or math.sqrt(1 + math.log(factor, trained_context)),
+        trained_context=trained_context,
+        long_frequencies=divided("long_factor"),
+    )
 
 
 def _interpolate(frequencies: NDArray[Any], factor: float, ramp: NDArray[Any]) -> NDArray[Any]:

@@ -25,9 +25,9 @@ class WeightFormat(Record):
     bits: Literal[4, 5, 6, 8]
     group: NonNegativeInt  # the inputs that share a scale; 0 means a whole row
     subgroup: Literal[0, 16, 32] = 0  # the inputs that share an 8-bit factor on their group's scale, and on its min
-    scale_type: DType = "float16"
+    scale_type: DType | Literal["uint8"] = "float16"  # a "uint8" scale e stands for 2 ** (e - 128)
     offset: Literal["min", "zero"] | None = None  # a float for each group, or the code that stands for zero
-    codes: Literal["integer", "iq4", "float8"] = "integer"  # "iq4" codes are indices into a table
+    codes: Literal["integer", "iq4", "float4", "float8"] = "integer"  # "iq4" and "float4" are indices into tables
     reordered: bool = False  # a group's inputs are not neighbours, as with GPTQ's desc_act
 
     def row_bytes(self, inputs: int) -> int:
@@ -35,7 +35,8 @@ class WeightFormat(Record):
         groups = ceil_div(inputs, self.group) if self.group else 1
         padded = ceil_div(inputs, LINE) * LINE
         floats_per_group = 2 if self.offset == "min" else 1
-        size_bytes = padded * self.bits // 8 + groups * floats_per_group * DTYPE_BYTES[self.scale_type]
+        scale_bytes = 1 if self.scale_type == "uint8" else DTYPE_BYTES[self.scale_type]
+        size_bytes = padded * self.bits // 8 + groups * floats_per_group * scale_bytes
         if self.subgroup:
             size_bytes += floats_per_group * padded // self.subgroup
         return size_bytes + (groups if self.offset == "zero" else 0)
@@ -58,6 +59,7 @@ def rounded_format(bits: Literal[4, 6, 8], name: str | None = None) -> WeightFor
 
 
 FLOAT8_ROWS = WeightFormat(name="fp8", bits=8, group=0, scale_type="float32", codes="float8")
+MXFP4 = WeightFormat(name="MXFP4", bits=4, group=32, scale_type="uint8", codes="float4")
 
 
 class Quantization(Record):

@@ -1,8 +1,10 @@
 """Layouts, which say which layers each worker holds and which shard of those layers."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, groupby, pairwise
+from itertools import accumulate, cycle, groupby, pairwise
+from statistics import fmean
 from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field, PositiveInt
@@ -13,6 +15,8 @@ from xgpt.core.record import Record
 from xgpt.core.units import ceil_div
 
 MAX_WORKERS = 1024  # the maximum number of workers in a layout, over all replicas
+MAX_PAGE_GROUPS = 8  # each group makes the page tables longer
+NO_PAGE = -1  # in a page table, stands for a page that a sliding window has left behind
 
 # xgpt says "encode" for processing a prompt, which other systems call prefill.
 StageRole = Literal["encode+decode", "encode", "decode"]
@@ -105,6 +109,8 @@ class Shard(NamedTuple):
     kv_heads: range
     feed_forward: range
     vocabulary: range
+    expert: range  # along the inner axis of every expert
+    shared_expert: range
 
 
 def shards(spec: ModelSpec, degree: int) -> list[Shard]:
@@ -124,9 +130,9 @@ def shards(spec: ModelSpec, degree: int) -> list[Shard]:
             kv_heads.extend([range(kv_head, kv_head + 1)] * copies)
             head_counts.extend(even_shares(queries_per_kv_head, copies))
         heads = ranges(head_counts)
-    feed_forward = ranges(even_shares(spec.feed_forward, degree))
-    vocabulary = ranges(even_shares(spec.vocabulary, degree))
-    return [Shard(*shard) for shard in zip(heads, kv_heads, feed_forward, vocabulary, strict=True)]
+    expert_widths = (spec.experts.width, spec.experts.shared_width) if spec.experts else (0, 0)
+    evenly = [ranges(even_shares(size, degree)) for size in (spec.feed_forward, spec.vocabulary, *expert_widths)]
+    return [Shard(*shard) for shard in zip(heads, kv_heads, *evenly, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -149,6 +155,67 @@ class Part:
     def runs_draft(self) -> bool:
         """Whether the worker holds the draft model, if there is one. Proposals are made where a decode step begins."""
         return self.is_first and self.role != "encode" and self.rank == 0
+
+
+@dataclass(frozen=True)
+class PageGroups:
+    """Divides a model's layers into groups with KV pages of their own, so that a sliding window can free its pages.
+
+    A group's layers have the same window. All groups take their pages from one pool, so they should be equally large.
+    A page table has one entry for each group and each page's worth of tokens: first all groups' first pages, and so on.
+    """
+
+    windows: tuple[int, ...] = (0,)  # of each group, in tokens; 0 for a group that keeps all its pages
+    layer_groups: tuple[int, ...] = ()  # the group of each layer; empty if there is only one
+
+    @classmethod
+    def of(cls, spec: ModelSpec) -> "PageGroups":
+        """Returns the groups that waste the least room. The layers of one window are dealt to its groups in turn.
+
+        A window that the context cannot outgrow counts as none. If any group keeps all its pages, the first one does.
+        """
+        windows = [window if window < spec.context else 0 for window in spec.windows]
+        counts = dict(sorted(Counter(windows).items()))
+        if len(counts) < 2:
+            return cls(tuple(counts) or (0,))
+
+        def group_count(size: int) -> int:
+            return sum(ceil_div(count, size) for count in counts.values())
+
+        sizes = [size for size in range(spec.layers, 0, -1) if group_count(size) <= max(MAX_PAGE_GROUPS, len(counts))]
+        size = min(sizes, key=lambda size: size * group_count(size))
+        group_windows = [window for window, count in counts.items() for _ in range(ceil_div(count, size))]
+        turns = {window: cycle([i for i, own in enumerate(group_windows) if own == window]) for window in counts}
+        return cls(tuple(group_windows), tuple(next(turns[window]) for window in windows))
+
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def held_tokens(self, tokens: float, margin: float = 0) -> float:
+        """Returns for how many of a request's tokens the mean group holds KV, if a window holds `margin` more."""
+        return fmean(min(tokens, window + margin) if window else tokens for window in self.windows)
+
+    def group_of(self, layer: int) -> int:
+        return self.layer_groups[layer] if self.layer_groups else 0
+
+    def layers_of(self, group: int, layers: range) -> list[int]:
+        return [layer for layer in layers if self.group_of(layer) == group]
+
+    def index_in_page(self, layer: int, held: range) -> int:
+        """Returns where a page keeps a layer, in a worker that holds the layers `held`."""
+        return self.layers_of(self.group_of(layer), held).index(layer)
+
+    def page_layers(self, held: range) -> int:
+        """Returns for how many layers a page has room, in a worker that holds the layers `held`."""
+        if not self.layer_groups:
+            return len(held)
+        return max(Counter(self.layer_groups[held.start : held.stop]).values(), default=0)
+
+    def tables_of(self, group: int, tables: list[list[int]]) -> list[list[int]]:
+        """Returns one group's part of each page table. Page 0 stands in for `NO_PAGE`, whose keys no token sees."""
+        if not self.windows[group]:
+            return [table[group :: len(self)] for table in tables] if self.layer_groups else tables
+        return [[max(0, page) for page in table[group :: len(self)]] for table in tables]
 
 
 def encoder_shares(spec: ModelSpec, stages: Sequence[Stage]) -> list[int]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import DTYPE_BYTES, DType
-from xgpt.core.layout import Layout, Part, Shard, place
+from xgpt.core.layout import Layout, PageGroups, Part, Shard, place
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.core.tensors import ENCODER, Pieces, describe_weights, end_pieces, layer_pieces, piece_bytes, whole
@@ -18,6 +18,7 @@ PROCESS_BYTES = 300 * 2**20  # what a CPU worker uses before it loads anything: 
 DEVICE_BYTES = 2**30  # what a worker uses of a GPU before it loads anything: the CUDA context and library workspaces
 ATTENTION_BYTES = 2**28  # the workspace of batched attention on a GPU
 OUTPUT_ROWS = 96  # logits are computed for at most this many rows at a time
+_ANY_LENGTH = 2**31  # more tokens than any context has
 USABLE_SHARE = 0.9  # the share of memory that is planned with; the rest stays with the head and the operating system
 
 
@@ -35,16 +36,34 @@ class Pool:
     # Whether a request's prompt and output must fit into the scratch pages together. The output counts because a
     # preempted request is encoded again with the tokens that it has generated.
     scratch_holds_all: bool = False
+    groups: PageGroups = field(default_factory=PageGroups)
+    long_rope_tokens: int | None = None  # a request that outgrows this length needs all its KV computed anew
 
     @property
     def tokens(self) -> int:
-        return self.pages * self.page_tokens
+        """Returns for how many tokens the pool has room in every layer."""
+        return self.pages // len(self.groups) * self.page_tokens
 
     @property
     def max_request_tokens(self) -> int:
         """Returns the maximum number of tokens that one request may hold."""
         pages = min(self.pages, self.scratch_pages) if self.scratch_holds_all else self.pages
-        return pages * self.page_tokens
+        groups = len(self.groups)
+        for ring in sorted(ring_pages(window, self.page_tokens) for window in self.groups.windows if window):
+            if ring * groups <= pages:  # this group never needs more, and leaves the rest to the others
+                pages -= ring
+                groups -= 1
+        return pages // groups * self.page_tokens if groups else _ANY_LENGTH
+
+
+def ring_pages(window: int, page_tokens: int) -> int:
+    """Returns how many pages a group with this window needs at most: those that the largest step attends to."""
+    return ceil_div(window + MAX_STEP_TOKENS, page_tokens) + 1
+
+
+def _inner_width(shard: Shard) -> int:
+    """Returns the inner size of a shard's widest feed-forward block."""
+    return max(len(shard.feed_forward), len(shard.expert), len(shard.shared_expert))
 
 
 class WorkerBudget(NamedTuple):
@@ -103,6 +122,15 @@ class Memory:
         return DTYPE_BYTES["float32"] * self.spec.hidden
 
     @cached_property
+    def page_groups(self) -> PageGroups:
+        """A draft model keeps its own KV in the model's pages. So with one, no window may free any."""
+        return PageGroups() if self.draft else PageGroups.of(self.spec)
+
+    def _pool_of(self, pages: int, scratch_pages: int, *, scratch_holds_all: bool = False) -> Pool:
+        groups = self.page_groups
+        return Pool(pages, self.page_tokens, scratch_pages, scratch_holds_all, groups, self.spec.long_rope_tokens)
+
+    @cached_property
     def _weight_bytes_cache(self) -> dict[object, int]:
         return {}
 
@@ -126,12 +154,12 @@ class Memory:
     def bytes_by_layer(self, shard: Shard, stack: str = "") -> list[int]:
         """Returns the size of a shard of each layer. `stack` is "" for the decoder and `ENCODER` for the encoder."""
         if (shard, stack) not in self._layer_bytes_cache:
-            pieces = layer_pieces(self.spec, shard, stack)
-            layers = self.spec.encoder_layers if stack == ENCODER else self.spec.layers
-            if self.spec.quantization:
-                sizes = [self._pieces_bytes(pieces, layer) for layer in range(layers)]
+            spec = self.spec
+            layers = spec.encoder_layers if stack == ENCODER else spec.layers
+            if spec.quantization or spec.experts:
+                sizes = [self._pieces_bytes(layer_pieces(spec, shard, stack, layer), layer) for layer in range(layers)]
             else:
-                sizes = [self._pieces_bytes(pieces, 0)] * layers
+                sizes = [self._pieces_bytes(layer_pieces(spec, shard, stack), 0)] * layers
             self._layer_bytes_cache[shard, stack] = sizes
         return self._layer_bytes_cache[shard, stack]
 
@@ -142,14 +170,20 @@ class Memory:
 
     def page_bytes(self, part: Part) -> int:
         """Returns the size of one worker's share of a KV page, with the draft model's own KV for those tokens."""
-        size_bytes = len(part.layers) * self._layer_page_bytes(part)
+        size_bytes = self.page_groups.page_layers(part.layers) * self._layer_page_bytes(part)
         if part.runs_draft and self._draft_memory:
             size_bytes += self._draft_memory.page_bytes(self._draft_part)
         return size_bytes
 
+    def token_bytes(self, part: Part) -> float:
+        """Returns the size of one worker's KV for a token that is still in every window."""
+        return len(self.page_groups) * self.page_bytes(part) / self.page_tokens
+
     @cached_property
     def _draft_memory(self) -> "Memory | None":
-        return Memory(self.draft, self.dtype, self.page_tokens, self.available_bytes) if self.draft else None
+        if not self.draft:
+            return None
+        return Memory(self.draft.model_copy(update={"windows": ()}), self.dtype, self.page_tokens, self.available_bytes)
 
     @cached_property
     def _draft_part(self) -> Part:
@@ -184,7 +218,7 @@ class Memory:
     @property
     def _handover_scratch_pages(self) -> int:
         """Returns the scratch pages that an encoding worker should have: enough for a step or a full context."""
-        return max(self.step_pages, ceil_div(self.spec.context, self.page_tokens))
+        return len(self.page_groups) * max(self.step_pages, ceil_div(self.spec.context, self.page_tokens))
 
     def fixed_bytes(self, layout: Layout) -> int:
         """Returns the memory that all workers of `layout` need besides the KV pool."""
@@ -192,7 +226,9 @@ class Memory:
 
     def worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
         # The activations of one token, in multiples of its hidden state.
-        hidden_states = 6 + 2 * len(part.shard.feed_forward) / self.spec.hidden
+        hidden_states = 6 + 2 * _inner_width(part.shard) / self.spec.hidden
+        if self.spec.experts:  # the router's input, and the outputs of the experts that run together
+            hidden_states += 3
         step_bytes = round(MAX_STEP_TOKENS * hidden_states * self.activation_bytes)
         scratch_bytes = self.step_pages * self._layer_page_bytes(part) if part.encoder_layers else 0
         return self.weight_bytes(part) + self.draft_bytes(part) + step_bytes + scratch_bytes + process_bytes
@@ -208,19 +244,19 @@ class Memory:
         total_page_bytes = sum(decoder_page_bytes + encoder_page_bytes)
         fixed_bytes = self.fixed_bytes(layout)
         spare_bytes = int(USABLE_SHARE * (self.available_bytes - fixed_bytes))
-        if spare_bytes < total_page_bytes:
-            raise self._too_large_error(layout, fixed_bytes, total_page_bytes)
+        if spare_bytes < (min_bytes := len(self.page_groups) * total_page_bytes):
+            raise self._too_large_error(layout, fixed_bytes, min_bytes)
 
         fitting_pages = spare_bytes // total_page_bytes
         if not encoder_page_bytes:
             pages = self._within_kv_limit(fitting_pages, max(decoder_page_bytes))
-            return Pool(pages, self.page_tokens, self._encoder_scratch_pages)
+            return self._pool_of(pages, self._encoder_scratch_pages)
         cache_pages = fitting_pages // 2 if self.has_prefix_cache else 0  # a quarter of the spare memory
         scratch_pages = min(max(self._handover_scratch_pages, cache_pages), fitting_pages)
         scratch_pages = self._within_kv_limit(scratch_pages, max(encoder_page_bytes))
         spare_bytes -= scratch_pages * sum(encoder_page_bytes)
         pages = self._within_kv_limit(spare_bytes // sum(decoder_page_bytes), max(decoder_page_bytes))
-        return Pool(pages, self.page_tokens, scratch_pages, scratch_holds_all=True)
+        return self._pool_of(pages, scratch_pages, scratch_holds_all=True)
 
     @property
     def _subject(self) -> str:
@@ -250,9 +286,9 @@ class Memory:
         for part, fixed_bytes, available_bytes in budgets:
             spare_bytes = int(USABLE_SHARE * (available_bytes - fixed_bytes))
             page_bytes = self.page_bytes(part)
-            if spare_bytes < page_bytes:
+            if spare_bytes < (min_bytes := len(self.page_groups) * page_bytes):
                 raise InvalidRequest(
-                    f"{self._subject} too large: on {layout} a device needs {format_bytes(fixed_bytes + page_bytes)} "
+                    f"{self._subject} too large: on {layout} a device needs {format_bytes(fixed_bytes + min_bytes)} "
                     f"of memory, and has {format_bytes(available_bytes)}"
                 )
             if not page_bytes:  # the worker holds only encoder layers
@@ -263,20 +299,20 @@ class Memory:
             else:
                 decoder_pages.append(pages)
         if not encoder_pages:
-            return Pool(min(decoder_pages), self.page_tokens, self._encoder_scratch_pages)
+            return self._pool_of(min(decoder_pages), self._encoder_scratch_pages)
         scratch_pages = min(encoder_pages)
         if not self.has_prefix_cache:
             scratch_pages = min(scratch_pages, self._handover_scratch_pages)
-        return Pool(min(decoder_pages), self.page_tokens, scratch_pages, scratch_holds_all=True)
+        return self._pool_of(min(decoder_pages), scratch_pages, scratch_holds_all=True)
 
     def _within_kv_limit(self, pages: int, page_bytes: int) -> int:
         """Returns `pages`, reduced so that a worker with `page_bytes` per page stays within `kv_limit_bytes`."""
         if self.kv_limit_bytes is None:
             return pages
-        if self.kv_limit_bytes < page_bytes:
+        if self.kv_limit_bytes < (min_bytes := len(self.page_groups) * page_bytes):
             raise InvalidRequest(
                 f"--kv-memory {format_bytes(self.kv_limit_bytes)} is less than one KV page, "
-                f"which takes {format_bytes(page_bytes)}"
+                f"which takes {format_bytes(min_bytes)}"
             )
         return min(pages, self.kv_limit_bytes // page_bytes)
 
@@ -317,10 +353,10 @@ class GPUMemory(ClusterMemory):
     def worker_fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
         total_bytes = super().worker_fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES
         # The feed-forward activation function is not fused, so its input and its output both exist.
-        total_bytes += 2 * DTYPE_BYTES["float32"] * MAX_STEP_TOKENS * len(part.shard.feed_forward)
+        total_bytes += 2 * DTYPE_BYTES["float32"] * MAX_STEP_TOKENS * _inner_width(part.shard)
         if part.role == "encode":
             # One step's KV, packed for transfer.
-            total_bytes += MAX_STEP_TOKENS * self.page_bytes(part) // self.page_tokens
+            total_bytes += round(MAX_STEP_TOKENS * self.token_bytes(part))
         if part.is_last:
             # Sampling takes 48 bytes per logit: the logits, and sorted copies with their sums.
             total_bytes += 48 * OUTPUT_ROWS * self.spec.vocabulary

@@ -7,14 +7,17 @@ formula and the transformer all work from this list.
 import math
 from collections import Counter
 from collections.abc import Iterator
+from statistics import fmean
 from typing import NamedTuple
 
 from xgpt.core.formats import DTYPE_BYTES, DType, WeightFormat
 from xgpt.core.layout import Layout, Part, Shard, Stage, place
-from xgpt.core.model import ModelSpec
+from xgpt.core.model import Experts, ModelSpec
 
 ENCODER = "encoder_"  # the prefix of the roles in an encoder-decoder model's encoder
 CROSS = "cross_"  # the prefix of the roles in cross-attention, which reads the encoder's output
+EXPERT = "expert_"  # the prefix of the roles that each expert has a copy of
+SHARED = "shared_"  # the prefix of the roles in the expert that every token uses
 
 
 class TensorPiece(NamedTuple):
@@ -22,10 +25,11 @@ class TensorPiece(NamedTuple):
 
     shape: tuple[int, ...]
     held: tuple[range, ...]
+    copies: int = 1  # the number of experts that each have such a tensor
 
     @property
     def size(self) -> int:
-        return math.prod(map(len, self.held))
+        return self.copies * math.prod(map(len, self.held))
 
 
 Pieces = dict[str, TensorPiece]  # keyed by role
@@ -52,6 +56,11 @@ def _linear(role: str, outputs: Axis, inputs: Axis, biased: bool = False) -> Pie
     return pieces
 
 
+def _block_norms(spec: ModelSpec, block: str) -> Pieces:
+    pieces = _norm(spec, f"{block}_norm") if spec.input_norms else {}
+    return pieces | (_norm(spec, f"{block}_output_norm") if spec.output_norms else {})
+
+
 def _head_axis(heads: int, held_heads: range, head_size: int) -> Axis:
     return heads * head_size, range(held_heads.start * head_size, held_heads.stop * head_size)
 
@@ -59,33 +68,72 @@ def _head_axis(heads: int, held_heads: range, head_size: int) -> Axis:
 def _attention(spec: ModelSpec, shard: Shard, prefix: str) -> Pieces:
     query_axis = _head_axis(spec.heads, shard.heads, spec.head_size)
     kv_axis = _head_axis(spec.kv_heads, shard.kv_heads, spec.head_size)
-    pieces = _norm(spec, f"{prefix}attention_norm")
+    pieces = _block_norms(spec, f"{prefix}attention")
     for role, outputs in (("query", query_axis), ("key", kv_axis), ("value", kv_axis)):
         pieces |= _linear(prefix + role, outputs, spec.hidden, "qkv" in spec.biased)
     if spec.head_norm:
-        pieces |= {f"{prefix}{role}_norm.weight": _piece(spec.head_size) for role in ("query", "key")}
+        for role, axis in (("query", query_axis), ("key", kv_axis)):
+            pieces[f"{prefix}{role}_norm.weight"] = _piece(axis if spec.joint_head_norm else spec.head_size)
+    if spec.sinks:
+        pieces["sinks.weight"] = _piece((spec.heads, shard.heads))
     return pieces | _linear(f"{prefix}attention_out", spec.hidden, query_axis, "attention_out" in spec.biased)
 
 
-def layer_pieces(spec: ModelSpec, shard: Shard, stack: str = "") -> Pieces:
+def _feed_forward(spec: ModelSpec, prefix: str, inner_axis: Axis, copies: int = 1) -> Pieces:
+    biased = "feed_forward" in spec.biased
+    pieces = _linear(f"{prefix}gate", inner_axis, spec.hidden, biased) if spec.gated else {}
+    pieces |= _linear(f"{prefix}up", inner_axis, spec.hidden, biased)
+    pieces |= _linear(f"{prefix}down", spec.hidden, inner_axis, biased)
+    return {role: piece._replace(copies=copies) for role, piece in pieces.items()}
+
+
+def _mixture(spec: ModelSpec, experts: Experts, shard: Shard) -> Pieces:
+    """Every worker holds the whole router and a slice of every expert, so all have the same work whatever is chosen."""
+    pieces = _linear("router", experts.count, spec.hidden, "feed_forward" in spec.biased)
+    pieces |= _feed_forward(spec, EXPERT, (experts.width, shard.expert), experts.count)
+    if experts.shared_width:
+        pieces |= _linear(f"{SHARED}router", 1, spec.hidden)
+        pieces |= _feed_forward(spec, SHARED, (experts.shared_width, shard.shared_expert))
+    return pieces
+
+
+def layer_pieces(spec: ModelSpec, shard: Shard, stack: str = "", layer: int = 0) -> Pieces:
     """Returns a shard's pieces of one layer. `stack` is "" for a decoder layer and `ENCODER` for an encoder layer.
 
     The split is Megatron's: a block's first matrices are split by their outputs, and its last matrix by its inputs.
     """
-    pieces = _attention(spec, shard, stack) | _norm(spec, f"{stack}feed_forward_norm")
+    pieces = _attention(spec, shard, stack) | _block_norms(spec, f"{stack}feed_forward")
     if spec.encoder_layers and stack != ENCODER:
         pieces |= _attention(spec, shard, CROSS)
-    inner_axis = (spec.feed_forward, shard.feed_forward)
-    biased = "feed_forward" in spec.biased
-    if spec.gated:
-        pieces |= _linear(f"{stack}gate", inner_axis, spec.hidden, biased)
-    pieces |= _linear(f"{stack}up", inner_axis, spec.hidden, biased)
-    return pieces | _linear(f"{stack}down", spec.hidden, inner_axis, biased)
+    if experts := spec.experts_of(layer):
+        return pieces | _mixture(spec, experts, shard)
+    return pieces | _feed_forward(spec, stack, (spec.feed_forward, shard.feed_forward))
+
+
+def weights_read(spec: ModelSpec, tokens: float = 1) -> float:
+    """Returns how many weights of the mean decoder layer a step of `tokens` reads, given that it skips experts."""
+    share = spec.experts.touched(tokens) / spec.experts.count if spec.experts else 1
+    shard = whole(spec).shard
+    layers = range(spec.layers if spec.experts else 1)
+    return fmean(
+        sum(
+            piece.size * (share if role.startswith(EXPERT) else 1)
+            for role, piece in layer_pieces(spec, shard, "", layer).items()
+        )
+        for layer in layers
+    )
 
 
 def output_role(spec: ModelSpec) -> str:
     """Returns the role of the matrix that computes the logits."""
     return "embedding" if spec.tied_embeddings else "output"
+
+
+def _stacks(spec: ModelSpec, part: Part) -> list[str]:
+    """Returns the prefixes of the stacks that a worker's pipeline runs."""
+    if not spec.encoder_layers:
+        return [""]
+    return {"encode": [ENCODER], "decode": [""], "encode+decode": ["", ENCODER]}[part.role]
 
 
 def end_pieces(spec: ModelSpec, part: Part) -> Pieces:
@@ -95,18 +143,23 @@ def end_pieces(spec: ModelSpec, part: Part) -> Pieces:
     pieces: Pieces = {}
     if part.is_first:
         pieces |= _linear("embedding", vocabulary_axis, width)
-        if spec.position_offset is not None:
-            pieces |= _linear("positions", spec.position_rows or spec.position_offset + spec.context, spec.hidden)
+        for stack in _stacks(spec, part):
+            if spec.position_offset is not None:
+                rows = spec.position_rows or spec.position_offset + spec.context
+                pieces |= _linear(f"{stack}positions", rows, spec.hidden)
+            if spec.embedding_norm:
+                pieces |= _norm(spec, f"{stack}embedding_norm")
         if spec.embedding_size:
             pieces |= _linear("project_in", spec.hidden, width)
     if part.is_last and part.layers:
         pieces |= _linear(output_role(spec), vocabulary_axis, width)
-        if spec.final_norm:
-            pieces |= _norm(spec, "final_norm")
+        if "logits" in spec.biased:
+            pieces["logits.bias"] = _piece(vocabulary_axis)
         if spec.embedding_size:
             pieces |= _linear("project_out", width, spec.hidden)
-    if part.is_last and spec.encoder_layers and part.role != "decode":
-        pieces |= _norm(spec, f"{ENCODER}final_norm")
+    if part.is_last and spec.final_norm:
+        for stack in _stacks(spec, part):
+            pieces |= _norm(spec, f"{stack}final_norm")
     for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):
         if spec.relative_bias and layers:
             pieces |= _linear(f"{stack}position_bias", spec.relative_bias.buckets, (spec.heads, part.shard.heads))
@@ -123,15 +176,21 @@ def tensors(spec: ModelSpec, part: Part) -> Iterator[tuple[str, int | None, Tens
     for role, piece in end_pieces(spec, part).items():
         yield role, None, piece
     for stack, layers in (("", part.layers), (ENCODER, part.encoder_layers)):
-        pieces = layer_pieces(spec, part.shard, stack)
         for layer in layers:
-            for role, piece in pieces.items():
+            for role, piece in layer_pieces(spec, part.shard, stack, layer).items():
                 yield role, layer, piece
 
 
 def matrices(spec: ModelSpec) -> list[tuple[str, int | None, TensorPiece]]:
-    """Returns the role, layer and piece of each of the whole model's matrices. Only these can be quantized."""
-    return [(role, layer, piece) for role, layer, piece in tensors(spec, whole(spec)) if len(piece.shape) == 2]
+    """Returns the role, layer and piece of each of the whole model's matrices. Only these can be quantized.
+
+    Routers do not count, since they are small and a slight error in one changes which experts run.
+    """
+    return [
+        (role, layer, piece)
+        for role, layer, piece in tensors(spec, whole(spec))
+        if len(piece.shape) == 2 and not role.endswith("router.weight")
+    ]
 
 
 def piece_bytes(piece: TensorPiece, format: WeightFormat | None, dtype: DType) -> int:
@@ -139,7 +198,7 @@ def piece_bytes(piece: TensorPiece, format: WeightFormat | None, dtype: DType) -
     if not format:
         return DTYPE_BYTES[dtype] * piece.size
     outputs, inputs = piece.held
-    return len(outputs) * format.row_bytes(format.held_inputs(inputs, piece.shape[1]))
+    return piece.copies * len(outputs) * format.row_bytes(format.held_inputs(inputs, piece.shape[1]))
 
 
 def describe_weights(spec: ModelSpec) -> str | None:

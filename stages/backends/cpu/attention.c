@@ -58,7 +58,7 @@ INLINE char *keys_of(const AttentionJob *job, long page, long kv_head) {
 static __attribute__((noinline)) void norm_and_rotate(const Batch *b, long token, const float *restrict head,
                                                       const float *norm, float scale, float *restrict to) {
     long size = b->head_size;
-    long half = size / 2;
+    long half = b->rotated_pairs;
     if (norm) {
         norm_row(&(Norm){norm, NULL, size, b->epsilon}, head, to);
         for (long i = 0; i < size; i++) to[i] *= scale;
@@ -102,12 +102,13 @@ static void store_item(const void *context, long item, int thread) {
     for (long r = 0; r < t->rows; r++) store(job, t->first_token + t->first_row + r, item % job->b.kv_heads);
 }
 
-/* Turns scores, [width], into unnormalized softmax weights, which are zero outside [first, end). Returns their sum. */
-INLINE float softmax_weights(float *scores, long first, long end, long width) {
+/* Turns scores, [width], into unnormalized softmax weights, which are zero outside [first, end). Returns their sum,
+ * with the weight of the sink if there is one. */
+INLINE float softmax_weights(float *scores, long first, long end, long width, const float *sink) {
     long padded_end = divide_up(end, LANES) * LANES;
     for (long i = 0; i < first; i++) scores[i] = -INFINITY;
     for (long i = end; i < padded_end; i++) scores[i] = -INFINITY;
-    vec peaks = splat(-INFINITY);
+    vec peaks = splat(sink ? *sink : -INFINITY);
     vec sums = splat(0);
     for (long i = 0; i < padded_end; i += LANES) peaks = vec_max(peaks, *(vec *)(scores + i));
     float peak = reduce_max(peaks);
@@ -117,7 +118,7 @@ INLINE float softmax_weights(float *scores, long first, long end, long width) {
         sums += *(vec *)(scores + i) = blend(shifted < -60.0f, splat(0), exponential(shifted));
     }
     for (long i = padded_end; i < width; i += LANES) *(vec *)(scores + i) = splat(0);
-    return reduce_sum(sums);
+    return reduce_sum(sums) + (sink ? exponential(splat(*sink - peak))[0] : 0);
 }
 
 /* The query at `position` attends to the keys in [first_visible, visible_end). */
@@ -168,7 +169,8 @@ static void attend_item(const void *context, long item, int thread) {
     for (long r = 0, token = t->first_row / group, head = t->first_row % group; r < t->rows; r++) {
         tokens[r] = t->first_token + token;
         heads[r] = kv_head * group + head;
-        norm_and_rotate(b, tokens[r], head_of(job, tokens[r], heads[r]), job->site.norms, b->scale, queries + r * size);
+        float scale = b->query_scales ? b->scale * b->query_scales[tokens[r]] : b->scale;
+        norm_and_rotate(b, tokens[r], head_of(job, tokens[r], heads[r]), job->site.norms, scale, queries + r * size);
         if (++head == group) {
             head = 0;
             token++;
@@ -191,16 +193,21 @@ static void attend_item(const void *context, long item, int thread) {
             multiply(scores + page * PAGE_TOKENS + column, stride, 1, queries, size, t->rows, &panel);
         }
     }
-    /* Add the position bias, mask, and exponentiate. */
+    /* Cap, add the position bias, mask, and exponentiate. */
     for (long r = 0; r < t->rows; r++) {
         long position = b->starts[t->chunk] + tokens[r] - t->first_token;
         long first = first_visible(job, t->chunk, position) - t->base;
         long end = visible_end(b, t->chunk, position) - t->base;
+        for (long i = 0; b->score_cap && i < end; i += LANES) {
+            vec *score = (vec *)(scores + r * stride + i);
+            *score = b->score_cap * hyperbolic_tangent(*score * (1 / b->score_cap));
+        }
         if (b->bias) {
             const float *bias = b->bias + heads[r] * (2 * b->reach + 1) + b->reach + t->base - position;
             for (long i = first; i < end; i++) scores[r * stride + i] += bias[i];
         }
-        normalizers[r] = 1 / softmax_weights(scores + r * stride, first, end, padded_keys);
+        const float *sink = job->site.sinks ? job->site.sinks + heads[r] : NULL;
+        normalizers[r] = 1 / softmax_weights(scores + r * stride, first, end, padded_keys, sink);
     }
     /* sums = weights * values */
     for (long page = 0; page < page_count; page++) {

@@ -4,11 +4,13 @@
 #pragma once
 #include <stdint.h>
 
-/* How weights or KV are stored. The last three are only for weights. In INT16, each output's row is int16 values times
- * one float scale. FLOAT8 (e4m3) and CODES (integers of 4 to 8 bits) are described by a Quantization. */
-enum StorageType { FLOAT32, FLOAT16, BFLOAT16, INT16, FLOAT8, CODES };
+/* How weights or KV are stored. INT16, FLOAT8 and CODES are only for weights. In INT16, each output's row is int16
+ * values times one float scale. FLOAT8 (e4m3) and CODES (integers of 4 to 8 bits) are described by a Quantization.
+ * UINT8 is only for scales: e stands for 2^(e - 128). */
+enum StorageType { FLOAT32, FLOAT16, BFLOAT16, INT16, FLOAT8, CODES, UINT8 };
 
-enum ActivationCode { NO_ACTIVATION, SILU, RELU, GELU_TANH, GELU };
+/* CLAMPED_UP is what happens to the up projection whose gate has CLAMPED_SILU. */
+enum ActivationCode { NO_ACTIVATION, SILU, RELU, GELU_TANH, GELU, CLAMPED_SILU, CLAMPED_UP };
 
 /* A LayerNorm, or an RMSNorm if `bias` is null. */
 typedef struct {
@@ -57,6 +59,13 @@ typedef struct {
     int64_t count, inputs, outputs;
 } Linear;
 
+/* A mixture of experts. `Routing` in interface.py says how they are chosen. */
+typedef struct {
+    const Linear *router;
+    const Linear *const *ups, *const *downs; /* [router->outputs] */
+    int64_t chosen, normalized, has_shared;
+} Mixture;
+
 /* Some adjacent bits of each code, in the rows of a checkpoint's matrix. */
 typedef struct {
     const int64_t *positions; /* [inputs]: the index of the lowest of these bits within a row */
@@ -70,28 +79,32 @@ typedef struct {
     const int64_t *page_offsets;  /* [chunks + 1]: where each chunk's page table begins in `pages` */
     const int64_t *pages;         /* the page tables of all chunks, end to end */
     const int64_t *slots;         /* [tokens]: page * PAGE_TOKENS + offset in the page */
-    const float *cos, *sin;       /* [tokens][head_size / 2], or null without rotary embeddings */
+    const float *cos, *sin;       /* [tokens][rotated_pairs], or null without rotary embeddings */
+    const float *query_scales;    /* [tokens]: a further factor on a token's queries; or null */
     const int64_t *firsts, *ends; /* [chunks]: the range of visible keys; null means from 0, and causal */
     const float *bias;            /* [heads][2 * reach + 1], by reach + key position - query position; or null */
     char *pool;                   /* the KV pages, each of `page_bytes` */
-    int64_t reach, chunks, tokens, heads, kv_heads, head_size, has_queries, has_kv;
+    int64_t reach, chunks, tokens, heads, kv_heads, head_size, rotated_pairs, has_queries, has_kv;
     int64_t dtype; /* the StorageType of the KV */
     int64_t page_bytes;
-    float scale;   /* the factor on the attention scores */
-    float epsilon; /* for the RMS norms of queries and keys */
+    float scale;     /* the factor on the attention scores */
+    float epsilon;   /* for the RMS norms of queries and keys */
+    float score_cap; /* a score s becomes score_cap * tanh(s / score_cap); 0 means no cap */
 } Batch;
 
 /* The attention parameters that differ from layer to layer. */
 typedef struct {
     const float *norms; /* [2][head_size]: the RMS norm weights for queries and for keys; or null */
+    const float *sinks; /* [heads]: a score that takes part in each softmax, and has no value; or null */
     int64_t kv_layer;   /* the layer's index in a KV page */
     int64_t window;     /* a query attends to only this many of the latest tokens; 0 means all */
 } Site;
 
-/* A residual block: x += last(attention(first(norm(x)))). */
+/* A residual block: x += output_norm(last(attention(first(norm(x))))), or x += mixture(norm(x)). */
 typedef struct {
-    const Norm *norm;
-    const Linear *first, *last;
+    const Norm *norm, *output_norm; /* either may be null */
+    const Linear *first, *last;     /* null if there is a mixture */
+    const Mixture *mixture;
     const Site *site;
     int64_t batch; /* the index of the Batch that it attends with, or -1 in a block without attention */
 } Block;

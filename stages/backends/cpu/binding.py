@@ -22,6 +22,7 @@ class StorageType(IntEnum):
     INT16 = 3
     FLOAT8 = 4
     CODES = 5
+    UINT8 = 6
 
 
 class ActivationCode(IntEnum):
@@ -30,6 +31,8 @@ class ActivationCode(IntEnum):
     RELU = 2
     GELU_TANH = 3
     GELU = 4
+    CLAMPED_SILU = 5
+    CLAMPED_UP = 6
 
 
 class NormStruct(ctypes.Structure):
@@ -76,6 +79,17 @@ class LinearStruct(ctypes.Structure):
     _fields_ = (("matrices", c_void_p), ("count", c_int64), ("inputs", c_int64), ("outputs", c_int64))
 
 
+class MixtureStruct(ctypes.Structure):
+    _fields_ = (
+        ("router", c_void_p),
+        ("ups", c_void_p),
+        ("downs", c_void_p),
+        ("chosen", c_int64),
+        ("normalized", c_int64),
+        ("has_shared", c_int64),
+    )
+
+
 class BitFieldStruct(ctypes.Structure):
     _fields_ = (("positions", c_void_p), ("width", c_int64))
 
@@ -89,6 +103,7 @@ class BatchStruct(ctypes.Structure):
         ("slots", c_void_p),
         ("cos", c_void_p),
         ("sin", c_void_p),
+        ("query_scales", c_void_p),
         ("firsts", c_void_p),
         ("ends", c_void_p),
         ("bias", c_void_p),
@@ -99,21 +114,31 @@ class BatchStruct(ctypes.Structure):
         ("heads", c_int64),
         ("kv_heads", c_int64),
         ("head_size", c_int64),
+        ("rotated_pairs", c_int64),
         ("has_queries", c_int64),
         ("has_kv", c_int64),
         ("dtype", c_int64),
         ("page_bytes", c_int64),
         ("scale", c_float),
         ("epsilon", c_float),
+        ("score_cap", c_float),
     )
 
 
 class SiteStruct(ctypes.Structure):
-    _fields_ = (("norms", c_void_p), ("kv_layer", c_int64), ("window", c_int64))
+    _fields_ = (("norms", c_void_p), ("sinks", c_void_p), ("kv_layer", c_int64), ("window", c_int64))
 
 
 class BlockStruct(ctypes.Structure):
-    _fields_ = (("norm", c_void_p), ("first", c_void_p), ("last", c_void_p), ("site", c_void_p), ("batch", c_int64))
+    _fields_ = (
+        ("norm", c_void_p),
+        ("output_norm", c_void_p),
+        ("first", c_void_p),
+        ("last", c_void_p),
+        ("mixture", c_void_p),
+        ("site", c_void_p),
+        ("batch", c_int64),
+    )
 
 
 class TimersStruct(ctypes.Structure):
@@ -125,6 +150,7 @@ def load(path: str) -> ctypes.CDLL:
     library = ctypes.CDLL(path)
     pointer = c_void_p
     library.linear.argtypes = [pointer, pointer, pointer, pointer, pointer, c_long]
+    library.mix_experts.argtypes = [pointer, pointer, pointer, pointer, pointer, c_long]
     library.arg_max.argtypes = [pointer, pointer, pointer, c_long]
     library.look_up.argtypes = [pointer, pointer, pointer, c_long]
     library.norm.argtypes = [pointer, pointer, pointer, c_long]

@@ -9,11 +9,11 @@ int run_blocks(const Block *blocks, long count, const Batch *const *batches, con
                const int64_t *kept, long kept_rows, Timers *timers) {
     static Workspace workspace;
     long began_ns = now_ns();
-    long max_width = 0;
+    long hidden = blocks->first->inputs;
+    long max_width = hidden;
     long last_attention = 0;
-    long hidden = blocks->norm->width;
     for (long i = 0; i < count; i++) {
-        max_width = max_long(max_width, blocks[i].first->outputs);
+        if (blocks[i].first) max_width = max_long(max_width, blocks[i].first->outputs);
         if (blocks[i].batch >= 0) last_attention = i;
     }
     long buffer_floats = pad_to_line(rows * max_width);
@@ -22,6 +22,10 @@ int run_blocks(const Block *blocks, long count, const Batch *const *batches, con
     if (!projected) return -1;
     for (long i = 0; i < count; i++, x = y) {
         const Block *block = blocks + i;
+        if (block->mixture) {
+            if (mix_experts(block->mixture, block->norm, x, x, y, rows)) return -1;
+            continue;
+        }
         if (linear(block->first, block->norm, x, NULL, projected, rows)) return -1;
         if (block->batch >= 0) {
             const Batch *batch = batches[block->batch];
@@ -41,7 +45,14 @@ int run_blocks(const Block *blocks, long count, const Batch *const *batches, con
                 rows = kept_rows;
             }
         }
-        if (linear(block->last, NULL, block->batch >= 0 ? attended : projected, x, y, rows)) return -1;
+        const float *input = block->batch >= 0 ? attended : projected;
+        if (block->output_norm) {
+            float *output = input == attended ? projected : attended;
+            if (linear(block->last, NULL, input, NULL, output, rows)) return -1;
+            add_normed(block->output_norm, output, x, y, rows);
+        } else if (linear(block->last, NULL, input, x, y, rows)) {
+            return -1;
+        }
     }
     timers->total_ns += now_ns() - began_ns;
     return 0;

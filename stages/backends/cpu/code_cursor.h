@@ -59,6 +59,8 @@ INLINE void read_scales(vec to[2], const char *array, long index, int dtype) {
         read_typed(to, array, index, FLOAT16);
     else if (dtype == BFLOAT16)
         read_typed(to, array, index, BFLOAT16);
+    else if (dtype == UINT8)
+        read_typed(to, array, index, UINT8);
     else
         read_typed(to, array, index, FLOAT32);
 }

@@ -53,6 +53,12 @@ INTERNAL void multiply_int16(ivec sums[][2], int overwrite, const int16_t *x, in
 /* Norms one row. x and y are [norm->width]. */
 INTERNAL void norm_row(const Norm *norm, const float *x, float *y);
 
+/* Norms each row. x and y are [rows][norm->width]. */
+void norm(const Norm *norm, const float *x, float *y, long rows);
+
+/* Computes y = norm(x) + residual. All are [rows][norm->width], and y may be the residual. */
+INTERNAL void add_normed(const Norm *norm, const float *x, const float *residual, float *y, long rows);
+
 /* Quantizes x, [width], to int16 and returns the scale. It writes lines of LINE values, `stride` values apart. */
 INTERNAL float quantize_row(const float *x, long width, int16_t *lines, long stride);
 
@@ -77,6 +83,24 @@ INTERNAL void dequantize_output(const Matrix *matrix, long output, float *y);
 /* Computes y = activation(norm(x) * weights + bias) + residual, and returns a status.
  * x is [rows][inputs]; y and residual are [rows][outputs]. Norm and residual may be null, and y may be the residual. */
 int linear(const Linear *layer, const Norm *norm, const float *x, const float *residual, float *y, long rows);
+
+/* Some rows, and the layer that they go through. */
+typedef struct {
+    const Linear *layer;
+    const float *x;
+    const int32_t *sources; /* [rows]: the row of x that each one is; null if they are its first */
+    float *y;               /* [rows][layer->outputs] */
+    long rows;
+} RowGroup;
+
+/* Runs each group's layer as linear() does, but all as one job for the threads. Returns a status. */
+INTERNAL int grouped_linear(const RowGroup *groups, long count);
+
+/* experts.c */
+
+/* Computes y = mixture(norm(x)) + residual, and returns a status. All are [rows][hidden]. Norm and residual may be
+ * null, and y may be the residual. */
+int mix_experts(const Mixture *mixture, const Norm *norm, const float *x, const float *residual, float *y, long rows);
 
 /* attention.c */
 

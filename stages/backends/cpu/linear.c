@@ -20,7 +20,7 @@ typedef struct {
 /* A thread's own copy of one block of inputs, normed and, for integer weights, quantized.
  * Letting each thread make its copy is cheaper than making the threads wait for a shared one. */
 typedef struct {
-    long block;               /* which block this is, or -1 */
+    long block;               /* the first item that uses this block, or -1 */
     float scales[BLOCK_ROWS]; /* each quantized row's scale */
     /* Two scratch rows of floats, the block's line sums, and then the block itself:
      * [rows][inputs] floats, or [tile][line][PAIR_ROWS][LINE] int16. */
@@ -34,7 +34,9 @@ typedef struct {
     const Norm *norm;
     const float *x, *residual;
     float *y; /* null for arg_max() */
+    const int32_t *sources; /* as in a RowGroup */
     long rows, block_rows, panels, thread_bytes;
+    long first_item; /* where its items begin, among those of the products that run together */
     long scratch_floats, line_sum_floats; /* the sizes of one scratch row and of the line sums, in Inputs */
     char *per_thread; /* [threads][thread_bytes]: each thread's Inputs, and at the end its Best for each row */
 } Product;
@@ -47,14 +49,22 @@ INLINE float *line_sums_of(const Product *p, Inputs *inputs) { return inputs->va
 INLINE float *block_of(const Product *p, Inputs *inputs) { return line_sums_of(p, inputs) + p->line_sum_floats; }
 INLINE int is_integer(const Matrix *matrix) { return matrix->dtype == INT16 || matrix->dtype == CODES; }
 
+/* Returns the standard normal distribution function within 2e-7, by Abramowitz and Stegun's formula 7.1.26 for erf. */
+INLINE vec normal_distribution(vec v) {
+    vec t = 1 / (1 + 0.3275911f * 0.70710678f * magnitude(v));
+    vec series = t * (0.254829592f + t * (-0.284496736f + t * (1.421413741f + t * (-1.453152027f + t * 1.061405429f))));
+    vec tail = 0.5f * series * exponential(vec_max(-0.5f * v * v, splat(-60)));
+    return blend(v < 0, tail, 1 - tail);
+}
+
 INLINE vec activate(vec v, int activation) {
     switch (activation) {
         case SILU: return v / (1.0f + exponential(-v));
         case RELU: return vec_max(v, splat(0));
         case GELU_TANH: return v / (1.0f + exponential(-1.59576912f * (v + 0.044715f * v * v * v)));
-        case GELU:
-            for (int i = 0; i < LANES; i++) v[i] *= 0.5f * (1 + erff(0.70710678f * v[i]));
-            return v;
+        case GELU: return v * normal_distribution(v);
+        case CLAMPED_SILU: v = vec_min(v, splat(7)); return v / (1.0f + exponential(-1.702f * v));
+        case CLAMPED_UP: return vec_min(vec_max(v, splat(-7)), splat(7)) + 1;
         default: return v;
     }
 }
@@ -88,7 +98,7 @@ static void prepare_inputs(const Product *p, Inputs *inputs, long first_row, lon
     long width = matrix->inputs;
     float *block = block_of(p, inputs);
     for (long r = 0; r < rows; r++) {
-        const float *x = p->x + (first_row + r) * p->layer->inputs;
+        const float *x = p->x + (p->sources ? p->sources[first_row + r] : first_row + r) * p->layer->inputs;
         float *finished = is_integer(matrix) ? inputs->values : block + r * width;
         if (p->norm) {
             float *normed = matrix->order ? inputs->values + p->scratch_floats : finished;
@@ -99,6 +109,7 @@ static void prepare_inputs(const Product *p, Inputs *inputs, long first_row, lon
             for (long i = 0; i < width; i++) finished[i] = matrix->order[i] < 0 ? 0 : x[matrix->order[i]];
             x = finished;
         }
+        if (p->sources && !is_integer(matrix) && x != finished) memcpy(finished, x, width * sizeof(float));
         int16_t *lines = (int16_t *)block + r / height * PAIR_ROWS * pad_to_line(width) + r % height * LINE;
         if (matrix->dtype == INT16) {
             inputs->scales[r] = quantize_row(x, width, lines, PAIR_ROWS * LINE);
@@ -170,8 +181,9 @@ static void product_item(const void *context, long item, int thread) {
     long rows = min_long(p.block_rows, p.rows - first_row);
     long height = divide_up(rows, divide_up(rows, is_integer(matrix) ? PAIR_ROWS : TILE_ROWS));
     Inputs *inputs = inputs_of(&p, thread);
-    if (inputs->block != block) prepare_inputs(context, inputs, first_row, rows, height);
-    inputs->block = block;
+    long block_item = p.first_item + item - panel;
+    if (inputs->block != block_item) prepare_inputs(context, inputs, first_row, rows, height);
+    inputs->block = block_item;
 
     _Alignas(64) vec sums[BLOCK_ROWS][2]; /* [row][PANEL] */
     const float *prepared = block_of(&p, inputs);
@@ -180,7 +192,7 @@ static void product_item(const void *context, long item, int thread) {
     } else if (matrix->dtype == INT16) {
         multiply_int16_panel(sums, matrix, panel, p.panels, (const int16_t *)prepared, rows, height);
     } else {
-        const float *x = p.norm || matrix->order ? prepared : p.x + first_row * matrix->inputs;
+        const float *x = p.norm || p.sources || matrix->order ? prepared : p.x + first_row * matrix->inputs;
         multiply_float_panel(sums, matrix, panel, x, rows, height);
     }
 
@@ -196,7 +208,8 @@ static void product_item(const void *context, long item, int thread) {
         vec v[2];
         for (int half = 0; half < 2; half++) v[half] = sums[r][half] * row_scale * scales[half] + bias[half];
         if (matrix->gated) {
-            emit(&p, bests, first_row + r, panel * LANES, activate(v[0], matrix->activation) * v[1]);
+            vec up = matrix->activation == CLAMPED_SILU ? activate(v[1], CLAMPED_UP) : v[1];
+            emit(&p, bests, first_row + r, panel * LANES, activate(v[0], matrix->activation) * up);
         } else {
             emit(&p, bests, first_row + r, panel * PANEL, activate(v[0], matrix->activation));
             emit(&p, bests, first_row + r, panel * PANEL + LANES, activate(v[1], matrix->activation));
@@ -204,12 +217,9 @@ static void product_item(const void *context, long item, int thread) {
     }
 }
 
-/* Chooses the blocks, runs all items, and returns a status. */
-static int run_product(Product *p) {
-    static Workspace workspace;
+/* Chooses a product's blocks for the `threads` that it has to itself, and returns the size of a thread's Inputs. */
+static long plan_product(Product *p, long threads) {
     const Matrix *matrix = p->matrix;
-    if (!p->rows) return 0;
-    long threads = thread_count();
     long width = pad_to_line(matrix->inputs);
     long itemsize = is_integer(matrix) ? 2 : 4; /* of the prepared inputs */
     long max_block_rows = min_long(BLOCK_ROWS, max_long(COMPUTE_BOUND_ROWS, BLOCK_BYTES / (width * itemsize)));
@@ -220,15 +230,55 @@ static int run_product(Product *p) {
     p->panels = divide_up(matrix->outputs, matrix->gated ? LANES : PANEL);
     p->scratch_floats = max_long(width, pad_to_line(p->layer->inputs));
     p->line_sum_floats = pad_to_line((p->block_rows + PAIR_ROWS) * width / LINE);
-    p->thread_bytes = sizeof(Inputs) + (2 * p->scratch_floats + p->line_sum_floats) * sizeof(float) +
-                      width * itemsize * (p->block_rows + PAIR_ROWS) + pad_to_line(p->rows) * sizeof(Best);
-    p->per_thread = reserve_workspace(&workspace, threads * p->thread_bytes);
-    if (!p->per_thread) return -1;
-    for (int thread = 0; thread < threads; thread++) {
-        inputs_of(p, thread)->block = -1;
-        for (long row = 0; !p->y && row < p->rows; row++) bests_of(p, thread)[row] = (Best){-INFINITY, 0};
+    return sizeof(Inputs) + (2 * p->scratch_floats + p->line_sum_floats) * sizeof(float) +
+           width * itemsize * (p->block_rows + PAIR_ROWS) + pad_to_line(p->rows) * sizeof(Best);
+}
+
+typedef struct {
+    const Product *products;
+    long count;
+} Products;
+
+/* Finds the product that an item belongs to, and runs the item. */
+static void item_of_several(const void *context, long item, int thread) {
+    const Products *all = context;
+    long low = 0;
+    for (long high = all->count; high - low > 1;) {
+        long middle = (low + high) / 2;
+        if (all->products[middle].first_item <= item)
+            low = middle;
+        else
+            high = middle;
     }
-    parallel(product_item, p, divide_up(p->rows, p->block_rows) * p->panels);
+    product_item(all->products + low, item - all->products[low].first_item, thread);
+}
+
+/* Runs the items of all the products, and returns a status. Only a single product may lack rows, or y. */
+static int run_products(Product *products, long count) {
+    static Workspace workspace;
+    if (!products->rows) return 0;
+    long threads = thread_count();
+    long thread_bytes = 0, items = 0;
+    for (Product *p = products; p < products + count; p++) {
+        thread_bytes = max_long(thread_bytes, plan_product(p, divide_up(threads, count)));
+        p->first_item = items;
+        items += divide_up(p->rows, p->block_rows) * p->panels;
+    }
+    char *per_thread = reserve_workspace(&workspace, threads * thread_bytes);
+    if (!per_thread) return -1;
+    for (Product *p = products; p < products + count; p++) {
+        p->per_thread = per_thread;
+        p->thread_bytes = thread_bytes;
+    }
+    for (int thread = 0; thread < threads; thread++) {
+        inputs_of(products, thread)->block = -1;
+        for (long row = 0; !products->y && row < products->rows; row++)
+            bests_of(products, thread)[row] = (Best){-INFINITY, 0};
+    }
+    if (count == 1)
+        parallel(product_item, products, items);
+    else
+        parallel(item_of_several, &(Products){products, count}, items);
     return 0;
 }
 
@@ -236,16 +286,31 @@ int linear(const Linear *layer, const Norm *norm, const float *x, const float *r
     for (long i = 0; i < layer->count; i++) {
         int is_gate = i + 1 < layer->count && layer->matrices[i + 1].follows_gate;
         Product p = {layer, layer->matrices + i, norm, x, is_gate ? NULL : residual, y, .rows = rows};
-        if (run_product(&p)) return -1;
+        if (run_products(&p, 1)) return -1;
     }
     return 0;
+}
+
+int grouped_linear(const RowGroup *groups, long count) {
+    static Workspace workspace;
+    Product *products = reserve_workspace(&workspace, count * sizeof(Product));
+    if (!products) return -1;
+    for (long i = 0;; i++) {
+        long found = 0;
+        for (const RowGroup *g = groups; g < groups + count; g++)
+            if (i < g->layer->count)
+                products[found++] = (Product){
+                    g->layer, g->layer->matrices + i, .x = g->x, .y = g->y, .sources = g->sources, .rows = g->rows};
+        if (!found) return 0;
+        if (run_products(products, found)) return -1;
+    }
 }
 
 /* Writes the index of each row's largest output, or -1 if that output is not finite, and returns a status.
  * x is [rows][inputs] and indices is [rows]. The layer must have one matrix. Its outputs are never stored. */
 int arg_max(const Linear *layer, const float *x, double *indices, long rows) {
     Product p = {.layer = layer, .matrix = layer->matrices, .x = x, .rows = rows};
-    if (run_product(&p)) return -1;
+    if (run_products(&p, 1)) return -1;
     for (long row = 0; row < rows; row++) {
         Best best = bests_of(&p, 0)[row];
         for (int t = 1; t < thread_count(); t++)

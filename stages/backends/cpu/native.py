@@ -18,12 +18,22 @@ from xgpt.stages.backends.cpu.binding import (
     BatchStruct,
     LinearStruct,
     MatrixStruct,
+    MixtureStruct,
     NormStruct,
     StorageType,
 )
-from xgpt.stages.backends.cpu.operations import NativeAttend, NativeLayers, NativeLinear, NativeNorm, tensor_address
+from xgpt.stages.backends.cpu.operations import (
+    NativeAttend,
+    NativeLayers,
+    NativeLinear,
+    NativeMixture,
+    NativeNorm,
+    struct_address,
+    struct_addresses,
+    tensor_address,
+)
 from xgpt.stages.backends.cpu.packing import WeightPacker, readable_floats
-from xgpt.stages.backends.interface import Attend, Block, FusedLayers, Heads, Linear, Norm
+from xgpt.stages.backends.interface import Attend, Block, FusedLayers, Heads, Linear, Norm, Projection, Routing
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
 from xgpt.stages.backends.reference import TorchBackend
@@ -80,6 +90,8 @@ class NativeBackend(TorchBackend):
             struct = packed.struct
             if is_split_gate and index:
                 struct.follows_gate = True
+                if activation == "clamped_silu":
+                    struct.activation = ActivationCode.CLAMPED_UP
             else:
                 struct.first_output = first_row
                 struct.activation = ActivationCode[activation.upper()] if activation else ActivationCode.NO_ACTIVATION
@@ -94,6 +106,11 @@ class NativeBackend(TorchBackend):
             outputs=first_row // 2 if gated else first_row,
         )
         return NativeLinear(self._library, layer, referenced)
+
+    def mixture(self, router: Linear, ups: Sequence[Linear], downs: Sequence[Linear], routing: Routing) -> Projection:
+        tables = [struct_addresses(layers) for layers in (ups, downs)]
+        struct = MixtureStruct(struct_address(router), *map(ctypes.addressof, tables), *routing)
+        return NativeMixture(self._library, struct, router, ups, downs, tables)
 
     def quantize(self, weight: Tensor, format: WeightFormat) -> QuantizedMatrix:
         weight, storage = readable_floats(weight.contiguous())
@@ -127,6 +144,7 @@ class NativeBackend(TorchBackend):
             slots=_array_address(batch.slots),
             cos=_array_address(batch.cos),
             sin=_array_address(batch.sin),
+            query_scales=_array_address(batch.query_scales),
             firsts=_array_address(batch.firsts),
             ends=_array_address(batch.ends),
             bias=tensor_address(heads.bias),
@@ -137,12 +155,14 @@ class NativeBackend(TorchBackend):
             heads=heads.queries,
             kv_heads=heads.kv,
             head_size=heads.size,
+            rotated_pairs=0 if batch.cos is None else batch.cos.shape[1],
             has_queries=batch.has_queries,
             has_kv=batch.has_kv,
             dtype=StorageType[self.dtype.upper()],
             page_bytes=pool.page_bytes,
             scale=heads.scale,
             epsilon=heads.epsilon,
+            score_cap=heads.score_cap,
         )
         return NativeAttend(self._library, struct, heads, pool, batch)
 

@@ -23,7 +23,7 @@ def check_status(status: int) -> None:
 
 
 def _site_struct(site: AttentionSite) -> SiteStruct:
-    return SiteStruct(tensor_address(site.norms), site.kv_layer, site.window)
+    return SiteStruct(tensor_address(site.norms), tensor_address(site.sinks), site.kv_layer, site.window)
 
 
 class _Operation:
@@ -36,9 +36,15 @@ class _Operation:
         self.address = addressof(struct)
 
 
-def _struct_address(operation: object) -> int:
+def struct_address(operation: object) -> int | None:
+    if operation is None:
+        return None
     assert isinstance(operation, _Operation)
     return operation.address
+
+
+def struct_addresses(operations: Sequence[object]) -> "ctypes.Array[ctypes.c_void_p]":
+    return (ctypes.c_void_p * len(operations))(*map(struct_address, operations))
 
 
 class NativeNorm(_Operation):
@@ -73,6 +79,16 @@ class NativeLinear(_Operation):
         return indices
 
 
+class NativeMixture(_Operation):
+    """Implements a mixture of experts with experts.c."""
+
+    def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
+        y = torch.empty_like(x)
+        addresses = (x.data_ptr(), tensor_address(residual), y.data_ptr())
+        check_status(self._library.mix_experts(self.address, None, *addresses, x.shape[0]))
+        return y
+
+
 class NativeAttend(_Operation):
     """Implements `Attend` with attention.c."""
 
@@ -98,16 +114,18 @@ class NativeLayers:
         self._structs = (BlockStruct * len(self._blocks))()
         for index, (block, site) in enumerate(zip(self._blocks, self._sites, strict=True)):
             self._structs[index] = BlockStruct(
-                norm=_struct_address(block.norm),
-                first=_struct_address(block.first),
-                last=_struct_address(block.last),
+                norm=struct_address(block.norm),
+                output_norm=struct_address(block.output_norm),
+                first=struct_address(block.first),
+                last=struct_address(block.last) if block.first else None,
+                mixture=None if block.first else struct_address(block.last),
                 site=addressof(site),
                 batch=-1 if block.attention is None else block.attention,
             )
 
     def __call__(self, layers: range, x: Tensor, attends: Sequence[Attend], kept: Ints | None = None) -> Tensor:
         y = torch.empty_like(x)
-        batches = (ctypes.c_void_p * 2)(*map(_struct_address, attends))  # self-attention, and any cross-attention
+        batches = struct_addresses(attends)
         status = self._library.run_blocks(
             addressof(self._structs[layers.start * self._blocks_per_layer]),
             len(layers) * self._blocks_per_layer,

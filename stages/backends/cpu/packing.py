@@ -18,12 +18,12 @@ from xgpt.stages.backends.cpu.binding import (
 )
 from xgpt.stages.backends.cpu.operations import check_status, tensor_address
 from xgpt.stages.backends.kv import reserve
-from xgpt.stages.backends.quantized import IQ4_LEVELS, QuantizedMatrix, Weight
+from xgpt.stages.backends.quantized import LEVELS, QuantizedMatrix, Weight
 
 _ARENA_BYTES = 2**28  # address space for weights is reserved in pieces of at least this size
 _ALIGNMENT_BYTES = 64  # each packed matrix begins on a cache line
 _PLANE_GAP_BYTES = 7 * 64  # without it, the planes of a matrix whose sizes are powers of two share their cache sets
-_IQ4_LEVELS = torch.tensor(IQ4_LEVELS, dtype=torch.int8)
+_LEVELS = {codes: torch.tensor(levels, dtype=torch.int8) for codes, levels in LEVELS.items()}
 
 
 class PackedMatrix(NamedTuple):
@@ -98,7 +98,7 @@ class WeightPacker:
             for name, tensor in first.factors().items()
         }
         quantization = QuantizationStruct(
-            levels=_IQ4_LEVELS.data_ptr() if format.codes == "iq4" else None,
+            levels=tensor_address(_LEVELS.get(format.codes)),
             bits=format.bits,
             group=format.group or lines * LINE,
             subgroup=format.subgroup,

@@ -33,7 +33,7 @@ __attribute__((noinline)) void norm_row(const Norm *norm, const float *restrict 
 
 typedef struct {
     const Norm *norm;
-    const float *x;
+    const float *x, *residual;
     float *y;
     long rows;
 } NormJob;
@@ -41,13 +41,19 @@ typedef struct {
 static void norm_item(const void *context, long item, int thread) {
     (void)thread;
     const NormJob *job = context;
-    for (long row = item * NORM_ROWS; row < min_long((item + 1) * NORM_ROWS, job->rows); row++)
-        norm_row(job->norm, job->x + row * job->norm->width, job->y + row * job->norm->width);
+    long width = job->norm->width;
+    float normed[width];
+    for (long row = item * NORM_ROWS; row < min_long((item + 1) * NORM_ROWS, job->rows); row++) {
+        float *y = job->y + row * width;
+        norm_row(job->norm, job->x + row * width, job->residual ? normed : y);
+        for (long i = 0; job->residual && i < width; i++) y[i] = normed[i] + job->residual[row * width + i];
+    }
 }
 
-/* Norms each row. x and y are [rows][norm->width]. */
-void norm(const Norm *norm, const float *x, float *y, long rows) {
-    parallel(norm_item, &(NormJob){norm, x, y, rows}, divide_up(rows, NORM_ROWS));
+void norm(const Norm *norm, const float *x, float *y, long rows) { add_normed(norm, x, NULL, y, rows); }
+
+void add_normed(const Norm *norm, const float *x, const float *residual, float *y, long rows) {
+    parallel(norm_item, &(NormJob){norm, x, residual, y, rows}, divide_up(rows, NORM_ROWS));
 }
 
 /* The scale is large enough that each value fits int16, and that the quantized row's Euclidean length, including its

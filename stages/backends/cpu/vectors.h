@@ -49,7 +49,7 @@ INLINE long min_long(long a, long b) { return a < b ? a : b; }
 INLINE long max_long(long a, long b) { return a > b ? a : b; }
 INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
 INLINE long pad_to_line(long width) { return divide_up(width, LINE) * LINE; }
-INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : dtype == FLOAT8 ? 1 : 2; }
+INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : dtype == FLOAT8 || dtype == UINT8 ? 1 : 2; }
 
 /* Returns a vector with `value` in every lane. */
 INLINE vec splat(float value) { return value - (vec){0}; }
@@ -158,6 +158,13 @@ INLINE ivec to_integers(vec v) { return (ivec)(v + 12582912.0f) - 0x4b400000; }
 
 INLINE vec magnitude(vec v) { return (vec)((uvec)v & 0x7fffffff); }
 
+/* Near zero, where the exponential would cancel, the series is used. */
+INLINE vec hyperbolic_tangent(vec x) {
+    vec square = x * x;
+    vec series = x * (1 + square * (-1.0f / 3 + square * (2.0f / 15 + square * (-17.0f / 315 + square * 62 / 2835))));
+    return blend(square < 0.09f, series, 1 - 2 / (exponential(2 * x) + 1));
+}
+
 /* Loads LANES bytes, and converts them to float32. */
 INLINE vec widen_bytes(const void *from, int is_signed) {
 #if defined(__AVX512F__)
@@ -191,6 +198,7 @@ INLINE hvec float8_as_float16(const char *from) {
 /* Loads LANES values of type `dtype`, and converts them to float32. FLOAT8 values still lack their FLOAT8_FACTOR. */
 INLINE vec widen(const char *from, int dtype) {
     if (dtype == FLOAT32) return *(const vec *)from;
+    if (dtype == UINT8) return (vec)((uvec)to_integers(widen_bytes(from, 0)) << 23) * 0.5f;
     hvec halves = dtype == FLOAT8 ? float8_as_float16(from) : *(const hvec *)from;
 #if defined(__AVX512F__)
     __m256i words = (__m256i)halves;

@@ -24,9 +24,9 @@ from xgpt.stages.backends.stopwatch import Stopwatch
 
 _FLOAT16_MAX = torch.finfo(torch.float16).max
 
-# Takes queries (tokens, heads, head size), one layer of `GPUPool.rows` and the sliding window. The result has the
+# Takes queries (tokens, heads, head size), one layer of `GPUPool.rows` and that layer's site. The result has the
 # shape of the queries.
-_AttentionKernel = Callable[[Tensor, Tensor, int], Tensor]
+_AttentionKernel = Callable[[Tensor, Tensor, AttentionSite], Tensor]
 
 
 class FastKernels(TypedDict, total=False):
@@ -56,10 +56,11 @@ class _GPUAttention:
         self._queries_end = heads.queries if batch.has_queries else 0
         self._keys_end = self._queries_end + (heads.kv if batch.has_kv else 0)
         self._slots = upload(batch.slots)
-        self._rotary = None  # (2, tokens, 1, head size): the factors of x, and of x with its halves swapped
+        self._rotary = None  # (2, tokens, 1, rotated values): the factors of x, and of x with its halves swapped
         if batch.cos is not None and batch.sin is not None:
             factors = np.stack([np.hstack([batch.cos, batch.cos]), np.hstack([-batch.sin, batch.sin])])
             self._rotary = upload(factors)[:, :, None]
+        self._query_scales = None if batch.query_scales is None else upload(batch.query_scales)[:, None, None]
 
     def __call__(self, site: AttentionSite, qkv: Tensor) -> Tensor:
         pool = self._pool
@@ -72,7 +73,7 @@ class _GPUAttention:
             pool.write(site.kv_layer, self._slots, x[:, self._queries_end :])
         if not self._batch.has_queries:
             return qkv[:, :0]
-        return self._kernel(x[:, : self._queries_end], pool.rows[:, site.kv_layer], site.window).flatten(1).float()
+        return self._kernel(x[:, : self._queries_end], pool.rows[:, site.kv_layer], site).flatten(1).float()
 
     def _norm_and_rotate_in_place(self, x: Tensor, norms: Tensor | None) -> None:
         heads = self._heads
@@ -82,8 +83,11 @@ class _GPUAttention:
             for part, weight in zip((queries, keys), norms.unbind(), strict=True):
                 part.copy_(functional.rms_norm(part, (heads.size,), weight, heads.epsilon))
         if self._rotary is not None:
-            rotated = x[:, : self._keys_end]
-            torch.addcmul(rotated * self._rotary[0], rotated.roll(heads.size // 2, 2), self._rotary[1], out=rotated)
+            width = self._rotary.shape[-1]
+            rotated = x[:, : self._keys_end, :width]
+            torch.addcmul(rotated * self._rotary[0], rotated.roll(width // 2, 2), self._rotary[1], out=rotated)
+        if self._query_scales is not None:
+            x[:, : self._queries_end].mul_(self._query_scales)
 
 
 class GPUBackend(TorchBackend):
@@ -108,7 +112,8 @@ class GPUBackend(TorchBackend):
         """Uses FlashAttention where it applies, otherwise batched SDPA, and the reference if that is not enabled."""
         assert isinstance(pool, GPUPool)
         upload = self.staging.upload
-        use_flash = self._fast.get("flash") and heads.bias is None and batch.firsts is None
+        has_plain_scores = heads.bias is None and not heads.score_cap and not heads.has_sinks
+        use_flash = self._fast.get("flash") and has_plain_scores and batch.firsts is None
         if not use_flash and not self._fast.get("batched"):
             return super().attention(heads, pool, batch)
         if use_flash and batch.has_queries:

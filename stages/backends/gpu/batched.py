@@ -1,4 +1,4 @@
-"""Paged attention through torch's SDPA, for the cases that FlashAttention lacks: T5's bias, float32 and older GPUs.
+"""Paged attention through torch's SDPA, for what FlashAttention lacks: a bias, a cap, sinks, float32 and older GPUs.
 
 Each chunk's queries are cut into *tiles*. Tiles that attend to a similar number of keys are padded to the same number
 and form a *band*. A band is one SDPA call, as large as the workspace allows, so the number of calls grows with the
@@ -16,7 +16,8 @@ from torch.nn import functional
 from xgpt.core.device import GPU_PAGE_TOKENS
 from xgpt.core.memory import ATTENTION_BYTES
 from xgpt.stages.backends.batch import Batch, Ints
-from xgpt.stages.backends.interface import Heads
+from xgpt.stages.backends.interface import AttentionSite, Heads
+from xgpt.stages.backends.reference import explicit_attention
 from xgpt.stages.backends.staging import Upload
 
 _MAX_TILE_QUERIES = 128
@@ -43,13 +44,14 @@ class BatchedAttention:
         self._workspace_bytes = workspace_bytes
         self._bands_by_window: dict[int, list[_Band]] = {}
 
-    def __call__(self, queries: Tensor, stored: Tensor, window: int) -> Tensor:
+    def __call__(self, queries: Tensor, stored: Tensor, site: AttentionSite) -> Tensor:
         """Attends with `queries`, (tokens, heads, head size), over `stored`, which is one layer of `GPUPool.rows`."""
+        window = site.window
         if window not in self._bands_by_window:
             self._bands_by_window[window] = list(self._make_bands(window))
         output = queries.new_empty(queries.shape)
         for band in self._bands_by_window[window]:
-            output[band.rows] = self._attend(queries[band.rows], stored, band, window)
+            output[band.rows] = self._attend(queries[band.rows], stored, band, site)
         return output
 
     def _make_bands(self, window: int) -> Iterator[_Band]:
@@ -113,7 +115,7 @@ class BatchedAttention:
             yield _Band._make([*(field[start:stop] for field in fields), key_count])
             start = stop
 
-    def _attend(self, queries: Tensor, stored: Tensor, band: _Band, window: int) -> Tensor:
+    def _attend(self, queries: Tensor, stored: Tensor, band: _Band, site: AttentionSite) -> Tensor:
         """Returns one band's attention. `queries` and the result are (tiles, tile size, heads, head size)."""
         heads = self._heads
         tiles = len(queries)
@@ -124,12 +126,17 @@ class BatchedAttention:
         # (tiles, KV heads, keys, key or value, head size)
         kv = stored[pages, :, :, key_positions % GPU_PAGE_TOKENS].transpose(1, 2)
         distances = key_positions[:, None] - band.positions[:, :, None]
-        mask = self._mask(distances, padded_keys == key_positions, window, stored.dtype)
+        mask = self._mask(distances, padded_keys == key_positions, site.window, stored.dtype)
         # SDPA's masked kernel has no grouped heads, so the query heads of one KV head become additional rows.
         folded = queries.transpose(1, 2).reshape(tiles, heads.kv, -1, heads.size)
-        output = functional.scaled_dot_product_attention(
-            folded, kv[:, :, :, 0], kv[:, :, :, 1], mask, scale=heads.scale
-        )
+        keys, values = kv.unbind(3)
+        if heads.score_cap or site.sinks is not None:
+            sinks = (
+                None if site.sinks is None else site.sinks[:, None].repeat(1, queries.shape[1]).view(heads.kv, -1, 1)
+            )
+            output = explicit_attention(folded.float(), keys.float(), values.float(), mask, heads, sinks).to(kv.dtype)
+        else:
+            output = functional.scaled_dot_product_attention(folded, keys, values, mask, scale=heads.scale)
         return output.reshape(tiles, heads.queries, -1, heads.size).transpose(1, 2)
 
     def _mask(self, distances: Tensor, is_real_key: Tensor, window: int, dtype: torch.dtype) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from xgpt.core.device import GPU_PAGE_TOKENS
 from xgpt.core.formats import DType
 from xgpt.stages.backends.batch import Batch
-from xgpt.stages.backends.interface import Heads
+from xgpt.stages.backends.interface import AttentionSite, Heads
 from xgpt.stages.backends.staging import Upload
 
 assert GPU_PAGE_TOKENS % 256 == 0  # FlashAttention 2 accepts no other page size
@@ -81,7 +81,7 @@ class FlashAttention:
         self._is_causal = batch.ends is None
         self._calls = _plan_calls(batch, upload)
 
-    def __call__(self, queries: Tensor, stored: Tensor, window: int) -> Tensor:
+    def __call__(self, queries: Tensor, stored: Tensor, site: AttentionSite) -> Tensor:
         """Attends with `queries`, (tokens, heads, head size), over `stored`, which is one layer of `GPUPool.rows`."""
         # FlashAttention needs only the last axis to be contiguous, so these views of the pool are not copied.
         keys, values = stored.transpose(1, 3).unbind(2)  # each (page, token, KV head, head size)
@@ -99,7 +99,7 @@ class FlashAttention:
                 call.max_queries,
                 call.max_keys,
                 scale=self._scale,
-                window_size=(window - 1, 0 if needs_mask else -1),  # keys before and after a query; -1 means all
+                window_size=(site.window - 1, 0 if needs_mask else -1),  # keys before and after a query; -1 means all
                 enable_gqa=True,
                 seqused_k=call.key_counts,
                 block_table=call.tables,

@@ -16,6 +16,7 @@ from xgpt.files.stored import read_stored
 from xgpt.planning.costs.profile import Profile
 from xgpt.planning.online.lengths import recent_traffic
 from xgpt.serving.hardware import profiling
+from xgpt.serving.head.preparation import RequestPreparer
 from xgpt.serving.tokenization.vocabulary import Vocabulary
 
 RELEASED_PROFILE = ROOT / "tests/releases/36bc759/profile.json"
@@ -64,8 +65,7 @@ async def test_only_a_plain_completion_keeps_sentencepieces_first_space(checkpoi
     async with memory_engine(checkpoint, make_schedule()) as (engine, _):
         head = engine.head
         head.pause()
-        head._vocabulary = vocabulary
-        head.spec = head.spec.model_copy(update={"vocabulary": 10**4})
+        head._preparer = RequestPreparer(head.spec.model_copy(update={"vocabulary": 10**4}), vocabulary)
         request = Request(messages=[{"role": "user", "content": ""}]) if is_chat else Request(prompt="x")
         tokenized = Request(prompt=vocabulary.encode("x", add_special_tokens=True))  # as the API server sends it
         with patch.object(asyncio, "to_thread", AsyncMock(side_effect=lambda work, *arguments: work(*arguments))):

@@ -116,7 +116,7 @@ def test_every_error_has_openais_shape(url, path, body, status, cause):
         ({"prompt": "x", "top_p": 7}, "top_p", None),
         ({"prompt": "x", "stream_options": {"include_usage": 3}}, "stream_options.include_usage", None),
         ({}, "prompt", None),
-        ({"prompt": "x", "guided_json": {}}, "guided_json", None),
+        ({"prompt": "x", "best_of": 3}, "best_of", None),
         ({"prompt": [1] * 5000}, None, "context_length_exceeded"),
         ({"prompt": ["x", "x" * 5000]}, None, "context_length_exceeded"),
         ({"prompt": "x", "top_p": "the prompt has 5 "}, "top_p", None),

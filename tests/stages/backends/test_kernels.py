@@ -13,6 +13,7 @@ from tests.kernels import NATIVE_BUILDS, library
 from tests.support import sight_changes, tiny_spec
 from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.core.memory import Pool
+from xgpt.core.model import Rope
 from xgpt.core.tensors import whole
 from xgpt.stages.backends.batch import make_batch
 from xgpt.stages.backends.cpu.native import NativeBackend
@@ -134,8 +135,9 @@ def test_norm(build, threads, rows, width, centered):
     st.lists(st.tuples(st.integers(1, 100), st.just(1) | st.integers(1, 50)), min_size=1, max_size=4),
     st.sampled_from(["causal", "both ways", "after a prompt", "across"]),
     st.tuples(st.booleans(), st.booleans(), st.booleans(), st.just(0) | st.integers(1, 70)),
+    st.tuples(st.sampled_from([0, 0.5, 50]), st.booleans(), st.booleans()),
 )
-def test_attention_over_scattered_pages(build, dtype, threads, sizes, chunks, sight, features):
+def test_attention_over_scattered_pages(build, dtype, threads, sizes, chunks, sight, features, extras):
     torch.manual_seed(0)
     (kv_heads, group, size), (rotary, normed, biased, window) = sizes, features
     heads = Heads(
@@ -145,6 +147,12 @@ def test_attention_over_scattered_pages(build, dtype, threads, sizes, chunks, si
         1, 0 if sight == "across" else window, torch.rand(2, size) if normed and sight != "across" else None
     )
     rope = tiny_spec(head_dim=size).rope if rotary and sight != "across" else None
+    score_cap, has_sinks, is_partial = extras
+    if not biased:  # no model has both
+        heads = replace(heads, score_cap=score_cap, has_sinks=has_sinks)
+        site = replace(site, sinks=3 * torch.randn(heads.queries) if has_sinks else None)
+    if rope and is_partial:
+        rope = Rope(frequencies=rope.frequencies[: size // 3 + 1], trained_context=20, query_growth=0.3)
     tables = torch.randperm(20).view(4, 5).tolist()[: len(chunks)]
     backends = NativeBackend(library(build, threads), dtype), TorchBackend(dtype)
     pools = [KVPool(dtype, 20, 2, kv_heads, 32 * size) for _ in backends]

@@ -11,7 +11,7 @@ import torch
 from tests.kernels import PROCESSORS, SOURCES
 from tests.quantized import FORMATS, assert_product, exact_inputs, extreme_case
 from xgpt.stages.backends.cpu.binding import StorageType
-from xgpt.stages.backends.quantized import IQ4_LEVELS, random_matrix
+from xgpt.stages.backends.quantized import LEVELS, random_matrix
 
 COMPILER, EMULATOR = "aarch64-linux-gnu-gcc", "qemu-aarch64"
 PANEL = 8
@@ -42,7 +42,7 @@ def case_bytes(matrix, x):
     arrays = [
         torch.tensor([*sizes, StorageType.FLOAT8 if is_float8 else StorageType.CODES]),
         *map(in_panels, (matrix.scales, matrix.mins, matrix.zeros, matrix.sub_scales, matrix.sub_mins)),
-        torch.tensor(IQ4_LEVELS, dtype=torch.int8) if format.codes == "iq4" else None,
+        torch.tensor(LEVELS[format.codes], dtype=torch.int8) if format.codes in LEVELS else None,
         low.positions,
         high[0].positions if high else None,
         in_panels(matrix.data) if is_float8 else matrix.data,

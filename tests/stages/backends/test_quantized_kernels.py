@@ -31,7 +31,7 @@ def test_a_row_has_the_same_right_result_in_every_batch(build, format):
     together = linear(x)
     rounded = rounded_inputs(native(build), matrix, x)
     assert_product(together, rounded, matrix.dequantize(), tolerance=1e-5)
-    assert (rounded - x).std() < (0.009 if format.bits == 8 or format.codes == "iq4" else 0.005)
+    assert (rounded - x).std() < (0.009 if format.bits == 8 or format.codes in ("iq4", "float4") else 0.005)
     for rows in range(1, 14):
         assert torch.equal(linear(x[-rows:]), together[-rows:])
     assert torch.equal(linear.arg_max(x)[:, 0], together.argmax(1).double())

@@ -98,4 +98,4 @@ def test_a_worker_whose_kernel_is_wrong_says_so_and_serves_right_tokens(llama, c
 
 def test_the_doctor_prints_the_check(cli):
     status, output, _ = cli("doctor")
-    assert (status, output.count(" right "), "torch" in output) == (0, 12, True)
+    assert (status, output.count(" right "), "torch" in output) == (0, 15, True)

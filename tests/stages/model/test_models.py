@@ -63,12 +63,13 @@ def generate(path, backend, prompt, count=8, encoder=()):
 def generate_on(path, backend, prompt, count, encoder):
     """Returns the tokens and log-probabilities from two stages, and moves the request's pages after every step."""
     checkpoint = open_checkpoint(path)
-    spec, parts = checkpoint.spec, place(checkpoint.spec, make_layout((3, 1), encoder))
+    spec, parts = checkpoint.spec, place(checkpoint.spec, make_layout((checkpoint.spec.layers - 1, 1), encoder))
     stages = [StageRunner(spec, backend, checkpoint_weights(checkpoint), part, POOL, Group()) for part in parts]
     report = [Sampling(row=0, temperature=0, top_p=1, top_k=0, draw=0, logprobs=0)]
     new, start, tokens, logprobs, table = prompt, 0, [], [], [6, 4, 7, 5]
     while len(tokens) < count:
         chunk = {"starts": [start], "counts": [len(new)], "tables": [table], "tokens": new, "handover": 0}
+        chunk["is_long"] = [start + len(new) > spec.long_rope_tokens] if spec.long_rope_tokens else []
         if spec.encoder_layers:
             chunk |= {"sources": [len(prompt)]} if start else {"outputs": [], "sampling": []}
         elif not start and encoder:
@@ -106,6 +107,13 @@ def check(model, path, backend, count=8):
         ("opt", {"enable_bias": False, "activation_function": "gelu", "_remove_final_layer_norm": True}),
         ("gpt2", {"scale_attn_weights": False, "n_inner": 60, "tie_word_embeddings": False}),
         ("t5", {"num_layers": 1, "num_decoder_layers": 4, "feed_forward_proj": "gated-silu"}),
+        ("mixtral", {"sliding_window": 23, "num_experts_per_tok": 5}),
+        ("qwen2_moe", {"norm_topk_prob": True, "qkv_bias": False, "use_sliding_window": True, "sliding_window": 7}),
+        ("qwen3_moe", {"norm_topk_prob": False, "num_experts": 150, "num_experts_per_tok": 1}),
+        ("phi3", {"original_max_position_embeddings": 200, "sliding_window": 30}),
+        ("smollm3", {"use_sliding_window": True, "sliding_window": 11}),
+        ("olmo2", {"num_key_value_heads": 3, "attention_bias": True}),
+        ("bart", {"scale_embedding": True, "activation_function": "relu"}),
     ],
 )
 def test_a_family_matches_transformers(tmp_path, backend, family, changes):
@@ -184,7 +192,7 @@ def test_a_t5_config_of_transformers_4_is_the_same_model(tmp_path, family):
     config["tie_word_embeddings"] = config.pop("scale_decoder_outputs")
     (tmp_path / "config.json").write_text(json.dumps(config))
     assert open_checkpoint(tmp_path) == new
-    assert new.spec.scaled_output == new.spec.tied_embeddings == (family == "t5")
+    assert (new.spec.output_scale < 1) == new.spec.tied_embeddings == (family == "t5")
 
 
 @pytest.mark.parametrize("family", ["qwen2", "qwen3"])
@@ -256,14 +264,14 @@ def test_a_gguf_file_with_llama3_scaling_matches_transformers(tmp_path, backend)
     check(model, tmp_path / "m.gguf", backend)
 
 
-@pytest.mark.parametrize("family", ["llama", "opt-350m", "flan-t5"])
+@pytest.mark.parametrize("family", ["llama", "opt-350m", "flan-t5", "bart", "gemma2"])
 def test_a_stage_reads_only_its_own_tensors(tmp_path, family):
     random_model(family).save_pretrained(tmp_path)
     opened, read = open_checkpoint(tmp_path), []
 
-    def weights(role, layer):
+    def weights(role, layer, expert):
         read.append((role, layer))
-        return checkpoint_weights(opened)(role, layer)
+        return checkpoint_weights(opened)(role, layer, expert)
 
     for layout in (make_layout(), make_layout((1, 2, 1)), make_layout((2, 2), [opened.spec.encoder_layers or 4])):
         for part in place(opened.spec, layout):

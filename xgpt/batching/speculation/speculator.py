@@ -217,11 +217,11 @@ def _limits(step: Step, queues: Queues, draft_tokens: int) -> list[int]:
     """
     page_tokens = queues.page_tokens
     most = min(draft_tokens, MAX_STEP_TOKENS // len(step.sequences) - 1)
-    spare_pages = queues.pages.free - len(queues.running)
+    spare_pages = queues.tables.free_spans - len(queues.running)
     limits = []
     for sequence in step.sequences:
-        wanted = max(0, int(min(most, sequence.max_output_tokens - sequence.output_tokens - 1)))
-        room = len(sequence.pages) * page_tokens - sequence.computed
+        wanted = max(0, int(min(most, sequence.max_step_gain - 1)))
+        room = queues.tables.capacity(sequence.pages) - sequence.computed
         new_pages = max(0, min(spare_pages, math.ceil((wanted - room) / page_tokens)))
         spare_pages -= new_pages
         limits.append(min(wanted, room + new_pages * page_tokens))

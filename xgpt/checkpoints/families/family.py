@@ -1,8 +1,8 @@
 """The types with which each model family is defined."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Self
 
 from pydantic import ConfigDict, Field
 
@@ -30,14 +30,30 @@ _ACTIVATIONS: dict[str, Activation] = {
 class Naming:
     """Maps each module of `core.tensors`, such as "query", to the name under which a checkpoint stores it."""
 
-    # A name lacks its ".weight" or ".bias". In a name, {} stands for the layer's index and | separates alternatives.
+    # A name lacks its ".weight" or ".bias". In a name, | separates alternatives, the first {} stands for the layer's
+    # index, and a second for the expert's. An expert's tensor without the second is stacked with those of the others.
+    # Modules that have the same name are fused in one tensor, in the order of this table.
     names: Mapping[str, str]
     optional_prefix: str = ""  # a prefix of the names that some checkpoints leave out
-    transposed: bool = False  # the layers' matrices are stored as (inputs, outputs)
+    other_prefixes: tuple[str, ...] = ()  # what yet others have in its place
+    transposed: tuple[str, ...] = ()  # the modules whose floats are stored as (inputs, outputs)
+    interleaved: bool = False  # fused modules take turns, output by output
+    norm_offset: float = 0.0  # is to be added to the stored weights of every norm
 
-    def fused_with(self, module: str) -> list[str]:
-        """Returns all modules that have the same stored name as `module`, in their order within that tensor."""
-        return [other for other, name in self.names.items() if name == self.names[module]]
+    def fused_in(self, name: str) -> list[str]:
+        """Returns all modules that are stored under `name`, in their order within that tensor."""
+        return [module for module, names in self.names.items() if name in names.split("|")]
+
+    def spellings(self, name: str, parameter: str) -> list[str]:
+        """Returns the full names that a module's "weight" or "bias" may have, the usual one first."""
+        stems = [name]
+        if self.optional_prefix and name.startswith(self.optional_prefix):
+            stems += [prefix + name.removeprefix(self.optional_prefix) for prefix in ("", *self.other_prefixes)]
+        suffixes = (".weight", "") if parameter == "weight" else (".bias", "_bias")
+        return [stem + suffix for stem in stems for suffix in suffixes]
+
+    def with_names(self, **names: str) -> Self:
+        return replace(self, names={**self.names, **names})
 
 
 @dataclass(frozen=True)

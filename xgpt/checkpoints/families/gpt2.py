@@ -43,7 +43,7 @@ def _spec(config: dict[str, Any]) -> ModelSpec:
         gated=False,
         biased=("qkv", "attention_out", "feed_forward"),
         centered_norm=True,
-        scaled_scores=gpt2.scale_attn_weights,
+        score_scale=None if gpt2.scale_attn_weights else 1.0,
     )
 
 
@@ -63,4 +63,6 @@ _NAMES = {
     "output": "lm_head",
 }
 
-GPT2 = Family(_spec, Naming(_NAMES, optional_prefix="transformer.", transposed=True))
+_TRANSPOSED = ("query", "key", "value", "attention_out", "up", "down")
+
+GPT2 = Family(_spec, Naming(_NAMES, optional_prefix="transformer.", transposed=_TRANSPOSED))

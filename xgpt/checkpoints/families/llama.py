@@ -1,8 +1,9 @@
-"""The Llama family, and the families that differ from it in a few flags: Mistral, Qwen2 and Qwen3."""
+"""The Llama family. Most other families are described by how they differ from it."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 
 from xgpt.checkpoints.families.family import Family, FamilyConfig, Layers, Naming, Width, activation
 from xgpt.checkpoints.rope import read_rope, scaled_context
@@ -27,26 +28,26 @@ class _LlamaConfig(FamilyConfig):
     tie_word_embeddings: bool = False
 
 
-class _SlidingWindowConfig(FamilyConfig):
-    """Holds the fields with which Mistral and Qwen configure sliding-window attention."""
+class _WindowConfig(FamilyConfig):
+    """Holds the fields that configure sliding-window attention."""
 
     num_hidden_layers: Layers
-    sliding_window: PositiveInt | None = 4096
-    use_sliding_window: bool = False
-    max_window_layers: int = 28  # despite its name, the number of leading layers that have no window
+    sliding_window: NonNegativeInt | None = None
     layer_types: list[Literal["full_attention", "sliding_attention"]] | None = None
 
-    def windows(self, first_sliding_layer: int) -> tuple[int, ...]:
-        """Returns each layer's window in tokens, or 0 for full attention. `layer_types` overrides the argument."""
-        if self.layer_types:
-            is_sliding = [kind == "sliding_attention" for kind in self.layer_types]
-        else:
-            is_sliding = [layer >= first_sliding_layer for layer in range(self.num_hidden_layers)]
-        window = self.sliding_window or 0
-        return tuple(window if sliding else 0 for sliding in is_sliding)
+
+def read_windows(config: dict[str, Any], is_sliding: Callable[[int], bool] = lambda layer: True) -> tuple[int, ...]:
+    """Returns each layer's window in tokens, or 0 for full attention. `layer_types` overrides `is_sliding`."""
+    fields = _WindowConfig.parse(config)
+    if fields.layer_types:
+        sliding = [kind == "sliding_attention" for kind in fields.layer_types]
+    else:
+        sliding = [is_sliding(layer) for layer in range(fields.num_hidden_layers)]
+    window = fields.sliding_window or 0
+    return tuple(window if has_window else 0 for has_window in sliding)
 
 
-def _llama_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
+def llama_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
     """Builds a Llama's spec. `overrides` are the fields of `ModelSpec` in which a related family differs."""
     llama = _LlamaConfig.parse(config)
     head_size = llama.head_dim or llama.hidden_size // llama.num_attention_heads
@@ -55,67 +56,65 @@ def _llama_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
         biased += ("qkv", "attention_out")
     if llama.mlp_bias:
         biased += ("feed_forward",)
-    overrides.setdefault("biased", biased)
-    return ModelSpec(
-        layers=llama.num_hidden_layers,
-        hidden=llama.hidden_size,
-        heads=llama.num_attention_heads,
-        kv_heads=llama.num_key_value_heads or llama.num_attention_heads,
-        head_size=head_size,
-        feed_forward=llama.intermediate_size,
-        vocabulary=llama.vocab_size,
-        context=scaled_context(config, llama.max_position_embeddings),
-        norm_epsilon=llama.rms_norm_eps,
-        activation=activation(llama.hidden_act),
-        tied_embeddings=llama.tie_word_embeddings,
-        rope=read_rope(config, head_size, llama.max_position_embeddings),
-        **overrides,
-    )
+    fields = {
+        "layers": llama.num_hidden_layers,
+        "hidden": llama.hidden_size,
+        "heads": llama.num_attention_heads,
+        "kv_heads": llama.num_key_value_heads or llama.num_attention_heads,
+        "head_size": head_size,
+        "feed_forward": llama.intermediate_size,
+        "vocabulary": llama.vocab_size,
+        "context": scaled_context(config, llama.max_position_embeddings),
+        "norm_epsilon": llama.rms_norm_eps,
+        "activation": activation(llama.hidden_act),
+        "tied_embeddings": llama.tie_word_embeddings,
+        "rope": read_rope(config, head_size, llama.max_position_embeddings),
+        "biased": biased,
+    }
+    return ModelSpec.model_validate(fields | overrides)
 
 
-def _mistral_spec(config: dict[str, Any]) -> ModelSpec:
-    defaults = {"num_key_value_heads": 8, "max_position_embeddings": 2**17}
-    windows = _SlidingWindowConfig.parse(config).windows(first_sliding_layer=0)
-    return _llama_spec(defaults | config, biased=(), windows=windows)
+LAYER = "model.layers.{}"
 
-
-def _qwen_spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
-    defaults = {"max_position_embeddings": 2**15}
-    sliding = _SlidingWindowConfig.parse(config)
-    windows = sliding.windows(sliding.max_window_layers) if sliding.use_sliding_window else ()
-    return _llama_spec(defaults | config, windows=windows, **overrides)
-
-
-def _qwen2_spec(config: dict[str, Any]) -> ModelSpec:
-    return _qwen_spec(config, biased=("qkv",))
-
-
-def _qwen3_spec(config: dict[str, Any]) -> ModelSpec:
-    defaults = {"head_dim": 128}
-    return _qwen_spec(defaults | config, head_norm=True)
-
-
-_NAMING = Naming(
+NAMING = Naming(
     {
         "embedding": "model.embed_tokens",
-        "attention_norm": "model.layers.{}.input_layernorm",
-        "query": "model.layers.{}.self_attn.q_proj",
-        "key": "model.layers.{}.self_attn.k_proj",
-        "value": "model.layers.{}.self_attn.v_proj",
-        "query_norm": "model.layers.{}.self_attn.q_norm",
-        "key_norm": "model.layers.{}.self_attn.k_norm",
-        "attention_out": "model.layers.{}.self_attn.o_proj",
-        "feed_forward_norm": "model.layers.{}.post_attention_layernorm",
-        "gate": "model.layers.{}.mlp.gate_proj",
-        "up": "model.layers.{}.mlp.up_proj",
-        "down": "model.layers.{}.mlp.down_proj",
+        "attention_norm": f"{LAYER}.input_layernorm",
+        "query": f"{LAYER}.self_attn.q_proj",
+        "key": f"{LAYER}.self_attn.k_proj",
+        "value": f"{LAYER}.self_attn.v_proj",
+        "query_norm": f"{LAYER}.self_attn.q_norm",
+        "key_norm": f"{LAYER}.self_attn.k_norm",
+        "attention_out": f"{LAYER}.self_attn.o_proj",
+        "feed_forward_norm": f"{LAYER}.post_attention_layernorm",
+        "gate": f"{LAYER}.mlp.gate_proj",
+        "up": f"{LAYER}.mlp.up_proj",
+        "down": f"{LAYER}.mlp.down_proj",
         "final_norm": "model.norm",
-        "output": "lm_head",
+        "output": "lm_head|language_model.lm_head",
     },
     optional_prefix="model.",
+    other_prefixes=("language_model.model.", "model.language_model."),  # in a checkpoint that also reads images
 )
 
-LLAMA = Family(_llama_spec, _NAMING)
-MISTRAL = Family(_mistral_spec, _NAMING)
-QWEN2 = Family(_qwen2_spec, _NAMING)
-QWEN3 = Family(_qwen3_spec, _NAMING)
+
+def expert_names(block: str, gate: str, up: str, down: str) -> dict[str, str]:
+    """Returns the names in a mixture of experts, which may be stored one by one under `block`, or fused and stacked."""
+    single = f"{LAYER}.{block}.experts.{{}}"
+    stacked = dict.fromkeys(f"{LAYER}.{name}.experts" for name in (block, "mlp"))
+    gates_and_ups = "|".join(f"{name}.gate_up_proj" for name in stacked)
+    return {
+        "router": f"{LAYER}.{block}.gate|{LAYER}.mlp.gate",
+        "expert_gate": f"{single}.{gate}|{gates_and_ups}",
+        "expert_up": f"{single}.{up}|{gates_and_ups}",
+        "expert_down": "|".join([f"{single}.{down}", *(f"{name}.down_proj" for name in stacked)]),
+    }
+
+
+def text_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Returns the config of the text model, in a checkpoint that also reads images."""
+    outer = {key: config[key] for key in ("tie_word_embeddings",) if config.get(key) is not None}
+    return dict(config["text_config"]) | outer
+
+
+LLAMA = Family(llama_spec, NAMING)

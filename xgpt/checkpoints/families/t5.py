@@ -42,6 +42,7 @@ def _spec(config: dict[str, Any]) -> ModelSpec:
     start_token = t5.decoder_start_token_id
     if start_token is None:
         start_token = t5.pad_token_id or 0
+    scales_output = t5.tie_word_embeddings if t5.scale_decoder_outputs is None else t5.scale_decoder_outputs
     return ModelSpec(
         layers=t5.num_decoder_layers or t5.num_layers,
         encoder_layers=t5.num_layers,
@@ -58,8 +59,8 @@ def _spec(config: dict[str, Any]) -> ModelSpec:
         tied_embeddings=t5.tie_word_embeddings,
         relative_bias=RelativeBias(buckets=t5.relative_attention_num_buckets, reach=t5.relative_attention_max_distance),
         gated=feed_forward.startswith("gated-"),
-        scaled_scores=False,
-        scaled_output=t5.tie_word_embeddings if t5.scale_decoder_outputs is None else t5.scale_decoder_outputs,
+        score_scale=1.0,
+        output_scale=t5.d_model**-0.5 if scales_output else 1.0,
         start_token=start_token,
     )
 

@@ -213,12 +213,12 @@ class GGUFFile:
             # "c" makes the array writable, as torch wants it, without ever writing to the file.
             return np.asarray(np.memmap(part.path, np.uint8, "c", part.header_bytes + tensor.offset_bytes, shape))
 
-    def read(self, name: str) -> NDArray[np.float32]:
-        """Reads a tensor and dequantizes it to float32."""
+    def read(self, name: str, rows: slice | None = None) -> NDArray[np.float32]:
+        """Reads a tensor, or only some of the rows that `map` gives, and dequantizes it to float32."""
         tensor = self._tensors[name]
         quantization = tensor.quantization
         block_values, block_bytes = GGML_QUANT_SIZES[quantization]
-        stored = self.map(name).reshape(-1, block_bytes)
+        stored = self.map(name)[rows or slice(None)].reshape(-1, block_bytes)
         blocks = np.empty((len(stored), block_values), np.float32)
         # Dequantizing takes several times the memory of its result, so it is done in chunks.
         chunks = math.ceil(blocks.size / _CHUNK_VALUES)
@@ -228,4 +228,4 @@ class GGUFFile:
                 chunk[:] = dequantize(raw.reshape(1, -1), quantization).reshape(chunk.shape)
             except NotImplementedError:
                 raise InvalidRequest(f"{self.path}: {name} has the unsupported type {quantization.name}") from None
-        return blocks.reshape(tensor.shape)
+        return blocks.reshape((-1, tensor.shape[-1]) if rows else tensor.shape)

@@ -1,6 +1,6 @@
 """Says in which format each of GGUF's tensor types is held."""
 
-from xgpt.core.formats import WeightFormat, rounded_format
+from xgpt.core.formats import MXFP4, WeightFormat, rounded_format
 
 # These types keep their own codes and scales. In each, a group is one of the file's blocks.
 NATIVE_FORMATS = {
@@ -16,6 +16,7 @@ NATIVE_FORMATS = {
         WeightFormat(name="Q6_K", bits=6, group=256, subgroup=16),
         WeightFormat(name="IQ4_NL", bits=4, group=32, codes="iq4"),
         WeightFormat(name="IQ4_XS", bits=4, group=256, subgroup=32, codes="iq4"),
+        MXFP4,
     )
 }
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 
+from xgpt.checkpoints.gguf.architectures import check_architecture
 from xgpt.checkpoints.gguf.file import PART_NAME
-from xgpt.checkpoints.gguf.llama import check_architecture
 from xgpt.core.errors import InvalidRequest
 
 log = logging.getLogger(__name__)

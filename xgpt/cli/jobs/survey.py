@@ -43,7 +43,11 @@ def _measure(line: PromptLine | None, deployment: Deployment) -> _MeasuredLine |
             is_open_ended = bool(request.stop or request.stop_token_ids or not request.ignore_eos)
             extras = line.batch.checked.extras if line and line.batch else NO_EXTRAS
             limit = output_limit(
-                request, len(prompt), spec.context, deployment.max_request_tokens, extras.default_max_tokens
+                request,
+                len(prompt),
+                spec.context_for(len(prompt)),
+                deployment.max_request_tokens,
+                extras.default_max_tokens,
             )
             if spec.encoder_layers:
                 prompt = prompt[:-1]  # a workload does not count the decoder's start token

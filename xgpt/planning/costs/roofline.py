@@ -6,9 +6,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from xgpt.batching.load import StepLoad
-from xgpt.core.layout import shards
+from xgpt.core.layout import Shard, shards
 from xgpt.core.model import ModelSpec
-from xgpt.core.tensors import TensorPiece, matrices, output_role, piece_bytes
+from xgpt.core.tensors import EXPERT, TensorPiece, matrices, output_role, piece_bytes
 from xgpt.planning.costs.model import Placement, all_reduces_per_layer
 from xgpt.planning.costs.sheet import Sheet
 
@@ -19,20 +19,32 @@ _ON_ONE_MACHINE = Placement()
 class _DenseWork(NamedTuple):
     """Counts one worker's work in a layer, apart from the attention."""
 
-    weights: float  # the entries of its matrices
+    weights: float  # the entries of its matrices, without those of the experts that a router chooses among
     values: float  # read and written for each token by norms, residuals, RoPE and the activation function
     kernels: int  # the number of launches
 
 
-def _layer_work(spec: ModelSpec, query_width: int, kv_width: int, feed_forward_width: int) -> _DenseWork:
-    """Returns the work in a layer without cross-attention, for a shard of these widths."""
+def _expert_share(spec: ModelSpec) -> float:
+    """Returns the share of the layers that have experts."""
+    return 1 - len(spec.experts.dense_layers) / spec.layers if spec.experts else 0
+
+
+def _layer_work(spec: ModelSpec, query_width: int, kv_width: int, shard: Shard) -> _DenseWork:
+    """Returns the work in the mean layer without cross-attention, for a shard of these widths."""
     feed_forward_matrices = 3 if spec.gated else 2
+    share = _expert_share(spec)
+    feed_forward_width = (1 - share) * len(shard.feed_forward) + share * len(shard.shared_expert)
     weights = spec.hidden * (2 * query_width + 2 * kv_width + feed_forward_matrices * feed_forward_width)
     values = 10 * spec.hidden + feed_forward_matrices * feed_forward_width
     kernels = 9
     if spec.rope:
         values += 2 * (query_width + kv_width)
         kernels += 1
+    if experts := spec.experts:
+        # Each chosen expert's input is gathered, and its output written and then read for the sum.
+        weights += share * spec.hidden * experts.count
+        values += share * experts.chosen * (4 * spec.hidden + feed_forward_matrices * len(shard.expert))
+        kernels += round(share * (7 if experts.shared_width else 4))  # routing, sorting and summing
     return _DenseWork(weights, values, kernels)
 
 
@@ -41,18 +53,20 @@ def _with_cross_attention(work: _DenseWork, spec: ModelSpec, query_width: int) -
 
 
 @lru_cache(8)
-def _bytes_per_weight(spec: ModelSpec) -> tuple[float, float]:
-    """Returns the mean size of an entry of the layers' matrices, and that of the output head's."""
+def _bytes_per_weight(spec: ModelSpec) -> tuple[float, float, float]:
+    """Returns the mean size of an entry of the layers' own matrices, of the experts', and of the output head's."""
     if not spec.quantization:
-        return VALUE_BYTES, VALUE_BYTES
+        return VALUE_BYTES, VALUE_BYTES, VALUE_BYTES
 
     def mean_bytes(chosen: Sequence[tuple[str, int | None, TensorPiece]]) -> float:
         size_bytes = sum(piece_bytes(piece, spec.format_of(role, layer), "float16") for role, layer, piece in chosen)
-        return size_bytes / sum(piece.size for _, _, piece in chosen)
+        return size_bytes / max(1, sum(piece.size for _, _, piece in chosen))
 
     in_layers = [(role, layer, piece) for role, layer, piece in matrices(spec) if layer is not None]
     head = [(role, layer, piece) for role, layer, piece in matrices(spec) if role == f"{output_role(spec)}.weight"]
-    return mean_bytes(in_layers), mean_bytes(head)
+    own = [matrix for matrix in in_layers if not matrix[0].startswith(EXPERT)]
+    in_experts = [matrix for matrix in in_layers if matrix[0].startswith(EXPERT)]
+    return mean_bytes(own), mean_bytes(in_experts), mean_bytes(head)
 
 
 def _all_reduce_terms(sheet: Sheet, degree: int, machines: int) -> tuple[float, float]:
@@ -95,12 +109,13 @@ class SheetCosts:
         self._query_width = max(len(shard.heads) for shard in all_shards) * spec.head_size
         self._kv_width = max(len(shard.kv_heads) for shard in all_shards) * spec.head_size  # of keys, or of values
         self._vocabulary = max(len(shard.vocabulary) for shard in all_shards)
-        feed_forward_width = max(len(shard.feed_forward) for shard in all_shards)
+        widest = all_shards[0]  # along the feed-forward blocks' inner axes
+        self._expert_weights = _expert_share(spec) * 3 * spec.hidden * len(widest.expert)  # of one, in the mean layer
 
-        work = _layer_work(spec, self._query_width, self._kv_width, feed_forward_width)
+        work = _layer_work(spec, self._query_width, self._kv_width, widest)
         self._encode_work = work
         self._decode_work = _with_cross_attention(work, spec, self._query_width) if spec.encoder_layers else work
-        self._weight_bytes, self._head_weight_bytes = _bytes_per_weight(spec)
+        self._weight_bytes, self._expert_weight_bytes, self._head_weight_bytes = _bytes_per_weight(spec)
         self._token_bytes = VALUE_BYTES * spec.hidden  # of one token's activations
         self._all_reduce_fixed_s, self._all_reduce_byte_s = _all_reduce_terms(sheet, degree, placement.machines)
 
@@ -124,7 +139,12 @@ class SheetCosts:
         weights, values, kernels = self._encode_work if encoding else self._decode_work
         compute = self._compute
         elementwise_s = VALUE_BYTES * values * tokens / compute.elementwise_bytes_per_s
-        return self._matmul_s(weights, tokens, self._weight_bytes) + elementwise_s + kernels * compute.kernel_s
+        seconds = self._matmul_s(weights, tokens, self._weight_bytes) + elementwise_s + kernels * compute.kernel_s
+        if experts := self._spec.experts:  # only the experts that the step touches are read, each for its own tokens
+            touched = experts.touched(tokens)
+            own_tokens = tokens * experts.chosen / touched
+            seconds += self._matmul_s(touched * self._expert_weights, own_tokens, self._expert_weight_bytes)
+        return seconds
 
     def attention_s(self, load: StepLoad) -> float:
         """Returns the time of one layer's attention.

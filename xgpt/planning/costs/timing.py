@@ -1,6 +1,7 @@
 """Prices a step on a layout: how long it keeps each stage busy."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
@@ -120,6 +121,7 @@ class Timing:
         else:
             self._encoding = self._decoding
         self._sends_kv = encoders > 0 and not self.has_encoder
+        self._window_shares = [(size, count / spec.layers) for size, count in Counter(spec.windows).items() if size]
         # The size of one token's KV in one layer, in units of one token's activations.
         self._kv_size = 2 * spec.kv_heads * spec.head_size * DTYPE_BYTES[memory.dtype] / memory.activation_bytes
 
@@ -129,7 +131,7 @@ class Timing:
         With multi-step decoding it is the time of one iteration, with that iteration's share of the head's round trip.
         """
         pipeline = self._encoding if load.prompt_tokens else self._decoding
-        times = pipeline.times(load)
+        times = pipeline.times(self._in_mean_layer(load) if self._window_shares else load)
         if self._sends_kv and load.prompt_tokens:
             sending = self._half_handover(pipeline, load.prompt_tokens)
             times = [compute_s + send_s for compute_s, send_s in zip(times, sending, strict=True)]
@@ -141,6 +143,18 @@ class Timing:
             turn_s = pipeline.last_costs.turn_s(load.requests)
             times[0] -= turn_s - turn_s / multistep.mean_iterations(times[0])
         return times
+
+    def _in_mean_layer(self, load: StepLoad) -> StepLoad:
+        """Takes away the pairs that sliding windows skip. It goes by the mean query, so it errs on the slow side."""
+
+        def visible(pairs: float, queries: float) -> float:
+            return pairs - sum(share * max(0, pairs - window * queries) for window, share in self._window_shares)
+
+        return load._replace(
+            row_pairs=visible(load.row_pairs, load.rows),
+            prompt_pairs=visible(load.prompt_pairs, load.prompt_tokens),
+            proposal_pairs=visible(load.proposal_pairs, load.proposals),
+        )
 
     def draft_s(self, load: StepLoad) -> float:
         """Returns the time of one pass of the draft model."""

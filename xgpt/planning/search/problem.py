@@ -81,7 +81,7 @@ class Problem:
         With a trace's real prefixes, each schedule would take many times as long. So they are run only once for each
         size of cache, to give every request its hit. Sizes within a factor of 1.4 count as one.
         """
-        pages = pool.scratch_pages if pool.scratch_holds_all else pool.pages
+        pages = max(1, (pool.scratch_pages if pool.scratch_holds_all else pool.pages) // len(pool.groups))
         cache_tokens = int(2 ** (math.floor(2 * math.log2(replicas * pages * pool.page_tokens)) / 2))
         if cache_tokens not in self._abridged_by_size:
             abridged = [scenario.abridged(pool.page_tokens, cache_tokens) for scenario in self.scenarios]

@@ -125,12 +125,12 @@ def _encoder_share(problem: Problem, policy: PolicyName, costs: Costs, batch: fl
         return encode_s / (encode_s + decode_s)
 
     def needed_bytes(part: Part, kv_tokens: float) -> float:
-        return memory.weight_bytes(part) + kv_tokens / memory.page_tokens * memory.page_bytes(part)
+        return memory.weight_bytes(part) + kv_tokens * memory.token_bytes(part)
 
     one_worker_each = Layout(encoder_stages=(Stage(layers=encoder_layers),), stages=(Stage(layers=spec.layers),))
     encoder, decoder = place(spec, one_worker_each)
     encoder_bytes = needed_bytes(encoder, traffic.input)
-    decoder_bytes = needed_bytes(decoder, batch * traffic.context)
+    decoder_bytes = needed_bytes(decoder, batch * memory.page_groups.held_tokens(traffic.context))
     return encoder_bytes / (encoder_bytes + decoder_bytes)
 
 
@@ -160,10 +160,12 @@ def requests_held(problem: Problem, pool: Pool) -> int:
     """Returns how many running requests of average context the KV pool holds.
 
     Each request loses half a page to rounding, and admission keeps one spare page for it. A common prefix is held only
-    once, except by WAA's decoding workers.
+    once, except by WAA's decoding workers. A sliding window holds no more than its own length.
     """
     common_tokens = 0 if pool.scratch_holds_all else problem.traffic.common_tokens
-    own_tokens = problem.traffic.context - common_tokens + 1.5 * pool.page_tokens
+    own_tokens = pool.groups.held_tokens(problem.traffic.context - common_tokens, pool.page_tokens / 2)
+    own_tokens += 1.5 * pool.page_tokens
+    common_tokens = pool.groups.held_tokens(common_tokens)
     return max(1, int((pool.tokens - common_tokens) / own_tokens))
 
 

@@ -20,9 +20,9 @@ def _decoding_parts(workers: Workers, replica: int) -> list[Part]:
 
 async def move_kv(old: Workers, new: Workers, moves: Sequence[Move], page_bytes: int) -> None:
     """Copies the KV of the moves, and returns once the new workers hold it. The old pages stay as they are."""
-    page_pairs: dict[tuple[int, int], list[tuple[int, int]]] = defaultdict(list)
+    page_pairs: dict[tuple[int, int], list[tuple[int, int, int]]] = defaultdict(list)
     for move in moves:
-        page_pairs[move.from_replica, move.replica] += zip(move.from_pages, move.pages, strict=True)
+        page_pairs[move.from_replica, move.replica] += zip(move.from_pages, move.pages, move.groups, strict=True)
     wave_pages = max(1, _WAVE_BYTES // page_bytes)
     for (source, target), pairs in page_pairs.items():
         routes = kv_routes(_decoding_parts(old, source), _decoding_parts(new, target))
@@ -32,8 +32,9 @@ async def move_kv(old: Workers, new: Workers, moves: Sequence[Move], page_bytes:
                 order = Export(
                     handover=-1,
                     address=new.address(route.target),
-                    pages=[page for page, _ in wave],
-                    target_pages=[page for _, page in wave],
+                    pages=[page for page, _, _ in wave],
+                    target_pages=[page for _, page, _ in wave],
+                    groups=[group for _, _, group in wave],
                     layers=(route.layers.start, len(route.layers)),
                     kv_heads=(route.kv_heads.start, len(route.kv_heads)),
                 )

@@ -13,7 +13,7 @@ from xgpt.core.record import Record
 from xgpt.core.request import Extras, Request
 from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
 from xgpt.core.settings import Settings
-from xgpt.core.tensors import matrices
+from xgpt.core.tensors import weights_read
 from xgpt.files.cache import cache_path, read_cached, write_cached
 from xgpt.planning.workloads.acceptance import AcceptanceRate, SampleText
 from xgpt.serving.executor.workers import start_workers
@@ -51,7 +51,7 @@ def _affordable(draft: Checkpoint, texts: Sequence[SampleText]) -> list[SampleTe
     """Returns as many texts as there is time for. Each keeps the start of its answer, and the end of its prompt."""
     spec = draft.spec
     max_tokens = min(spec.context - 1, MAX_STEP_TOKENS)
-    tokens_left = _MAX_WEIGHTS_TIMES_TOKENS / sum(piece.size for _, _, piece in matrices(spec))
+    tokens_left = _MAX_WEIGHTS_TIMES_TOKENS / (spec.layers * weights_read(spec) + spec.vocabulary * spec.hidden)
     kept: list[SampleText] = []
     for text in texts:
         output = min(text.output_tokens, _MAX_OUTPUT, max_tokens // 2)

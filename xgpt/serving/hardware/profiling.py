@@ -1,40 +1,30 @@
 """Profiles this machine (ExeGPT, section 3), with real workers on random weights of the model's shape."""
 
 import asyncio
-import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
-from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, replace
+from contextlib import AsyncExitStack
 from functools import partial
 from itertools import pairwise
 from statistics import fmean, geometric_mean, median
 from typing import Any, Literal, TypeVar
 
 from xgpt.batching.load import attention_pairs
-from xgpt.core.errors import InvalidRequest
-from xgpt.core.formats import Quantization
-from xgpt.core.layout import Layout, Stage, place, stage_workers
-from xgpt.core.memory import GPUMemory, Memory, Pool
+from xgpt.core.layout import stage_workers
+from xgpt.core.memory import Memory
 from xgpt.core.request import Request
-from xgpt.core.schedule import MAX_STEP_TOKENS, Schedule
-from xgpt.core.tensors import layer_pieces, tensors, whole
-from xgpt.core.units import format_bytes
+from xgpt.core.schedule import Schedule
 from xgpt.planning.costs.model import all_reduces_per_layer
 from xgpt.planning.costs.profile import DraftTimes, Times
 from xgpt.serving.executor.workers import Runtime, Workers, start_workers
+from xgpt.serving.hardware.stand_in import StandIn, is_heavy_model, stand_in
 from xgpt.serving.head.head import Head
 from xgpt.serving.host.tasks import first_of
-from xgpt.transport.stage_messages import Done, DraftModel, Measure, Measured
+from xgpt.transport.stage_messages import Done, Measure, Measured
 
 METHOD = 9  # part of the cache key: raise it when a change in Python code changes the times
 
 ROUNDS = 3  # every point is measured this often
-# Enough layers are loaded to overflow the cache, as the whole model does. A machine with more cores has more cache.
-_WEIGHT_BYTES_PER_THREAD = 2**25
-_MIN_WEIGHT_BYTES = 2**28
-_MAX_WEIGHT_BYTES = 2**29
-_POOL_BYTES = 2**28
 _LOADING_SHARE = 0.25  # of the progress bar
 _DECODE_POINTS = [  # requests, context
     *[(1, 64), (2, 512), (3, 128), (4, 256), (6, 1024), (8, 128), (12, 512)],
@@ -49,16 +39,17 @@ _LONG_DRAFT_POINTS = {(4, 1, 32): (4, 1, 768), (1, 128, 128): (1, 128, 1536)}
 _OUTPUT_ROWS = [1, 4, 8, 16, 48, 96]
 _HANDOVER_TOKENS = [32, 256]
 _TURN_POINTS = [(1, 1, 10), (8, 1, 6), (32, 1, 4), (1, 128, 1)]  # requests, prompt length, output length
-# A model is heavy if the loaded layers have more than this many weights for each core. Its arithmetic then grows in
-# step with the tokens long before the largest points, and dwarfs the gaps between steps. So those points are spared.
-_HEAVY_WEIGHTS_PER_THREAD = 2**26
+# A heavy model's arithmetic grows in step with the tokens long before the largest points, and dwarfs the gaps between
+# steps. So those points are spared.
 _HEAVY_DENSE_TOKENS = (*range(1, 33), 128)  # at other points, only the attention is timed
 _HEAVY_DECODE_POINTS = [(1, 64), (2, 512), (4, 256), (6, 1024), (8, 128), (16, 256), (32, 256), (64, 64)]
 _HEAVY_ENCODE_POINTS = [(1, 24), (2, 64), (1, 256), (1, 512)]
 _HEAVY_OUTPUT_ROWS = [1, 4, 8, 16]
 _HEAVY_TURN_POINTS = [(1, 1, 6), (4, 1, 3), (1, 24, 1)]  # these and the hand-over are measured only once
+# A mixture's time bends until each expert has many tokens, so it gets these encode points up to so many for each.
+_EXPERT_ENCODE_POINTS = [(1, 64), (1, 256), (1, 512), (2, 512), (4, 512)]
+_EXPERT_TOKENS = 128
 # A GPU's times are flat up to far larger steps, so the slope beyond must be measured too.
-_GPU_PAGES = 256
 _GPU_DECODE_POINTS = [(16, 2048), (64, 1024), (128, 512), (256, 256)]
 _GPU_ENCODE_POINTS = [(1, 2048)]
 _GPU_OUTPUT_ROWS = [192]
@@ -114,6 +105,13 @@ class _Measurements:
         self._stages = range(len(self._layout.stages))
         self._times: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
         self._is_heavy = is_heavy
+        experts = workers.spec.experts
+        max_tokens = _EXPERT_TOKENS * experts.count / experts.chosen if experts else 0
+        self._expert_points = [(rows, length) for rows, length in _EXPERT_ENCODE_POINTS if rows * length <= max_tokens]
+        self._heavy_dense_tokens = {*_HEAVY_DENSE_TOKENS, *(rows * length for rows, length in self._expert_points)}
+
+    def _with_expert_points(self, encode_points: list[tuple[int, int]]) -> list[tuple[int, int]]:
+        return list(dict.fromkeys(encode_points + self._expert_points))
 
     def _computations(
         self, decode_points: list[tuple[int, int]], encode_points: list[tuple[int, int]], output_rows: list[int]
@@ -133,10 +131,12 @@ class _Measurements:
         if self._workers.runtime.draft:
             speculation += [partial(self._draft, *point) for point in [*_DRAFT_POINTS, *_LONG_DRAFT_POINTS.values()]]
         if self._is_heavy:
-            repeated = self._computations(_HEAVY_DECODE_POINTS, _HEAVY_ENCODE_POINTS, _HEAVY_OUTPUT_ROWS)
+            repeated = self._computations(
+                _HEAVY_DECODE_POINTS, self._with_expert_points(_HEAVY_ENCODE_POINTS), _HEAVY_OUTPUT_ROWS
+            )
             repeated += [*chunks[-1:], *speculation]
             return [*repeated * ROUNDS, *handovers, *(partial(self._overheads, *point) for point in _HEAVY_TURN_POINTS)]
-        one_round = self._computations(_DECODE_POINTS, _ENCODE_POINTS, _OUTPUT_ROWS)
+        one_round = self._computations(_DECODE_POINTS, self._with_expert_points(_ENCODE_POINTS), _OUTPUT_ROWS)
         one_round += [*chunks, *speculation, *handovers, *(partial(self._overheads, *point) for point in _TURN_POINTS)]
         if self._workers.runtime.gpus:
             pages = self._pool.pages
@@ -160,7 +160,7 @@ class _Measurements:
     async def _layer(self, phase: Literal["encode", "decode"], rows: int, tokens: int, context: int) -> None:
         """Times one layer on all workers at once, since in service they share the memory's bandwidth too."""
         context = min(context, self._pool.pages // rows * self._pool.page_tokens)
-        only_attention = self._is_heavy and rows * tokens not in _HEAVY_DENSE_TOKENS
+        only_attention = self._is_heavy and rows * tokens not in self._heavy_dense_tokens
         order = Measure(part=phase, rows=rows, count=tokens, context=context, only_attention=only_attention)
         replies = await self._measure(order, self._stages)
         typical = self._typical_s
@@ -248,79 +248,8 @@ class _Measurements:
         )
 
 
-@dataclass(frozen=True)
-class _TestModel:
-    """A copy of the model with just enough layers to overflow the CPU cache, laid out on one split of the cores."""
-
-    runtime: Runtime
-    split: int
-    layout: Layout
-    pool: Pool
-    needed_bytes: int
-
-
-def _layers_to_load(runtime: Runtime, memory: Memory) -> int:
-    """Returns how many decoder layers overflow the cache, together with as many of any encoder's."""
-    weight_bytes = min(_MAX_WEIGHT_BYTES, max(_MIN_WEIGHT_BYTES, _WEIGHT_BYTES_PER_THREAD * runtime.device.threads))
-    stacks = 2 if runtime.spec.encoder_layers else 1
-    return min(
-        runtime.spec.layers,
-        math.ceil((_MAX_WEIGHT_BYTES if runtime.gpus else weight_bytes) / memory.layer_bytes / stacks),
-    )
-
-
-def _is_heavy(runtime: Runtime, memory: Memory) -> bool:
-    layer_weights = sum(piece.size for piece in layer_pieces(runtime.spec, whole(runtime.spec).shard).values())
-    weights = _layers_to_load(runtime, memory) * layer_weights
-    return not runtime.gpus and weights > _HEAVY_WEIGHTS_PER_THREAD * runtime.device.threads
-
-
-def _sampled_formats(memory: Memory, count: int) -> Quantization | None:
-    """Returns the formats of a model with only `count` layers, which has large and small ones in the same shares."""
-    spec = memory.spec
-    sizes = memory.bytes_by_layer(whole(spec).shard)
-    by_size = sorted(range(spec.layers), key=sizes.__getitem__)
-    sampled = [by_size[(2 * index + 1) * spec.layers // (2 * count)] for index in range(count)]
-    sampled = sampled[::2] + sampled[1::2]  # so that each half of a pipeline has both kinds
-    shortened = spec.model_copy(update={"layers": count, "encoder_layers": count if spec.encoder_layers else 0})
-    return Quantization.of(
-        {
-            (role, layer): spec.format_of(role, None if layer is None else sampled[layer])
-            for role, layer, _ in tensors(shortened, whole(shortened))
-        }
-    )
-
-
-def _test_model(runtime: Runtime, memory: Memory, split: int, degree: int) -> _TestModel:
-    spec = runtime.spec
-    stages = split // degree
-    stage_layers = max(1, _layers_to_load(runtime, memory) // stages)
-    layers = stage_layers * stages
-    sizes = {"layers": layers, "encoder_layers": layers if spec.encoder_layers else 0, "context": MAX_STEP_TOKENS}
-    spec = spec.model_copy(update=sizes | {"windows": (), "quantization": _sampled_formats(memory, layers)})
-    layout = Layout(stages=(Stage(layers=stage_layers, tp=degree),) * stages)
-    memory = replace(memory, spec=spec)
-    fixed_bytes = memory.fixed_bytes(layout)
-    page_bytes = sum(map(memory.page_bytes, place(spec, layout)))
-    pool_bytes = min(_POOL_BYTES, (memory.available_bytes - fixed_bytes) // 2)
-    pages = min(512, max(*_OUTPUT_ROWS, pool_bytes // page_bytes))
-    if isinstance(memory, GPUMemory):
-        pages = 0
-        with suppress(InvalidRequest):
-            pages = min(_GPU_PAGES, memory.max_pages(layout))
-        if pages < max(_OUTPUT_ROWS):
-            raise InvalidRequest(f"profiling needs idle GPUs, and one has only {format_bytes(memory.free_bytes)} free")
-    pool = Pool(pages, memory.page_tokens, memory.step_pages if spec.encoder_layers else 0)
-    draft = None
-    if runtime.draft:
-        draft = DraftModel(spec=runtime.draft.spec.model_copy(update={"context": MAX_STEP_TOKENS}), checkpoint=None)
-    return _TestModel(
-        replace(runtime, spec=spec, checkpoint=None, draft=draft), split, layout, pool, fixed_bytes + pages * page_bytes
-    )
-
-
 async def _measure_in_turns(
-    models: Sequence[_TestModel], is_heavy: bool, advance: Callable[[float], object]
+    models: Sequence[StandIn], is_heavy: bool, advance: Callable[[float], object]
 ) -> list[Times]:
     """Starts workers for all the models, and measures each point on one model after the other."""
     async with AsyncExitStack() as stack:
@@ -346,7 +275,7 @@ async def measure_splits(
 
     On CPUs, if memory allows, all take turns point by point, so that a drift in speed favours none.
     """
-    models = [_test_model(runtime, memory, split, degree) for split in degrees for degree in sorted(degrees[split])]
+    models = [stand_in(runtime, memory, split, degree) for split in degrees for degree in sorted(degrees[split])]
     together = not runtime.gpus and sum(model.needed_bytes for model in models) < 0.8 * memory.available_bytes
     splits = defaultdict[int, dict[int, Times]](dict)
     done = 0.0
@@ -358,7 +287,7 @@ async def measure_splits(
 
     for group in [models] if together else [[model] for model in models]:
         for model, times in zip(
-            group, await _measure_in_turns(group, _is_heavy(runtime, memory), advance), strict=True
+            group, await _measure_in_turns(group, is_heavy_model(runtime, memory), advance), strict=True
         ):
             splits[model.split][model.layout.stages[0].tp] = times
     return dict(splits)

@@ -1,5 +1,6 @@
 """Measures how long each step takes, and compares that with what the cost model predicted."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import NamedTuple
 from xgpt.batching.load import StepLoad, StepTiming, load_of
 from xgpt.batching.steps import Step
 from xgpt.core.model import ModelSpec
+from xgpt.core.tensors import weights_read
 from xgpt.planning.costs.speed import Speed
 from xgpt.transport.stage_messages import Done
 
@@ -31,6 +33,7 @@ class StepClock:
         self.speed = Speed()
         self.busy_s = defaultdict[tuple[int, int], float](float)  # by replica and stage
         self._spec = spec
+        self._layer_weights = weights_read(spec, 1), weights_read(spec, math.inf)  # of one token, and of all
         self._timing: StepTiming | None = None
         self._is_exact = False  # the prices come from a profile of this very layout
         self._disturbances = 0
@@ -59,8 +62,9 @@ class StepClock:
         if self._timing:
             return sum(self._timing.step(load))
         spec = self._spec
-        weights = spec.hidden * (4 * spec.hidden + 3 * spec.feed_forward)
-        layer = weights * (load.tokens + _READ_TOKENS) + 2 * spec.hidden * (load.row_pairs + load.prompt_pairs)
+        used, stored = self._layer_weights
+        read = min(stored, used * load.tokens)
+        layer = used * load.tokens + read * _READ_TOKENS + 2 * spec.hidden * (load.row_pairs + load.prompt_pairs)
         return 2 * (spec.layers * layer + spec.hidden * spec.vocabulary * load.outputs) / _SLOW_FLOPS
 
     def issued(self, step: Step, first_stage: int, now_s: float, scored_tokens: int = 0) -> None:

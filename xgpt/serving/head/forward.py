@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from xgpt.batching.steps import Drafting, Step
+from xgpt.core.model import ModelSpec
 from xgpt.serving.head.generation import Generation
 from xgpt.transport.stage_messages import Done, DraftOrder, Forward, Sampling
 
@@ -43,7 +44,7 @@ def _draft_order(drafting: Drafting, generation: Generation) -> DraftOrder:
 
 
 def forward_message(
-    step: Step, generations: Sequence[Generation], scored: Sequence[ScoredToken], *, has_encoder: bool
+    step: Step, generations: Sequence[Generation], scored: Sequence[ScoredToken], spec: ModelSpec
 ) -> Forward:
     """Returns the message for a step. `generations` has an entry for each of its sequences."""
     tokens: list[int] = []
@@ -71,7 +72,8 @@ def forward_message(
         outputs=step.outputs,
         scored=[token.predecessor for token in scored],
         sampling=first_sampling + [token.sampling for token in scored],
-        sources=[sequence.encoder_tokens for sequence in step.sequences] if has_encoder else [],
+        sources=[sequence.encoder_tokens for sequence in step.sequences] if spec.encoder_layers else [],
+        is_long=[sequence.is_long for sequence in step.sequences] if spec.long_rope_tokens else [],
         padding=step.padding,
         handover=step.handover,
         encoder_tables=step.encoder_tables,

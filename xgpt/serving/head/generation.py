@@ -36,7 +36,9 @@ class Generation:
         self.previous_token_s = self.arrived_s
         self.latest_token_s = self.arrived_s
 
-        self.sampling = SamplingState(request, prompt, sequence.encoder_tokens, self.stop_tokens, self.constraint)
+        self.sampling = SamplingState(
+            request, prompt, sequence.encoder_tokens, self.stop_tokens, self.constraint, prepared.first_token
+        )
         self._request = request
         self._reply = prepared.reply
         self._page_keys = page_keys
@@ -115,7 +117,8 @@ class Generation:
         if self._reply:
             self._reply.add(token)
         constraint = self.constraint
-        if constraint:
+        is_forced = self.sequence.has_forced_token and len(self.tokens) == self.sequence.prompt_tokens + 1
+        if constraint and not is_forced:
             constraint.add(token)
         if constraint and constraint.failure:
             self.error = InvalidRequest(f"the answer cannot be held to its grammar: {constraint.failure}")

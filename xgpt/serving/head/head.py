@@ -94,9 +94,8 @@ class Head:
         request = prepared.request
         prompt = prepared.prompt
         constraint = prepared.constraint
-        limit = output_limit(
-            request, len(prompt), self.spec.context, self.max_request_tokens, extras.default_max_tokens
-        )
+        context = self.spec.context_for(len(prompt))
+        limit = output_limit(request, len(prompt), context, self.max_request_tokens, extras.default_max_tokens)
         page_keys = PageKeys(request.cache_salt, self.pool.page_tokens) if self.has_prefix_cache else None
         sequence = self._batcher.add(
             len(prompt),
@@ -105,6 +104,7 @@ class Head:
             single_step=request.has_penalties or constraint is not None,
             keys=page_keys.new_keys(prompt) if page_keys else None,
             needs_all_logits=extras.scores_prompt,
+            has_forced_token=prepared.first_token is not None,
         )
         generation = Generation(prepared, sequence, page_keys)
         self._generations[sequence] = generation
@@ -351,7 +351,7 @@ class Head:
     def _send_step(self, step: Step, now_s: float) -> None:
         generations = [self._generations[sequence] for sequence in step.sequences]
         scored = scored_tokens(step, generations)
-        message = forward_message(step, generations, scored, has_encoder=self.spec.encoder_layers > 0)
+        message = forward_message(step, generations, scored, self.spec)
         self.workers.send(message, self._first_workers[step.replica, step.phase])
         self.clock.issued(step, self._first_stages[step.phase], now_s, len(scored))
         if scored:

@@ -30,6 +30,7 @@ class PreparedRequest:
     scores_prompt: bool
     reply: ReplyText | None  # None without a tokenizer
     constraint: Constraint | None
+    first_token: int | None = None  # set if the model's answers must begin with this token
 
 
 class RequestPreparer:
@@ -79,7 +80,9 @@ class RequestPreparer:
         stop_tokens = set() if request.is_structured else set(request.stop_token_ids)
         if constraint or not request.ignore_eos:
             stop_tokens |= self._end_tokens
-        return PreparedRequest(request, prompt, stop_tokens, extras.scores_prompt, reply, constraint)
+        return PreparedRequest(
+            request, prompt, stop_tokens, extras.scores_prompt, reply, constraint, self._spec.first_token
+        )
 
     async def _constraint(self, request: Request, state: ReasoningState | None) -> Constraint:
         """Compiles the grammar of a chat's reply or, without a `state`, of a plain completion."""

@@ -20,10 +20,12 @@ class SamplingState:
         encoder_tokens: int,
         stop_tokens: Set[int],
         constraint: Constraint | None,
+        first_token: int | None = None,
     ) -> None:
         """The prompt's first `encoder_tokens` are read by an encoder, and do not count as tokens to repeat."""
         self._request = request
         self._constraint = constraint
+        self._forced_token = first_token  # None once the answer has begun
         self._stop_tokens = list(stop_tokens)
         self._prompt_length = len(prompt)
         self._length = len(prompt)
@@ -39,10 +41,11 @@ class SamplingState:
     @property
     def is_plain(self) -> bool:
         """Whether the next tokens are the plain arg max, so that a step needs no `Sampling` for them."""
-        return not (self._has_options or self._banned_positions())
+        return not (self._has_options or self._banned_positions() or self._forced_token is not None)
 
     def add(self, token: int) -> None:
         self._length += 1
+        self._forced_token = None
         if self._request.has_penalties:
             self._output_counts[token] += 1
 
@@ -82,6 +85,7 @@ class SamplingState:
             biases=self._biases,
             banned=self._stop_tokens if banned_positions else [],
             banned_positions=banned_positions,
+            given=self._forced_token,
             later_draws=[self._draw(ahead + 1 + index) for index in range(len(proposals) + drafts)],
             mask=constraint.mask if constraint else None,
             later_masks=constraint.masks_after(proposals) if constraint else [],

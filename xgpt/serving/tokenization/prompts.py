@@ -50,8 +50,8 @@ def prompt_tokens(
         raise InvalidRequest("stop strings need a tokenizer, and this checkpoint has none; use stop_token_ids")
     if not tokens:
         raise InvalidRequest("the prompt is empty")
-    if spec.encoder_layers and len(tokens) > MAX_STEP_TOKENS:
-        raise PromptTooLong(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {MAX_STEP_TOKENS}")
+    if spec.encoder_layers and len(tokens) > (limit := min(MAX_STEP_TOKENS, spec.positions)):
+        raise PromptTooLong(f"the prompt has {len(tokens)} tokens, but an encoder takes at most {limit}")
     check_size(tokens, spec)
     if (highest := max([*tokens, *request.stop_token_ids, *map(int, request.logit_bias)])) >= spec.vocabulary:
         raise InvalidRequest(f"token id {highest} is outside the vocabulary, 0 to {spec.vocabulary - 1}")
