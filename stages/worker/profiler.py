@@ -50,7 +50,6 @@ class Profiler:
         """
         if order.part == "draft":
             return self._time_draft(order)
-        runner = self._runner
         x = self._random_rows(order.rows * order.count)
         step = self._make_step(order)
         warm_up = self._time(order, step, x, _WARM_UP_S)

@@ -31,6 +31,7 @@ class LlamaCppEngine:
 
     `flash` turns flash attention on, and `unified` makes all slots share one KV buffer. There are `slots` of
     `slot_tokens` each. With `cache`, a free slot keeps its KV, and a request takes the one with its longest prefix.
+    A step is cut into passes of `pass_tokens`.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class LlamaCppEngine:
         slots: int = 128,
         slot_tokens: int = 768,
         cache: bool = False,
+        pass_tokens: int = 512,
     ) -> None:
         llama.llama_backend_init()
         weights = llama.llama_model_load_from_file(model.encode(), llama.llama_model_default_params())
@@ -49,6 +51,7 @@ class LlamaCppEngine:
         options.n_ctx = slots * slot_tokens
         options.n_seq_max = slots
         options.n_batch = _STEP_TOKENS
+        options.n_ubatch = pass_tokens
         options.n_threads = options.n_threads_batch = threads
         options.flash_attn_type = int(flash)
         options.kv_unified = unified

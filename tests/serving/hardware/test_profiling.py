@@ -6,7 +6,7 @@ from tests.families import random_model
 from xgpt.core.settings import Settings
 from xgpt.core.tensors import whole
 from xgpt.serving.deployment.local import Deployment
-from xgpt.serving.hardware import profiling
+from xgpt.serving.hardware import profiling, stand_in
 from xgpt.serving.hardware.profiling import without_drift
 
 TRUE_S = {1: 2.0, 8: 3.0, 64: 20.0, 512: 150.0}
@@ -24,7 +24,7 @@ def test_a_slow_spell_changes_the_level_of_the_times_but_not_their_proportions(s
 
 @pytest.mark.parametrize(("family", "pins"), [("llama", {"devices": "cpu:2"}), ("t5", {"devices": "cpu:1"})])
 def test_a_heavy_model_has_only_its_attention_timed_at_large_steps(tmp_path, monkeypatch, family, pins):
-    monkeypatch.setattr(profiling, "_HEAVY_WEIGHTS_PER_THREAD", 0)
+    monkeypatch.setattr(stand_in, "_HEAVY_WEIGHTS_PER_THREAD", 0)
     monkeypatch.setattr(profiling, "ROUNDS", 1)
     monkeypatch.setenv("XGPT_CACHE", str(tmp_path / "cache"))
     random_model(family).save_pretrained(tmp_path)
@@ -40,7 +40,7 @@ def test_a_heavy_model_has_only_its_attention_timed_at_large_steps(tmp_path, mon
 def test_the_profiled_layers_are_spread_over_the_sizes_of_all(mixed_gguf):
     memory = Deployment(Settings(model=str(mixed_gguf)), weights=False).memory
     sizes = memory.bytes_by_layer(whole(memory.spec).shard)
-    spec = memory.spec.model_copy(update={"layers": 2, "quantization": profiling._sampled_formats(memory, 2)})
+    spec = stand_in._with_sampled_layers(memory, 2)
     assert sorted(replace(memory, spec=spec).bytes_by_layer(whole(spec).shard)) == sorted(sizes)[1::2]
 
 
