@@ -28,6 +28,9 @@ CASES = [
     *(slow("llama", degrees, "") for degrees in ("211", "4")),
     *(("t5", degrees, "") for degrees in ("1", "2|11", "2x1")),
     ("qwen3", "2x2", ""),
+    *(slow(family, "3", "") for family in ("qwen2_moe", "olmo2")),
+    slow("gpt_oss", "21", "torch"),
+    *(slow(family, degrees, "") for family in FAMILIES for degrees in ("1", "111") if family not in ("llama", "t5")),
     ("mistral", "1|2", "torch"),
     slow("flan-t5", "21", "torch"),
 ]

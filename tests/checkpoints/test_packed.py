@@ -1,6 +1,7 @@
 """Quantized Hugging Face checkpoints against their own libraries. packed/write_samples.py wrote the samples."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
+from tests.families import random_model
 from tests.kernels import NATIVE_BUILDS, library
 from tests.quantized import assert_product, exact_inputs, rounded_inputs
 from tests.support import edit_json, random_llama
@@ -59,6 +61,29 @@ def test_a_matrix_equals_its_librarys_dequantization(with_sample, tmp_path, name
     x = exact_inputs(3, 128)
     backend = NativeBackend(library(NATIVE_BUILDS[-1], 1), "float16")
     assert_product(backend.linear([matrix])(x), rounded_inputs(backend, matrix, x), matrix.dequantize())
+
+
+@pytest.mark.parametrize("name", ["awq", "gptq-desc-act", "w4a16", "fp8-block"])
+def test_each_expert_is_read_from_its_own_quantized_module(tmp_path, with_sample, name):
+    """The sample's matrix becomes the last matrix of every expert, with twice the scales in the second."""
+    expected = with_sample(name)
+    sample = {key: tensor for key, tensor in load_file(tmp_path / "model.safetensors").items() if MODULE in key}
+    settings = json.loads((tmp_path / "config.json").read_text())["quantization_config"]
+    sizes = {"hidden_size": 64, "moe_intermediate_size": 128, "num_experts": 3, "num_hidden_layers": 1}
+    random_model("qwen3_moe", **sizes).save_pretrained(tmp_path)
+    edit_json(tmp_path / "config.json", quantization_config=settings)
+    stored = {
+        key: tensor.clone() for key, tensor in load_file(tmp_path / "model.safetensors").items() if "down" not in key
+    }
+    for expert, (key, tensor) in product(range(3), sample.items()):
+        is_doubled = expert == 1 and "scale" in key
+        stored[key.replace("mlp", f"mlp.experts.{expert}")] = 2 * tensor if is_doubled else tensor.clone()
+    save_file(stored, tmp_path / "model.safetensors")
+    checkpoint = open_checkpoint(tmp_path)
+    matrices = [checkpoint_weights(checkpoint)("expert_down.weight", 0, expert) for expert in range(2)]
+    assert checkpoint.spec.format_of("expert_down.weight", 0) == matrices[0].format
+    torch.testing.assert_close(matrices[0].dequantize(), expected.float(), rtol=1e-2, atol=1e-4)
+    assert torch.equal(matrices[1].dequantize(), 2 * matrices[0].dequantize())
 
 
 def test_the_samples_hold_the_cases_that_are_easy_to_get_wrong(with_sample, tmp_path):

@@ -63,7 +63,7 @@ async def halfway(model, head):
         assert_matches(model, prompt, answer.token_ids, answer.logprobs)
 
 
-@pytest.mark.parametrize("family", ["llama", "t5"])
+@pytest.mark.parametrize("family", ["llama", "t5", "gemma3_text"])
 async def test_kv_keeps_its_numbers_from_two_stages_to_two_shards(tmp_path, family):
     model = random_model(family)
     layers = getattr(model.config, "num_decoder_layers", None) or model.config.num_hidden_layers

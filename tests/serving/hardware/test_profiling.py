@@ -37,6 +37,16 @@ def test_a_heavy_model_has_only_its_attention_timed_at_large_steps(tmp_path, mon
         assert [context for _, context, _ in times.chunk_attention_s or ()] == [2048] * (family == "llama")
 
 
+def test_a_mixture_is_timed_until_each_expert_has_many_tokens(tmp_path, monkeypatch):
+    monkeypatch.setattr(stand_in, "_HEAVY_WEIGHTS_PER_THREAD", 0)
+    monkeypatch.setattr(profiling, "ROUNDS", 1)
+    monkeypatch.setenv("XGPT_CACHE", str(tmp_path / "cache"))
+    random_model("qwen3_moe", num_experts=12).save_pretrained(tmp_path)
+    deployment = Deployment(Settings(model=str(tmp_path), devices="cpu:1"), weights=False)
+    assert list(deployment.profile().splits[1][1].dense_s)[-4:] == [64, 128, 256, 512]
+    assert stand_in._with_sampled_layers(deployment.memory, 4).experts.dense_layers == (0,)
+
+
 def test_the_profiled_layers_are_spread_over_the_sizes_of_all(mixed_gguf):
     memory = Deployment(Settings(model=str(mixed_gguf)), weights=False).memory
     sizes = memory.bytes_by_layer(whole(memory.spec).shard)

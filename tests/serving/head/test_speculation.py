@@ -61,6 +61,11 @@ async def outcomes(head, requests=REQUESTS):
         ("qwen3", "2|2", "float16", -2),  # sides of unequal degree would round a preempted request's KV differently
         ("gpt2", "2x1", "float32", None),
         ("t5", "11", "float32", None),
+        ("phi3", "1", "float32", 0),
+        ("gemma3_text", "11", "bfloat16", None),
+        ("qwen3_moe", "1", "float16", 0),
+        slow("gpt_oss", "1|1", "bfloat16", 0),
+        slow("bart", "1", "float32", None),
         slow("opt", "11|11", "bfloat16", 0),
     ],
 )

@@ -43,7 +43,8 @@ def _spec(config: dict[str, Any]) -> ModelSpec:
         head_size=bart.d_model // bart.decoder_attention_heads,
         feed_forward=bart.decoder_ffn_dim,
         vocabulary=bart.vocab_size,
-        context=2 * bart.max_position_embeddings,  # the prompt and the output each have their own positions
+        # The prompt and the output each have their own positions, and the decoder's start token lies between them.
+        context=2 * bart.max_position_embeddings + 1,
         norm_epsilon=1e-5,
         activation=activation(bart.activation_function),
         tied_embeddings=bart.tie_word_embeddings,
