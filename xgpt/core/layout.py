@@ -182,8 +182,12 @@ class PageGroups:
         def group_count(size: int) -> int:
             return sum(ceil_div(count, size) for count in counts.values())
 
+        def held(size: int) -> int:
+            """Returns the tokens times layers that a request holds, if it is a few windows long."""
+            return size * sum(ceil_div(count, size) * (window or 4 * max(counts)) for window, count in counts.items())
+
         sizes = [size for size in range(spec.layers, 0, -1) if group_count(size) <= max(MAX_PAGE_GROUPS, len(counts))]
-        size = min(sizes, key=lambda size: size * group_count(size))
+        size = min(sizes, key=held)
         group_windows = [window for window, count in counts.items() for _ in range(ceil_div(count, size))]
         turns = {window: cycle([i for i, own in enumerate(group_windows) if own == window]) for window in counts}
         return cls(tuple(group_windows), tuple(next(turns[window]) for window in windows))
