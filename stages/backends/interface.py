@@ -22,7 +22,7 @@ class ModelSizes(NamedTuple):
 
     hidden: int
     head_size: int
-    has_encoder: bool
+    has_large_activations: bool
 
 
 @dataclass(frozen=True)

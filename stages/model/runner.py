@@ -1,30 +1,25 @@
 """Computes one worker's part of a step: takes the step's message, and returns activations or tokens. It does no I/O."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from xgpt.core.errors import Error
-from xgpt.core.layout import NO_PAGE, Part, Route
+from xgpt.core.layout import Part, Route
 from xgpt.core.memory import OUTPUT_ROWS, Pool
 from xgpt.core.model import ModelSpec
-from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.core.tensors import ENCODER
-from xgpt.core.units import ceil_div
 from xgpt.stages.backends.batch import Batch, Ints, make_batch, scratch_tables
 from xgpt.stages.backends.interface import Attend, Backend
 from xgpt.stages.backends.sampler import concatenate_choices, read_choices, sample, sample_sharded
+from xgpt.stages.model.kv_packer import KVPacker
 from xgpt.stages.model.transformer import Stack, Transformer
 from xgpt.stages.model.weights import Weights
 from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import (
-    Array,
     Compact,
     Done,
     EncoderOutput,
@@ -37,15 +32,6 @@ from xgpt.transport.stage_messages import (
 )
 
 PendingTransfer = Callable[[], KVTransfer | EncoderOutput]  # waits for the device, and returns the message
-
-
-class _PageCopy(NamedTuple):
-    """Says that the first `tokens` of a page go to a page of another worker."""
-
-    source: int
-    target: int
-    group: int
-    tokens: int
 
 
 class StageRunner:
@@ -70,6 +56,7 @@ class StageRunner:
         # A worker that only encodes hands its KV over after each step. Its scratch pages also hold the prefix cache.
         pages = pool.scratch_pages if part.role == "encode" else pool.pages
         self.pool = backend.pool(pages, pool.groups.page_layers(part.layers), kv_heads, spec.head_size)
+        self._packer = KVPacker(backend, self.pool, part, pool.groups)
         # The KV of a model's own encoder is not kept, so all its layers share one layer of scratch pages.
         encoder_kv_layers = 1 if part.encoder_layers else 0
         self.encoder_pool = backend.pool(pool.scratch_pages, encoder_kv_layers, kv_heads, spec.head_size)
@@ -206,97 +193,29 @@ class StageRunner:
             return sample(self.model.logits(x), options, first_row, upload)
         return self.model.greedy(x)
 
-    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> Iterator[list[PendingTransfer]]:
+    def kv_transfers(self, step: Forward, x: Tensor, route: Route) -> Iterator[Sequence[PendingTransfer]]:
         """Yields what this worker hands over along `route`, for the step that it has just run with the result `x`.
 
         That is the KV that the step has written or taken from the prefix cache or, for a model with its own encoder,
-        that encoder's output. A cached prefix may be long, so no more than a step's worth is copied at a time.
+        that encoder's output.
         """
         handover = step.handover
         assert handover is not None
         if self.spec.encoder_layers:
             hidden = self.backend.staging.download(self.model.encoder_norm(x))
             yield [lambda: EncoderOutput(handover=handover, counts=step.counts, tables=step.tables, hidden=hidden())]
-            return
-        page_tokens = self.backend.page_tokens
-        groups = len(self.page_groups)
-        copies: list[_PageCopy] = []
-        copied_tokens = 0
-        for chunk, first in enumerate(step.handover_starts):
-            end = step.starts[chunk] + step.counts[chunk]
-            for entry in range(first // page_tokens * groups, ceil_div(end, page_tokens) * groups):
-                span, group = divmod(entry, groups)
-                tokens = min(page_tokens, end - span * page_tokens)
-                if step.tables[chunk][entry] == NO_PAGE:
-                    continue
-                if copied_tokens + tokens > groups * MAX_STEP_TOKENS:
-                    yield self._pack(handover, copies, route.layers, route.kv_heads)
-                    copies, copied_tokens = [], 0
-                copies.append(_PageCopy(step.encoder_tables[chunk][entry], step.tables[chunk][entry], group, tokens))
-                copied_tokens += tokens
-        yield self._pack(handover, copies, route.layers, route.kv_heads, is_last=True)
+        else:
+            yield from self._packer.hand_over(handover, step, route)
 
-    def export(self, order: Export) -> list[PendingTransfer]:
-        """Returns the KV transfers that move whole pages to a worker of another layout."""
-        layers, kv_heads = (range(first, first + count) for first, count in (order.layers, order.kv_heads))
-        pages = zip(order.pages, order.target_pages, order.groups, strict=True)
-        copies = [_PageCopy(*page, self.backend.page_tokens) for page in pages]
-        return self._pack(order.handover, copies, layers, kv_heads, is_last=True)
-
-    def _pack(
-        self, handover: int, copies: list[_PageCopy], layers: range, kv_heads: range, *, is_last: bool = False
-    ) -> list[PendingTransfer]:
-        """Copies the KV at once, because the next step overwrites its pages. Each transfer fits one download."""
-        pool = self.pool
-        staging = self.backend.staging
-        downloads: list[tuple[int, list[int], Callable[[], Array]]] = []  # the first layer, the places and the values
-        for group in range(len(self.page_groups)):
-            own_layers = self.page_groups.layers_of(group, layers)
-            own_copies = [copy for copy in copies if copy.group == group]
-            if not (own_layers and own_copies):
-                continue
-            sources, targets, _, token_counts = map(list, zip(*own_copies, strict=True))
-            first_layer, first_head = self._local_indices(own_layers[0], kv_heads[0])
-            packed = pool.pack(
-                pool.places(sources, token_counts), first_layer, first_head, len(own_layers), len(kv_heads)
-            )
-            places = pool.places(targets, token_counts)
-            size = max(1, staging.max_download_bytes // packed[0].nbytes)
-            downloads += [
-                (own_layers[0], places[start : start + size], staging.download(packed[start : start + size]))
-                for start in range(0, len(places), size)
-            ]
-        if is_last and not downloads:  # the receiver must report the end, even if windows have left it nothing
-            downloads.append((layers[0], [], lambda: np.empty(0, np.uint16)))
-
-        def transfer(index: int) -> KVTransfer:
-            layer, places, wait_for_values = downloads[index]
-            return KVTransfer(
-                handover=handover,
-                places=places,
-                order=self.backend.kv_order,
-                is_last=is_last and index == len(downloads) - 1,
-                layer=layer,
-                kv_head=kv_heads[0],
-                values=wait_for_values(),
-            )
-
-        return [partial(transfer, index) for index in range(len(downloads))]
-
-    def _local_indices(self, layer: int, kv_head: int) -> tuple[int, int]:
-        """Converts the model's numbers of a layer and a KV head into indices into this worker's pool."""
-        return self.page_groups.index_in_page(layer, self.part.layers), kv_head - self.part.shard.kv_heads.start
+    def export(self, order: Export) -> Sequence[PendingTransfer]:
+        return self._packer.export(order)
 
     def store(self, transfer: KVTransfer | EncoderOutput) -> None:
         """Writes what another worker has handed over into this worker's pages."""
         if isinstance(transfer, EncoderOutput):
             self._store_cross_attention_kv(transfer)
-            return
-        if transfer.order != self.backend.kv_order:
-            raise Error("only some workers have passed their self-check; XGPT_KERNELS=torch makes them alike")
-        if transfer.places:
-            first_layer, first_head = self._local_indices(transfer.layer, transfer.kv_head)
-            self.pool.unpack(transfer.places, first_layer, first_head, self.backend.staging.upload(transfer.values))
+        else:
+            self._packer.unpack(transfer)
 
     def _store_cross_attention_kv(self, output: EncoderOutput) -> None:
         backend = self.backend

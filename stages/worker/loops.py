@@ -67,7 +67,9 @@ def _load(setup: Setup, part: Part) -> tuple[StageRunner, Drafter | None, list[F
             weights = random_weights(spec, setup.dtype)
         else:
             weights = checkpoint_weights(open_checkpoint(Path(checkpoint)))
-        backend, found = choose_backend(setup.dtype, ModelSizes(spec.hidden, spec.head_size, spec.encoder_layers > 0))
+        backend, found = choose_backend(
+            setup.dtype, ModelSizes(spec.hidden, spec.head_size, spec.has_large_activations)
+        )
         findings.extend(finding for finding in found if finding not in findings)
         return StageRunner(spec, backend, weights, part, setup.pool, group)
 

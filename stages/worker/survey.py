@@ -16,7 +16,7 @@ from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
 from xgpt.transport.stage_messages import Inquiry, Survey
 
-_TYPICAL_MODEL = ModelSizes(hidden=4096, head_size=128, has_encoder=False)  # the self-check runs with these sizes
+_TYPICAL_MODEL = ModelSizes(hidden=4096, head_size=128, has_large_activations=False)  # for the self-check
 
 
 def _first_line(error: Exception) -> str:

@@ -30,7 +30,9 @@ def main() -> None:
     runtime, memory = detect_hardware(settings, checkpoint, to_run=True)
     spec = runtime.spec
     choose_backend = open_device(runtime.device, runtime.kernels)
-    backend, findings = choose_backend(runtime.dtype, ModelSizes(spec.hidden, spec.head_size, has_encoder=False))
+    backend, findings = choose_backend(
+        runtime.dtype, ModelSizes(spec.hidden, spec.head_size, spec.has_large_activations)
+    )
     if failed := [finding.kernel for finding in findings if finding.state != "right"]:
         sys.exit(f"these kernels failed their self-check: {', '.join(failed)}")
     pages = math.ceil(max(map(len, job["texts"])) / memory.page_tokens)

@@ -154,8 +154,8 @@ def _open_folder(folder: Path, config_path: Path) -> Checkpoint:
         spec = _as_stored(family.spec(config | forced), folder, family.naming)
         text_config = config.get("text_config") or {}
         end_tokens = _end_tokens(generation_config) or _end_tokens(config) or _end_tokens(text_config)
-        stored_dtype = config.get("dtype") or config.get("torch_dtype") or text_config.get("dtype")
-        dtype: DType = stored_dtype if stored_dtype in DTYPE_BYTES else "float32"
+        named_dtypes = (part.get(key) for part in (config, text_config) for key in ("dtype", "torch_dtype"))
+        dtype = next((name for name in named_dtypes if name in DTYPE_BYTES), family.dtype)
         return Checkpoint(folder, spec, dtype, end_tokens, family.naming, scheme=scheme)
 
 

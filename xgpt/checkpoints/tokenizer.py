@@ -21,7 +21,7 @@ from xgpt.checkpoints.gguf.vocabulary import GGUFVocabulary, VocabularyReader
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.record import Record
 from xgpt.files.cache import cache_path, read_cached, write_cached
-from xgpt.files.stored import file_errors
+from xgpt.files.stored import file_errors, read_json
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +94,9 @@ def _convert(path: Path) -> TokenizerFiles:
 
     loaded = AutoTokenizer.from_pretrained(path, trust_remote_code=False)
     template = loaded.chat_template
+    processor_template = path / "chat_template.json"  # a model that also reads images may have only this one
+    if not template and processor_template.exists():
+        template = read_json(processor_template).get("chat_template")
     return TokenizerFiles(
         tokenizer=loaded.backend_tokenizer.to_str(),
         chat_template=template.get("default") if isinstance(template, dict) else template,

@@ -100,6 +100,7 @@ class ModelSpec(Record):
     output_scale: Scale = 1.0  # the factor on the output head's input
     score_cap: Scale | None = None  # an attention score s becomes cap * tanh(s / cap)
     logit_cap: Scale | None = None  # the same for the logits
+    has_large_activations: bool = False  # whether a matrix's inputs are known to exceed float16's range
     embedding_size: PositiveInt | None = None  # set if it differs from `hidden`; projections convert between the two
 
     encoder_layers: NonNegativeInt = 0  # 0 for a decoder-only model

@@ -8,6 +8,7 @@
 
 #define ROUTED_ROWS 16     /* the rows in one work item of the routing */
 #define WAVE_CHOICES 256   /* for each thread, a wave takes experts until it has about this many choices */
+#define MAX_WAVE_CHOICES 2048
 #define SUMMED_BYTES 65536 /* the sums of a wave are split among threads only in items of at least this size */
 
 /* That a row uses an expert. */
@@ -150,8 +151,9 @@ int mix_experts(const Mixture *m, const Norm *input_norm, const float *x, const 
     parallel(route_item, &job, divide_up(rows, ROUTED_ROWS));
     long starts[experts + 1];
     sort_choices(&job, starts);
+    long wave_choices = min_long(MAX_WAVE_CHOICES, WAVE_CHOICES * thread_count());
     for (long first = 0, end = 0; starts[first] < count; first = end) {
-        while (end < experts && starts[end] - starts[first] < WAVE_CHOICES * thread_count()) end++;
+        while (end < experts && starts[end] - starts[first] < wave_choices) end++;
         if (run_wave(&job, x, starts, first, end)) return -1;
     }
     return 0;

@@ -116,8 +116,8 @@ def _linear_unsupported_reason(capability_major: int, dtype: DType, sizes: Model
         return "float32 needs no widening"
     if dtype == "bfloat16" and capability_major < 8:
         return "it needs compute capability 8.0"
-    if dtype == "float16" and sizes.has_encoder:
-        return "T5's activations pass float16's range"
+    if dtype == "float16" and sizes.has_large_activations:
+        return "this model's activations pass float16's range"
     return None
 
 

@@ -11,8 +11,9 @@ from safetensors.torch import load_file, save_file
 from tests.checkpoints.converted.write_samples import FOLDER, SAMPLES, sample_model, save_sample
 from tests.families import random_model
 from tests.stages.model.test_models import check
-from tests.support import edit_json
+from tests.support import TEMPLATE, edit_json, save_tokenizer
 from xgpt.checkpoints.checkpoint import open_checkpoint
+from xgpt.checkpoints.tokenizer import read_tokenizer
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import MXFP4
 from xgpt.core.memory import Memory
@@ -131,3 +132,17 @@ def test_a_model_without_plain_kv_is_refused_with_the_reason_and_what_runs(tmp_p
         InvalidRequest, match=f"'{kind}' is not supported: it is .*{reason}.*xgpt runs llama, .*gpt_oss"
     ):
         open_checkpoint(tmp_path)
+
+
+def test_a_gpt_oss_config_without_a_type_means_bfloat16(tmp_path):
+    random_model("gpt_oss").save_pretrained(tmp_path)
+    edit_json(tmp_path / "config.json", dtype=None)
+    assert open_checkpoint(tmp_path).dtype == "bfloat16"
+
+
+def test_a_chat_template_may_be_that_of_an_image_processor(tmp_path):
+    random_model("gemma3_text").save_pretrained(tmp_path)
+    save_tokenizer(tmp_path)
+    (tmp_path / "chat_template.jinja").unlink()
+    (tmp_path / "chat_template.json").write_text(json.dumps({"chat_template": TEMPLATE}))
+    assert read_tokenizer(open_checkpoint(tmp_path)).chat_template == TEMPLATE

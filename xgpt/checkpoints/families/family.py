@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import ConfigDict, Field
 
 from xgpt.core.errors import InvalidRequest
+from xgpt.core.formats import DType
 from xgpt.core.model import Activation, ModelSpec
 from xgpt.core.record import Record
 
@@ -62,6 +63,7 @@ class Family:
 
     spec: Callable[[dict[str, Any]], ModelSpec]  # builds the spec from the contents of config.json
     naming: Naming
+    dtype: DType = "float32"  # of the weights, if the config names none
 
 
 class FamilyConfig(Record):

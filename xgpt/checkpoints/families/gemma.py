@@ -41,6 +41,7 @@ def _spec(config: dict[str, Any], **overrides: Any) -> ModelSpec:
         activation=activation(gemma.hidden_activation or "gelu_pytorch_tanh"),
         windows=read_windows(config, lambda layer: (layer + 1) % gemma.sliding_window_pattern != 0),
         output_norms=True,
+        has_large_activations=True,
         embedding_scale=math.sqrt(gemma.hidden_size),
         score_scale=gemma.query_pre_attn_scalar**-0.5,
         logit_cap=gemma.final_logit_softcapping,

@@ -56,4 +56,6 @@ _NAMING = NAMING.with_names(
     expert_down=f"{LAYER}.mlp.experts.down_proj",
 )
 
-GPT_OSS = Family(_spec, replace(_NAMING, transposed=("expert_gate", "expert_up", "expert_down"), interleaved=True))
+_TRANSPOSED = ("expert_gate", "expert_up", "expert_down")
+
+GPT_OSS = Family(_spec, replace(_NAMING, transposed=_TRANSPOSED, interleaved=True), dtype="bfloat16")

@@ -114,7 +114,7 @@ def expert_names(block: str, gate: str, up: str, down: str) -> dict[str, str]:
 def text_config(config: dict[str, Any]) -> dict[str, Any]:
     """Returns the config of the text model, in a checkpoint that also reads images."""
     outer = {key: config[key] for key in ("tie_word_embeddings",) if config.get(key) is not None}
-    return dict(config["text_config"]) | outer
+    return {"tie_word_embeddings": True} | dict(config["text_config"]) | outer
 
 
 LLAMA = Family(llama_spec, NAMING)

@@ -61,6 +61,7 @@ def _spec(config: dict[str, Any]) -> ModelSpec:
         gated=feed_forward.startswith("gated-"),
         score_scale=1.0,
         output_scale=t5.d_model**-0.5 if scales_output else 1.0,
+        has_large_activations=True,
         start_token=start_token,
     )
 
