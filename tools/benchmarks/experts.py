@@ -8,13 +8,14 @@ import time
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import numpy as np
 import psutil
 from comparison.catalog import LLAMACPP
 from comparison.peers import PeerProcess, PeerSettings
-from measurement.commands import run_job
+from measurement.commands import run_job, xgpt_json
 
 import xgpt
 from benchmarks.random_mixture import VOCABULARY, write_mixture
@@ -33,7 +34,7 @@ _PEER_SETTINGS = [
         (False, False, 2048),
     )
 ]
-_PREDICTED_JOBS = [  # the task, the number of requests, and the flags
+_PREDICTED_JOBS = [  # the task, the number of requests, and the flags, of which --devices comes first
     ("fixed:16,96", 3, "--devices cpu:1 --policy prefill-first --decode-batch 1"),
     ("fixed:32,48", 16, "--devices cpu:1 --policy static --decode-batch 8"),
     ("S", 24, "--devices cpu:1 --policy rra --decode-batch 12 --decode-iterations 8"),
@@ -43,7 +44,7 @@ _PREDICTED_JOBS = [  # the task, the number of requests, and the flags
 ]
 
 
-class Job(NamedTuple):
+class Burst(NamedTuple):
     """Requests that are all sent at once."""
 
     name: str
@@ -62,26 +63,26 @@ class Job(NamedTuple):
 
 
 JOBS = [
-    Job("one stream", 1, 2, 128),
-    Job("a batch of 8", 8, 2, 48),
-    Job("a batch of 32", 32, 2, 24),
-    Job("one prompt of 512", 1, 512, 1),
-    Job("four prompts of 512", 4, 512, 1),
+    Burst("one stream", 1, 2, 128),
+    Burst("a batch of 8", 8, 2, 48),
+    Burst("a batch of 32", 32, 2, 24),
+    Burst("one prompt of 512", 1, 512, 1),
+    Burst("four prompts of 512", 4, 512, 1),
 ]
 
 
-def _peer_s(process: PeerProcess, job: Job, seed: int) -> float:
+def _peer_s(process: PeerProcess, job: Burst, seed: int) -> float:
     return float(process.run([(prompt, job.output_tokens) for prompt in job.prompts(seed)], job.requests)["elapsed_s"])
 
 
-def _own_s(client: xgpt.Client, job: Job, seed: int) -> float:
+def _own_s(client: xgpt.Client, job: Burst, seed: int) -> float:
     prompts = job.prompts(seed)
     began_s = time.monotonic()
     client.generate_many(prompts, max_tokens=job.output_tokens, ignore_eos=True)
     return time.monotonic() - began_s
 
 
-def _best_settings(model: Path) -> dict[Job, PeerSettings]:
+def _best_settings(model: Path) -> dict[Burst, PeerSettings]:
     times_s = []
     for settings in _PEER_SETTINGS:
         with _PEER.start(model, settings) as process:
@@ -110,13 +111,28 @@ def compare(model: Path, rounds: int) -> None:
     print_table([rows[job] for job in JOBS], ("measured tokens/s", "llama.cpp", "xgpt", "ratio (range)"))
 
 
-def validate(model: Path) -> None:
-    rows = []
-    for task, requests, flags in _PREDICTED_JOBS:
-        stats = run_job(model, task, requests, *flags.split())
-        throughput_error = stats["predicted"]["throughput_rps"] / stats["throughput_rps"] - 1
-        latency_error = stats["predicted"]["latency_s"] / stats["latency_p99_s"] - 1
-        rows.append((f"{requests} of {task}", flags, f"{throughput_error:+.0%}", f"{latency_error:+.0%}"))
+def _errors(model: Path, task: str, requests: int, flags: str) -> tuple[float, float]:
+    """Returns the relative errors of the predicted throughput and latency, from a profile taken just before the run."""
+    with TemporaryDirectory() as folder:
+        profile = Path(folder, "profile.json")
+        xgpt_json("profile", model, *flags.split()[:2], "--output", profile)
+        stats = run_job(model, task, requests, "--profile", profile, *flags.split())
+    predicted = stats["predicted"]
+    return predicted["throughput_rps"] / stats["throughput_rps"] - 1, predicted["latency_s"] / stats[
+        "latency_p99_s"
+    ] - 1
+
+
+def validate(model: Path, rounds: int) -> None:
+    errors = np.array([[_errors(model, *job) for job in _PREDICTED_JOBS] for _ in range(rounds)])
+    rows = [
+        (
+            f"{requests} of {task}",
+            flags,
+            *(f"{median(kind):+.0%} ({min(kind):+.0%} to {max(kind):+.0%})" for kind in own.T),
+        )
+        for (task, requests, flags), own in zip(_PREDICTED_JOBS, errors.swapaxes(0, 1), strict=True)
+    ]
     print_table(rows, ("job", "schedule", "simulated against measured: throughput", "p99 latency"))
 
 
@@ -135,7 +151,7 @@ def main() -> None:
     if flags.only != "predictions":
         compare(model, flags.rounds)
     if flags.only != "speed":
-        validate(model)
+        validate(model, flags.rounds)
 
 
 if __name__ == "__main__":
