@@ -53,9 +53,8 @@ class Burst(NamedTuple):
     output_tokens: int
 
     def prompts(self, seed: int) -> list[list[int]]:
-        prompts: list[list[int]]
-        prompts = np.random.default_rng(seed).integers(VOCABULARY, size=(self.requests, self.prompt_tokens)).tolist()
-        return prompts
+        tokens = np.random.default_rng(seed).integers(VOCABULARY, size=(self.requests, self.prompt_tokens))
+        return [row.tolist() for row in tokens]
 
     @property
     def counted_tokens(self) -> int:
@@ -118,9 +117,8 @@ def _errors(model: Path, task: str, requests: int, flags: str) -> tuple[float, f
         xgpt_json("profile", model, *flags.split()[:2], "--output", profile)
         stats = run_job(model, task, requests, "--profile", profile, *flags.split())
     predicted = stats["predicted"]
-    return predicted["throughput_rps"] / stats["throughput_rps"] - 1, predicted["latency_s"] / stats[
-        "latency_p99_s"
-    ] - 1
+    throughput_error = predicted["throughput_rps"] / stats["throughput_rps"] - 1
+    return throughput_error, predicted["latency_s"] / stats["latency_p99_s"] - 1
 
 
 def validate(model: Path, rounds: int) -> None:
