@@ -1,11 +1,10 @@
-"""Reads public GPU timings, and pairs each with a device sheet's prediction. docs/clusters.md names the sources."""
+"""Reads the timings of Vidur, FasterTransformer and ExeGPT, and pairs each with a device sheet's prediction."""
 
 import csv
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +12,9 @@ from xgpt.batching.load import StepLoad
 from xgpt.checkpoints.families import family_of
 from xgpt.core.bounds import Bounds
 from xgpt.core.layout import Layout, Stage, even_shares
-from xgpt.core.memory import ClusterMemory
 from xgpt.core.model import ModelSpec
 from xgpt.core.settings import Pins
+from xgpt.planning.costs.fitting import TimingSeries
 from xgpt.planning.costs.model import Placement
 from xgpt.planning.costs.roofline import SheetCosts
 from xgpt.planning.costs.sheet import Sheet
@@ -29,17 +28,10 @@ from xgpt.planning.workloads.reading import named_workload
 CsvRow = dict[str, str]
 SizedTiming = tuple[int, float]  # an operation's size in tokens or bytes, and its time in seconds
 
-
-class TimingSeries(NamedTuple):
-    """Holds measured times of one kind, and a function that predicts the same times from a device sheet."""
-
-    kind: str  # such as "dense layers" or "links"
-    model: str | None  # the model that was timed; None if the times belong to no model that a fit could leave out
-    measured_s: Sequence[float]
-    predict: Callable[[Sheet], Sequence[float]]
+_SMALL_SUM_BYTES = 300_000
 
 
-def _read_rows(path: Path) -> list[CsvRow]:
+def read_rows(path: Path) -> list[CsvRow]:
     with path.open(newline="") as file:
         return list(csv.DictReader(file))
 
@@ -61,11 +53,7 @@ def _llama_layer(hidden: str, heads: str, kv_heads: str, intermediate: str = "10
     return family_of("llama").spec(config)
 
 
-def _cluster_memory(spec: ModelSpec, sheet: Sheet) -> ClusterMemory:
-    return ClusterMemory(spec, "float16", sheet.page_tokens, sheet.memory, None, sheet.machine_devices)
-
-
-def _half_octave_medians(timings: Sequence[SizedTiming]) -> list[tuple[float, float]]:
+def half_octave_medians(timings: Sequence[SizedTiming]) -> list[tuple[float, float]]:
     """Returns the median size and the median time in each band of sizes that spans a factor of √2.
 
     The files have far more large sizes than small ones, which would otherwise dominate the fit.
@@ -77,7 +65,7 @@ def _half_octave_medians(timings: Sequence[SizedTiming]) -> list[tuple[float, fl
 
 
 def _dense_series(path: Path) -> TimingSeries:
-    rows = _read_rows(path)
+    rows = read_rows(path)
     first = rows[0]
     spec = _llama_layer(first["n_embd"], first["n_head"], first["n_kv_head"], first["n_expanded_embd"])
     operations = [column.split(".")[1] for column in first if column.endswith(".median") and ".emb." not in column]
@@ -86,7 +74,7 @@ def _dense_series(path: Path) -> TimingSeries:
     for row in rows:
         layer_s = sum(_median_s(row, operation) for operation in operations)
         timings_by_degree[int(row["num_tensor_parallel_workers"])].append((int(row["num_tokens"]), layer_s))
-    points_by_degree = {degree: _half_octave_medians(timings) for degree, timings in timings_by_degree.items()}
+    points_by_degree = {degree: half_octave_medians(timings) for degree, timings in timings_by_degree.items()}
 
     def predict(sheet: Sheet) -> list[float]:
         predicted_s = []
@@ -108,7 +96,7 @@ def read_dense(folder: Path, gpu: str) -> list[TimingSeries]:
 def read_attention(path: Path, phase: str) -> TimingSeries:
     """Returns attention times: of whole prompts if `phase` is "prefill", and of decode steps if it is "decode"."""
     is_prefill = phase == "prefill"
-    rows = [row for row in _read_rows(path) if (row["is_prefill"] == "True") == is_prefill]
+    rows = [row for row in read_rows(path) if (row["is_prefill"] == "True") == is_prefill]
     first = rows[0]
     spec = _llama_layer(first["n_embd"], first["n_q_head"], first["n_kv_head"])
     degree = int(first["num_tensor_parallel_workers"])
@@ -121,7 +109,7 @@ def read_attention(path: Path, phase: str) -> TimingSeries:
         # A decode step has no prompt tokens. Its size is the context of all its requests together.
         size = prompt_tokens or int(row["batch_size"]) * context_tokens
         timings.append((size, _median_s(row, f"attn_{phase}")))
-    sizes, measured_s = zip(*_half_octave_medians(timings), strict=True)
+    sizes, measured_s = zip(*half_octave_medians(timings), strict=True)
     if is_prefill:
         loads = [
             StepLoad(requests=1, outputs=0, prompt_tokens=size, prompt_pairs=size * (size + 1) / 2) for size in sizes
@@ -142,7 +130,7 @@ def _link_series(operation: str, workers: int, machines: int, timings: list[Size
     # Single timings scatter severalfold. Half octaves show a link's latency best, and equal groups its rate.
     equal_groups = np.array_split(sorted(timings), 25)
     group_medians = [tuple(np.median(group, axis=0).tolist()) for group in equal_groups]
-    sizes_bytes, measured_s = zip(*_half_octave_medians(timings), *group_medians, strict=True)
+    sizes_bytes, measured_s = zip(*half_octave_medians(timings), *group_medians, strict=True)
 
     def predict(sheet: Sheet) -> list[float]:
         # Between machines, these timings reach the rate of a single adapter however many devices take part.
@@ -162,13 +150,32 @@ def read_links(folder: Path, machine: str, kind: str) -> list[TimingSeries]:
     all_series = []
     for operation in ("all_reduce", "send_recv"):
         timings_by_arrangement: dict[tuple[int, int], list[SizedTiming]] = defaultdict(list)
-        for row in _read_rows(folder / f"{machine}_{operation}.csv"):
+        for row in read_rows(folder / f"{machine}_{operation}.csv"):
             workers = int(row["num_workers"])
             machines = workers // int(row["devices_per_node"])
             timings_by_arrangement[workers, machines].append((int(row["size"]), _median_s(row, operation)))
         for (workers, machines), timings in timings_by_arrangement.items():
             all_series.append(_link_series(operation, workers, machines, timings))
     return [series for series in all_series if series.kind == kind]
+
+
+def read_sum_latencies(folder: Path, machine: str) -> TimingSeries:
+    """Returns the time of a small all-reduce inside a machine, for each number of workers.
+
+    Most timings include a wait for the slowest worker's launch, which an engine that queues its kernels does not have.
+    So this takes the lower quartile of the fastest calls.
+    """
+    spec = _llama_layer("1024", "16", "16")
+    fastest_by_workers: dict[int, list[float]] = defaultdict(list)
+    for row in read_rows(folder / f"{machine}_all_reduce.csv"):
+        if row["num_workers"] == row["devices_per_node"] and int(row["size"]) < _SMALL_SUM_BYTES:
+            fastest_by_workers[int(row["num_workers"])].append(float(row["time_stats.all_reduce.min"]) / 1e3)
+
+    def predict(sheet: Sheet) -> list[float]:
+        return [SheetCosts(sheet, spec, workers).sum_s(_SMALL_SUM_BYTES / 4) for workers in fastest_by_workers]
+
+    measured_s = [float(np.percentile(times_s, 25)) for times_s in fastest_by_workers.values()]
+    return TimingSeries("latencies", None, measured_s, predict)
 
 
 class PublishedBatch:
@@ -203,7 +210,7 @@ class PublishedBatch:
 
     def estimate_s(self, sheet: Sheet) -> float:
         """Returns the batch's latency in closed form, which is quick enough for fitting."""
-        timing = Timing(_cluster_memory(self._spec, sheet), self._layout, self._costs_by_degree(sheet))
+        timing = Timing(sheet.memory_for(self._spec), self._layout, self._costs_by_degree(sheet))
         max_micro_batches = self._micro_batches or self._stage_count + 1
         return min(
             SteadyState(self._traffic, timing, micro_batches).static(self._batch_size, None).latency_s
@@ -220,14 +227,14 @@ class PublishedBatch:
             micro_batches=self._micro_batches,
         )
         costs = {self._layout.workers: self._costs_by_degree(sheet)}
-        problem = Problem(_cluster_memory(self._spec, sheet), costs, self._workload, pins, Bounds())
+        problem = Problem(sheet.memory_for(self._spec), costs, self._workload, pins, Bounds())
         return plan(problem).best.predicted.latency_s
 
 
-def read_batches(folder: Path) -> dict[str, list[PublishedBatch]]:
+def read_batches(path: Path) -> dict[str, list[PublishedBatch]]:
     """Returns FasterTransformer's rows by model, without those that ran out of memory."""
     batches_by_model: dict[str, list[PublishedBatch]] = defaultdict(list)
-    for row in _read_rows(folder / "fastertransformer_a100.csv"):
+    for row in read_rows(path):
         if row["latency_ms"] != "OOM":
             batches_by_model[row["model"]].append(PublishedBatch(row))
     return batches_by_model
@@ -256,7 +263,7 @@ def paper_stage_series(spec: ModelSpec) -> TimingSeries:
     layout = Layout(stages=(Stage(layers=spec.layers, tp=4),))
 
     def predict(sheet: Sheet) -> list[float]:
-        timing = Timing(_cluster_memory(spec, sheet), layout, {4: SheetCosts(sheet, spec, 4)})
+        timing = Timing(sheet.memory_for(spec), layout, {4: SheetCosts(sheet, spec, 4)})
         [decode_s] = timing.step(decode_load)
         return [SteadyState(traffic, timing, 1).encode_phase_s(encode_batch), decode_s]
 

@@ -28,6 +28,7 @@ class StepLoad(NamedTuple):
     proposals: float = 0  # tokens being verified
     proposal_pairs: float = 0  # these share their row's read of its KV, so they cost less than `row_pairs`
     draft: DraftLoad | None = None
+    shared_tokens: float = 0  # of all replicas that share their experts; 0 means that each has a step like this one
 
     @property
     def tokens(self) -> float:

@@ -1,22 +1,29 @@
 """Implements `xgpt serve` and `xgpt profile`, and lists the input files that all commands protect."""
 
 import argparse
+import logging
+from importlib.metadata import version
 from pathlib import Path
 
 from xgpt.checkpoints.locate import local_files
 from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
+from xgpt.core.errors import InvalidRequest
 from xgpt.core.settings import Settings
 from xgpt.core.units import figure
-from xgpt.files.stored import check_outputs, write_json
+from xgpt.files.cache import cache_path
+from xgpt.files.stored import check_outputs, write_json, write_text
 from xgpt.planning.costs.network import NetworkProfile
+from xgpt.planning.costs.own_sheet import sheet_of
 from xgpt.planning.costs.profile import Profile
-from xgpt.planning.costs.sheet import sheet_file
+from xgpt.planning.costs.sheet import format_sheet, sheet_file
 from xgpt.planning.workloads.reading import workload_file
 from xgpt.serving.daemons import service
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.executor.workers import Runtime
 from xgpt.serving.host.systemd import Notifier
+
+log = logging.getLogger(__name__)
 
 # The rows that `xgpt profile` prints: a title, a field of `Times`, and the size to look up in that field's table.
 _PROFILE_ROWS = [
@@ -36,7 +43,7 @@ def input_files(flags: argparse.Namespace, settings: Settings) -> list[Path | No
         settings.profile,
         settings.chat_template,
         workload_file(settings.workload or ""),
-        sheet_file(settings.cluster or ""),
+        *map(sheet_file, settings.clusters),
         *local_files(settings.model),
         *(local_files(settings.draft) if settings.draft else ()),
     ]
@@ -56,8 +63,8 @@ def serve(flags: argparse.Namespace) -> int:
 def profile(flags: argparse.Namespace) -> int:
     """Measures a new profile, even if one is cached, and prints it."""
     settings = settings_from(flags)
-    check_outputs([flags.output], input_files(flags, settings))
-    measured, runtime = _measure(settings)
+    check_outputs([flags.output, flags.sheet], input_files(flags, settings))
+    measured, runtime = _measure(settings, needs_sheet=bool(flags.sheet))
     if flags.output:
         write_json(flags.output, measured.model_dump(mode="json"))
     if flags.json:
@@ -66,14 +73,49 @@ def profile(flags: argparse.Namespace) -> int:
         _print_profile(measured, runtime)
     else:
         _print_network_profile(measured, runtime)
+    if isinstance(measured, Profile) and not _reason_for_no_sheet(runtime):
+        _write_sheet(measured, runtime, flags.sheet)
     return 0
 
 
-def _measure(settings: Settings) -> tuple[Profile | NetworkProfile, Runtime]:
+def _reason_for_no_sheet(runtime: Runtime) -> str | None:
+    if not runtime.gpus:
+        return "a device sheet describes GPUs, and this profile is of a CPU"
+    if len({gpu.name for gpu in runtime.gpus}) > 1:
+        return "a device sheet describes GPUs of one kind; choose some with --devices"
+    if runtime.dtype == "float32" or runtime.spec.quantization:
+        return "a device sheet is fitted to 16-bit weights; give --dtype float16 or bfloat16"
+    return None
+
+
+def _write_sheet(measured: Profile, runtime: Runtime, path: Path | None) -> None:
+    """Writes the GPUs' sheet to `path`, or else beside the cached profiles."""
+    sheet = sheet_of(measured, runtime.spec, runtime.gpus, f"xgpt {version('xgpt')}")
+    unmeasured = "The links between machines are" if len(runtime.gpus) > 1 else "All links are"
+    text = format_sheet(
+        sheet, [f"Fitted by xgpt profile to a model of shape {measured.model}.", f"{unmeasured} the A40's."]
+    )
+    if path:
+        write_text(path, text)
+    else:
+        path = cache_path("sheet", measured.device, measured.model).with_suffix(".toml")
+        try:
+            write_text(path, text)
+        except InvalidRequest as error:
+            log.warning("%s; --sheet FILE names another place", error)
+            return
+    log.info("wrote the device sheet; plan with it as in --cluster %s:%d", path, len(runtime.gpus))
+
+
+def _measure(settings: Settings, *, needs_sheet: bool) -> tuple[Profile | NetworkProfile, Runtime]:
     """Profiles this machine, or with --ray the cluster's machines and the links between them."""
     if settings.ray is None:
         deployment = Deployment(settings, weights=False)
+        if needs_sheet and (reason := _reason_for_no_sheet(deployment.runtime)):
+            raise InvalidRequest(f"--sheet: {reason}")
         return deployment.profile(fresh=True), deployment.runtime
+    if needs_sheet:
+        raise InvalidRequest("--sheet describes this machine's GPUs, so give no --ray")
     from xgpt.serving.ray.deployment import RayDeployment  # Ray is an optional dependency
 
     ray_deployment = RayDeployment(settings, weights=False)

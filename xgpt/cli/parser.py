@@ -29,6 +29,7 @@ _PLANNING_FLAGS = {
         "naming one expands a quantized checkpoint",
     ),
     "quantization": ("TYPE", "quantize float weights on loading: int8 or int4, and with --cluster also fp8"),
+    "kv-cache-dtype": ("TYPE", "auto (default: as --dtype), or with --cluster fp8"),
     "draft": (
         "MODEL",
         "a small model with the same tokenizer, whose proposals may speed decoding up; answers stay the same",
@@ -150,10 +151,18 @@ def _add_hang(command: ArgumentParser) -> None:
 def _add_cluster(command: ArgumentParser) -> None:
     command.add_argument(
         "--cluster",
+        action="append",
         metavar="NAME[:COUNT]",
-        help="hardware that is not here: a40, a100, h100 or a device sheet's file, as in a40:4. "
+        help="hardware that is not here, as in h100:4: a10g, a40, a100, b200, h100, h200, l4, l40s, mi300x, rtx4090, "
+        "rtxpro6000, or a device sheet's file. Given several, plan compares them. "
         "MODEL may then be a config.json, or t5-11b, opt-13b, gpt3-39b, gpt3-101b, gpt3-175b or gpt3-341b",
     )
+    _add_switch(command, "--enable-expert-parallel", "with --cluster: the replicas divide the experts, as in vLLM")
+
+
+def _add_replay(command: ArgumentParser) -> None:
+    _add_switch(command, "--replay", "run the --workload once, at its own times; delays include the queue")
+    _add_file(command, "--request-times", "with --replay: write each request's predicted times, as CSV")
 
 
 def _add_endpoint(command: ArgumentParser) -> None:
@@ -217,7 +226,12 @@ def _define_plan(command: ArgumentParser) -> None:
     _add_file(command, "--output", "store the schedule")
     command.add_argument("--exhaustive", action="store_true", help="evaluate every schedule, without branch and bound")
     _add_file(command, "--report", "write the plan as an HTML page, with plots")
+    _add_replay(command)
     _add_cluster(command)
+    command.add_argument(
+        "--price", action="append", metavar="NAME=DOLLARS", help="a device's price for an hour; may be repeated"
+    )
+    command.add_argument("--emit", metavar="vllm", help="search only what vLLM can do, and print its command line")
     _add_config(command)
     _add_json(command)
 
@@ -226,6 +240,7 @@ def _define_simulate(command: ArgumentParser) -> None:
     _add_model(command)
     _add_prefix_cache(command)
     _add_file(command, "--timeline", "write the stages' steps as a Perfetto trace")
+    _add_replay(command)
     _add_cluster(command)
     _add_schedule(command, required=True)
     _add_config(command)
@@ -235,6 +250,7 @@ def _define_simulate(command: ArgumentParser) -> None:
 def _define_profile(command: ArgumentParser) -> None:
     _add_model(command, ["revision", "max-model-len", "devices", "ray", "dtype", "quantization", "draft"])
     _add_file(command, "--output", "store the profile")
+    _add_file(command, "--sheet", "on GPUs: where to write their device sheet, for --cluster (default: in the cache)")
     _add_config(command)
     _add_json(command)
 

@@ -1,6 +1,5 @@
 """The memory formula, which sizes the KV pool for both the planner and the running server."""
 
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,8 +14,6 @@ from xgpt.core.tensors import ENCODER, Pieces, describe_weights, end_pieces, lay
 from xgpt.core.units import ceil_div, format_bytes
 
 PROCESS_BYTES = 300 * 2**20  # what a CPU worker uses before it loads anything: Python and torch
-DEVICE_BYTES = 2**30  # what a worker uses of a GPU before it loads anything: the CUDA context and library workspaces
-ATTENTION_BYTES = 2**28  # the workspace of batched attention on a GPU
 OUTPUT_ROWS = 96  # logits are computed for at most this many rows at a time
 _ANY_LENGTH = 2**31  # more tokens than any context has
 USABLE_SHARE = 0.9  # the share of memory that is planned with; the rest stays with the head and the operating system
@@ -61,7 +58,7 @@ def ring_pages(window: int, page_tokens: int) -> int:
     return ceil_div(window + MAX_STEP_TOKENS, page_tokens) + 1
 
 
-def _inner_width(shard: Shard) -> int:
+def inner_width(shard: Shard) -> int:
     """Returns the inner size of a shard's widest feed-forward block."""
     return max(len(shard.feed_forward), len(shard.expert), len(shard.shared_expert))
 
@@ -105,6 +102,11 @@ class Memory:
         return self.has_prefix_cache and not self.spec.encoder_layers
 
     @property
+    def expert_replicas(self) -> int:
+        """Returns how many replicas divide the experts among them. xgpt's own replicas each hold all."""
+        return 1
+
+    @property
     def has_gpus(self) -> bool:
         return self.machine_workers is not None
 
@@ -120,6 +122,11 @@ class Memory:
     def activation_bytes(self) -> int:
         """Returns the size of one token's hidden state between two layers."""
         return DTYPE_BYTES["float32"] * self.spec.hidden
+
+    @property
+    def kv_value_bytes(self) -> int:
+        """Returns the size of one entry of a key or a value."""
+        return DTYPE_BYTES[self.dtype]
 
     @cached_property
     def page_groups(self) -> PageGroups:
@@ -183,7 +190,7 @@ class Memory:
     def _draft_memory(self) -> "Memory | None":
         if not self.draft:
             return None
-        return Memory(self.draft.model_copy(update={"windows": ()}), self.dtype, self.page_tokens, self.available_bytes)
+        return replace(self, spec=self.draft.model_copy(update={"windows": ()}), draft=None)
 
     @cached_property
     def _draft_part(self) -> Part:
@@ -198,7 +205,7 @@ class Memory:
 
     def _layer_page_bytes(self, part: Part) -> int:
         values_per_token = 2 * len(part.shard.kv_heads) * self.spec.head_size  # keys and values
-        return self.page_tokens * values_per_token * DTYPE_BYTES[self.dtype]
+        return self.page_tokens * values_per_token * self.kv_value_bytes
 
     def kv_bytes(self, part: Part, pool: Pool) -> int:
         """Returns the size of one worker's share of `pool`. An encoding worker has only scratch pages."""
@@ -226,7 +233,7 @@ class Memory:
 
     def worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
         # The activations of one token, in multiples of its hidden state.
-        hidden_states = 6 + 2 * _inner_width(part.shard) / self.spec.hidden
+        hidden_states = 6 + 2 * inner_width(part.shard) / self.spec.hidden
         if self.spec.experts:  # the router's input, and the outputs of the experts that run together
             hidden_states += 3
         step_bytes = round(MAX_STEP_TOKENS * hidden_states * self.activation_bytes)
@@ -243,7 +250,7 @@ class Memory:
         encoder_page_bytes = [self.page_bytes(part) for part in parts if part.role == "encode" and part.layers]
         total_page_bytes = sum(decoder_page_bytes + encoder_page_bytes)
         fixed_bytes = self.fixed_bytes(layout)
-        spare_bytes = int(USABLE_SHARE * (self.available_bytes - fixed_bytes))
+        spare_bytes = self._spare_bytes(self.available_bytes, fixed_bytes)
         if spare_bytes < (min_bytes := len(self.page_groups) * total_page_bytes):
             raise self._too_large_error(layout, fixed_bytes, min_bytes)
 
@@ -257,6 +264,10 @@ class Memory:
         spare_bytes -= scratch_pages * sum(encoder_page_bytes)
         pages = self._within_kv_limit(spare_bytes // sum(decoder_page_bytes), max(decoder_page_bytes))
         return self._pool_of(pages, scratch_pages, scratch_holds_all=True)
+
+    def _spare_bytes(self, available_bytes: int, fixed_bytes: int) -> int:
+        """Returns the memory that is left for KV."""
+        return int(USABLE_SHARE * (available_bytes - fixed_bytes))
 
     @property
     def _subject(self) -> str:
@@ -284,7 +295,7 @@ class Memory:
         decoder_pages: list[int] = []
         encoder_pages: list[int] = []
         for part, fixed_bytes, available_bytes in budgets:
-            spare_bytes = int(USABLE_SHARE * (available_bytes - fixed_bytes))
+            spare_bytes = self._spare_bytes(available_bytes, fixed_bytes)
             page_bytes = self.page_bytes(part)
             if spare_bytes < (min_bytes := len(self.page_groups) * page_bytes):
                 raise InvalidRequest(
@@ -315,62 +326,3 @@ class Memory:
                 f"which takes {format_bytes(min_bytes)}"
             )
         return min(pages, self.kv_limit_bytes // page_bytes)
-
-
-@dataclass(frozen=True)
-class ClusterMemory(Memory):
-    """Models workers that each have their own GPU with `available_bytes`. The fullest GPU sets the pool's size."""
-
-    machine_devices: int = 1  # GPUs per machine
-
-    @property
-    def machine_workers(self) -> int:
-        return self.machine_devices
-
-    @property
-    def activation_bytes(self) -> int:
-        return DTYPE_BYTES[self.dtype] * self.spec.hidden
-
-    def pool(self, layout: Layout) -> Pool:
-        parts = place(self.spec, layout.model_copy(update={"replicas": 1}))  # all replicas need the same
-        budgets = (
-            WorkerBudget(part, self.worker_fixed_bytes(part, DEVICE_BYTES), self.available_bytes) for part in parts
-        )
-        return self._pool_within_budgets(layout, budgets)
-
-
-@dataclass(frozen=True, kw_only=True)
-class GPUMemory(ClusterMemory):
-    """Models this machine's GPUs, including the buffers that xgpt's own GPU workers allocate."""
-
-    # What was free on the fullest GPU at start-up. A plan that is not run at once sets `available_bytes` higher.
-    free_bytes: int
-
-    @property
-    def activation_bytes(self) -> int:
-        return DTYPE_BYTES["float32"] * self.spec.hidden
-
-    def worker_fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
-        total_bytes = super().worker_fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES
-        # The feed-forward activation function is not fused, so its input and its output both exist.
-        total_bytes += 2 * DTYPE_BYTES["float32"] * MAX_STEP_TOKENS * _inner_width(part.shard)
-        if part.role == "encode":
-            # One step's KV, packed for transfer.
-            total_bytes += round(MAX_STEP_TOKENS * self.token_bytes(part))
-        if part.is_last:
-            # Sampling takes 48 bytes per logit: the logits, and sorted copies with their sums.
-            total_bytes += 48 * OUTPUT_ROWS * self.spec.vocabulary
-        return total_bytes
-
-    def max_pages(self, layout: Layout) -> int:
-        """Returns how many pages fit into the free memory, ignoring `kv_limit_bytes`."""
-        return replace(self, available_bytes=self.free_bytes, kv_limit_bytes=None).pool(layout).pages
-
-    def fits_together(self, *layouts: Layout) -> bool:
-        """Returns whether the layouts fit on the GPUs at the same time, each with its whole pool."""
-        bytes_by_worker = Counter[int]()
-        for layout in layouts:
-            pool = self.pool(layout)
-            for part in place(self.spec, layout):
-                bytes_by_worker[part.worker] += self.worker_fixed_bytes(part) + self.kv_bytes(part, pool)
-        return max(bytes_by_worker.values()) < USABLE_SHARE * self.available_bytes

@@ -15,6 +15,7 @@ from xgpt.core.schedule import Count, DraftTokens, PolicyName, StepTokens, is_wa
 from xgpt.core.units import parse_bytes, parse_rate, parse_seconds, parse_tokens
 
 DEFAULT_PORT = 8000
+MAX_CLUSTERS = 32  # in one comparison
 
 Seconds = Annotated[float, BeforeValidator(parse_seconds)]
 # Who must meet a bound: 99% of the requests, or a request whose output has the 99th-percentile length.
@@ -33,6 +34,34 @@ def _parse_origins(given: object) -> list[str]:
     return [
         re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin) for origin in origins
     ]  # as browsers send it
+
+
+def _parse_clusters(given: object) -> object:
+    """Reads one cluster, or a list of them. A list of one stands for that one."""
+    if not isinstance(given, list | tuple):
+        return given
+    if not (0 < len(given) <= MAX_CLUSTERS and all(isinstance(cluster, str) for cluster in given)):
+        raise ValueError(f"should name 1 to {MAX_CLUSTERS} clusters, as in h100:8")
+    clusters = tuple(dict.fromkeys(given))
+    return clusters if len(clusters) > 1 else clusters[0]
+
+
+def _parse_prices(given: object) -> dict[str, float]:
+    """Reads prices from NAME=DOLLARS, a list of those, or a table."""
+    if isinstance(given, dict):
+        entries = [f"{name}={dollars}" for name, dollars in given.items()]
+    else:
+        entries = [str(entry) for entry in (given if isinstance(given, list | tuple) else [given])]
+    prices: dict[str, float] = {}
+    for entry in entries:
+        match = re.fullmatch(r"(.*\S)\s*=\s*\$?(\d{1,9}\.?\d*|\.\d+)(?:/h)?", entry.strip())
+        if not (match and float(match[2])):
+            raise ValueError(
+                f"{entry[:80]!r} is not NAME=DOLLARS, a device's price above 0 for an hour, as in h100=2.50"
+            )
+        if prices.setdefault(match[1], float(match[2])) != float(match[2]):
+            raise ValueError(f"{match[1]} has two prices")
+    return prices
 
 
 class Pins(Record):
@@ -90,15 +119,20 @@ class Settings(Pins):
     ttft: Seconds = math.inf
     tpot: Seconds = math.inf
     rate: Annotated[float | Literal["trace"] | None, BeforeValidator(parse_rate)] = None
+    replay: bool = False  # for `plan` and `simulate`: the trace runs once, at its own times
     workload: str | None = None
     input_column: str | None = None
     output_column: str | None = None
     time_column: str | None = None
     devices: str = "auto"
-    cluster: str | None = None
+    cluster: Annotated[str | tuple[str, ...] | None, BeforeValidator(_parse_clusters)] = None  # several are compared
+    price: Annotated[dict[str, float], BeforeValidator(_parse_prices)] = {}  # dollars an hour for a device, by name
+    emit: Literal["vllm"] | None = None
+    enable_expert_parallel: bool = False  # with `cluster`: the replicas divide the experts among them
     ray: str | None = None
     dtype: Literal["auto", DType] = "auto"
     quantization: QuantizationName | None = None
+    kv_cache_dtype: Literal["auto", "fp8"] = "auto"
     kv_memory: Annotated[int | None, BeforeValidator(parse_bytes)] = None
     no_prefix_cache: bool = False
     draft: str | None = None
@@ -175,10 +209,6 @@ class Settings(Pins):
     def _check_conflicts(self) -> Self:
         if self.schedule and (pinned := self.pins.model_dump(exclude_none=True, exclude={"draft_tokens"})):
             raise ValueError(f"a stored schedule already sets {', '.join(pinned)}; give one or the other")
-        if self.cluster is not None and (self.devices != "auto" or self.profile):
-            raise ValueError("--cluster stands for hardware that is not here, so it takes no --devices or --profile")
-        if self.quantization == "fp8" and self.cluster is None:
-            raise ValueError("--quantization fp8 is for planning with --cluster; to run a model, give int8 or int4")
         if self.draft_acceptance is not None and self.draft is None:
             raise ValueError("--draft-acceptance describes a draft model, so it needs --draft")
         if self.ray and (self.cluster is not None or self.gpus):
@@ -187,6 +217,26 @@ class Settings(Pins):
             raise ValueError(f"each stage needs a worker, so {self.devices} cannot run {self.stages} stages")
         if self.policy and is_waa(self.policy) and 1 in (self.stages, self.workers):
             raise ValueError(f"the policy {self.policy} needs two stages or more: one to encode, and one to decode")
+        return self
+
+    @model_validator(mode="after")
+    def _check_cluster(self) -> Self:
+        if self.cluster is not None:
+            if self.devices != "auto" or self.profile:
+                raise ValueError(
+                    "--cluster stands for hardware that is not here, so it takes no --devices or --profile"
+                )
+        elif self.quantization == "fp8":
+            raise ValueError("--quantization fp8 is for planning with --cluster; to run a model, give int8 or int4")
+        elif self.kv_cache_dtype == "fp8":
+            raise ValueError("--kv-cache-dtype fp8 is for planning with --cluster; KV has the type that --dtype gives")
+        elif self.enable_expert_parallel:
+            raise ValueError(
+                "--enable-expert-parallel is for planning with --cluster; in xgpt, --tp divides the experts"
+            )
+        elif self.price or self.emit:
+            flag = "--price" if self.price else "--emit"
+            raise ValueError(f"{flag} needs a --cluster, which names the GPUs, as in --cluster h100:2")
         return self
 
     @model_validator(mode="after")
@@ -209,6 +259,11 @@ class Settings(Pins):
         host = (self.host or "127.0.0.1").strip("[]")
         port = DEFAULT_PORT if self.port is None else self.port
         return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+    @property
+    def clusters(self) -> tuple[str, ...]:
+        """Returns every value of --cluster."""
+        return (self.cluster,) if isinstance(self.cluster, str) else self.cluster or ()
 
     @property
     def pins(self) -> Pins:

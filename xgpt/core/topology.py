@@ -8,8 +8,9 @@ from typing import Annotated
 from pydantic import Field
 
 from xgpt.core.errors import InvalidRequest
+from xgpt.core.gpu_memory import GPUMemory
 from xgpt.core.layout import Layout, Part, place, ranges
-from xgpt.core.memory import USABLE_SHARE, GPUMemory, Memory, Pool, WorkerBudget
+from xgpt.core.memory import USABLE_SHARE, Memory, Pool, WorkerBudget
 from xgpt.core.record import Record
 
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]

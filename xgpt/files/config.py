@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import reprlib
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from xgpt.files.vllm_settings import NAMES, SWITCHES, translated
 FORMAT = 1  # the version of the settings file format
 
 _PATH_SETTINGS = ("schedule", "profile", "key", "api_key_file", "chat_template", "ssl_certfile", "ssl_keyfile")
-_PATH_OR_NAME_SETTINGS = ("model", "draft", "workload", "cluster")  # these may also be names, such as a model id
+_PATH_OR_NAME_SETTINGS = ("model", "draft", "workload")  # these may also be names, such as a model id
 
 
 def read_config(path: Path) -> dict[str, Any]:
@@ -52,18 +53,31 @@ def _by_field_name(data: dict[str, Any], path: Path) -> dict[str, Any]:
     return settings
 
 
-def _resolved_paths(settings: dict[str, Any], folder: Path) -> dict[str, str]:
+def _resolved(written: str, folder: Path, *, may_be_name: bool) -> str:
+    """Returns a path resolved against `folder`. What may be a name stays as it is, unless it looks like a file."""
+    in_folder = os.path.join(folder, os.path.expanduser(written))
+    # A value that exists only in the working folder is resolved too, so that it is never opened from there.
+    exists = os.path.exists(in_folder) or os.path.exists(written)
+    return in_folder if not may_be_name or in_folder.endswith(".gguf") or exists else written
+
+
+def _resolved_cluster(cluster: str, folder: Path) -> str:
+    name = re.sub(r":\s*\d+\s*$", "", cluster)  # without the count
+    return _resolved(name, folder, may_be_name=True) + cluster.removeprefix(name) if name else cluster
+
+
+def _resolved_paths(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     """Returns the settings that are paths, resolved against `folder`."""
-    resolved = {}
-    for name in (*_PATH_SETTINGS, *_PATH_OR_NAME_SETTINGS):
-        if not settings.get(name):
-            continue
-        written = str(settings[name])
-        in_folder = os.path.join(folder, os.path.expanduser(written))
-        # A value that exists only in the working folder is resolved too, so that it is never opened from there.
-        exists = os.path.exists(in_folder) or os.path.exists(written)
-        if name in _PATH_SETTINGS or in_folder.endswith(".gguf") or exists:
-            resolved[name] = in_folder
+    resolved: dict[str, Any] = {
+        name: _resolved(str(settings[name]), folder, may_be_name=name not in _PATH_SETTINGS)
+        for name in (*_PATH_SETTINGS, *_PATH_OR_NAME_SETTINGS)
+        if settings.get(name)
+    }
+    cluster = settings.get("cluster")
+    if isinstance(cluster, str):
+        resolved["cluster"] = _resolved_cluster(cluster, folder)
+    elif cluster:
+        resolved["cluster"] = [_resolved_cluster(one, folder) for one in cluster]
     socket_path = settings.get("endpoint", "").removeprefix("ipc://")
     if socket_path and ":" not in socket_path:
         resolved["endpoint"] = os.path.join(folder, os.path.expanduser(socket_path))

@@ -38,7 +38,6 @@ UNSUPPORTED = {
     "download_dir": "set the environment variable HF_HUB_CACHE",
     "tokenizer": "put the tokenizer's files into the model's folder",
     "seed": "give each request a seed",
-    "kv_cache_dtype": "KV has the type that --dtype gives",
     "block_size": "each backend has its own page size, so leave it out",
     "enable_lora": "merge the adapter into the checkpoint",
     "override_generation_config": "edit generation_config.json, and give --generation-config",
@@ -90,4 +89,6 @@ def _own_setting(name: str, value: Any) -> tuple[str, Any]:
         return "no_prefix_cache", not value
     if name == "dtype" and isinstance(value, str):
         return name, _DTYPES.get(value, value)
+    if name == "kv_cache_dtype" and value in ("fp8_e4m3", "fp8_e5m2"):
+        return name, "fp8"
     return RENAMED.get(name, name), value

@@ -8,7 +8,7 @@ from xgpt.core.memory import Memory
 from xgpt.core.schedule import PolicyName
 from xgpt.core.units import figure, format_bytes
 from xgpt.planning.search.cache_gains import cache_gains
-from xgpt.planning.search.planner import Candidate, Plan
+from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.space import MAX_DECODE_BATCH, requests_held
 from xgpt.planning.search.timeline import busy_shares
 from xgpt.planning.search.verifier import last_worthwhile_row
@@ -66,7 +66,9 @@ def _summary_table(plan: Plan, busy: _BusyShares, basis: str, devices_needed: st
     predicted = plan.best.predicted
     bounds = plan.problem.bounds
     throughput = f"{figure(predicted.throughput_rps)} requests/s"
-    if bounds.rate_rps:
+    if plan.problem.workload.replayed:
+        throughput += f" until the last token, and {figure(predicted.capacity_rps)} with a queue that stays full"
+    elif bounds.rate_rps:
         throughput += f", of {figure(predicted.capacity_rps)} with a full queue"
     tail = "at p99" if bounds.sla == "requests" else "for an answer of p99 length"
     latency = f"{figure(predicted.latency_s)} s {tail}, {figure(predicted.latency_p50_s)} s at p50"
@@ -109,7 +111,7 @@ def _describe_cache(plan: Plan) -> str | None:
     if not plan.problem.workload.prefixes:
         return None
     text = f"a hit rate of {plan.best.predicted.cache_hit_rate:.0%} of the prompts' tokens"
-    if plan.problem.bounds.given and plan.choices:
+    if plan.problem.bounds.given and plan.choices and not plan.problem.workload.replayed:
         text += "; the bounds also hold when it is cold"
     return text
 
@@ -118,6 +120,9 @@ def _describe_arrivals(plan: Plan) -> str:
     rate_rps = plan.problem.bounds.rate_rps
     if not rate_rps:
         return "a full queue; delays count from a request's encoding, and --rate adds the wait before it"
+    if plan.problem.workload.replayed:
+        requests = len(plan.problem.workload.inputs)
+        return f"the trace's {requests} requests once, at {figure(rate_rps)} a second; delays include the queue"
     if plan.problem.workload.arrivals_s is None:
         return f"{figure(rate_rps)} requests/s, Poisson; delays include the queue"
     return f"{figure(rate_rps)} requests/s in the trace's pattern, at its worst stretch; delays include the queue"
@@ -187,7 +192,8 @@ def _devices_table(plan: Plan, busy: _BusyShares, device_names: list[str]) -> Ta
     memory = plan.problem.memory
     schedule = plan.best.schedule
     weights_title = f"{memory.weight_type} weights, each"
-    header = ("replica", "stage", "role", "devices", "tp", "layers", weights_title, "KV at most, each", "busy")
+    kv_title = "FP8 KV at most, each" if memory.kv_value_bytes == 1 else "KV at most, each"
+    header = ("replica", "stage", "role", "devices", "tp", "layers", weights_title, kv_title, "busy")
     hidden_replicas = range(2, schedule.replicas - 1) if schedule.replicas > _MAX_SHOWN_REPLICAS else range(0)
     ellipsis_row = ("...", *("" for _ in header[1:]))
     rows: list[tuple[object, ...]] = []
@@ -255,22 +261,22 @@ def _cache_table(plan: Plan) -> Table:
 
 
 def _policies_table(plan: Plan) -> Table:
-    """Returns a row for each policy's best schedule: the chosen one first, and the others by decreasing capacity."""
+    """Returns a row for each policy's best schedule: the chosen one first, and the others from fast to slow."""
 
     def sort_key(policy: PolicyName) -> tuple[bool, float]:
         candidate = plan.by_policy[policy]
-        capacity_rps = candidate.predicted.capacity_rps if candidate else 0
-        return candidate is not plan.best, -capacity_rps
+        return candidate is not plan.best, -plan.ranked_rps(candidate) if candidate else 0
 
-    rows = [_policy_row(policy, plan.by_policy[policy], plan.best) for policy in sorted(plan.by_policy, key=sort_key)]
-    rate_title = "capacity" if plan.problem.bounds.rate_rps else "requests/s"
+    rows = [_policy_row(plan, policy) for policy in sorted(plan.by_policy, key=sort_key)]
+    rate_title = "capacity" if plan.problem.needed_rps else "requests/s"
     return Table(("each policy's best", rate_title, "share", "latency, s", "schedule (simulated)"), rows)
 
 
-def _policy_row(policy: PolicyName, candidate: Candidate | None, chosen: Candidate) -> tuple[object, ...]:
+def _policy_row(plan: Plan, policy: PolicyName) -> tuple[object, ...]:
+    candidate = plan.by_policy[policy]
     if not candidate:
         return policy, "-", "-", "-", "none found that fits and meets the bounds"
-    capacity_rps = candidate.predicted.capacity_rps
-    share = "chosen" if candidate is chosen else f"{capacity_rps / chosen.predicted.capacity_rps:.0%}"
+    ranked_rps = plan.ranked_rps(candidate)
+    share = "chosen" if candidate is plan.best else f"{ranked_rps / plan.ranked_rps(plan.best):.0%}"
     schedule = str(candidate.schedule).removeprefix(f"{policy} on ")
-    return policy, figure(capacity_rps), share, figure(candidate.predicted.latency_s), schedule
+    return policy, figure(ranked_rps), share, figure(candidate.predicted.latency_s), schedule

@@ -1,7 +1,8 @@
-"""Draws the plots of a plan as SVG. The page embeds them unescaped, so no plot may contain text from the user."""
+"""Draws the plots of a plan as SVG. The page embeds them unescaped, so a user's text is cut down to letters."""
 
 import io
 import math
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -18,6 +19,7 @@ from xgpt.planning.search.frontier import frontiers
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.timeline import spans
 from xgpt.planning.simulation.replay import BusySpan, Work
+from xgpt.report.prices import Offer
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _PALETTE = ["#0072B2", "#E69F00", "#8C510A", "#009E73", "#777777", "#56B4E9", "#CC79A7", "#D55E00"]
@@ -84,6 +86,24 @@ def _draw_policies(axes: Axes, plan: Plan) -> None:
         best = plan.by_policy.get(policy)
         if best:
             axes.plot(best.predicted.latency_s, best.predicted.capacity_rps, "o", color=colour, mec="white")
+
+
+def prices(offers: list[Offer]) -> str:
+    """Plots what a million tokens cost on each cluster that has a plan and a price. Estimated sheets are hatched."""
+    priced = [offer for offer in offers if offer.dollars_per_million_tokens]
+    figure = Figure((10, 1.2 + 0.4 * len(priced)), layout="constrained")
+    axes = figure.add_subplot()
+    for row, offer in enumerate(priced):
+        dollars = offer.dollars_per_million_tokens or 0
+        hatch = "//" if offer.sheet.basis == "estimated" else None
+        bars = axes.barh(row, dollars, color=_PALETTE[0] if row else _PALETTE[3], hatch=hatch, edgecolor="white")
+        axes.bar_label(bars, [f"{dollars:.3g}"], padding=4)
+    labels = [re.sub(r"[^A-Za-z0-9 .-]", " ", f"{offer.label} - {offer.sheet.basis}") for offer in priced]
+    axes.set_yticks(range(len(priced)), labels)
+    axes.invert_yaxis()
+    axes.margins(x=0.08)
+    axes.set(xlabel="dollars for a million tokens, input and output together (simulated)")
+    return _to_svg(figure, "prices")
 
 
 def timeline(plan: Plan) -> str:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from xgpt.core.device import GPU_PAGE_TOKENS
-from xgpt.core.memory import ATTENTION_BYTES
+from xgpt.core.gpu_memory import ATTENTION_BYTES
 from xgpt.stages.backends.batch import Batch, Ints
 from xgpt.stages.backends.interface import AttentionSite, Heads
 from xgpt.stages.backends.reference import explicit_attention

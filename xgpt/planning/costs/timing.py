@@ -7,11 +7,11 @@ from itertools import pairwise
 
 from xgpt.batching import multistep
 from xgpt.batching.load import DraftLoad, StepLoad
-from xgpt.core.formats import DTYPE_BYTES
 from xgpt.core.layout import Layout, encoder_shares, ranges
 from xgpt.core.memory import Memory
 from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs, Placement
+from xgpt.planning.costs.roofline import SheetCosts
 
 
 def placed_costs(memory: Memory, layout: Layout, costs: Mapping[int, Costs]) -> list[Costs]:
@@ -110,8 +110,11 @@ class Timing:
         spec = memory.spec
         self.layout = layout
         self.has_encoder = spec.encoder_layers > 0
+        self.steps_together = memory.expert_replicas > 1  # replicas that share their experts meet in every layer
+        self.caches_prefixes = memory.caches_prefixes
         self.allows_multi_step = multistep.is_possible(layout, has_gpus=memory.has_gpus, ttft_s=ttft_s)
         stage_costs = placed_costs(memory, layout, costs)
+        self.plans_ahead = isinstance(stage_costs[0], SheetCosts) and stage_costs[0].plans_ahead
         encoders = len(layout.encoder_stages)
         self._decoding = _Pipeline([stage.layers for stage in layout.stages], stage_costs[encoders:])
         if encoders:
@@ -123,7 +126,7 @@ class Timing:
         self._sends_kv = encoders > 0 and not self.has_encoder
         self._window_shares = [(size, count / spec.layers) for size, count in Counter(spec.windows).items() if size]
         # The size of one token's KV in one layer, in units of one token's activations.
-        self._kv_size = 2 * spec.kv_heads * spec.head_size * DTYPE_BYTES[memory.dtype] / memory.activation_bytes
+        self._kv_size = 2 * spec.kv_heads * spec.head_size * memory.kv_value_bytes / memory.activation_bytes
 
     def step(self, load: StepLoad) -> list[float]:
         """Returns the seconds for each stage that the step passes. Under WAA, prompts pass only the encoder's stages.

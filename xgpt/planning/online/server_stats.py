@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from xgpt.core.bounds import Bounds
-from xgpt.core.memory import GPUMemory, Memory
+from xgpt.core.gpu_memory import GPUMemory
+from xgpt.core.memory import Memory
 from xgpt.core.record import Record
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings

@@ -158,13 +158,18 @@ class Grid:
 
     def _controls(self, point: Point) -> dict[str, int]:
         """Returns a point's control variables, under the names of the schedule's fields."""
-        row, column = point
+        _, column = point
         controls = dict.fromkeys(CONTROLS[self.policy], self.columns[column])
-        return controls | {"decode_batch": self.batches[row]}
+        return controls | {"decode_batch": self._batch_at(point)}
 
-    def _estimate_replica(self, point: Point) -> Estimate:
+    def _batch_at(self, point: Point) -> int:
         row, column = point
         batch = self.batches[row]
+        return self.problem.limits.decode_batch(batch, self.columns[column]) if self.policy == "chunked" else batch
+
+    def _estimate_replica(self, point: Point) -> Estimate:
+        _, column = point
+        batch = self._batch_at(point)
         column_value = self.columns[column]
         steady_state = self.setting.steady_state
         match self.policy:

@@ -63,6 +63,11 @@ class Plan:
     # If the plan counts on speculation: the capacity without it, of the best schedule if the search had the choice.
     plain_rps: float | None = None
 
+    def ranked_rps(self, candidate: Candidate) -> float:
+        """Returns the figure that the search maximizes: the capacity, or the throughput of a replayed trace."""
+        predicted = candidate.predicted
+        return predicted.throughput_rps if self.problem.workload.replayed else predicted.capacity_rps
+
 
 def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
     """Searches for the schedule with the highest simulated throughput within the bounds.
@@ -147,9 +152,8 @@ def _viable_candidates(
     problem: Problem, all_grids: list[Grid], *, exhaustive: bool = False, plain: bool = False
 ) -> list[GridCandidate]:
     """Returns the best candidates, without those that are clearly too slow for the arrival rate."""
-    bounds = problem.tight_bounds
-    needed_rps = MIN_ESTIMATE_SHARE * (bounds.rate_rps or 0)
-    candidates = best_candidates(all_grids, bounds, exhaustive=exhaustive, plain=plain)
+    needed_rps = MIN_ESTIMATE_SHARE * problem.needed_rps
+    candidates = best_candidates(all_grids, problem.tight_bounds, exhaustive=exhaustive, plain=plain)
     return [candidate for candidate in candidates if candidate.throughput_rps >= needed_rps]
 
 

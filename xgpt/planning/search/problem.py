@@ -11,6 +11,7 @@ from xgpt.core.memory import Memory, Pool
 from xgpt.core.settings import Pins
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import Timing
+from xgpt.planning.search.limits import NO_LIMITS, Limits
 from xgpt.planning.simulation.speculation import SpeculationSetup, SpeculativeTiming
 from xgpt.planning.workloads.acceptance import Acceptance
 from xgpt.planning.workloads.moments import WorkloadMoments
@@ -32,11 +33,17 @@ class Problem:
     headroom: float = 1.0  # the bounds must still hold if the machine runs this many times slower than `costs` says
     layout: Layout | None = None  # if given, no other layout is searched
     acceptance: Acceptance = _NO_ACCEPTANCE
+    limits: Limits = NO_LIMITS
 
     @cached_property
     def tight_bounds(self) -> Bounds:
         """The bounds that the search works to: the user's, tightened by the headroom."""
         return self.bounds.with_headroom(self.headroom)
+
+    @property
+    def needed_rps(self) -> float:
+        """The capacity that a schedule must have, with headroom. A replayed trace ends, so it needs none."""
+        return 0.0 if self.workload.replayed else self.tight_bounds.rate_rps or 0.0
 
     @property
     def draft_token_choices(self) -> tuple[int, ...]:

@@ -34,7 +34,8 @@ def grids(problem: Problem) -> Iterator[Grid]:
         return
     for workers, costs in problem.costs.items():
         all_shapes = shapes(problem.memory, workers, problem.pins)
-        shapes_with_costs = (shape for shape in all_shapes if costs.keys() >= set(shape.degrees))
+        allowed_shapes = (shape for shape in all_shapes if problem.limits.allows(shape, problem.memory.spec))
+        shapes_with_costs = (shape for shape in allowed_shapes if costs.keys() >= set(shape.degrees))
         for _, same_replicas in groupby(shapes_with_costs, lambda shape: shape.replicas):
             yield from _grids_on_shapes(problem, list(same_replicas), costs)
 
@@ -180,8 +181,8 @@ def _settings_of_shapes(problem: Problem, group: Iterable[Shape], costs: Mapping
 def _settings(problem: Problem, layout: Layout, pool: Pool) -> list[GridSetup]:
     """Returns a setting for each number of micro-batches that is worth trying on the layout."""
     stages = len(layout.stages)
-    if problem.pins.micro_batches:
-        counts = [problem.pins.micro_batches]
+    if fixed := problem.pins.micro_batches or problem.limits.micro_batches(stages):
+        counts = [fixed]
     elif stages == 1:
         counts = [1]
     else:

@@ -7,7 +7,8 @@ from typing import Any
 
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.simulation.replay import BusySpan, Replay, Work
-from xgpt.planning.simulation.simulator import experiment
+from xgpt.planning.simulation.simulator import experiment, replay_of_trace
+from xgpt.planning.workloads.arrivals import whole_trace
 
 MAX_SPANS = 100_000
 
@@ -17,12 +18,19 @@ class _Full(Exception):
 
 
 def _run(plan: Plan, *, skips: bool, max_spans: int) -> tuple[Replay, list[BusySpan]]:
-    """Simulates a whole job, or of endless traffic two batches and one pass over the workload."""
+    """Simulates a whole job or replayed trace, or of endless traffic two batches and one pass over the workload."""
     best = plan.best
     workload = plan.problem.workload
-    schedule, arrivals = experiment(
-        best.schedule, workload, plan.problem.bounds.rate_rps, lambda: best.predicted.capacity_rps
-    )
+    rate_rps = plan.problem.bounds.rate_rps
+    if rate_rps and workload.replayed:
+        schedule = best.schedule
+        arrivals = whole_trace(workload, rate_rps, caches_prefixes=best.timing.caches_prefixes)
+        requests = len(workload.inputs)
+    else:
+        schedule, arrivals = experiment(
+            best.schedule, best.timing, workload, rate_rps, lambda: best.predicted.capacity_rps
+        )
+        requests = 2 * min(schedule.decode_batch, best.pool.pages) + len(workload.sample)
     recorded: list[BusySpan] = []
 
     def watch(span: BusySpan) -> None:
@@ -32,7 +40,7 @@ def _run(plan: Plan, *, skips: bool, max_spans: int) -> tuple[Replay, list[BusyS
 
     replay = Replay(schedule, best.pool, best.timing, arrivals, skips=skips, watch=watch)
     with suppress(_Full):
-        for _ in islice(replay, 2 * min(schedule.decode_batch, best.pool.pages) + len(workload.sample)):
+        for _ in islice(replay, requests):
             pass
     return replay, recorded
 
@@ -52,7 +60,31 @@ def busy_shares(plan: Plan) -> list[dict[Work, float]]:
     return shares
 
 
-def trace_events(plan: Plan) -> dict[str, Any]:
+def request_times(plan: Plan) -> list[dict[str, float]]:
+    """Returns a row for each request of a replayed trace, in order of arrival. Times count from the first arrival."""
+    best = plan.best
+    workload = plan.problem.workload
+    assert workload.replayed and plan.problem.bounds.rate_rps
+    replay = replay_of_trace(best.schedule, best.pool, best.timing, workload, plan.problem.bounds.rate_rps)
+    rows = []
+    for request in sorted(replay, key=lambda request: request.index):
+        started_s, first_token_s = request.sequence.started_s, request.first_token_s
+        assert started_s is not None and first_token_s is not None
+        rows.append(
+            {
+                "arrived_at": round(request.arrived_s, 6),
+                "input_tokens": int(workload.inputs[request.index]),
+                "output_tokens": request.output_tokens,
+                "cached_tokens": request.sequence.cached_tokens,
+                "scheduled_at": round(started_s, 6),
+                "first_token_at": round(first_token_s, 6),
+                "last_token_at": round(request.ended_s, 6),
+            }
+        )
+    return rows
+
+
+def trace_events(plan: Plan, basis: str = "") -> dict[str, Any]:
     """Returns the timeline in Chrome's trace format, for Perfetto. A replica is a process, and a stage is a thread."""
     recorded = spans(plan)
     schedule = plan.best.schedule
@@ -68,7 +100,7 @@ def trace_events(plan: Plan) -> dict[str, Any]:
         sizes = {"requests": load.requests, "prompt_tokens": load.prompt_tokens, "decode_rows": load.rows}
         where = {"pid": replica + 1, "tid": _thread(replica, stage)}
         events.append({"ph": "X", "name": work, **where, "ts": start_us, "dur": end_us - start_us, "args": sizes})
-    return {"traceEvents": events, "displayTimeUnit": "ms", "otherData": {"simulated": str(schedule)}}
+    return {"traceEvents": events, "displayTimeUnit": "ms", "otherData": {"simulated": str(schedule), "devices": basis}}
 
 
 def _thread(replica: int, stage: int) -> int:

@@ -3,19 +3,33 @@
 from functools import cached_property
 from statistics import geometric_mean
 
+from xgpt.core.bounds import Bounds
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.search.grid import GridSetup
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.simulation.simulator import Delays, Prediction, Saturation, at_rate, cold_delays, predict, saturated
+from xgpt.planning.simulation.simulator import (
+    Delays,
+    Outcome,
+    Prediction,
+    at_rate,
+    cold_delays,
+    predict,
+    replayed,
+    saturated,
+)
 from xgpt.planning.simulation.speculation import SpeculativeTiming
 from xgpt.planning.workloads.workload import Workload
 
 
 def delays_on_cold_cache(problem: Problem, schedule: Schedule, pool: Pool, timing: Timing) -> list[Delays]:
-    """Returns the delays of each scenario with a cold prefix cache. A job has none: its own simulation starts cold."""
-    if not (problem.workload.prefixes and problem.workload.endless and problem.bounds.given):
+    """Returns the delays of each scenario with a cold prefix cache. A job has none: its own simulation starts cold.
+
+    So does that of a replayed trace.
+    """
+    workload = problem.workload
+    if workload.replayed or not (workload.prefixes and workload.endless and problem.bounds.given):
         return []
     scenarios = problem.abridged_scenarios(pool, schedule.replicas)
     return [cold_delays(schedule, pool, timing, scenario, problem.bounds) for scenario in scenarios]
@@ -44,7 +58,7 @@ class ScheduleTrial:
         self._collapsed = collapsed
         self._subject = (schedule, setting.pool, setting.timing)
         self._abridged = problem.abridged_scenarios(setting.pool, schedule.replicas)
-        self._unabridged: list[Saturation] = []  # the result for the workload itself, once it is confirmed
+        self._unabridged: list[Outcome] = []  # the result for the workload itself, once it is confirmed
 
     @cached_property
     def throughput_rps(self) -> float:
@@ -72,7 +86,8 @@ class ScheduleTrial:
     @property
     def keeps_up(self) -> bool:
         """Whether the capacity covers the arrival rate, if there is one."""
-        return self.capacity_rps >= (self._problem.tight_bounds.rate_rps or 0)
+        needed_rps = self._problem.needed_rps
+        return not needed_rps or self.capacity_rps >= needed_rps
 
     @property
     def passes(self) -> bool:
@@ -96,16 +111,18 @@ class ScheduleTrial:
         problem = self._problem
         saturation, *_ = self._unabridged + self._saturated
         rate_rps = problem.bounds.rate_rps
+        capacity_rps = saturation.throughput_rps
         if not rate_rps:
-            delays = saturation.delays
-        elif problem.headroom == 1:
+            return predict(problem.workload, saturation, capacity_rps)
+        if problem.headroom == 1:
             delays = self._tight_delays_at_rate[0]
         else:
             delays = self._delays_at_rate(problem.workload, rate_rps)
-        return predict(problem.workload, saturation, delays, rate_rps)
+        outcome = Outcome(min(capacity_rps, rate_rps), delays, saturation.cache_hit_rate)
+        return predict(problem.workload, outcome, capacity_rps)
 
     @cached_property
-    def _saturated(self) -> list[Saturation]:
+    def _saturated(self) -> list[Outcome]:
         """Each scenario with a full queue."""
         return [saturated(*self._subject, scenario, self._problem.bounds.sla) for scenario in self._abridged]
 
@@ -122,3 +139,32 @@ class ScheduleTrial:
 
     def _delays_at_rate(self, workload: Workload, rate_rps: float) -> Delays:
         return at_rate(*self._subject, workload, self._problem.bounds.sla, rate_rps, lambda: self.capacity_rps)
+
+
+class ReplayTrial(ScheduleTrial):
+    """Judges a schedule by one run of the whole trace. It need not keep up, since the trace ends."""
+
+    @cached_property
+    def throughput_rps(self) -> float:
+        """The trace's requests over the time to its last token."""
+        return self._tight_replay.throughput_rps
+
+    def confirm(self) -> bool:
+        return self.passes
+
+    def prediction(self) -> Prediction:
+        problem = self._problem
+        outcome = self._tight_replay if problem.headroom == 1 else self._replay(problem.bounds)
+        return predict(problem.workload, outcome, self._saturated[0].throughput_rps)
+
+    @cached_property
+    def _tight_replay(self) -> Outcome:
+        return self._replay(self._problem.tight_bounds)
+
+    @cached_property
+    def _tight_delays_at_rate(self) -> list[Delays]:
+        return [self._tight_replay.delays]
+
+    def _replay(self, bounds: Bounds) -> Outcome:
+        assert bounds.rate_rps
+        return replayed(*self._subject, self._problem.workload, bounds.sla, bounds.rate_rps)

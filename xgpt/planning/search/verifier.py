@@ -10,7 +10,7 @@ from xgpt.planning.search.branch_and_bound import Point
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.space import equal_wave_batches
-from xgpt.planning.search.trial import ScheduleTrial
+from xgpt.planning.search.trial import ReplayTrial, ScheduleTrial
 from xgpt.planning.simulation.closed_form import Estimate
 
 PLATEAU_SHARE = 0.995  # once a batch reaches this share of its column's best throughput, a larger one only adds latency
@@ -52,7 +52,8 @@ class Verifier:
         key = schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
         if key not in self._trials:
             collapsed = None if grid.setting is grid.plain.setting else self.trial_of(grid.plain, point)
-            self._trials[key] = ScheduleTrial(self._problem, schedule, grid.setting, collapsed)
+            trial_type = ReplayTrial if self._problem.workload.replayed else ScheduleTrial
+            self._trials[key] = trial_type(self._problem, schedule, grid.setting, collapsed)
         return self._trials[key]
 
     def points_of(self, grid: Grid) -> list[SimulatedPoint]:

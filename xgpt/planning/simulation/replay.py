@@ -10,7 +10,7 @@ from xgpt.batching.backoff import Backoff
 from xgpt.batching.batcher import Batcher
 from xgpt.batching.load import StepLoad, load_of
 from xgpt.batching.routing import LOOKAHEAD
-from xgpt.batching.steps import SequenceState, Step
+from xgpt.batching.steps import Compaction, SequenceState, Step
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
 from xgpt.planning.costs.timing import Timing
@@ -74,7 +74,9 @@ class Replay:
         self.batcher = Batcher(schedule, pool, has_encoder=timing.has_encoder)
         self.batcher.set_timing(timing, backoff)
         self._timing = timing
-        self._skips = skips and not backoff
+        self._skips = skips and not (backoff or timing.steps_together)
+        self._plans_ahead = timing.plans_ahead
+        self._max_steps = 1 if timing.steps_together else schedule.replicas * schedule.micro_batches  # in flight
         self._watch = watch
         self._arrivals = arrivals
         self._next_arrival = next(arrivals, None)
@@ -94,13 +96,20 @@ class Replay:
     def __iter__(self) -> Iterator[SimulatedRequest]:
         landed: Step | None = None
         while True:
+            # An engine that plans ahead formed its next step before it saw who has arrived during the last.
+            is_formed = (
+                landed and self._plans_ahead and self._next_arrival and 0 < self._next_arrival.time_s <= self.now_s
+            )
+            issued = self._issue() if is_formed else []
             self._take_arrivals()
+            issued += self._issue()
             arrival_s = math.inf
             if self._next_arrival and self._next_arrival.time_s > self.now_s:
                 arrival_s = self._next_arrival.time_s
-            self._issue(landed, arrival_s)
+            if landed and self._skips and not is_formed:
+                self._skip_if_repeating(landed, issued, arrival_s)
             landing_s = self._landings[0][0] if self._landings else math.inf
-            if arrival_s < landing_s:
+            if arrival_s < landing_s and not (self._plans_ahead and len(self._landings) >= self._max_steps):
                 self.now_s = arrival_s
                 landed = None
             elif self._landings:
@@ -145,16 +154,20 @@ class Replay:
                 request.ended_s = self.now_s
                 yield request
 
-    def _issue(self, landed: Step | None, arrival_s: float) -> None:
-        """Starts the batcher's next work. Once a whole round of decode steps has repeated, it tries to skip ahead."""
+    def _issue(self) -> list[Step | Compaction]:
+        """Starts the batcher's next work, and returns it."""
+        if self._timing.steps_together:
+            return self._issue_together()
         issued = self.batcher.poll(self.now_s)
         for work in issued:
             if isinstance(work, Step):
                 self._run(work)
             else:  # a compaction is taken to cost no time
                 heapq.heappush(self._landings, (self.now_s, work.id, None))
-        if not (self._skips and landed):
-            return
+        return issued
+
+    def _skip_if_repeating(self, landed: Step, issued: list[Step | Compaction], arrival_s: float) -> None:
+        """Tries to skip ahead, once a whole round of decode steps has repeated."""
         step = issued[0] if len(issued) == 1 else None
         if not isinstance(step, Step) or step.prompts or landed.prompts or step.sequences != landed.sequences:
             self._same_steps[landed.replica] = 0
@@ -163,6 +176,23 @@ class Replay:
         if self._same_steps[step.replica] >= len(self.batcher.queues[step.replica].in_flight):
             self._same_steps[step.replica] = 0
             self._skip(step, arrival_s)
+
+    def _issue_together(self) -> list[Step | Compaction]:
+        """Starts the next step of all replicas, once they are all free. Each has one stage, and all end together."""
+        if self._landings:
+            return []
+        issued = self.batcher.poll(self.now_s)
+        loads = {work.replica: load_of(work) for work in issued if isinstance(work, Step)}
+        tokens = sum(load.tokens for load in loads.values())
+        busy_s = max(
+            (sum(self._timing.step(load._replace(shared_tokens=tokens))) for load in loads.values()), default=0
+        )
+        for work in issued:
+            heapq.heappush(self._landings, (self.now_s + busy_s, work.id, work if isinstance(work, Step) else None))
+        if self._watch:
+            for replica, load in loads.items():
+                self._watch(BusySpan(replica, 0, self.now_s, busy_s, _kind_of(load), load))
+        return issued
 
     def _run(self, step: Step) -> None:
         """Passes a step through its stages, and schedules its landing."""

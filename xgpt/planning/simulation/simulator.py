@@ -1,4 +1,4 @@
-"""The event simulator's experiments: a job, a queue that is always full, and arrivals at a rate."""
+"""The event simulator's experiments: a job, a queue that is always full, arrivals at a rate, and a replayed trace."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from xgpt.core.settings import Sla
 from xgpt.core.stats import percentile
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.simulation.replay import Replay, SimulatedRequest
-from xgpt.planning.workloads.arrivals import MIN_ARRIVALS, Arrival, poisson, traced, waiting
+from xgpt.planning.workloads.arrivals import MIN_ARRIVALS, Arrival, poisson, traced, waiting, whole_trace
 from xgpt.planning.workloads.workload import Workload
 
 MAX_SHARING = 4  # at most this many replicas are simulated behind one queue; more would share it a little better
@@ -32,7 +32,8 @@ class Prediction:
     ttft_s: float  # the 99th percentile
     tpot_s: float  # the 99th percentile
     capacity_rps: float  # the throughput with a full queue
-    cache_hit_rate: float = 0.0  # the share of the prompts' tokens that come from the prefix cache, with a full queue
+    # The share of the prompts' tokens that come from the prefix cache, with a full queue or in a replayed trace.
+    cache_hit_rate: float = 0.0
 
 
 class Delays(NamedTuple):
@@ -44,8 +45,8 @@ class Delays(NamedTuple):
     tpot_s: float
 
 
-class Saturation(NamedTuple):
-    """Holds what happens when requests are always waiting."""
+class Outcome(NamedTuple):
+    """Holds what happens with a full queue, or in a replayed trace."""
 
     throughput_rps: float
     delays: Delays
@@ -83,6 +84,7 @@ def _delays(requests: Sequence[SimulatedRequest], sla: Sla, *, queueing: bool) -
 
 def experiment(
     schedule: Schedule,
+    timing: Timing,
     workload: Workload,
     rate_rps: float | None = None,
     capacity: Callable[[], float] = lambda: math.inf,
@@ -93,7 +95,7 @@ def experiment(
     """
     arrivals: Iterator[Arrival]
     if rate_rps:
-        replicas = min(schedule.replicas, MAX_SHARING)
+        replicas = schedule.replicas if timing.steps_together else min(schedule.replicas, MAX_SHARING)
         share = replicas / schedule.replicas
         if workload.rate_rps:
             arrivals = traced(workload, rate_rps, capacity(), share)
@@ -101,25 +103,26 @@ def experiment(
             arrivals = poisson(workload, rate_rps * share)
     else:
         replicas = schedule.replicas
-        if workload.endless:  # with a full queue, replicas affect each other only through their caches
+        # With a full queue, independent replicas affect each other only through their caches.
+        if workload.endless and not timing.steps_together:
             needs_routing = workload.prefixes and not workload.prefixes[0].is_hit
             replicas = min(replicas, MAX_SHARING if needs_routing else 1)
         arrivals = waiting(workload)
     return schedule.model_copy(update={"replicas": replicas}), arrivals
 
 
-def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> Saturation:
+def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> Outcome:
     """Simulates a queue that is always full, from an empty prefix cache on.
 
     A job runs from an idle start to its last token. For endless traffic, the delays include the idle start, since every
     burst of traffic repeats it. The throughput is that of whole passes over the workload, once the batch has filled and
     its requests are of mixed ages.
     """
-    simulated, arrivals = experiment(schedule, workload)
+    simulated, arrivals = experiment(schedule, timing, workload)
     replay = Replay(simulated, pool, timing, arrivals)
     if not workload.endless:
         ended = list(replay)
-        return Saturation(len(ended) / replay.now_s, _delays(ended, sla, queueing=False), _hit_rate(ended))
+        return Outcome(len(ended) / replay.now_s, _delays(ended, sla, queueing=False), _hit_rate(ended))
 
     batch = simulated.replicas * min(schedule.decode_batch, pool.pages)
     one_pass = len(workload.sample)
@@ -143,7 +146,7 @@ def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload
     from_s = fmean(starts_s[warm_up : warm_up + batch])
     to_s = fmean(starts_s[warm_up + counted : warm_up + counted + batch])
     throughput_rps = schedule.replicas / simulated.replicas * counted / (to_s - from_s)
-    return Saturation(throughput_rps, _delays(requests[:timed], sla, queueing=False), _hit_rate(requests[:one_pass]))
+    return Outcome(throughput_rps, _delays(requests[:timed], sla, queueing=False), _hit_rate(requests[:one_pass]))
 
 
 def cold_delays(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds) -> Delays:
@@ -156,6 +159,18 @@ def cold_delays(schedule: Schedule, pool: Pool, timing: Timing, workload: Worklo
         alone = schedule.model_copy(update={"decode_batch": 1})
         return saturated(alone, pool, timing, replace(workload, prefixes=None), bounds.sla).delays
     return saturated(schedule, pool, timing, replace(workload, cold_every=COLD_EVERY), bounds.sla).delays
+
+
+def replay_of_trace(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, rate_rps: float) -> Replay:
+    """Returns the simulation of a whole trace on all replicas, which has yet to be run."""
+    return Replay(schedule, pool, timing, whole_trace(workload, rate_rps, caches_prefixes=timing.caches_prefixes))
+
+
+def replayed(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla, rate_rps: float) -> Outcome:
+    """Simulates a trace from its first arrival to its last token. The delays include the queue."""
+    replay = replay_of_trace(schedule, pool, timing, workload, rate_rps)
+    ended = list(replay)
+    return Outcome(len(ended) / replay.now_s, _delays(ended, sla, queueing=True), _hit_rate(ended))
 
 
 def at_rate(
@@ -172,7 +187,7 @@ def at_rate(
     A trace runs to the end of its stretch. Of Poisson arrivals, enough are timed to fill the batch several times over,
     while more keep coming.
     """
-    simulated, arrivals = experiment(schedule, workload, rate_rps, capacity)
+    simulated, arrivals = experiment(schedule, timing, workload, rate_rps, capacity)
     replay = Replay(simulated, pool, timing, arrivals)
     if workload.rate_rps:
         return _delays(list(replay), sla, queueing=True)
@@ -188,17 +203,14 @@ def at_rate(
     return _delays(requests[:timed], sla, queueing=True)
 
 
-def predict(workload: Workload, saturation: Saturation, delays: Delays, rate_rps: float | None) -> Prediction:
+def predict(workload: Workload, outcome: Outcome, capacity_rps: float) -> Prediction:
     """Joins the results of the experiments into one prediction."""
-    capacity_rps, _, hit_rate = saturation
-    throughput_rps = min(capacity_rps, rate_rps or capacity_rps)
-    tokens_per_s = throughput_rps * float(workload.outputs.mean())
     return Prediction(
-        throughput_rps,
-        output_tokens_per_s=tokens_per_s,
+        outcome.throughput_rps,
+        output_tokens_per_s=outcome.throughput_rps * float(workload.outputs.mean()),
         capacity_rps=capacity_rps,
-        cache_hit_rate=hit_rate,
-        **delays._asdict(),
+        cache_hit_rate=outcome.cache_hit_rate,
+        **outcome.delays._asdict(),
     )
 
 
@@ -209,8 +221,11 @@ def simulate(
 
     Back-off is left out: a plan has to meet its bounds without it.
     """
-    saturation = saturated(schedule, pool, timing, workload, bounds.sla)
-    capacity_rps, delays, _ = saturation
-    if bounds.rate_rps:
+    outcome = saturated(schedule, pool, timing, workload, bounds.sla)
+    capacity_rps = outcome.throughput_rps
+    if bounds.rate_rps and workload.replayed:
+        outcome = replayed(schedule, pool, timing, workload, bounds.sla, bounds.rate_rps)
+    elif bounds.rate_rps:
         delays = at_rate(schedule, pool, timing, workload, bounds.sla, bounds.rate_rps, lambda: capacity_rps)
-    return predict(workload, saturation, delays, bounds.rate_rps)
+        outcome = Outcome(min(capacity_rps, bounds.rate_rps), delays, outcome.cache_hit_rate)
+    return predict(workload, outcome, capacity_rps)

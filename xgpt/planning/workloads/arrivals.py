@@ -1,14 +1,14 @@
-"""Generates request arrivals for the simulator: a full queue, a Poisson process, or a trace's busiest stretch."""
+"""Generates request arrivals for the simulator: a full queue, a Poisson process, a trace, or its busiest stretch."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate, count, cycle
+from itertools import accumulate, count, cycle, repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xgpt.planning.workloads.prefixes import Prefix
+from xgpt.planning.workloads.prefixes import TEXT_BLOCK_TOKENS, Prefix
 from xgpt.planning.workloads.workload import SAMPLE_SIZE, Workload
 
 MIN_ARRIVALS = 2 * SAMPLE_SIZE  # the minimum number of arrivals on which a schedule is verified
@@ -17,6 +17,7 @@ _MAX_STRETCH = 6000  # the maximum number of a trace's arrivals that are simulat
 _SAFETY_SLOWDOWN = 1.25
 # With this seed, the order of the gaps causes the same queueing as an endless random stream, at loads of 30% to 90%.
 _TYPICAL_SEED = 369
+_NOTHING_SHARED = Prefix((), TEXT_BLOCK_TOKENS, 0)
 
 
 class Arrival(NamedTuple):
@@ -52,6 +53,17 @@ def poisson(workload: Workload, rate_rps: float) -> Iterator[Arrival]:
     times_s = accumulate(cycle(gaps_s.tolist()), initial=0.0)
     requests = waiting(workload if workload.endless else replace(workload, endless=True))
     return (request._replace(time_s=time_s) for request, time_s in zip(requests, times_s, strict=False))
+
+
+def whole_trace(workload: Workload, rate_rps: float, *, caches_prefixes: bool) -> Iterator[Arrival]:
+    """Returns every request of a trace, at its own time after rescaling to the mean rate `rate_rps`.
+
+    With a prefix cache, even a request that shares nothing may find its own pages again after a preemption.
+    """
+    assert workload.arrivals_s is not None and workload.rate_rps
+    times_s = workload.arrivals_s * (workload.rate_rps / rate_rps)
+    prefixes = workload.prefixes or repeat(_NOTHING_SHARED if caches_prefixes else None)
+    return map(Arrival, workload.inputs.tolist(), workload.outputs.tolist(), times_s.tolist(), prefixes)
 
 
 def traced(workload: Workload, rate_rps: float, capacity_rps: float, share: float = 1) -> Iterator[Arrival]:

@@ -37,6 +37,7 @@ class Workload:
     prefixes: Sequence[Prefix] | None = None  # None if the requests are not known to have anything in common
     cold_every: int = 0  # if set, the prefix cache loses its contents after every so many requests
     texts: Sequence[SampleText] = ()  # of some requests, in random order, if the trace has prompts and answers
+    replayed: bool = False  # whether the requests run once, at their own times, instead of standing for endless traffic
 
     @cached_property
     def max_request_tokens(self) -> int:

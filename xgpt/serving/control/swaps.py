@@ -7,7 +7,8 @@ from contextlib import suppress
 
 from xgpt.batching.steps import Move
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
-from xgpt.core.memory import USABLE_SHARE, GPUMemory
+from xgpt.core.gpu_memory import GPUMemory
+from xgpt.core.memory import USABLE_SHARE
 from xgpt.core.schedule import Schedule
 from xgpt.core.tensors import whole
 from xgpt.core.topology import SpreadMemory

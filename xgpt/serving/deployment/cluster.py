@@ -1,28 +1,31 @@
 """Plans for hardware that is described only by a device sheet. This needs no weights and starts no workers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 from xgpt.checkpoints.holding import held_spec
 from xgpt.checkpoints.presets import open_preset
 from xgpt.core.errors import InvalidRequest, NoSchedule, reworded
 from xgpt.core.layout import MAX_WORKERS
-from xgpt.core.memory import ClusterMemory
 from xgpt.core.settings import Settings
 from xgpt.core.tensors import whole
 from xgpt.core.units import format_bytes
+from xgpt.planning.costs.engines import under_vllm
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.roofline import SheetCosts
-from xgpt.planning.costs.sheet import read_cluster
+from xgpt.planning.costs.sheet import Sheet, read_cluster
+from xgpt.planning.search.limits import VLLM_LIMITS
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.problem import Problem
-from xgpt.planning.search.shapes import MAX_TP_DEGREE, shapes
+from xgpt.planning.search.shapes import MAX_TP_DEGREE, Shape, shapes
 from xgpt.planning.search.sizing import devices_needed
 from xgpt.planning.workloads.acceptance import Acceptance
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import no_layout_error
 from xgpt.serving.deployment.target import Target, open_model, with_max_length
+from xgpt.serving.deployment.vllm import pinned_for_vllm
 
 
 class Cluster(Target):
@@ -30,25 +33,33 @@ class Cluster(Target):
 
     headroom = 1.0  # a dedicated device keeps its speed
 
-    def __init__(self, settings: Settings) -> None:
-        assert settings.cluster is not None
-        self.sheet = sheet = read_cluster(settings.cluster)
+    def __init__(self, settings: Settings, sheet: Sheet | None = None) -> None:
+        """A `sheet` takes the place of the one that the settings name."""
+        if not isinstance(settings.cluster, str):
+            raise InvalidRequest("only plan compares several clusters; give one --cluster")
+        sheet = sheet or read_cluster(settings.cluster)
         if settings.dtype == "float32":
             raise InvalidRequest("a device sheet describes 16-bit arithmetic; give --dtype float16 or bfloat16")
         preset = open_preset(settings.model)
         checkpoint = with_max_length(preset, settings.max_model_len) if preset else open_model(settings, weights=False)
+        self._given_settings = settings
+        if settings.emit:
+            settings = pinned_for_vllm(settings, checkpoint.spec)
+            sheet = under_vllm(sheet)
+            self.limits = VLLM_LIMITS
+        if settings.enable_expert_parallel and not settings.schedule:
+            settings = settings.model_copy(update={"stages": settings.stages or 1})
+        self.sheet = sheet
         super().__init__(settings, checkpoint)
 
         dtype = checkpoint.dtype if settings.dtype == "auto" else settings.dtype
-        self.memory = ClusterMemory(
-            held_spec(checkpoint.spec, settings),
-            "float16" if dtype == "float32" else dtype,
-            sheet.page_tokens,
-            available_bytes=sheet.memory,
+        self.memory = replace(
+            sheet.memory_for(held_spec(checkpoint.spec, settings), "float16" if dtype == "float32" else dtype),
             kv_limit_bytes=settings.kv_memory,
             has_prefix_cache=not settings.no_prefix_cache,
             draft=self.draft.spec if self.draft else None,
-            machine_devices=sheet.machine_devices,
+            has_fp8_kv=settings.kv_cache_dtype == "fp8",
+            sharing_replicas=self._sharing_replicas(),
         )
         if self.schedule and (sheet.devices or MAX_WORKERS) < self.schedule.workers:
             raise InvalidRequest(f"the schedule needs {self.schedule.workers} devices, not {sheet.devices}")
@@ -58,10 +69,41 @@ class Cluster(Target):
             raise InvalidRequest(
                 f"say how many devices, as in --cluster {settings.cluster}:4, or give a --rate to size for"
             )
+        if not (self.devices or self._can_size):
+            raise InvalidRequest(
+                f"any number of devices gets through a trace; give a count, as in --cluster {settings.cluster}:4, "
+                "or a bound to size for"
+            )
+
+    def _sharing_replicas(self) -> int:
+        """Returns how many replicas divide the experts among them, after checking --enable-expert-parallel."""
+        settings = self.settings
+        if not settings.enable_expert_parallel:
+            return 1
+        if not self.checkpoint.spec.experts:
+            raise InvalidRequest(f"--enable-expert-parallel is for a mixture of experts, and {settings.model} is none")
+        schedule = self.schedule
+        replicas = schedule.replicas if schedule else settings.replicas
+        if not replicas:
+            raise InvalidRequest("--enable-expert-parallel needs the number of --replicas that divide the experts")
+        stages = len(schedule.all_stages) if schedule else settings.stages
+        if stages != 1 or ((schedule or settings).micro_batches or 1) > 1:
+            raise InvalidRequest("replicas that divide the experts step together, with one stage and one micro-batch")
+        return replicas
+
+    @property
+    def _can_size(self) -> bool:
+        """Whether there is anything that too few devices would fail at."""
+        return bool(self.bounds.given if self.settings.replay else self.bounds.rate_rps)
+
+    def without_limits(self) -> "Cluster":
+        """Returns the same devices with the same kernels and host, but with every schedule that xgpt has."""
+        settings = self._given_settings.model_copy(update={"emit": None, "enable_expert_parallel": False})
+        return Cluster(settings, self.sheet.model_copy(update={"devices": self.devices}))
 
     def basis(self, workers: int) -> str:
         idle = f"; {self.devices - workers} of them idle" if workers < self.devices else ""
-        return f"{self.devices} x {self.sheet.name}, from its sheet{idle}"
+        return f"{self.devices} x {self.sheet.name}, from {self.sheet.provenance}{idle}"
 
     def device_names(self, workers: int) -> list[str]:
         per_machine = self.sheet.machine_devices
@@ -73,6 +115,12 @@ class Cluster(Target):
     def max_request_tokens(self) -> int:
         return self.memory.pool(self.schedule).max_request_tokens if self.schedule else self._longest_on(self.devices)
 
+    def _shapes_on(self, devices: int) -> Iterator[Shape]:
+        memory = self.memory
+        return (
+            shape for shape in shapes(memory, devices, self.settings.pins) if self.limits.allows(shape, memory.spec)
+        )
+
     def _longest_on(self, devices: int) -> int:
         """Returns the maximum number of tokens in a request, over all layouts on this many devices.
 
@@ -81,7 +129,7 @@ class Cluster(Target):
         memory = self.memory
         spec = memory.spec
         pins = self.settings.pins
-        candidates = [shape for count in self._costs_on(devices) for shape in shapes(memory, count, pins)]
+        candidates = [shape for count in self._costs_on(devices) for shape in self._shapes_on(count)]
         if not candidates:
             raise no_layout_error(spec, pins, f" on {devices} devices")
 
@@ -89,7 +137,7 @@ class Cluster(Target):
         needed_tokens = min(self.workload.max_request_tokens + 1, spec.context)
         longest = 0
         for shape in candidates:
-            if weight_bytes * shape.replicas < devices * self.sheet.memory:
+            if weight_bytes * shape.replicas < devices * memory.available_bytes:
                 with suppress(InvalidRequest):  # the layout does not fit
                     longest = max(longest, memory.pool(shape.layout_by_memory(memory)).max_request_tokens)
             if longest >= needed_tokens:
@@ -105,12 +153,20 @@ class Cluster(Target):
     @cached_property
     def _costs_by_degree(self) -> dict[int, Costs]:
         """Returns the costs of the usual tensor-parallel degrees, the pinned one, and those of a stored schedule."""
-        spec = self.memory.spec
+        memory = self.memory
+        spec = memory.spec
         degrees = {*range(1, min(MAX_TP_DEGREE, spec.max_degree) + 1), self.settings.degree or 1}
         stages = self.schedule.all_stages if self.schedule else ()
         schedule_degrees = {stage.tp for stage in stages}
         return {
-            degree: SheetCosts(self.sheet, spec, degree, draft=self.memory.draft)
+            degree: SheetCosts(
+                self.sheet,
+                spec,
+                degree,
+                draft=memory.draft,
+                kv_value_bytes=memory.kv_value_bytes,
+                expert_replicas=memory.expert_replicas,
+            )
             for degree in degrees | schedule_degrees
         }
 
@@ -130,7 +186,7 @@ class Cluster(Target):
         """Returns the smallest number of devices that has a layout with the pinned values."""
         pins = self.settings.pins
         for count in range(1, MAX_WORKERS + 1):
-            if next(shapes(self.memory, count, pins), None):
+            if next(self._shapes_on(count), None):
                 return count
         raise no_layout_error(self.memory.spec, pins, "")
 
@@ -142,18 +198,21 @@ class Cluster(Target):
         acceptance = self.acceptance if self.settings.draft_tokens else Acceptance()
 
         def problem_on(devices: int) -> Problem:
-            costs = self._costs_on(devices)
-            return Problem(self.memory, costs, workload, self.settings.pins, self.bounds, acceptance=acceptance)
+            return self._problem_with(self._costs_on(devices), workload, acceptance)
 
         return devices_needed(problem_on, self._min_devices, known_sufficient)
 
     def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
         """Returns the best plan. Given a rate and no stored schedule, it also finds the devices that are `needed`."""
-        if self.schedule or not self.bounds.rate_rps:
+        if self.schedule or not self._can_size:
             return super().plan(workload, exhaustive=exhaustive)
         if self.devices:
             return self._plan_then_size(workload, exhaustive=exhaustive)
         return self._size_then_plan(workload, exhaustive=exhaustive)
+
+    def plan_as_given(self, *, exhaustive: bool = False) -> Plan:
+        """Returns the best plan, and sizes the cluster only if it has no count."""
+        return super().plan(exhaustive=exhaustive) if self.devices else self.plan(exhaustive=exhaustive)
 
     def _size_then_plan(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
         self.needed = self._devices_needed()

@@ -52,6 +52,8 @@ class Deployment(Target):
         """Opens the model and detects the hardware. Without `weights`, the model can only be planned for."""
         if settings.cluster is not None:
             raise InvalidRequest("a cluster can only be planned for and simulated")
+        if settings.replay and weights:
+            raise InvalidRequest("--replay is for plan and simulate; tools/loadgen.py sends a trace to a server")
         if open_preset(settings.model):
             raise InvalidRequest(f"{settings.model} is a preset without weights, for plan and simulate with --cluster")
         checkpoint = open_model(settings, weights=weights)

@@ -18,6 +18,7 @@ from xgpt.core.schedule import CONTROLS, Schedule, check_policy
 from xgpt.core.settings import Settings
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs
+from xgpt.planning.search.limits import NO_LIMITS
 from xgpt.planning.search.planner import Candidate, Plan, plan, simulate_schedule
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import pinned_controls
@@ -60,6 +61,7 @@ class Target(ABC):
 
     memory: Memory
     headroom: float  # a plan must meet the bounds even if the devices are slower by this factor
+    limits = NO_LIMITS
     needed: int | None = None  # the number of devices that the rate needs; set when a cluster is planned for
 
     def __init__(self, settings: Settings, checkpoint: Checkpoint, *, weights: bool = False) -> None:
@@ -76,13 +78,13 @@ class Target(ABC):
                 self.schedule = self.schedule.model_copy(update=pinned)
             elif self.draft and not self.schedule.draft_tokens:
                 log.warning("%s has no draft tokens, so the draft is unused; give --draft-tokens", settings.schedule)
-        flags = ColumnFlags(
-            settings.input_column, settings.output_column, settings.time_column, needs_times=bool(settings.rate)
-        )
+        rate = settings.rate or ("trace" if settings.replay else None)
+        flags = ColumnFlags(settings.input_column, settings.output_column, settings.time_column, needs_times=bool(rate))
         self.workload = read_workload(settings.workload or DEFAULT_WORKLOAD, flags, self._tokenize)
-        rate_rps = self.workload.rate_rps if settings.rate == "trace" else settings.rate
-        if settings.rate and not rate_rps:
-            raise InvalidRequest("--rate trace needs a --workload with arrival times; name them with --time-column")
+        if (settings.replay or rate == "trace") and not self.workload.rate_rps:
+            flag = "--replay" if settings.replay else "--rate trace"
+            raise InvalidRequest(f"{flag} needs a --workload with arrival times; name them with --time-column")
+        rate_rps = self.workload.rate_rps if rate == "trace" else rate
         self.bounds = Bounds(settings.latency, settings.ttft, settings.tpot, settings.sla, rate_rps)
 
     def _check_pins(self) -> None:
@@ -155,7 +157,7 @@ class Target(ABC):
     def fitted(self, workload: Workload, pool_tokens: int) -> Workload:
         """Returns the workload cut to the model's context and the KV pool. With a rate, it is also made endless."""
         fitted = workload.fitted(self.checkpoint.spec, pool_tokens).for_memory(self.memory)
-        return replace(fitted, endless=True) if self.bounds.rate_rps else fitted
+        return replace(fitted, endless=True, replayed=self.settings.replay) if self.bounds.rate_rps else fitted
 
     def problem(self, workload: Workload | None = None) -> Problem:
         """Returns the planning problem for `workload`, or by default for the settings' workload."""
@@ -173,8 +175,13 @@ class Target(ABC):
             log.warning(
                 "%s requests of workload %s are too long, and are cut to the %s tokens", share, fitted.name, limit
             )
+        return self._problem_with(self.costs(), fitted, self.acceptance)
+
+    def _problem_with(
+        self, costs: Mapping[int, Mapping[int, Costs]], workload: Workload, acceptance: Acceptance
+    ) -> Problem:
         pins = self.settings.pins
-        return Problem(self.memory, self.costs(), fitted, pins, self.bounds, self.headroom, acceptance=self.acceptance)
+        return Problem(self.memory, costs, workload, pins, self.bounds, self.headroom, None, acceptance, self.limits)
 
     def plan(self, workload: Workload | None = None, *, exhaustive: bool = False) -> Plan:
         """Searches for the best schedule. If --schedule gives one, that schedule is only simulated."""
@@ -190,6 +197,6 @@ class Target(ABC):
             if delay_s > getattr(self.bounds, name):
                 log.warning("the schedule's predicted %s%s, %.3g s, is over the bound", flag, when, delay_s)
         capacity_rps = simulated.sure_capacity_rps
-        if capacity_rps < (self.bounds.rate_rps or 0):
+        if capacity_rps < (self.bounds.rate_rps or 0) and not self.settings.replay:
             when = " if no proposal is accepted" if capacity_rps < simulated.predicted.capacity_rps else ""
             log.warning("the schedule carries only %.3g requests/s%s: its queue grows without end", capacity_rps, when)

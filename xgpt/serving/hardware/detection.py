@@ -9,8 +9,9 @@ from xgpt.checkpoints.holding import expanded, held_draft_spec, held_spec
 from xgpt.core.device import GPU, GPU_PAGE_TOKENS, PAGE_TOKENS, Kernels
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import DType
+from xgpt.core.gpu_memory import GPUMemory
 from xgpt.core.layout import Layout, Stage
-from xgpt.core.memory import GPUMemory, Memory
+from xgpt.core.memory import Memory
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
 from xgpt.serving.executor.workers import Runtime

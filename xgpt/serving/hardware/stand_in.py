@@ -7,8 +7,9 @@ from typing import Any
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.formats import Quantization
+from xgpt.core.gpu_memory import GPUMemory
 from xgpt.core.layout import Layout, Stage, place
-from xgpt.core.memory import OUTPUT_ROWS, GPUMemory, Memory, Pool
+from xgpt.core.memory import OUTPUT_ROWS, Memory, Pool
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.core.tensors import matrices, weights_read, whole

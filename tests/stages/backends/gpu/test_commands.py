@@ -10,7 +10,8 @@ from tests.support import assert_matches, command, random_prompt, serving, tiny_
 from xgpt.core.bounds import Bounds
 from xgpt.core.device import GPU
 from xgpt.core.errors import InvalidRequest
-from xgpt.core.memory import GPUMemory, Memory
+from xgpt.core.gpu_memory import GPUMemory
+from xgpt.core.memory import Memory
 from xgpt.core.settings import Settings
 from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.serving.deployment.local import Deployment
