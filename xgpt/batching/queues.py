@@ -173,15 +173,20 @@ class Queues:
         """Puts a step of admitted prompts and of rows from `take_ready` in flight. Returns None if both are empty."""
         if not (prompts or rows):
             return None
-        step = Step(next(self._shared.ids), self._replica, [], [], [], [], len(prompts))
+        sequences = []
+        starts = []
+        counts = []
+        outputs = []
         for index, (sequence, tokens) in enumerate(prompts + rows):
-            step.sequences.append(sequence)
-            step.starts.append(sequence.computed)
-            step.counts.append(tokens)
-            sequence.computed += tokens
+            start = sequence.computed
+            sequences.append(sequence)
+            starts.append(start)
+            counts.append(tokens)
+            sequence.computed = start + tokens
             sequence.in_flight += 1
-            if sequence.computed == sequence.known:
-                step.outputs.append(index)
+            if start + tokens == sequence.known:
+                outputs.append(index)
+        step = Step(next(self._shared.ids), self._replica, sequences, starts, counts, outputs, len(prompts))
         self.in_flight[step.id] = step
         if not prompts:
             self.decodes_in_flight += 1
@@ -303,6 +308,7 @@ class Queues:
                 if sequence in running:
                     sequence.known += 1
                     gained.append((row, sequence))
+        has_windows = any(self._pool.groups.windows)
         for sequence in landed.sequences:
             sequence.in_flight -= 1
             if sequence.in_flight:
@@ -312,7 +318,7 @@ class Queues:
             elif sequence.known > sequence.short_tokens and not sequence.is_long:
                 self.requeue(sequence)
             else:
-                if self.tables.has_slid(sequence.pages, sequence.computed):
+                if has_windows and self.tables.has_slid(sequence.pages, sequence.computed):
                     self.tables.free_before(sequence.pages, sequence.computed, self._written_keys(sequence))
                 if sequence not in self.encoding:
                     self.ready[sequence] = None

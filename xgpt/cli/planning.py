@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import gc
 import io
 import json
 from collections.abc import Iterable
@@ -26,6 +27,8 @@ from xgpt.serving.deployment.cluster import Cluster
 from xgpt.serving.deployment.comparison import compare
 from xgpt.serving.deployment.target import Target
 from xgpt.serving.engine.opening import open_deployment
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # with Python's default, collecting garbage takes a seventh of a search
 
 
 def _open_target(settings: Settings) -> Target:
@@ -87,6 +90,7 @@ def _write_request_times(path: Path, result: Plan) -> None:
 
 def _search(settings: Settings, *, exhaustive: bool) -> tuple[Target, Plan, list[Offer]]:
     """Returns the plan and its hardware. If clusters are compared, that is the best of them, and each has an offer."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if len(settings.clusters) > 1 or settings.price:
         comparison = compare(settings, exhaustive=exhaustive)
         return comparison.cluster, comparison.plan, comparison.offers

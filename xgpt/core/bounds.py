@@ -43,6 +43,10 @@ class Bounds:
         """Returns the largest ratio of a delay to its bound. All bounds are met if the ratio is at most 1."""
         return max(delays.latency_s / self.latency_s, delays.ttft_s / self.ttft_s, delays.tpot_s / self.tpot_s)
 
+    def without_limits(self) -> "Bounds":
+        """Returns the same rate and kind of SLA, with no bound on any delay."""
+        return Bounds(sla=self.sla, rate_rps=self.rate_rps)
+
     def with_headroom(self, slowdown: float) -> "Bounds":
         """Returns the bounds to plan for, so that these still hold on a machine that is `slowdown` times slower.
 

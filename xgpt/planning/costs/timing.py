@@ -114,6 +114,7 @@ class Timing:
         self.caches_prefixes = memory.caches_prefixes
         self.allows_multi_step = multistep.is_possible(layout, has_gpus=memory.has_gpus, ttft_s=ttft_s)
         stage_costs = placed_costs(memory, layout, costs)
+        self.is_from_sheet = isinstance(stage_costs[0], SheetCosts)
         self.plans_ahead = isinstance(stage_costs[0], SheetCosts) and stage_costs[0].plans_ahead
         encoders = len(layout.encoder_stages)
         self._decoding = _Pipeline([stage.layers for stage in layout.stages], stage_costs[encoders:])

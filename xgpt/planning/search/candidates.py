@@ -50,11 +50,11 @@ def best_of_variants(
 
 
 def best_candidates(
-    grids: list[Grid], bounds: Bounds, *, exhaustive: bool = False, plain: bool = False
+    grids: list[Grid], bounds: Bounds, *, exhaustive: bool = False, plain: bool = False, min_rps: float = 0.0
 ) -> list[GridCandidate]:
     """Returns each policy's best candidate and all others that are near the best overall, by falling throughput.
 
-    With `plain`, the grids' other variants are left out.
+    With `plain`, the grids' other variants are left out. So is every candidate below `min_rps`.
     """
     candidates = []
     best_rps = 0.0
@@ -62,9 +62,15 @@ def best_candidates(
 
     def floor_rps(grid: Grid) -> float:
         """Returns the throughput below which a point of this grid is of no interest."""
-        return min(policy_best_rps[grid.policy], KEEP_SHARE * best_rps)
+        return max(min_rps, min(policy_best_rps[grid.policy], KEEP_SHARE * best_rps))
 
-    for grid in grids:
+    # Speculation may lift a grid above its ceiling, so only a search without any can pass grids over.
+    prunes = not exhaustive and all(
+        grid.has_ceiling and (plain or len(grid.problem.draft_token_choices) == 1) for grid in grids
+    )
+    for grid in sorted(grids, key=lambda grid: -grid.ceiling.throughput_rps) if prunes else grids:
+        if prunes and (grid.ceiling.throughput_rps < floor_rps(grid) or bounds.strain(grid.ceiling) > 1):
+            continue
         choices = [grid.draft_tokens] if plain else grid.problem.draft_token_choices
         candidate = best_of_variants(grid, bounds, choices, floor_rps(grid), exhaustive=exhaustive)
         if candidate:

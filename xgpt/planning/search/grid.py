@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -100,6 +100,17 @@ class Grid:
         layout = self.layout
         arrangement = (layout.replicas, len(layout.encoder_stages), *(stage.tp for stage in layout.all_stages))
         return {self.policy, arrangement}
+
+    @property
+    def has_ceiling(self) -> bool:
+        """Whether `ceiling` holds. It needs costs that never grow faster than a step does, which measured ones may."""
+        return self.setting is self.plain.setting and self.setting.timing.is_from_sheet
+
+    @cached_property
+    def ceiling(self) -> Estimate:
+        """A throughput that no point of the grid exceeds, and delays that none falls below. It is quick to compute."""
+        shares_steps = self.policy in ("chunked", "iteration")
+        return self._for_all_replicas(self.setting.steady_state.ceiling(self.batches[-1], shares_steps))
 
     def price(self, point: Point) -> Estimate:
         """Returns the closed form's estimate of a point, with the throughput of all replicas together.

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from xgpt.core.bounds import HasDelays
 from xgpt.core.errors import InvalidRequest
@@ -69,11 +69,12 @@ class Plan:
         return predicted.throughput_rps if self.problem.workload.replayed else predicted.capacity_rps
 
 
-def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
+def plan(problem: Problem, *, exhaustive: bool = False, known: SimulatedPoint | None = None) -> Plan:
     """Searches for the schedule with the highest simulated throughput within the bounds.
 
     With `exhaustive`, the closed form prices every point of every grid. Raises `InvalidRequest` if no layout has room
     for the workload, and `NoSchedule`, whose message says what can be met, if no schedule meets the bounds.
+    `known` is a point that `passing_point` has found, which need not be simulated again.
     """
     started_s = time.perf_counter()
     all_grids = list(grids(problem))
@@ -82,10 +83,13 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
             f"no layout has room for the workload's longest request, {problem.workload.max_request_tokens} tokens"
         )
     verifier = Verifier(problem)
+    if known:
+        verifier.adopt(known, all_grids)
     # The schedules without speculation go first, so that a plan is never worse for having had the choice.
     for plain in (True, False) if len(problem.draft_token_choices) > 1 else (False,):
         candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive, plain=plain)
-        verify_until_one_passes(verifier, problem, candidates)
+        if not (known and verifier.best()):
+            verify_until_one_passes(verifier, problem, candidates)
         verify_finalists(verifier, problem, candidates)
         if plain and (plain_best := verifier.confirmed_best()):
             verifier.with_most_draft_tokens(plain_best)
@@ -107,12 +111,20 @@ def plan(problem: Problem, *, exhaustive: bool = False) -> Plan:
     )
 
 
-def passing_schedule(problem: Problem) -> Schedule | None:
-    """Returns a schedule that meets the bounds, without looking for the best. If it finds one, `plan` succeeds too."""
+def passing_point(problem: Problem) -> SimulatedPoint | None:
+    """Returns a schedule that meets the bounds, without looking for the best."""
     verifier = Verifier(problem)
     verify_until_one_passes(verifier, problem, _viable_candidates(problem, list(grids(problem)), plain=True))
-    best = verifier.confirmed_best()
-    return best.schedule if best else None
+    return verifier.confirmed_best()
+
+
+def with_replicas(problem: Problem, known: SimulatedPoint, replicas: int) -> SimulatedPoint:
+    """Returns the same point with another number of replicas. `problem` must have the costs for that many workers."""
+    layout = known.grid.layout.model_copy(update={"replicas": replicas})
+    timing = problem.timing(layout)
+    setting = replace(known.grid.plain.setting, timing=timing)
+    grid = type(known.grid)(problem, known.grid.policy, setting, known.grid.batches)
+    return Verifier(problem).verify(grid.with_draft_tokens(known.grid.draft_tokens), known.point)
 
 
 def simulate_schedule(problem: Problem, schedule: Schedule) -> Plan:
@@ -152,9 +164,8 @@ def _viable_candidates(
     problem: Problem, all_grids: list[Grid], *, exhaustive: bool = False, plain: bool = False
 ) -> list[GridCandidate]:
     """Returns the best candidates, without those that are clearly too slow for the arrival rate."""
-    needed_rps = MIN_ESTIMATE_SHARE * problem.needed_rps
-    candidates = best_candidates(all_grids, problem.tight_bounds, exhaustive=exhaustive, plain=plain)
-    return [candidate for candidate in candidates if candidate.throughput_rps >= needed_rps]
+    min_rps = MIN_ESTIMATE_SHARE * problem.needed_rps
+    return best_candidates(all_grids, problem.tight_bounds, exhaustive=exhaustive, plain=plain, min_rps=min_rps)
 
 
 def _last_resort(verifier: Verifier, problem: Problem, all_grids: list[Grid]) -> SimulatedPoint:

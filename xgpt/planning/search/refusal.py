@@ -30,6 +30,7 @@ def verify_lowest_delays(verifier: Verifier, problem: Problem, grids: list[Grid]
     if rate_rps:
         for _, grid, (_, column) in best_candidates(grids, Bounds())[:2]:
             tried.append(verifier.verify(grid, (last_worthwhile_row(grid, column), column)))
+            tried[-1].trial.run_in_full()
     for delay_name in problem.tight_bounds.given:
         tried += _verify_lowest(verifier, grids, delay_name, rate_rps)
     return tried
@@ -51,6 +52,7 @@ def _verify_lowest(verifier: Verifier, grids: list[Grid], delay_name: str, rate_
         covered_traits |= grid.traits
         row = last_worthwhile_row(grid, column) if rate_rps else 0
         simulated = verifier.verify(grid, (row, column))
+        simulated.trial.run_in_full()
         tried.append(simulated)
         delay_s = getattr(simulated.trial.delays, delay_name)
         if delay_s < lowest_s and simulated.trial.keeps_up:

@@ -11,6 +11,7 @@ from xgpt.planning.search.grid import GridSetup
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import (
     Delays,
+    Missed,
     Outcome,
     Prediction,
     at_rate,
@@ -59,8 +60,10 @@ class ScheduleTrial:
         self._subject = (schedule, setting.pool, setting.timing)
         self._abridged = problem.abridged_scenarios(setting.pool, schedule.replicas)
         self._unabridged: list[Outcome] = []  # the result for the workload itself, once it is confirmed
+        self._may_end_early = True
+        self._has_ended_early = False
 
-    @cached_property
+    @property
     def throughput_rps(self) -> float:
         """The throughput with a full queue, as the geometric mean of the scenarios. Schedules are ranked by it."""
         return geometric_mean(saturation.throughput_rps for saturation in self._saturated)
@@ -97,6 +100,15 @@ class ScheduleTrial:
             return True
         return self.keeps_up and (not bounds.given or bounds.strain(self.delays) <= 1)
 
+    def run_in_full(self) -> None:
+        """Makes `delays` those of whole simulations, even where a bound is missed."""
+        self._may_end_early = False
+        if self._has_ended_early:
+            self._has_ended_early = False
+            del self._tight_delays_at_rate
+        if self._collapsed:
+            self._collapsed.run_in_full()
+
     def confirm(self) -> bool:
         """Simulates the workload's real prefixes, if they were abridged. Returns whether the schedule still passes."""
         workload = self._problem.workload
@@ -117,7 +129,7 @@ class ScheduleTrial:
         if problem.headroom == 1:
             delays = self._tight_delays_at_rate[0]
         else:
-            delays = self._delays_at_rate(problem.workload, rate_rps)
+            delays = self._delays_at_rate(problem.workload, problem.bounds.without_limits())
         outcome = Outcome(min(capacity_rps, rate_rps), delays, saturation.cache_hit_rate)
         return predict(problem.workload, outcome, capacity_rps)
 
@@ -132,39 +144,47 @@ class ScheduleTrial:
 
     @cached_property
     def _tight_delays_at_rate(self) -> list[Delays]:
-        """The delays of each scenario at the arrival rate with its headroom."""
-        rate_rps = self._problem.tight_bounds.rate_rps
-        assert rate_rps
-        return [self._delays_at_rate(scenario, rate_rps) for scenario in self._problem.scenarios]
+        """The delays of each scenario at the arrival rate with its headroom. A miss ends the simulations early."""
+        bounds = self._problem.tight_bounds
+        try:
+            return self._delays_in_scenarios(bounds if self._may_end_early else bounds.without_limits())
+        except Missed as missed:
+            self._has_ended_early = True
+            return [missed.delays]
 
-    def _delays_at_rate(self, workload: Workload, rate_rps: float) -> Delays:
-        return at_rate(*self._subject, workload, self._problem.bounds.sla, rate_rps, lambda: self.capacity_rps)
+    def _delays_in_scenarios(self, bounds: Bounds) -> list[Delays]:
+        return [self._delays_at_rate(scenario, bounds) for scenario in self._problem.scenarios]
+
+    def _delays_at_rate(self, workload: Workload, bounds: Bounds) -> Delays:
+        return at_rate(*self._subject, workload, bounds, lambda: self.capacity_rps)
 
 
 class ReplayTrial(ScheduleTrial):
     """Judges a schedule by one run of the whole trace. It need not keep up, since the trace ends."""
 
-    @cached_property
+    _tight_outcome: Outcome | None = None  # once the trace has run to its end
+
+    @property
     def throughput_rps(self) -> float:
-        """The trace's requests over the time to its last token."""
-        return self._tight_replay.throughput_rps
+        """The trace's requests over the time to its last token, or 0 if it has missed a bound on the way."""
+        return self._tight_outcome.throughput_rps if self._tight_delays_at_rate and self._tight_outcome else 0.0
 
     def confirm(self) -> bool:
         return self.passes
 
     def prediction(self) -> Prediction:
         problem = self._problem
-        outcome = self._tight_replay if problem.headroom == 1 else self._replay(problem.bounds)
+        outcome = self._tight_outcome if problem.headroom == 1 else None
+        outcome = outcome or replayed(*self._subject, problem.workload, problem.bounds.without_limits())
         return predict(problem.workload, outcome, self._saturated[0].throughput_rps)
 
-    @cached_property
-    def _tight_replay(self) -> Outcome:
-        return self._replay(self._problem.tight_bounds)
+    def _delays_in_scenarios(self, bounds: Bounds) -> list[Delays]:
+        self._tight_outcome = replayed(*self._subject, self._problem.workload, bounds)
+        return [self._tight_outcome.delays]
 
-    @cached_property
-    def _tight_delays_at_rate(self) -> list[Delays]:
-        return [self._tight_replay.delays]
 
-    def _replay(self, bounds: Bounds) -> Outcome:
-        assert bounds.rate_rps
-        return replayed(*self._subject, self._problem.workload, bounds.sla, bounds.rate_rps)
+def new_trial(
+    problem: Problem, schedule: Schedule, setting: GridSetup, collapsed: ScheduleTrial | None = None
+) -> ScheduleTrial:
+    trial_type = ReplayTrial if problem.workload.replayed else ScheduleTrial
+    return trial_type(problem, schedule, setting, collapsed)

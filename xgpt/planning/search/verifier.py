@@ -1,6 +1,7 @@
 """Verifies points of a grid with the event simulator, and tunes each towards the best point near it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from xgpt.planning.search.branch_and_bound import Point
 from xgpt.planning.search.grid import Grid
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.space import equal_wave_batches
-from xgpt.planning.search.trial import ReplayTrial, ScheduleTrial
+from xgpt.planning.search.trial import ScheduleTrial, new_trial
 from xgpt.planning.simulation.closed_form import Estimate
 
 PLATEAU_SHARE = 0.995  # once a batch reaches this share of its column's best throughput, a larger one only adds latency
@@ -31,6 +32,11 @@ class SimulatedPoint:
     trial: ScheduleTrial
 
 
+def _trial_key(schedule: Schedule) -> Schedule:
+    """WAA-C and WAA-M differ only in how they choose a layout, so on the same layout they share a simulation."""
+    return schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
+
+
 class Verifier:
     """Remembers every point that a search has tried, so that each schedule is simulated only once."""
 
@@ -45,15 +51,22 @@ class Verifier:
         schedule = grid.schedule(point)
         return self._points.setdefault(schedule, SimulatedPoint(grid, point, schedule, self.trial_of(grid, point)))
 
+    def adopt(self, known: SimulatedPoint, grids: Iterable[Grid]) -> None:
+        """Adds a point that passed in another search of the same traffic and bounds, if these grids have it."""
+        for grid in grids:
+            if (grid.policy, grid.layout) == (known.grid.policy, known.grid.layout):
+                row, column = known.point
+                if row in grid.box[0] and column in grid.box[1] and grid.schedule(known.point) == known.schedule:
+                    self._trials[_trial_key(known.schedule)] = known.trial
+                    self.verify(grid, known.point)
+
     def trial_of(self, grid: Grid, point: Point) -> ScheduleTrial:
         """Returns a point's simulation, without making the point compete."""
         schedule = grid.schedule(point)
-        # WAA-C and WAA-M differ only in how they choose a layout, so on the same layout they share a simulation.
-        key = schedule.model_copy(update={"policy": "waa-c"}) if is_waa(schedule.policy) else schedule
+        key = _trial_key(schedule)
         if key not in self._trials:
             collapsed = None if grid.setting is grid.plain.setting else self.trial_of(grid.plain, point)
-            trial_type = ReplayTrial if self._problem.workload.replayed else ScheduleTrial
-            self._trials[key] = trial_type(self._problem, schedule, grid.setting, collapsed)
+            self._trials[key] = new_trial(self._problem, schedule, grid.setting, collapsed)
         return self._trials[key]
 
     def points_of(self, grid: Grid) -> list[SimulatedPoint]:
@@ -63,8 +76,7 @@ class Verifier:
     def best(self, policy: PolicyName | None = None) -> SimulatedPoint | None:
         """Returns the passing point with the highest throughput so far, of one policy or of all."""
         eligible = (tried for tried in self._points.values() if policy in (None, tried.grid.policy))
-        passing = (tried for tried in eligible if tried.trial.passes)
-        return max(passing, key=lambda tried: tried.trial.throughput_rps, default=None)
+        return _fastest_passing(eligible)
 
     def confirmed_best(self) -> SimulatedPoint | None:
         """Returns the best point that also passes unabridged. For each that does not, it tries smaller batches."""
@@ -75,8 +87,7 @@ class Verifier:
 
     def best_without_speculation(self) -> SimulatedPoint | None:
         """Returns the best passing point so far among those with no draft tokens."""
-        passing = (tried for tried in self._points.values() if not tried.grid.draft_tokens and tried.trial.passes)
-        return max(passing, key=lambda tried: tried.trial.throughput_rps, default=None)
+        return _fastest_passing(tried for tried in self._points.values() if not tried.grid.draft_tokens)
 
     def with_most_draft_tokens(self, best: SimulatedPoint) -> SimulatedPoint:
         """Returns the point with as many draft tokens as the bounds allow, if that is as good.
@@ -155,10 +166,13 @@ class Verifier:
             row for row, estimate in enumerate(estimates) if ESTIMATE_SLACK * estimate.throughput_rps >= rate_rps
         ]
         row = max((row for row in fast_rows if bounds.strain(estimates[row]) <= 1), default=last_row)
+        rival = self.best(grid.policy)
         tried: dict[int, SimulatedPoint] = {}  # by row
         while row not in tried and len(tried) < MAX_ROWS_AT_RATE:
             tried[row] = self.verify(grid, (row, column))
             trial = tried[row].trial
+            if rival and row == last_row and trial.throughput_rps <= ESTIMATE_SLACK * rival.trial.throughput_rps:
+                return
             if trial.passes or (trial.keeps_up and bounds.strain(trial.delays) > HOPELESS_STRAIN):
                 return
             if not trial.keeps_up:
@@ -197,11 +211,17 @@ class Verifier:
 
     def _score(self, grid: Grid) -> tuple[float, float]:
         """Rates a grid's tried points by their best passing throughput or, if none passes, by their nearest miss."""
-        trials = [tried.trial for tried in self.points_of(grid)]
-        best_rps = max((trial.throughput_rps for trial in trials if trial.passes), default=0.0)
-        if best_rps:
-            return best_rps, 0.0
-        return 0.0, -min(self._bounds.strain(trial.delays) for trial in trials)
+        points = self.points_of(grid)
+        if best := _fastest_passing(points):
+            return best.trial.throughput_rps, 0.0
+        trials = (tried.trial for tried in points if tried.trial.keeps_up)
+        return 0.0, -min((self._bounds.strain(trial.delays) for trial in trials), default=math.inf)
+
+
+def _fastest_passing(points: Iterable[SimulatedPoint]) -> SimulatedPoint | None:
+    """Returns the passing point with the highest throughput. Slower points are not simulated at the arrival rate."""
+    fastest_first = sorted(points, key=lambda tried: -tried.trial.throughput_rps)
+    return next((tried for tried in fastest_first if tried.trial.passes), None)
 
 
 def _corrected(estimates: list[Estimate], tried: dict[int, SimulatedPoint]) -> list[Estimate]:

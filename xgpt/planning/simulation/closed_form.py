@@ -32,6 +32,7 @@ from xgpt.planning.workloads.moments import WorkloadMoments
 # When the steps in a pipeline differ in size, it loses this share of the largest step's excess over the mean step.
 # The value was observed in the event simulator.
 _IMBALANCE_SHARE = 0.3
+_CEILING_SLACK = 1.03  # for the roundings that the estimates make and a ceiling does not
 # The batch sizes at which the inside of a range of sizes is priced. All ranges share them, and so their cached prices.
 _PROBE_SIZES = [1.2**power for power in range(50)]
 
@@ -65,6 +66,31 @@ class SteadyState:
         # Many points of a grid ask about the same sizes.
         self._cached_encode_per_request_s = cache(self._encode_per_request_s)
         self._cached_iteration_s = cache(self._iteration_s)
+        self.ceiling = cache(self._ceiling)
+
+    def _ceiling(self, batch: int, shares_steps: bool) -> Estimate:
+        """Returns the best that any policy could do with at most this decode batch, if larger steps are never worse.
+
+        With `shares_steps`, prompts may share the reading of the weights with decode rows.
+        """
+        traffic = self._traffic
+        timing = self._timing
+        rows = max(1, batch / self._micro_batches)
+        decoding_s = traffic.decodes * self._cached_iteration_s(batch) / batch  # for each request
+        prompts = max(1, MAX_STEP_TOKENS / traffic.prompt)
+        prompt_s = max(timing.step(self._prompt_load(prompts))) / prompts
+        if timing.layout.encoder_stages:
+            request_s = max(prompt_s, decoding_s)
+        elif shares_steps and not timing.has_encoder:
+            admitted = rows / max(1, traffic.decodes)
+            mixed_s = pipeline_round_s(timing.step(self._mixed_load(admitted, rows)), min(self._micro_batches, batch))
+            request_s = max(decoding_s, min(decoding_s + prompt_s, traffic.decodes * mixed_s / batch))
+        else:
+            request_s = prompt_s + decoding_s
+        alone_s = self._cached_iteration_s(1)
+        return Estimate(
+            _CEILING_SLACK / request_s, traffic.tail_decodes * alone_s, 0, alone_s if traffic.decodes else 0
+        )
 
     def phased(self, encoded: tuple[float, float], rows: tuple[float, float], later_prompts: float = 0) -> Estimate:
         """Estimates a policy that alternates between encode phases and decode iterations: RRA or prefill-first.

@@ -166,31 +166,55 @@ def replay_of_trace(schedule: Schedule, pool: Pool, timing: Timing, workload: Wo
     return Replay(schedule, pool, timing, whole_trace(workload, rate_rps, caches_prefixes=timing.caches_prefixes))
 
 
-def replayed(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla, rate_rps: float) -> Outcome:
-    """Simulates a trace from its first arrival to its last token. The delays include the queue."""
-    replay = replay_of_trace(schedule, pool, timing, workload, rate_rps)
-    ended = list(replay)
-    return Outcome(len(ended) / replay.now_s, _delays(ended, sla, queueing=True), _hit_rate(ended))
+class Missed(Exception):
+    """More requests have missed a bound than it exempts, so the rest of the simulation could not save the schedule."""
+
+    def __init__(self, delays: Delays) -> None:
+        self.delays = delays  # of the requests that have ended so far
+
+
+def _run_to_the_end(replay: Replay, requests: int, bounds: Bounds) -> list[SimulatedRequest]:
+    """Returns the ended requests of a finite run of so many. Raises `Missed` as soon as a bound cannot be met."""
+    exempt = requests - math.ceil(0.99 * requests) + 1  # one more than the 99th percentile leaves out, to be sure
+    latency_s = bounds.latency_s if bounds.sla == "requests" else math.inf
+    ended = []
+    late = late_first_tokens = slow = 0
+    for request in replay:
+        ended.append(request)
+        first_token_s = request.first_token_s or 0
+        late += request.ended_s - request.arrived_s > latency_s
+        late_first_tokens += first_token_s - request.arrived_s > bounds.ttft_s
+        slow += request.ended_s - first_token_s > bounds.tpot_s * max(1, request.output_tokens - 1)
+        if max(late, late_first_tokens, slow) > exempt:
+            raise Missed(_delays(ended, bounds.sla, queueing=True))
+    return ended
+
+
+def replayed(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds) -> Outcome:
+    """Simulates a trace from its first arrival to its last token. The delays include the queue.
+
+    Raises `Missed` if it finds on the way that one of the bounds is missed.
+    """
+    assert bounds.rate_rps
+    replay = replay_of_trace(schedule, pool, timing, workload, bounds.rate_rps)
+    ended = _run_to_the_end(replay, len(workload.inputs), bounds)
+    return Outcome(len(ended) / replay.now_s, _delays(ended, bounds.sla, queueing=True), _hit_rate(ended))
 
 
 def at_rate(
-    schedule: Schedule,
-    pool: Pool,
-    timing: Timing,
-    workload: Workload,
-    sla: Sla,
-    rate_rps: float,
-    capacity: Callable[[], float],
+    schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds, capacity: Callable[[], float]
 ) -> Delays:
-    """Returns the delays, queueing included, when requests arrive at a rate.
+    """Returns the delays, queueing included, when requests arrive at the bounds' rate.
 
-    A trace runs to the end of its stretch. Of Poisson arrivals, enough are timed to fill the batch several times over,
-    while more keep coming.
+    A trace runs to the end of its stretch, or raises `Missed` on the way. Of Poisson arrivals, enough are timed to fill
+    the batch several times over, while more keep coming.
     """
-    simulated, arrivals = experiment(schedule, timing, workload, rate_rps, capacity)
-    replay = Replay(simulated, pool, timing, arrivals)
+    simulated, arrivals = experiment(schedule, timing, workload, bounds.rate_rps, capacity)
     if workload.rate_rps:
-        return _delays(list(replay), sla, queueing=True)
+        stretch = list(arrivals)
+        ended = _run_to_the_end(Replay(simulated, pool, timing, iter(stretch)), len(stretch), bounds)
+        return _delays(ended, bounds.sla, queueing=True)
+    replay = Replay(simulated, pool, timing, arrivals)
     requests = replay.requests
     timed = MIN_ARRIVALS
     first_open = 0  # every request before this one has ended
@@ -200,7 +224,7 @@ def at_rate(
             first_open += 1
         if first_open >= timed:
             break
-    return _delays(requests[:timed], sla, queueing=True)
+    return _delays(requests[:timed], bounds.sla, queueing=True)
 
 
 def predict(workload: Workload, outcome: Outcome, capacity_rps: float) -> Prediction:
@@ -224,8 +248,8 @@ def simulate(
     outcome = saturated(schedule, pool, timing, workload, bounds.sla)
     capacity_rps = outcome.throughput_rps
     if bounds.rate_rps and workload.replayed:
-        outcome = replayed(schedule, pool, timing, workload, bounds.sla, bounds.rate_rps)
+        outcome = replayed(schedule, pool, timing, workload, bounds.without_limits())
     elif bounds.rate_rps:
-        delays = at_rate(schedule, pool, timing, workload, bounds.sla, bounds.rate_rps, lambda: capacity_rps)
+        delays = at_rate(schedule, pool, timing, workload, bounds.without_limits(), lambda: capacity_rps)
         outcome = Outcome(min(capacity_rps, bounds.rate_rps), delays, outcome.cache_hit_rate)
     return predict(workload, outcome, capacity_rps)

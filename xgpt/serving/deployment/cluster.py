@@ -17,10 +17,10 @@ from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.roofline import SheetCosts
 from xgpt.planning.costs.sheet import Sheet, read_cluster
 from xgpt.planning.search.limits import VLLM_LIMITS
-from xgpt.planning.search.planner import Plan
+from xgpt.planning.search.planner import Plan, plan
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import MAX_TP_DEGREE, Shape, shapes
-from xgpt.planning.search.sizing import devices_needed
+from xgpt.planning.search.sizing import Size, devices_needed
 from xgpt.planning.workloads.acceptance import Acceptance
 from xgpt.planning.workloads.workload import Workload
 from xgpt.serving.deployment.choices import no_layout_error
@@ -190,7 +190,7 @@ class Cluster(Target):
                 return count
         raise no_layout_error(self.memory.spec, pins, "")
 
-    def _devices_needed(self, known_sufficient: int | None = None) -> int | None:
+    def _devices_needed(self, known_sufficient: int | None = None) -> Size | None:
         """Returns the fewest devices found to meet the rate and the bounds, or None if no number does."""
         workload = self.fitted(self.workload, self.memory.spec.context)
 
@@ -215,24 +215,26 @@ class Cluster(Target):
         return super().plan(exhaustive=exhaustive) if self.devices else self.plan(exhaustive=exhaustive)
 
     def _size_then_plan(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
-        self.needed = self._devices_needed()
+        size = self._devices_needed()
+        self.needed = size.devices if size else None
         # If no number is enough, planning for the largest cluster gives an error that says why.
         self.devices = self.needed or self._min_devices * (MAX_WORKERS // self._min_devices)
         try:
-            return super().plan(workload, exhaustive=exhaustive)
+            return plan(self.problem(workload), exhaustive=exhaustive, known=size.point if size else None)
         except NoSchedule as error:
             raise reworded(error, f"on {self.devices} x {self.sheet.name}, {error}") from None
 
     def _plan_then_size(self, workload: Workload | None, *, exhaustive: bool) -> Plan:
         try:
-            plan = super().plan(workload, exhaustive=exhaustive)
+            found = super().plan(workload, exhaustive=exhaustive)
         except (NoSchedule, InvalidRequest) as error:
-            needed = self._devices_needed()
+            size = self._devices_needed()
             advice = (
-                f"This traffic needs {needed} x {self.sheet.name}" if needed else "More such devices would not help"
+                f"This traffic needs {size.devices} x {self.sheet.name}" if size else "More such devices would not help"
             )
             raise type(error)(f"{error}. {advice}") from None
         # The plan shows that its workers are sufficient, unless requests were cut to fit its KV pool.
         holds_all_requests = self.max_request_tokens >= self.memory.spec.context
-        self.needed = self._devices_needed(plan.best.schedule.workers if holds_all_requests else None)
-        return plan
+        size = self._devices_needed(found.best.schedule.workers if holds_all_requests else None)
+        self.needed = size.devices if size else None
+        return found
