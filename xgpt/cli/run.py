@@ -19,7 +19,7 @@ from xgpt.cli.flags import settings_from
 from xgpt.cli.jobs.job import Job
 from xgpt.cli.jobs.prompts import PromptFile, PromptLine, digest
 from xgpt.cli.jobs.results import ResultWriter, ResumeInfo, open_results, receipt_path
-from xgpt.cli.jobs.survey import SAMPLE_LINES, survey
+from xgpt.cli.jobs.survey import SAMPLE_LINES, survey, with_answers_like
 from xgpt.cli.tables import print_table
 from xgpt.core.errors import Error, InvalidRequest, NoSchedule, reworded
 from xgpt.core.request import Request
@@ -29,6 +29,7 @@ from xgpt.core.units import figure
 from xgpt.files.stored import check_outputs, write_json
 from xgpt.files.text import TextFile, open_text
 from xgpt.planning.search.planner import Plan
+from xgpt.planning.workloads.workload import Workload
 from xgpt.report.speculation import describe_acceptance
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.engine.opening import open_deployment
@@ -118,8 +119,13 @@ def _prompts_in(file: TextFile, deployment: Deployment) -> PromptFile:
 
 def _plan(deployment: Deployment, lines: Iterable[PromptLine]) -> Plan:
     is_given = deployment.settings.workload
+    workload: Workload | None = None  # stands for the given one
+    if not (is_given and deployment.bounds.rate_rps):
+        workload = survey(lines, deployment)
+        if is_given:
+            workload = None if workload.endless else with_answers_like(workload, deployment.workload)
     try:
-        return deployment.plan(None if is_given else survey(lines, deployment))
+        return deployment.plan(workload)
     except NoSchedule as error:
         if is_given:
             raise

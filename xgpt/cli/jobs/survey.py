@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
@@ -103,3 +104,18 @@ def survey(lines: Iterable[PromptLine], deployment: Deployment) -> Workload:
     # If every line is bad, a job of one token lets the run go on and say why.
     inputs, outputs, open_ended = np.array([line.lengths for line in good_lines] or [(1, 1, False)]).T
     return Workload("input", inputs, outputs, is_partial, open_ended.astype(bool), prefixes=prefixes or None)
+
+
+def with_answers_like(job: Workload, typical: Workload) -> Workload:
+    """Returns the job with the lengths of `typical` for the answers that may end before their limit.
+
+    They get evenly spaced percentiles, except that the longest has the 99th, since a bound must hold for that too.
+    """
+    assert job.open_ended is not None
+    outputs = job.outputs.copy()
+    if count := int(job.open_ended.sum()):
+        shares = (np.arange(count) + 0.5) / count
+        shares[-1] = max(shares[-1], 0.99)
+        lengths = np.quantile(typical.outputs, np.random.default_rng(0).permutation(shares), method="inverted_cdf")
+        outputs[job.open_ended] = np.minimum(outputs[job.open_ended], lengths)
+    return replace(job, name=f"input, with answers like {typical.name}", outputs=outputs, open_ended=None)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from xgpt.core.bounds import HasDelays
 from xgpt.core.errors import InvalidRequest
@@ -14,6 +15,7 @@ from xgpt.planning.search.branch_and_bound import Point
 from xgpt.planning.search.candidates import GridCandidate, best_candidates
 from xgpt.planning.search.finalists import verify_finalists, verify_until_one_passes
 from xgpt.planning.search.grid import Grid
+from xgpt.planning.search.ladder import is_short_job, verify_ladder
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.refusal import refusal, verify_lowest_delays
 from xgpt.planning.search.shapes import policies
@@ -85,14 +87,10 @@ def plan(problem: Problem, *, exhaustive: bool = False, known: SimulatedPoint | 
     verifier = Verifier(problem)
     if known:
         verifier.adopt(known, all_grids)
-    # The schedules without speculation go first, so that a plan is never worse for having had the choice.
-    for plain in (True, False) if len(problem.draft_token_choices) > 1 else (False,):
-        candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive, plain=plain)
-        if not (known and verifier.best()):
-            verify_until_one_passes(verifier, problem, candidates)
-        verify_finalists(verifier, problem, candidates)
-        if plain and (plain_best := verifier.confirmed_best()):
-            verifier.with_most_draft_tokens(plain_best)
+    if is_short_job(problem):
+        verify_ladder(verifier, problem, all_grids, partial(_verify_candidates, all_grids, exhaustive=exhaustive))
+    else:
+        _verify_candidates(all_grids, verifier, exhaustive=exhaustive)
     best = verifier.with_most_draft_tokens(verifier.confirmed_best() or _last_resort(verifier, problem, all_grids))
 
     by_policy: dict[PolicyName, Candidate | None] = {}
@@ -109,6 +107,19 @@ def plan(problem: Problem, *, exhaustive: bool = False, known: SimulatedPoint | 
         evaluated=sum(len(variant.prices) for grid in all_grids for variant in grid.variants.values()),
         seconds=time.perf_counter() - started_s,
     )
+
+
+def _verify_candidates(all_grids: list[Grid], verifier: Verifier, *, exhaustive: bool) -> None:
+    """Simulates the closed form's best candidates for the verifier's problem, and tunes them."""
+    problem = verifier.problem
+    # The schedules without speculation go first, so that a plan is never worse for having had the choice.
+    for plain in (True, False) if len(problem.draft_token_choices) > 1 else (False,):
+        candidates = _viable_candidates(problem, all_grids, exhaustive=exhaustive, plain=plain)
+        if not (problem.bounds.rate_rps and verifier.best()):
+            verify_until_one_passes(verifier, problem, candidates)
+        verify_finalists(verifier, problem, candidates)
+        if plain and (plain_best := verifier.confirmed_best()):
+            verifier.with_most_draft_tokens(plain_best)
 
 
 def passing_point(problem: Problem) -> SimulatedPoint | None:

@@ -53,8 +53,17 @@ class ScheduleTrial:
     """
 
     def __init__(
-        self, problem: Problem, schedule: Schedule, setting: GridSetup, collapsed: "ScheduleTrial | None" = None
+        self,
+        problem: Problem,
+        schedule: Schedule,
+        setting: GridSetup,
+        collapsed: "ScheduleTrial | None" = None,
+        *,
+        known: list[Outcome] | None = None,
     ) -> None:
+        """`known` are the results with a full queue, if another trial has them."""
+        self._setting = setting
+        self._known = known
         self._problem = problem
         self._collapsed = collapsed
         self._subject = (schedule, setting.pool, setting.timing)
@@ -100,6 +109,12 @@ class ScheduleTrial:
             return True
         return self.keeps_up and (not bounds.given or bounds.strain(self.delays) <= 1)
 
+    def judged_by(self, problem: Problem) -> "ScheduleTrial":
+        """Returns the same simulations under the bounds of another problem. Neither may have a rate."""
+        schedule, _, _ = self._subject
+        collapsed = self._collapsed.judged_by(problem) if self._collapsed else None
+        return ScheduleTrial(problem, schedule, self._setting, collapsed, known=self._saturated)
+
     def run_in_full(self) -> None:
         """Makes `delays` those of whole simulations, even where a bound is missed."""
         self._may_end_early = False
@@ -136,7 +151,8 @@ class ScheduleTrial:
     @cached_property
     def _saturated(self) -> list[Outcome]:
         """Each scenario with a full queue."""
-        return [saturated(*self._subject, scenario, self._problem.bounds.sla) for scenario in self._abridged]
+        sla = self._problem.bounds.sla
+        return self._known or [saturated(*self._subject, scenario, sla) for scenario in self._abridged]
 
     @cached_property
     def _cold_delays(self) -> list[Delays]:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xgpt.core.bounds import Bounds
 from xgpt.core.schedule import PolicyName, Schedule, is_waa
 from xgpt.planning.search.branch_and_bound import Point
 from xgpt.planning.search.grid import Grid
@@ -40,15 +41,21 @@ def _trial_key(schedule: Schedule) -> Schedule:
 class Verifier:
     """Remembers every point that a search has tried, so that each schedule is simulated only once."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, parent: "Verifier | None" = None) -> None:
+        self._parent = parent
+        self.problem = problem
         self._bounds = problem.tight_bounds
         self._trials: dict[Schedule, ScheduleTrial] = {}
         self._points: dict[Schedule, SimulatedPoint] = {}
 
+    def with_bounds(self, bounds: Bounds) -> "Verifier":
+        """Returns a verifier for other bounds, which shares this one's simulations and adds its points to this one."""
+        assert not (bounds.rate_rps or self._bounds.rate_rps)
+        return Verifier(replace(self.problem, bounds=bounds), parent=self)
+
     def verify(self, grid: Grid, point: Point) -> SimulatedPoint:
         """Adds a point to those that compete, and returns it. The simulation runs when a result is first read."""
-        schedule = grid.schedule(point)
+        schedule = self._parent.verify(grid, point).schedule if self._parent else grid.schedule(point)
         return self._points.setdefault(schedule, SimulatedPoint(grid, point, schedule, self.trial_of(grid, point)))
 
     def adopt(self, known: SimulatedPoint, grids: Iterable[Grid]) -> None:
@@ -64,9 +71,11 @@ class Verifier:
         """Returns a point's simulation, without making the point compete."""
         schedule = grid.schedule(point)
         key = _trial_key(schedule)
-        if key not in self._trials:
+        if key not in self._trials and self._parent:
+            self._trials[key] = self._parent.trial_of(grid, point).judged_by(self.problem)
+        elif key not in self._trials:
             collapsed = None if grid.setting is grid.plain.setting else self.trial_of(grid.plain, point)
-            self._trials[key] = new_trial(self._problem, schedule, grid.setting, collapsed)
+            self._trials[key] = new_trial(self.problem, schedule, grid.setting, collapsed)
         return self._trials[key]
 
     def points_of(self, grid: Grid) -> list[SimulatedPoint]:
@@ -94,7 +103,7 @@ class Verifier:
 
         What gains nothing with a full batch may still gain while few requests run.
         """
-        for draft_tokens in reversed(self._problem.draft_token_choices):
+        for draft_tokens in reversed(self.problem.draft_token_choices):
             if draft_tokens <= best.grid.draft_tokens:
                 break
             tried = self.verify(best.grid.with_draft_tokens(draft_tokens), best.point)
@@ -130,7 +139,7 @@ class Verifier:
 
         The next row to try is the last that meets the bounds by the estimates, corrected by the simulations so far.
         """
-        wave_batches = equal_wave_batches(self._problem, grid.layout.replicas)
+        wave_batches = equal_wave_batches(self.problem, grid.layout.replicas)
         last_passed = -1
         first_failed = len(estimates)
         tried: dict[int, SimulatedPoint] = {}  # by row

@@ -51,6 +51,11 @@ def _kind_of(load: StepLoad) -> Work:
     return "mixed" if load.rows else "encode"
 
 
+def _max_waiting(schedule: Schedule) -> int:
+    """A longer queue would change no decision."""
+    return schedule.replicas * schedule.decode_batch + (LOOKAHEAD if schedule.replicas > 1 else 0)
+
+
 class Replay:
     """Simulates a stream of requests. Iterating over it runs them, and yields each as it ends.
 
@@ -81,8 +86,7 @@ class Replay:
         self._arrivals = arrivals
         self._next_arrival = next(arrivals, None)
         self._waiting = self.batcher.waiting
-        # A longer queue would change no decision.
-        self._max_waiting = schedule.replicas * schedule.decode_batch + (LOOKAHEAD if schedule.replicas > 1 else 0)
+        self._max_waiting = _max_waiting(schedule)
         self._first_decoder = len(schedule.encoder_stages)
         self._open: dict[SequenceState, SimulatedRequest] = {}
         # How many tokens a request knows at its next event: its first token, and after that its last.
@@ -120,6 +124,11 @@ class Replay:
             else:
                 assert not self._open, "a request does not fit the pool"
                 return
+
+    def reschedule(self, schedule: Schedule) -> None:
+        """Changes to a schedule with the same layout, between two of the requests that the iteration yields."""
+        self.batcher.reschedule(schedule)
+        self._max_waiting = _max_waiting(schedule)
 
     def _take_arrivals(self) -> None:
         while self._next_arrival and len(self._waiting) <= self._max_waiting:
