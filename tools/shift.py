@@ -1,7 +1,8 @@
-"""Shifts the traffic from task S to task G on a server that was planned for S, and measures how the server copes.
+"""Changes a server's traffic between tasks S and G, in both directions, and measures how the server copes.
 
-Three servers are compared: the schedule alone, with back-off, and with the scheduler daemon too. The waiting queue is
-never empty. The server cannot tell how long an answer will be, because the client ends it by closing its stream.
+Three servers take turns: one that was planned for the new traffic all along, one that has only back-off, and one with
+the scheduler daemon too. The waiting queue is never empty. The server's plans never see how long an answer will be:
+every request has the same limit, and a bias on the end token ends it at its `min_tokens`.
 """
 
 import argparse
@@ -9,9 +10,10 @@ import asyncio
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, aclosing
+from contextlib import ExitStack
 from itertools import cycle
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
@@ -21,15 +23,25 @@ from matplotlib.figure import Figure
 from measurement.commands import lowest_bound_s, xgpt_json
 
 import xgpt
+from xgpt.checkpoints.checkpoint import open_checkpoint
 from xgpt.cli.tables import print_table
-from xgpt.core.stats import percentile
 from xgpt.core.units import figure
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.tasks import first_of
 
-CONCURRENCY = 64
-MAX_TOKENS = 1024  # what every request asks for, so that its real length is hidden from the server
-WINDOW_S = 20.0  # the plotted throughput is a moving average over this time
+CONCURRENCY = 48
+MAX_TOKENS = 1024  # what every request asks for
+SERVERS = FORESEEN, BACKOFF, DAEMON = ("planned for the new traffic", "back-off alone", "with the daemon")
+_SHIFT_SHARE = 0.12  # of a run, after which the new task's requests are sent
+_SETTLING_BOUNDS = 4  # after the change, throughput does not count for so many latency bounds; latency always does
+
+
+class Shift(NamedTuple):
+    before: str
+    after: str
+
+    def __str__(self) -> str:
+        return f"{self.before} to {self.after}"
 
 
 class TimedAnswer(NamedTuple):
@@ -38,7 +50,6 @@ class TimedAnswer(NamedTuple):
     task: str
     started_s: float  # when its encoding began, counted from the start of the run
     latency_s: float
-    tokens: int
 
 
 class ShiftRun(NamedTuple):
@@ -47,18 +58,22 @@ class ShiftRun(NamedTuple):
     answers: list[TimedAnswer]
     swap_times_s: list[float]  # when each swap of the schedule was noticed, counted from the start of the run
 
-    @property
-    def shifted_at_s(self) -> float:
-        """The time at which the first request of task G started."""
-        return min(answer.started_s for answer in self.answers if answer.task == "G")
+
+class Outcome(NamedTuple):
+    """Summarizes the requests of the new task."""
+
+    throughput_rps: float
+    requests: int
+    late: int
+    swaps: int
 
 
-async def _send_traffic(endpoint: str, shift_at_s: float, duration_s: float) -> ShiftRun:
-    """Sends requests of task S until `shift_at_s`, and requests of task G from then on."""
+async def _send_traffic(endpoint: str, end_token: int, shift: Shift, duration_s: float) -> ShiftRun:
+    """Keeps the queue full for so long, with the same requests in every run."""
     run = ShiftRun([], [])
     generator = np.random.default_rng(0)
     started_at_s = time.monotonic()
-    lengths = {task: cycle(named_workload(task).sample) for task in ("S", "G")}
+    lengths = {task: cycle(named_workload(task).sample) for task in shift}
 
     def elapsed_s() -> float:
         return time.monotonic() - started_at_s
@@ -68,15 +83,13 @@ async def _send_traffic(endpoint: str, shift_at_s: float, duration_s: float) -> 
 
         async def send_requests() -> None:
             while True:
-                task = "S" if elapsed_s() < shift_at_s else "G"
+                task = shift.before if elapsed_s() < _SHIFT_SHARE * duration_s else shift.after
                 prompt_tokens, output_tokens = next(lengths[task])
                 prompt = generator.integers(vocabulary, size=prompt_tokens).tolist()
-                received = 0
-                async with aclosing(client.stream(prompt, max_tokens=MAX_TOKENS, ignore_eos=True)) as chunks:
-                    while received < output_tokens:
-                        chunk = await anext(chunks)
-                        received += len(chunk.token_ids)
-                run.answers.append(TimedAnswer(task, elapsed_s() - chunk.latency_s, chunk.latency_s, output_tokens))
+                answer = await client.generate(
+                    prompt, max_tokens=MAX_TOKENS, min_tokens=output_tokens - 1, logit_bias={end_token: 100}
+                )
+                run.answers.append(TimedAnswer(task, elapsed_s() - answer.latency_s, answer.latency_s))
 
         async def watch_swaps() -> None:
             while (now_s := elapsed_s()) < duration_s:
@@ -89,62 +102,56 @@ async def _send_traffic(endpoint: str, shift_at_s: float, duration_s: float) -> 
     return run
 
 
-def _measure_servers(model: Path, bound_s: float, duration_s: float) -> dict[str, ShiftRun]:
-    """Returns each server's run by title. The run with the scheduler daemon comes last."""
-    servers = [  # the title, the latency bound (which turns back-off on), and whether the daemon runs
-        ("the schedule alone", None, False),
-        ("with back-off", bound_s, False),
-        ("with the daemon", bound_s, True),
-    ]
-    runs = {}
-    with TemporaryDirectory() as folder:
+def _measure(model: Path, shift: Shift, title: str, bound_s: float, duration_s: float) -> ShiftRun:
+    planned_task = shift.after if title == FORESEEN else shift.before
+    end_token = min(open_checkpoint(model).end_tokens)
+    with TemporaryDirectory() as folder, ExitStack() as cleanup:
         schedule = Path(folder, "schedule.json")
-        xgpt_json("plan", model, "--workload", "S", "--latency", bound_s, "--output", schedule)
-        for title, latency, has_daemon in servers:
-            with (
-                xgpt.start(model, schedule=schedule, workload="S", latency=latency, draft_tokens=0) as server,
-                ExitStack() as cleanup,
-            ):
-                if has_daemon:
-                    command = [sys.executable, "-m", "xgpt", "scheduler", "--endpoint", server.endpoint]
-                    daemon = cleanup.enter_context(subprocess.Popen(command))
-                    cleanup.callback(daemon.terminate)
-                runs[title] = asyncio.run(_send_traffic(server.endpoint, duration_s / 5, duration_s))
-    return runs
+        flags = ("--workload", planned_task, "--latency", bound_s, "--draft-tokens", 0)
+        xgpt_json("plan", model, *flags, "--output", schedule)
+        server = cleanup.enter_context(
+            xgpt.start(model, schedule=schedule, workload=planned_task, latency=bound_s, draft_tokens=0)
+        )
+        if title == DAEMON:
+            command = [sys.executable, "-m", "xgpt", "scheduler", "--endpoint", server.endpoint]
+            cleanup.callback(cleanup.enter_context(subprocess.Popen(command)).terminate)
+        return asyncio.run(_send_traffic(server.endpoint, end_token, shift, duration_s))
 
 
-def _adaptation_s(run: ShiftRun) -> float:
-    """Returns the time from the shift to the next swap of the schedule, or 0 if no swap followed."""
-    shifted_at_s = run.shifted_at_s
-    return next((swap_s - shifted_at_s for swap_s in run.swap_times_s if swap_s > shifted_at_s), 0.0)
+def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> Outcome:
+    """Leaves out what started near the end. Only the quick ones among those have ended, which would bias the rest."""
+    until_s = duration_s - 1.5 * bound_s
+    answers = [answer for answer in run.answers if answer.task == task and answer.started_s < until_s]
+    settled_s = min((answer.started_s for answer in answers), default=until_s) + _SETTLING_BOUNDS * bound_s
+    if settled_s + 2 * bound_s > until_s:
+        sys.exit(f"a run of {duration_s} s is too short for a bound of {bound_s} s; give more --seconds")
+    throughput_rps = sum(answer.started_s >= settled_s for answer in answers) / (until_s - settled_s)
+    late = sum(answer.latency_s > bound_s for answer in answers)
+    return Outcome(throughput_rps, len(answers), late, len(run.swap_times_s))
 
 
-def _report(runs: dict[str, ShiftRun], bound_s: float, duration_s: float) -> None:
-    """Prints each server's figures before the shift, until the daemon's first swap, and after that swap.
-
-    Requests that started within twice the bound of the end are left out. Only the quick ones among them have
-    finished, which would bias the figures.
-    """
-    daemon_run = list(runs.values())[-1]
-    adaptation_s = _adaptation_s(daemon_run)
+def _report(runs: dict[tuple[Shift, str], list[ShiftRun]], bound_s: float, duration_s: float) -> None:
+    outcomes = {
+        (shift, title): [_outcome(run, shift.after, bound_s, duration_s) for run in rounds]
+        for (shift, title), rounds in runs.items()
+    }
     rows = []
-    for title, run in runs.items():
-        shifted_at_s = run.shifted_at_s
-        phases = [
-            ("S", 0.0, shifted_at_s),
-            (f"G, first {adaptation_s:.0f} s", shifted_at_s, shifted_at_s + adaptation_s),
-            ("G, after that", shifted_at_s + adaptation_s, duration_s - 2 * bound_s),
-        ]
-        for phase, from_s, until_s in phases:
-            latencies_s = [answer.latency_s for answer in run.answers if from_s <= answer.started_s < until_s]
-            if not latencies_s:
-                continue
-            throughput_rps = len(latencies_s) / (until_s - from_s)
-            p99_s = percentile(latencies_s, 99)
-            within_bound = np.mean(np.array(latencies_s) <= bound_s)
-            rows.append((title, phase, len(latencies_s), figure(throughput_rps), figure(p99_s), f"{within_bound:.1%}"))
-    print(f"Measured under a bound of {bound_s:g} s, by the time at which a request started")
-    print_table(rows, ("server", "traffic", "requests", "a second", "p99, s", "within the bound"))
+    for (shift, title), own in outcomes.items():
+        pairs = zip(own, outcomes[shift, FORESEEN], strict=True)
+        shares = [outcome.throughput_rps / foreseen.throughput_rps for outcome, foreseen in pairs]
+        requests = sum(outcome.requests for outcome in own)
+        rows.append(
+            (
+                shift,
+                title,
+                figure(median(outcome.throughput_rps for outcome in own)),
+                f"{median(shares):.0%} ({min(shares):.0%} to {max(shares):.0%})",
+                f"{1 - sum(outcome.late for outcome in own) / requests:.1%} of {requests}",
+                f"{median(outcome.swaps for outcome in own):g}",
+            )
+        )
+    print(f"Measured under a bound of {bound_s:g} s, for the requests of the new task")
+    print_table(rows, ("traffic", "server", "requests/s", "share (range)", "within the bound", "swaps"))
 
 
 def _draw_latencies(axes: Axes, run: ShiftRun, bound_s: float) -> None:
@@ -158,26 +165,16 @@ def _draw_latencies(axes: Axes, run: ShiftRun, bound_s: float) -> None:
         axes.axvline(swap_s, color="#009e73", linewidth=1, label="a swap" if index == 0 else None)
 
 
-def _draw_throughput(axes: Axes, run: ShiftRun, duration_s: float) -> None:
-    times_s = np.arange(WINDOW_S, duration_s)
-    ends_s = np.sort([answer.started_s + answer.latency_s for answer in run.answers])
-    ended_in_window = np.searchsorted(ends_s, times_s) - np.searchsorted(ends_s, times_s - WINDOW_S)
-    axes.plot(times_s, ended_in_window / WINDOW_S, color="#444444")
-    axes.set_xlabel("time, s")
-
-
-def _plot(runs: dict[str, ShiftRun], bound_s: float, duration_s: float, path: Path) -> None:
-    """Plots a column for each server, with every request's latency above and the throughput below."""
+def _plot(runs: dict[tuple[Shift, str], list[ShiftRun]], bound_s: float, path: Path) -> None:
+    """Plots every latency of the last round, with a column for each server and a row for each direction."""
     drawing = Figure(figsize=(11, 5), layout="constrained")
-    latency_row, throughput_row = drawing.subplots(2, len(runs), sharex=True, sharey="row", height_ratios=[2, 1])
-    for column, (title, run) in enumerate(runs.items()):
-        latency_row[column].set_title(title)
-        _draw_latencies(latency_row[column], run, bound_s)
-        _draw_throughput(throughput_row[column], run, duration_s)
-    throughput_row[-1].set_ylim(0, None)  # only now, because a limit stops the row's shared axis from scaling
-    latency_row[0].set_ylabel("measured latency, s")
-    throughput_row[0].set_ylabel("requests/s")
-    latency_row[-1].legend(loc="upper right")
+    grid = drawing.subplots(2, len(SERVERS), sharex=True, sharey=True)
+    for axes, ((shift, title), rounds) in zip(grid.flat, runs.items(), strict=True):
+        axes.set_title(f"{shift}, {title}", fontsize="medium")
+        _draw_latencies(axes, rounds[-1], bound_s)
+    drawing.supxlabel("the request's start, s")
+    drawing.supylabel("measured latency, s")
+    drawing.legend(*grid[-1][-1].get_legend_handles_labels(), loc="outside right upper")
     drawing.savefig(path, dpi=95)
 
 
@@ -186,15 +183,22 @@ def main() -> None:
     parser.add_argument("model", type=Path)
     parser.add_argument("--plot", type=Path, metavar="FILE.png")
     parser.add_argument(
-        "--seconds", type=int, choices=range(120, 3601), default=240, metavar="N", help="the length of each run"
+        "--seconds", type=int, choices=range(60, 3601), default=240, metavar="N", help="the length of each run"
     )
+    parser.add_argument("--rounds", type=int, choices=range(1, 20), default=1, metavar="N")
     flags = parser.parse_args()
     xgpt_json("profile", flags.model)
     bound_s = float(f"{2 * lowest_bound_s(flags.model, 'G'):.2g}")  # rounded to two significant digits
-    runs = _measure_servers(flags.model, bound_s, flags.seconds)
+    shifts = (Shift("S", "G"), Shift("G", "S"))
+    runs: dict[tuple[Shift, str], list[ShiftRun]] = {(shift, title): [] for shift in shifts for title in SERVERS}
+    for round_index in range(flags.rounds):
+        for shift, title in reversed(runs) if round_index % 2 else runs:
+            runs[shift, title].append(_measure(flags.model, shift, title, bound_s, flags.seconds))
+            outcome = _outcome(runs[shift, title][-1], shift.after, bound_s, flags.seconds)
+            print(f"{shift}, {title}: {outcome}", file=sys.stderr, flush=True)
     _report(runs, bound_s, flags.seconds)
     if flags.plot:
-        _plot(runs, bound_s, flags.seconds, flags.plot)
+        _plot(runs, bound_s, flags.plot)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ _HIDDEN_LIMIT = 1024  # the max_tokens that the server sees
 _DRIFT = 0.03  # the standard deviation of the machine's speed
 _DRIFT_PERIOD_S = 30.0
 _POLL_S = 1.0
+_HEADROOMS = (1.1, 1.05, 1.0)  # with which the fixed schedules for the new traffic are planned
 
 
 class Shift(NamedTuple):
@@ -121,9 +122,14 @@ def serve(
         polled_s = now_s
         seen = _recent_requests(replay)
         learn_lengths(backoff, seen)
-        state = {"version": 1, "waiting": 1, "longest": pool.max_request_tokens, "load_s": 0.0}
         stats = ServerStats.model_construct(
-            None, schedule=replay.batcher.schedule, seen=seen, totals=speed.totals, **state
+            schedule=replay.batcher.schedule,
+            version=1,
+            seen=seen,
+            totals=speed.totals,
+            waiting=1,
+            longest=pool.max_request_tokens,
+            load_s=0.0,
         )
         if has_daemon and (advice := advisor.consider(stats, now_s)) and advice.schedule:
             replay.reschedule(advice.schedule)
@@ -142,15 +148,21 @@ def planned_for(problem: Problem, task: str, headroom: float) -> Schedule:
     return plan(replace(problem, workload=named_workload(task), headroom=headroom)).best.schedule
 
 
-def _run_seed(problem: Problem, shift: Shift, schedules: list[Schedule], seed: int) -> list[Result]:
-    old, new, new_without_headroom = schedules
+def _run_seed(problem: Problem, shift: Shift, old: Schedule, fixed: list[Schedule], seed: int) -> list[Result]:
+    """Returns the results with back-off alone, with the daemon, and of each fixed schedule."""
     run = partial(serve, problem, shift=shift, seed=seed)
-    return [
-        run(new, backs_off=False, has_daemon=False),
-        run(new_without_headroom, backs_off=False, has_daemon=False),
-        run(old, backs_off=True, has_daemon=False),
-        run(old, backs_off=True, has_daemon=True),
+    adapting = [run(old, backs_off=True, has_daemon=has_daemon) for has_daemon in (False, True)]
+    return adapting + [run(schedule, backs_off=False, has_daemon=False) for schedule in fixed]
+
+
+def _best_fixed(by_schedule: list[list[Result]]) -> list[Result]:
+    """Returns the results of the fastest schedule that has 99% within the bound, or else of the most cautious."""
+    sound = [
+        results
+        for results in by_schedule
+        if sum(result.late for result in results) <= 0.01 * sum(result.requests for result in results)
     ]
+    return max(sound, key=lambda results: fmean(result.tokens_per_s for result in results), default=by_schedule[0])
 
 
 def _lowest_bound_s(problem: Problem, task: str) -> float:
@@ -170,16 +182,17 @@ def main() -> None:
     problem = Deployment(Settings(model=str(flags.model), devices="cpu:1", draft_tokens=0), weights=False).problem()
     bound_s = flags.looseness * _lowest_bound_s(problem, "G")
     problem = replace(problem, bounds=Bounds(bound_s))
-    titles = ("planned for the new traffic", "the same without headroom", "back-off alone", "with the daemon")
     rows = []
     for shift in (Shift("S", "G"), Shift("G", "S")):
-        plans = ((shift.before, problem.headroom), (shift.after, problem.headroom), (shift.after, 1.0))
-        schedules = [planned_for(problem, task, headroom) for task, headroom in plans]
+        old = planned_for(problem, shift.before, problem.headroom)
+        fixed = list(dict.fromkeys(planned_for(problem, shift.after, headroom) for headroom in _HEADROOMS))
         with ProcessPoolExecutor() as pool:
-            by_seed = list(pool.map(partial(_run_seed, problem, shift, schedules), range(flags.seeds)))
-        for index, title in enumerate(titles):
-            own = [results[index] for results in by_seed]
-            shares = [results[index].tokens_per_s / results[0].tokens_per_s for results in by_seed]
+            by_seed = pool.map(partial(_run_seed, problem, shift, old, fixed), range(flags.seeds))
+            alone, with_daemon, *by_schedule = map(list, zip(*by_seed, strict=True))
+        best = _best_fixed(by_schedule)
+        servers = {"the best fixed schedule": best, "back-off alone": alone, "with the daemon": with_daemon}
+        for title, own in servers.items():
+            shares = [result.tokens_per_s / rival.tokens_per_s for result, rival in zip(own, best, strict=True)]
             within = [1 - result.late / result.requests for result in own]
             rows.append(
                 (

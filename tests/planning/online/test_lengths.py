@@ -45,3 +45,8 @@ def test_too_few_ended_requests_give_no_estimate():
         recent_traffic([RequestStats(5, 9, 99, ended) for ended, _ in zip(cycle([True] + [False] * 9), range(100))])
         is None
     )
+
+
+def test_no_answer_of_the_old_traffic_passes_for_the_tail_of_the_new():
+    found = [recent_traffic(window(drawn("G", 400, seed) + drawn("S", 45, seed), batch=8)) for seed in range(40)]
+    assert sum(traffic.moments.tail_output > 120 for traffic in found) <= 2

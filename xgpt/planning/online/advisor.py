@@ -25,7 +25,8 @@ from xgpt.planning.workloads.acceptance import Acceptance
 
 DRIFT = 0.08  # the relative change in a length or in the speed, beyond sampling noise, that starts a search
 ACCEPTANCE_DRIFT = 0.1  # the same for an acceptance rate, as a difference
-MIN_GAIN = 1.1  # the ratio of new to current capacity that is worth a swap
+MIN_GAIN = 1.02  # the ratio of new to current capacity that is worth a swap on the running layout, which is free
+LAYOUT_GAIN = 1.1  # the least ratio that is worth another layout
 LARGE_GAIN = 1.3  # the ratio that is worth a swap even during the cooldown
 COOLDOWN_S = 120.0  # the initial cooldown after a swap, and the time in which a new layout must repay its loading
 MAX_WAIT_S = 3600.0  # the limit to which the cooldown and the retry delay double
@@ -55,8 +56,8 @@ class _Conditions:
     schedule: Schedule
     acceptance: Acceptance
 
-    def change_since(self, old: "_Conditions") -> str | None:
-        """Describes what has changed enough to call for a new search, or returns None."""
+    def news_of_traffic(self, old: "_Conditions") -> str | None:
+        """Describes what is now known of the traffic and was not before, or returns None."""
         requests = self.traffic.requests
         old_requests = old.traffic.requests
         sampling_noise = min(requests, old_requests) ** -0.5
@@ -64,6 +65,12 @@ class _Conditions:
             return "lengths have changed"
         if _any_differs([1 - self.traffic.hit_rate], [1 - old.traffic.hit_rate], DRIFT + sampling_noise):
             return "the hit rate has changed"
+        return "more traffic has been seen" if requests >= 2 * old_requests else None
+
+    def change_since(self, old: "_Conditions") -> str | None:
+        """Describes what has changed enough to call for a new search, or returns None."""
+        if news := self.news_of_traffic(old):
+            return news
         if _any_differs(self.slowness, old.slowness, DRIFT):
             return "the speed has changed"
         rates = zip(self.acceptance, old.acceptance, strict=True)
@@ -71,8 +78,6 @@ class _Conditions:
             return "the acceptance rate has changed"
         if self.schedule != old.schedule:
             return "the schedule has changed"
-        if requests >= 2 * old_requests or old_requests < TRUSTED <= requests:
-            return "more traffic has been seen"
         return None
 
     def __str__(self) -> str:
@@ -134,12 +139,14 @@ class Advisor:
 
     A swap is for safety if the current schedule would now miss a bound or the rate. A new schedule must meet the bounds
     with headroom, while the current one may use them fully, and this gap keeps the advisor from swapping back and
-    forth. For the same reason each swap starts a cooldown, during which only a large gain is taken.
+    forth. For the same reason each swap starts a cooldown, during which only a large gain is taken. News of the traffic
+    ends the cooldown, since the last swap was then made for other traffic.
     """
 
     def __init__(self, problem: Problem) -> None:
         """The problem's workload is ignored: each search uses the traffic that the server has seen."""
-        self.problem = problem
+        # The speed is measured, and back-off bridges its changes, so half of the headroom is enough here.
+        self.problem = replace(problem, headroom=math.sqrt(problem.headroom))
         self._acceptance = problem.acceptance
         self._slowness = _SlownessTracker()
         self._conditions: _Conditions | None = None  # at the last search
@@ -157,7 +164,7 @@ class Advisor:
         if now_s < self._searched_at_s + MIN_SEARCH_INTERVAL_S:
             return None
         traffic = recent_traffic(stats.seen)
-        if not traffic:
+        if not traffic or traffic.requests < TRUSTED:  # until then, back-off holds the bound
             return None
         self._acceptance = learned_acceptance(stats.seen, self._acceptance)
         conditions = _Conditions(traffic, slowness, stats.schedule, self._acceptance)
@@ -168,11 +175,14 @@ class Advisor:
         if now_s > self._cooldown_ends_s + MAX_WAIT_S:  # no swap has been advised for a long time
             self._cooldown_s = COOLDOWN_S
             self._retry_s = RETRY_S
+        if self._conditions and conditions.news_of_traffic(self._conditions):
+            self._cooldown_ends_s = min(self._cooldown_ends_s, now_s)
+            self._gained_at_s = -math.inf
         self._reconsider_at_s = math.inf
         self._searched_at_s = now_s
         self._slowness.exclude_until_next_report()
         problem = self._observed_problem(conditions, stats.longest)
-        advice = self._decide(problem, stats, now_s, may_gain=traffic.requests >= TRUSTED)
+        advice = self._decide(problem, stats, now_s)
         self._conditions = replace(conditions, schedule=advice.schedule or stats.schedule)
         return replace(advice, reason=f"{cause} ({conditions}): {advice.reason}")
 
@@ -203,12 +213,10 @@ class Advisor:
         workload = conditions.traffic.workload.fitted(memory.spec, max_request_tokens).for_memory(memory)
         return replace(self.problem, costs=corrected, workload=workload, acceptance=conditions.acceptance)
 
-    def _decide(self, wanted: Problem, stats: ServerStats, now_s: float, *, may_gain: bool) -> Advice:
-        """Searches, and compares the result with the running schedule. Without `may_gain`, only safety counts."""
+    def _decide(self, wanted: Problem, stats: ServerStats, now_s: float) -> Advice:
+        """Searches, and compares the result with the running schedule."""
         problem, current, best = _first_attainable(wanted, stats.schedule)
         self._is_at_risk = _strain(problem.bounds, current) > 1
-        if not (self._is_at_risk or may_gain):
-            return Advice(None, "it is safe, and too few requests have been seen to try for a gain")
         if best:
             best = self._weigh_layout_change(problem, best, stats, now_s)
         note = "" if best and problem is wanted else "no schedule meets the bounds with headroom; "
@@ -250,7 +258,7 @@ class Advisor:
         if not same_layout_best and self._is_at_risk:
             return best
         same_layout_rps = _capacity_rps(same_layout_best or simulate_schedule(problem, stats.schedule).best)
-        needed_gain = max(MIN_GAIN, 1 + stats.load_s / 2 / COOLDOWN_S)
+        needed_gain = max(LAYOUT_GAIN, 1 + stats.load_s / 2 / COOLDOWN_S)
         if _capacity_rps(best) >= same_layout_rps * needed_gain:
             if stats.waiting:
                 return best

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xgpt.batching.backoff import Backoff
 from xgpt.batching.steps import SequenceState
@@ -19,8 +20,9 @@ from xgpt.planning.workloads.workload import SAMPLE_SIZE, Lengths, Workload
 
 HISTORY = 2000  # how many of the latest requests a server keeps
 MIN_ENDED = 12  # no estimate is made from fewer ended requests
-TRUSTED = 32  # an estimate from fewer requests may make a plan more cautious, but not bolder
+TRUSTED = 32  # an estimate from fewer requests may make the back-off more cautious, but is no ground for a plan
 CHANGE_SCORE = 4.3  # standard deviations by which the latest ranks must stand out; chance does so about once in 1,000
+_CHANGE_DOUBT = 6.0  # a change may lie wherever the squared scores are this near to their peak
 _FEW = 300  # among fewer requests, the longest says too little about the 99th percentile
 
 
@@ -103,14 +105,25 @@ def completed(requests: Sequence[RequestStats]) -> Lengths:
     return outputs
 
 
-def _change_point(values: Lengths) -> tuple[float, int]:
-    """Finds the index at which the ranks before and after differ most. Returns the score, and that index."""
+def _change_scores(values: Lengths) -> NDArray[np.float64]:
+    """Returns by how many standard deviations the ranks before and after differ, for a cut after each value."""
     ordered = np.sort(values)
     count = len(values)
     ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")) / (2 * count) - 0.5
     before = np.arange(1, count)
-    scores = np.abs(ranks.cumsum()[:-1]) / np.sqrt(before * (count - before) / count / 12)
-    return float(scores.max()), int(scores.argmax()) + 1
+    return np.asarray(np.abs(ranks.cumsum()[:-1]) / np.sqrt(before * (count - before) / count / 12))
+
+
+def _change_point(series: list[Lengths]) -> int:
+    """Returns the index of the first request after an abrupt change in any of the series, or 0 if there is none.
+
+    Of the likely places it takes the last, since one long answer of the old traffic would pass for the new one's tail.
+    """
+    scores = np.array([_change_scores(values) for values in series])
+    if scores.max() <= CHANGE_SCORE:
+        return 0
+    evidence = (scores**2).sum(axis=0)
+    return int(np.flatnonzero(evidence >= evidence.max() - _CHANGE_DOUBT)[-1]) + 1
 
 
 def _with_tail(outputs: Lengths, requests: Sequence[RequestStats]) -> Lengths:
@@ -139,8 +152,7 @@ def recent_traffic(requests: Sequence[RequestStats]) -> RecentTraffic | None:
         prompts = np.array([request.prompt for request in requests])
         outputs = completed(requests)
         cached = np.array([request.cached for request in requests])
-        score, index = max(_change_point(prompts), _change_point(outputs), _change_point(prompts - cached))
-        if score > CHANGE_SCORE:
+        if index := _change_point([prompts, outputs, prompts - cached] if cached.any() else [prompts, outputs]):
             requests = requests[index:]
             continue
         hit_rate = float(cached.sum() / prompts.sum())
