@@ -1,6 +1,7 @@
 """Made-up machines, problems and traffic for the planner's tests."""
 
 import heapq
+import json
 import math
 import random
 from dataclasses import dataclass, replace
@@ -80,6 +81,16 @@ def problem(task="S", bound_s=math.inf, costs=None, kv_bytes=None, headroom=1.0,
     memory = Memory(spec, "float16", 32, 2**34, kv_bytes)
     bounds = bound_s if isinstance(bound_s, Bounds) else Bounds(bound_s)
     return Problem(memory, by_degree, named_workload(task, 100), Pins(**pins), bounds, headroom)
+
+
+def write_config(folder, **changes):
+    """Writes the config.json of a model with the shape of Llama 3 8B, and returns its path."""
+    sizes = {"hidden_size": 4096, "intermediate_size": 14336, "num_hidden_layers": 32, "vocab_size": 128256}
+    heads = {"num_attention_heads": 32, "num_key_value_heads": 8, "max_position_embeddings": 8192}
+    folder.mkdir(exist_ok=True)
+    path = folder / "config.json"
+    path.write_text(json.dumps({"model_type": "llama", "dtype": "bfloat16"} | sizes | heads | changes))
+    return path
 
 
 def drawn(task, count, seed=0):

@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 from xgpt.cli.commands import input_files
+from xgpt.cli.comparison import compare
 from xgpt.cli.emitting import emit
 from xgpt.cli.flags import settings_from
 from xgpt.cli.tables import print_json, print_table
@@ -24,7 +25,6 @@ from xgpt.report.explanation import Explanation, Table, explain
 from xgpt.report.prices import Offer, offer_json, offers_table, remarks, sheet_json
 from xgpt.report.speculation import speculation_json
 from xgpt.serving.deployment.cluster import Cluster
-from xgpt.serving.deployment.comparison import compare
 from xgpt.serving.deployment.target import Target
 from xgpt.serving.engine.opening import open_deployment
 

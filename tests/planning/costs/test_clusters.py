@@ -116,7 +116,7 @@ def test_a_bad_sheet_is_refused_with_its_cause(tmp_path, old, new, cause):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"devices": "v100:4"}, "a100-80gb, a40, h100-80gb"),
+        ({"devices": "v100:4"}, "a100-80gb, a10g, a40, b200"),
         ({"devices": "a40"}, "say how many"),
         ({"devices": "a40:0"}, "1 to 1024"),
         ({"model": "gpt3-175b"}, "too large"),

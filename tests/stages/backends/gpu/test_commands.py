@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.cuda.machines import pretending
+from tests.cuda.machines import pretending, workers_with
 from tests.support import assert_matches, command, random_prompt, serving, tiny_spec, write_schedule
 from xgpt.core.bounds import Bounds
 from xgpt.core.device import GPU
@@ -125,3 +125,15 @@ def test_a_tensor_parallel_group_verifies_the_proposals_of_a_draft(llama, checkp
         assert client.status()["accepted_tokens"] > 15
     for prompt, result in zip(prompts, results, strict=True):
         assert_matches(llama, prompt, result.token_ids, result.logprobs, 1e-3)
+
+
+def test_profile_writes_a_sheet_that_plan_reads(checkpoint, tmp_path, cli):
+    sheet = tmp_path / "card.toml"
+    with workers_with(pretending(tmp_path, flash=False) | {"CUDA_VISIBLE_DEVICES": None}):
+        status, _, errors = cli("profile", checkpoint, "--devices", "cuda:0", "--dtype", "float16", "--sheet", sheet)
+    assert status == 0, errors
+    status, output, errors = cli("plan", checkpoint, "--cluster", f"{sheet}:2", "--workload", "fixed:20,5")
+    assert status == 0, errors
+    assert "2 x Pretend, from a measured sheet that assumes xgpt" in output
+    status, _, errors = cli("profile", checkpoint, "--devices", "cpu", "--sheet", sheet)
+    assert status == 2 and "describes GPUs" in errors
