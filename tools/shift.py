@@ -29,8 +29,8 @@ from xgpt.core.units import figure
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.tasks import first_of
 
-CONCURRENCY = 48
-MAX_TOKENS = 1024  # what every request asks for
+CONCURRENCY = 32
+MAX_TOKENS = 512  # what every request asks for
 SERVERS = FORESEEN, BACKOFF, DAEMON = ("planned for the new traffic", "back-off alone", "with the daemon")
 _SHIFT_SHARE = 0.12  # of a run, after which the new task's requests are sent
 _SETTLING_BOUNDS = 4  # after the change, throughput does not count for so many latency bounds; latency always does
@@ -122,9 +122,10 @@ def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> Out
     """Leaves out what started near the end. Only the quick ones among those have ended, which would bias the rest."""
     until_s = duration_s - 1.5 * bound_s
     answers = [answer for answer in run.answers if answer.task == task and answer.started_s < until_s]
-    settled_s = min((answer.started_s for answer in answers), default=until_s) + _SETTLING_BOUNDS * bound_s
-    if settled_s + 2 * bound_s > until_s:
+    if not answers:
         sys.exit(f"a run of {duration_s} s is too short for a bound of {bound_s} s; give more --seconds")
+    shifted_s = min(answer.started_s for answer in answers)
+    settled_s = shifted_s + min(_SETTLING_BOUNDS * bound_s, (until_s - shifted_s) / 2)
     throughput_rps = sum(answer.started_s >= settled_s for answer in answers) / (until_s - settled_s)
     late = sum(answer.latency_s > bound_s for answer in answers)
     return Outcome(throughput_rps, len(answers), late, len(run.swap_times_s))
