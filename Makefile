@@ -9,7 +9,7 @@ export HF_HUB_DISABLE_TELEMETRY := 1
 # pip compiles nothing, so without its cache every process would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint compare race benchmark
+.PHONY: demo test test-all lint compare race benchmark gpu-report
 
 demo: .venv/installed $(MODEL)/config.json
 	$(BIN)/python tools/demo.py $(MODEL) --latency $(LATENCY)
@@ -36,6 +36,10 @@ race: .venv/installed .models/benchmark/config.json
 benchmark: .venv/installed .models/benchmark/config.json
 	$(BIN)/python tools/benchmark.py .models/benchmark
 	$(BIN)/python tools/overheads.py .models/benchmark
+
+gpu-report: .venv/installed $(MODEL)/config.json
+	$(PIP) "cupy-cuda$$($(BIN)/python -c 'import torch; print((torch.version.cuda or "13").partition(".")[0])')x>=14"
+	PYTHONPATH=tools $(BIN)/python -m benchmarks.gpu_report $(MODEL) $(FLAGS)
 
 # The pip that comes with Python 3.11 takes twice as long for the rest.
 .venv/created: constraints.txt

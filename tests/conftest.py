@@ -6,6 +6,7 @@ from pathlib import Path
 
 os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
 os.environ["OMP_WAIT_POLICY"] = "passive"  # or the reference's idle threads spin on the workers' cores
+os.environ["TRITON_INTERPRET"] = "1"
 
 os.environ["no_proxy"] = os.environ["NO_PROXY"] = "127.0.0.1"
 os.environ.pop("XGPT_API_KEY", None)

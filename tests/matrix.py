@@ -61,13 +61,19 @@ async def workers_of(model, folder, degrees, pages=PAGES, gpus=(), dtype="float3
         yield workers
 
 
-def heads_of(workers, has_prefix_cache=False):
+def heads_of(workers, has_prefix_cache=False, overlaps_steps=False):
     """One for each policy that applies. Workers keep nothing of a request, so they serve one after the other."""
     layout, pool = workers.layout, workers.pool
     for policy in CONTROLS:
         if is_waa(policy) == bool(layout.encoder_stages) and applies(policy, workers.spec):
             schedule = make_schedule(policy=policy, encode_batch=2, decode_batch=6, step_tokens=48, **dict(layout))
-            yield Head(workers, schedule, pool, has_prefix_cache=has_prefix_cache and not workers.spec.encoder_layers)
+            yield Head(
+                workers,
+                schedule,
+                pool,
+                has_prefix_cache=has_prefix_cache and not workers.spec.encoder_layers,
+                overlaps_steps=overlaps_steps or bool(workers.runtime.gpus),
+            )
 
 
 async def drive(head, work):

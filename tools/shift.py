@@ -36,7 +36,7 @@ _SHIFT_SHARE = 0.12  # of a run, after which the new task's requests are sent
 _SETTLING_BOUNDS = 4  # after the change, throughput does not count for so many latency bounds; latency always does
 
 
-class Shift(NamedTuple):
+class Direction(NamedTuple):
     before: str
     after: str
 
@@ -59,7 +59,7 @@ class ShiftRun(NamedTuple):
     swap_times_s: list[float]  # when each swap of the schedule was noticed, counted from the start of the run
 
 
-class Outcome(NamedTuple):
+class ShiftOutcome(NamedTuple):
     """Summarizes the requests of the new task."""
 
     throughput_rps: float
@@ -68,7 +68,7 @@ class Outcome(NamedTuple):
     swaps: int
 
 
-async def _send_traffic(endpoint: str, end_token: int, shift: Shift, duration_s: float) -> ShiftRun:
+async def _send_traffic(endpoint: str, end_token: int, shift: Direction, duration_s: float) -> ShiftRun:
     """Keeps the queue full for so long, with the same requests in every run."""
     run = ShiftRun([], [])
     generator = np.random.default_rng(0)
@@ -102,7 +102,7 @@ async def _send_traffic(endpoint: str, end_token: int, shift: Shift, duration_s:
     return run
 
 
-def _measure(model: Path, shift: Shift, title: str, bound_s: float, duration_s: float) -> ShiftRun:
+def _measure(model: Path, shift: Direction, title: str, bound_s: float, duration_s: float) -> ShiftRun:
     planned_task = shift.after if title == FORESEEN else shift.before
     end_token = min(open_checkpoint(model).end_tokens)
     with TemporaryDirectory() as folder, ExitStack() as cleanup:
@@ -118,7 +118,7 @@ def _measure(model: Path, shift: Shift, title: str, bound_s: float, duration_s: 
         return asyncio.run(_send_traffic(server.endpoint, end_token, shift, duration_s))
 
 
-def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> Outcome:
+def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> ShiftOutcome:
     """Leaves out what started near the end. Only the quick ones among those have ended, which would bias the rest."""
     until_s = duration_s - 1.5 * bound_s
     answers = [answer for answer in run.answers if answer.task == task and answer.started_s < until_s]
@@ -128,10 +128,10 @@ def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> Out
     settled_s = shifted_s + min(_SETTLING_BOUNDS * bound_s, (until_s - shifted_s) / 2)
     throughput_rps = sum(answer.started_s >= settled_s for answer in answers) / (until_s - settled_s)
     late = sum(answer.latency_s > bound_s for answer in answers)
-    return Outcome(throughput_rps, len(answers), late, len(run.swap_times_s))
+    return ShiftOutcome(throughput_rps, len(answers), late, len(run.swap_times_s))
 
 
-def _report(runs: dict[tuple[Shift, str], list[ShiftRun]], bound_s: float, duration_s: float) -> None:
+def _report(runs: dict[tuple[Direction, str], list[ShiftRun]], bound_s: float, duration_s: float) -> None:
     outcomes = {
         (shift, title): [_outcome(run, shift.after, bound_s, duration_s) for run in rounds]
         for (shift, title), rounds in runs.items()
@@ -166,7 +166,7 @@ def _draw_latencies(axes: Axes, run: ShiftRun, bound_s: float) -> None:
         axes.axvline(swap_s, color="#009e73", linewidth=1, label="a swap" if index == 0 else None)
 
 
-def _plot(runs: dict[tuple[Shift, str], list[ShiftRun]], bound_s: float, path: Path) -> None:
+def _plot(runs: dict[tuple[Direction, str], list[ShiftRun]], bound_s: float, path: Path) -> None:
     """Plots every latency of the last round, with a column for each server and a row for each direction."""
     drawing = Figure(figsize=(11, 5), layout="constrained")
     grid = drawing.subplots(2, len(SERVERS), sharex=True, sharey=True)
@@ -190,8 +190,8 @@ def main() -> None:
     flags = parser.parse_args()
     xgpt_json("profile", flags.model)
     bound_s = float(f"{2 * lowest_bound_s(flags.model, 'G'):.2g}")  # rounded to two significant digits
-    shifts = (Shift("S", "G"), Shift("G", "S"))
-    runs: dict[tuple[Shift, str], list[ShiftRun]] = {(shift, title): [] for shift in shifts for title in SERVERS}
+    shifts = (Direction("S", "G"), Direction("G", "S"))
+    runs: dict[tuple[Direction, str], list[ShiftRun]] = {(shift, title): [] for shift in shifts for title in SERVERS}
     for round_index in range(flags.rounds):
         for shift, title in reversed(runs) if round_index % 2 else runs:
             runs[shift, title].append(_measure(flags.model, shift, title, bound_s, flags.seconds))

@@ -7,8 +7,8 @@ from statistics import median
 
 import zmq
 
+from xgpt.core.device import MeasuredLink
 from xgpt.core.errors import Unavailable
-from xgpt.core.topology import MeasuredLink
 from xgpt.transport.wires import WorkerKeys, bound, connected, new_inbox
 
 _TIMEOUT_MS = 20_000  # for each send and receive

@@ -111,6 +111,8 @@ class Forward(Record):
     tables: list[list[int]]  # the page table of each chunk's sequence, in the decoding workers' pool; see `PageGroups`
     tokens: list[int]  # the token ids of all chunks, concatenated; only the first stage gets them
     outputs: list[int]  # the indices of the chunks whose last token produces a new token
+    # Tokens that the head has not seen yet: an index into `tokens`, and the output row of the step before that has it.
+    fed: list[tuple[int, int]] = []
     # The indices of the tokens whose successor in the prompt is scored. Their output rows follow those of `outputs`.
     scored: list[int] = []
     sampling: list[Sampling] = []
@@ -228,6 +230,7 @@ class Measured(Record):
     dense_s: float  # everything but attention and all-reduces
     attention_s: float = 0.0
     sync_s: float = 0.0  # the tensor-parallel all-reduces
+    launch_s: float = 0.0  # if the others are times of CUDA graphs: the host's time to launch a layer without one
 
 
 class Inquiry(Record):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -35,6 +35,23 @@ class Batch:
     ends: Ints | None = None  # (chunks,) one past the last key position that a chunk attends to; None means causal
     has_queries: bool = True  # if False, attention only stores the keys and values
     has_kv: bool = True  # if False, attention stores nothing and reads the KV that is already in the pages
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """Returns the batch of the chunks from `start` to `stop`, without their rotary factors."""
+        tokens = slice(int(self.counts[:start].sum()), int(self.counts[:stop].sum()))
+        return replace(
+            self,
+            starts=self.starts[start:stop],
+            counts=self.counts[start:stop],
+            page_offsets=self.page_offsets[start : stop + 1],
+            positions=self.positions[tokens],
+            slots=self.slots[tokens],
+            cos=None,
+            sin=None,
+            query_scales=None,
+            firsts=None if self.firsts is None else self.firsts[start:stop],
+            ends=None if self.ends is None else self.ends[start:stop],
+        )
 
     def padded_tables(self) -> Ints:
         """Returns the page tables as (chunks, longest table). A shorter table repeats its last page."""

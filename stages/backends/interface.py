@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from xgpt.core.formats import DType, WeightFormat
-from xgpt.core.model import Activation
+from xgpt.core.model import Activation, ModelSpec
 from xgpt.stages.backends.batch import Batch, Ints
 from xgpt.stages.backends.kv import KVPool
 from xgpt.stages.backends.quantized import QuantizedMatrix, Weight
@@ -23,6 +23,13 @@ class ModelSizes(NamedTuple):
     hidden: int
     head_size: int
     has_large_activations: bool
+    formats: tuple[WeightFormat, ...] = ()  # of its quantized weights
+    has_experts: bool = False
+
+    @classmethod
+    def of(cls, spec: ModelSpec) -> "ModelSizes":
+        formats = spec.quantization.formats if spec.quantization else ()
+        return cls(spec.hidden, spec.head_size, spec.has_large_activations, formats, spec.experts is not None)
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,14 @@ class AttentionSite:
 # The input is (tokens, queries + keys + values) and may be overwritten. It lacks the queries if `Batch.has_queries` is
 # False, and the keys and values if `Batch.has_kv` is False. The output is (tokens, queries).
 Attend = Callable[[AttentionSite, Tensor], Tensor]
+
+
+class AttentionPlan(NamedTuple):
+    """Holds the arguments of `Backend.attention`, for one kind of layer in one step."""
+
+    heads: Heads
+    pool: KVPool
+    batch: Batch
 
 
 class Linear(Protocol):
@@ -116,7 +131,9 @@ class Backend(Protocol):
     """Creates a transformer's operations and its KV pool on one device."""
 
     dtype: DType  # the type in which weights and KV are stored
+    sum_dtype: DType  # the type in which tensor-parallel workers add up a block's output
     page_tokens: int  # the number of tokens in a KV page
+    padding_pages: int  # a pool has so many last pages that no request gets, for the unused rows of a CUDA graph
     kv_order: str  # names the memory layout of a page; only backends with the same layout can exchange KV
     staging: Staging
 

@@ -35,6 +35,27 @@ def float_product(x: Tensor, weight: Tensor) -> Tensor:
     return functional.linear(x.to(weight.dtype), weight).float()
 
 
+def activated(y: Tensor, activation: Activation | None, gated: bool) -> Tensor:
+    """Applies an activation function. If `gated`, it takes the first half of `y`, which then multiplies the second."""
+    activate = _ACTIVATIONS[activation]
+    if not gated:
+        return activate(y)
+    gate, up = y.chunk(2, dim=1)
+    return activate(gate) * (up.clamp(-_CLAMP, _CLAMP) + 1 if activation == "clamped_silu" else up)
+
+
+def route(outputs: Tensor, routing: Routing) -> tuple[Tensor, Tensor]:
+    """Returns each token's experts and their weights, both (tokens, experts of a token), from a router's outputs."""
+    chosen, normalized, has_shared = routing
+    routed = outputs[:, :-1] if has_shared else outputs
+    experts = routed.sort(dim=1, descending=True, stable=True).indices[:, :chosen]
+    weights = routed.gather(1, experts).softmax(1) if normalized else routed.softmax(1).gather(1, experts)
+    if not has_shared:
+        return experts, weights
+    experts = functional.pad(experts, (0, 1), value=routed.shape[1])
+    return experts, torch.cat([weights, outputs[:, -1:].sigmoid()], dim=1)
+
+
 @dataclass(frozen=True)
 class TorchLinear:
     """Implements `Linear` in plain torch. Quantized weights are expanded anew for each product, a piece at a time."""
@@ -45,22 +66,22 @@ class TorchLinear:
     gated: bool
     product: FloatProduct
 
-    def _products(self, x: Tensor, weight: Weight) -> list[Tensor]:
-        if isinstance(weight, Tensor):
-            return [self.product(x, weight)]
-        return [functional.linear(x, chunk.dequantize()) for chunk in weight.chunks()]
+    def products(self, x: Tensor) -> list[Tensor]:
+        """Returns x @ weights.T, in pieces that lie side by side."""
+        products = []
+        for weight in self.weights:
+            if isinstance(weight, Tensor):
+                products.append(self.product(x, weight))
+            else:
+                products += [functional.linear(x, chunk.dequantize()) for chunk in weight.chunks()]
+        return products
 
     def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        products = [product for weight in self.weights for product in self._products(x, weight)]
+        products = self.products(x)
         y = torch.cat(products, dim=1) if len(products) > 1 else products[0]
         if self.bias is not None:
             y += self.bias
-        activate = _ACTIVATIONS[self.activation]
-        if self.gated:
-            gate, up = y.chunk(2, dim=1)
-            y = activate(gate) * (up.clamp(-_CLAMP, _CLAMP) + 1 if self.activation == "clamped_silu" else up)
-        else:
-            y = activate(y)
+        y = activated(y, self.activation, self.gated)
         return y if residual is None else y + residual
 
     def rows(self, indices: Tensor) -> Tensor:
@@ -81,20 +102,8 @@ class TorchMixture:
     downs: Sequence[Linear]
     routing: Routing
 
-    def _route(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns each token's experts and their weights, both (tokens, experts of a token)."""
-        chosen, normalized, has_shared = self.routing
-        outputs = self.router(x)
-        routed = outputs[:, :-1] if has_shared else outputs
-        experts = routed.sort(dim=1, descending=True, stable=True).indices[:, :chosen]
-        weights = routed.gather(1, experts).softmax(1) if normalized else routed.softmax(1).gather(1, experts)
-        if not has_shared:
-            return experts, weights
-        experts = functional.pad(experts, (0, 1), value=routed.shape[1])
-        return experts, torch.cat([weights, outputs[:, -1:].sigmoid()], dim=1)
-
     def __call__(self, x: Tensor, residual: Tensor | None = None) -> Tensor:
-        experts, weights = self._route(x)
+        experts, weights = route(self.router(x), self.routing)
         sorted_experts, order = experts.flatten().sort(stable=True)
         boundaries = torch.searchsorted(sorted_experts, torch.arange(1, len(self.ups), device=x.device))
         y = torch.zeros_like(x) if residual is None else residual.clone()

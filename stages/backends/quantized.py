@@ -162,7 +162,7 @@ class QuantizedMatrix:
             parts = [_pack(codes >> 4 * index, field.width) for index, field in enumerate(fields)]
             packed.append(torch.cat(parts).T)
         return replace(
-            self._map_rows(lambda tensor: tensor if tensor is self.data else tensor.to(device, copy=True)),
+            self._map_rows(lambda tensor: tensor if tensor is self.data else tensor.contiguous().to(device, copy=True)),
             data=torch.cat(packed).to(device),
             fields=tuple(BitField(positions.to(device), width) for positions, width in fields),
             is_signed=False,

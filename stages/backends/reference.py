@@ -127,8 +127,8 @@ class _TorchAttention:
             return output.flatten(0, 1).transpose(0, 1).flatten(1)
         if not kv.is_cpu:
             # On a GPU, the only SDPA kernel that takes grouped heads with a mask is the one that stores all scores.
-            # Repeating the KV heads avoids that kernel.
-            kv = kv[:, :, :, None].expand(-1, -1, -1, heads.queries // heads.kv, -1, -1).flatten(2, 3)
+            # Repeating the KV heads avoids that kernel. They are copied, since the others may refuse a stride of 0.
+            kv = kv[:, :, :, None].repeat(1, 1, 1, heads.queries // heads.kv, 1, 1).flatten(2, 3)
         output = functional.scaled_dot_product_attention(
             queries.transpose(0, 1)[None], kv[0], kv[1], mask, scale=heads.scale, enable_gqa=kv.is_cpu
         )
@@ -167,7 +167,9 @@ class TorchBackend:
     """Implements `Backend` in plain torch. The other backends inherit from it and replace single operations."""
 
     page_tokens = PAGE_TOKENS
+    padding_pages = 0
     kv_order = "torch"
+    sum_dtype: DType = "float32"
 
     def __init__(self, dtype: DType) -> None:
         self.dtype = dtype

@@ -15,7 +15,7 @@ from xgpt.core.formats import FLOAT8_ROWS, MXFP4, DType, WeightFormat, rounded_f
 from xgpt.core.model import Activation, Rope
 from xgpt.stages.backends.batch import Batch, make_batch
 from xgpt.stages.backends.interface import AttentionSite, Backend, Heads, Routing
-from xgpt.stages.backends.quantized import random_matrix
+from xgpt.stages.backends.quantized import Weight, random_matrix
 
 # Runs some operations on a backend and yields their results. Every backend gets the same inputs.
 KernelTrial = Callable[[Backend], Iterator[Tensor]]
@@ -24,7 +24,7 @@ KernelTrial = Callable[[Backend], Iterator[Tensor]]
 TOLERANCES: dict[DType, float] = {"float32": 5e-4, "float16": 5e-3, "bfloat16": 3e-2}
 QUANTIZED_TOLERANCE = 3e-2  # in any dtype, since fast kernels round their inputs to 8 bits
 
-_TRIAL_FORMATS = (
+TRIAL_FORMATS = (
     WeightFormat(name="4 bits", bits=4, group=64, offset="zero"),
     WeightFormat(name="5 bits", bits=5, group=32, offset="min"),
     WeightFormat(name="6 bits", bits=6, group=256, subgroup=16),
@@ -55,7 +55,7 @@ def check(
     except Exception as raised:
         return Finding(kernel=kernel, state="failed", detail=f"{type(raised).__name__}: {raised}".strip()[:500])
     expected = _run(trial, reference)
-    error = max(_relative_error(*pair) for pair in zip(actual, expected, strict=True))
+    error = max(relative_error(*pair) for pair in zip(actual, expected, strict=True))
     if tolerance is None:
         tolerance = TOLERANCES[reference.dtype]
     if error <= tolerance:
@@ -87,7 +87,8 @@ def _run(trial: KernelTrial, backend: Backend) -> list[Tensor]:
     return [result.float().cpu() for result in trial(backend)]
 
 
-def _relative_error(actual: Tensor, expected: Tensor) -> float:
+def relative_error(actual: Tensor, expected: Tensor) -> float:
+    """Returns the largest difference, as a fraction of the largest expected magnitude."""
     if actual.shape != expected.shape or not actual.isfinite().all():
         return float("inf")
     if not expected.numel():
@@ -127,7 +128,7 @@ def quantized_trial(backend: Backend) -> Iterator[Tensor]:
     upload = backend.staging.upload
     inputs, outputs = 288, 24
     x = random_source(backend)(13, inputs)
-    weights = [random_matrix(format, outputs, inputs) for format in _TRIAL_FORMATS]
+    weights = [random_matrix(format, outputs, inputs) for format in TRIAL_FORMATS]
     # Any 16 neighbours are all the values that 4 bits can hold, so no weight is near a tie when it is rounded.
     orders = np.random.default_rng(0).random((outputs, inputs // 16, 16)).argsort(axis=2)
     exact = torch.from_numpy(orders.reshape(outputs, inputs) - 8) / 64
@@ -138,10 +139,14 @@ def quantized_trial(backend: Backend) -> Iterator[Tensor]:
         yield linear.rows(upload(np.array([outputs - 1, 0])))
 
 
-def mixture_trial(backend: Backend) -> Iterator[Tensor]:
+def mixture_trial(backend: Backend, format: WeightFormat | None = None) -> Iterator[Tensor]:
     """Runs mixtures of experts with each kind of routing, for one row and for many."""
     random = random_source(backend)
     experts, hidden, width = 5, 40, 24
+
+    def matrix(outputs: int, inputs: int, expert: int, scale: float) -> list[Weight]:
+        return [random_matrix(format, outputs, inputs, expert) if format else scale * random(outputs, inputs).cpu()]
+
     # The router reads one input for each expert, and those lie so far apart that rounding cannot change its choice.
     router = backend.linear(torch.eye(experts, hidden))
     x = np.random.default_rng(0).standard_normal((21, hidden), np.float32)
@@ -151,8 +156,10 @@ def mixture_trial(backend: Backend) -> Iterator[Tensor]:
         (Routing(2, False, True), "silu"),
     ]
     for routing, activation in cases:
-        ups = [backend.linear(random(2 * width, hidden).cpu(), None, activation, True) for _ in range(experts)]
-        downs = [backend.linear(random(hidden, width).cpu() / 50, random(hidden).cpu()) for _ in range(experts)]
+        ups = [
+            backend.linear(matrix(2 * width, hidden, expert, 1), None, activation, True) for expert in range(experts)
+        ]
+        downs = [backend.linear(matrix(hidden, width, expert, 0.02), random(hidden).cpu()) for expert in range(experts)]
         mixture = backend.mixture(router, ups, downs, routing)
         yield mixture(backend.staging.upload(x), random(len(x), hidden))
         yield mixture(backend.staging.upload(x[:1]), None)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 
 from xgpt.core.memory import OUTPUT_ROWS
@@ -59,9 +60,10 @@ class Drafter:
         counts = list(map(len, chunks))
         tokens = [token for chunk in chunks for token in chunk]
         step = Forward(step=0, phase="decode", starts=starts, counts=counts, tables=tables, tokens=tokens, outputs=[])
-        stack, batch, attends = runner.prepare(step)
+        batch, run_layers = runner.layers_for(step)
         last_rows = batch.counts.cumsum() - 1 if len(tokens) > len(chunks) else None
-        x = stack(runner.model.embed(tokens, batch.positions), attends, 0, last_rows)
+        ids = runner.backend.staging.upload(np.array(tokens, np.int64))
+        x = run_layers(runner.model.embed(ids, batch.positions), last_rows)
         best = []
         for first in range(0, len(x), OUTPUT_ROWS):
             logits = runner.model.logits(x[first : first + OUTPUT_ROWS])[:, : self._vocabulary]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from xgpt.core.formats import DType
 from xgpt.core.layout import Shard, shards
 from xgpt.core.model import Activation, Experts, ModelSpec
 from xgpt.core.tensors import CROSS, ENCODER, EXPERT, SHARED
@@ -14,6 +15,11 @@ from xgpt.stages.backends.interface import Attend, AttentionSite, Backend, Block
 from xgpt.stages.backends.quantized import Weight
 from xgpt.stages.model.weights import WeightShard
 from xgpt.transport.collectives import Group
+
+
+def sum_dtype(spec: ModelSpec, backend: Backend) -> DType:
+    """Returns the type in which tensor-parallel workers add up a block's output."""
+    return "float32" if backend.sum_dtype == "float16" and spec.has_large_activations else backend.sum_dtype
 
 
 @dataclass(frozen=True)
@@ -64,11 +70,19 @@ class OperationLoader:
         return self.backend.linear(self._matrices(role), bias if self.group.rank == 0 else None)
 
     def summed(self, part: Projection) -> Projection:
-        """Returns a function that adds up `part` over the workers that share the layer. Rank 0 adds the residual."""
+        """Returns a function that adds up `part` over the workers that share the layer. The residual keeps 32 bits."""
         group = self.group
         if group.size == 1:
             return part
-        return lambda x, residual: group.sum(part(x, residual if group.rank == 0 else None))
+        dtype = sum_dtype(self.spec, self.backend)
+        if dtype == "float32":
+            return lambda x, residual: group.sum(part(x, residual if group.rank == 0 else None))
+
+        def sum_in_16_bits(x: Tensor, residual: Tensor | None) -> Tensor:
+            total = group.sum(part(x, None).to(getattr(torch, dtype)))
+            return total.float() if residual is None else residual + total
+
+        return sum_in_16_bits
 
     def mixture(self, experts: Experts) -> Projection:
         """Returns this worker's part of a mixture of experts."""

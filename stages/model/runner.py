@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
@@ -13,8 +14,9 @@ from xgpt.core.memory import OUTPUT_ROWS, Pool
 from xgpt.core.model import ModelSpec
 from xgpt.core.tensors import ENCODER
 from xgpt.stages.backends.batch import Batch, Ints, make_batch, scratch_tables
-from xgpt.stages.backends.interface import Attend, Backend
+from xgpt.stages.backends.interface import Attend, AttentionPlan, Backend
 from xgpt.stages.backends.sampler import concatenate_choices, read_choices, sample, sample_sharded
+from xgpt.stages.model.graphs import StepGraphs
 from xgpt.stages.model.kv_packer import KVPacker
 from xgpt.stages.model.transformer import Stack, Transformer
 from xgpt.stages.model.weights import Weights
@@ -32,6 +34,7 @@ from xgpt.transport.stage_messages import (
 )
 
 PendingTransfer = Callable[[], KVTransfer | EncoderOutput]  # waits for the device, and returns the message
+RunLayers = Callable[[Tensor, Ints | None], Tensor]  # takes the input, and the rows to return, as `Stack` does
 
 
 class StageRunner:
@@ -54,27 +57,28 @@ class StageRunner:
         self.page_groups = pool.groups
         kv_heads = len(part.shard.kv_heads)
         # A worker that only encodes hands its KV over after each step. Its scratch pages also hold the prefix cache.
-        pages = pool.scratch_pages if part.role == "encode" else pool.pages
+        pages = pool.scratch_pages if part.role == "encode" else pool.pages + backend.padding_pages
         self.pool = backend.pool(pages, pool.groups.page_layers(part.layers), kv_heads, spec.head_size)
         self._packer = KVPacker(backend, self.pool, part, pool.groups)
         # The KV of a model's own encoder is not kept, so all its layers share one layer of scratch pages.
         encoder_kv_layers = 1 if part.encoder_layers else 0
         self.encoder_pool = backend.pool(pool.scratch_pages, encoder_kv_layers, kv_heads, spec.head_size)
+        self.graphs: StepGraphs | None = None  # set once they are captured and checked
+        self._latest_choices: Tensor | None = None
 
     def _runs_encoder(self, step: Forward) -> bool:
         return step.phase == "encode" and self.spec.encoder_layers > 0
 
-    def prepare(self, step: Forward) -> tuple[Stack, Batch, list[Attend]]:
-        """Returns the layers that the step runs through, its batch, and the attention of each kind of layer."""
+    def plan(self, step: Forward) -> tuple[Stack, list[AttentionPlan]]:
+        """Returns the layers that the step runs through, and the attention of each kind of layer. It uses no device."""
         model = self.model
-        attention = self.backend.attention
         page_tokens = self.backend.page_tokens
         if self._runs_encoder(step):
             batch = make_batch(
                 step.starts, step.counts, scratch_tables(step.starts, step.counts, page_tokens), page_tokens
             )
             bidirectional = replace(batch, ends=batch.counts)
-            return model.encoder, batch, [attention(model.encoder.heads, self.encoder_pool, bidirectional)]
+            return model.encoder, [AttentionPlan(model.encoder.heads, self.encoder_pool, bidirectional)]
         tables = step.encoder_tables or step.tables
         batches = [
             make_batch(
@@ -82,14 +86,34 @@ class StageRunner:
             )
             for rope, group in model.decoder.kinds
         ]
-        batch = batches[0]
         if not step.sources:
-            return model.decoder, batch, [attention(model.decoder.heads, self.pool, each) for each in batches]
+            return model.decoder, [AttentionPlan(model.decoder.heads, self.pool, batch) for batch in batches]
         # After an encoder, a request's pages hold first its prompt's KV, for cross-attention, and then the decoder's.
         prompt_lengths = np.array(step.sources, np.int64)
-        self_attention = attention(model.decoder.heads, self.pool, replace(batch, firsts=prompt_lengths))
-        cross_attention = attention(model.unbiased_heads, self.pool, replace(batch, ends=prompt_lengths, has_kv=False))
-        return model.decoder, batch, [self_attention, cross_attention]
+        return model.decoder, [
+            AttentionPlan(model.decoder.heads, self.pool, replace(batches[0], firsts=prompt_lengths)),
+            AttentionPlan(model.unbiased_heads, self.pool, replace(batches[0], ends=prompt_lengths, has_kv=False)),
+        ]
+
+    def prepare(self, step: Forward) -> tuple[Stack, Batch, list[Attend]]:
+        """Returns the layers that the step runs through, its batch, and the attention to run them eagerly with."""
+        stack, plans = self.plan(step)
+        return stack, plans[0].batch, [self.backend.attention(*plan) for plan in plans]
+
+    def layers_for(self, step: Forward) -> tuple[Batch, RunLayers]:
+        """Returns the step's batch, and a function that runs its layers: from a CUDA graph, if there is one for it."""
+        if self.graphs and self.graphs.can_run(step):
+            _, plans = self.plan(step)
+            return plans[0].batch, partial(self.graphs.run, plans)
+        stack, batch, attends = self.prepare(step)
+        return batch, lambda x, kept: stack(x, attends, step.padding, kept)
+
+    def all_workers_agree(self, condition: bool) -> bool:
+        """Returns whether `condition` holds on every worker of the stage. They must all call this."""
+        if self.group.size == 1:
+            return condition
+        vote = self.backend.staging.upload(np.array([condition], np.float32))
+        return int(self.group.sum(vote)) == self.group.size
 
     def forward(self, step: Forward, began_s: float | None = None) -> tuple[Callable[[], Forward | Done], Tensor]:
         """Launches a step. Returns the pending message for the next stage or the head, and the final activations.
@@ -97,13 +121,14 @@ class StageRunner:
         `began_s` is given if the work on the step began earlier, with the draft model.
         """
         staging = self.backend.staging
-        stack, batch, attends = self.prepare(step)
+        batch, run_layers = self.layers_for(step)
         x = self._input(step, batch)
         start_s = began_s or time.monotonic()
         if self.part.is_last:
-            x, result = self._run_and_sample(step, stack, batch, attends, x)
+            x, result = self._run_and_sample(step, batch, run_layers, x)
+            self._latest_choices = result
         else:
-            x = result = stack(x, attends, step.padding)
+            x = result = run_layers(x, None)
         wait_for_result = staging.download(result)
         wait_for_end = staging.mark()
 
@@ -129,24 +154,33 @@ class StageRunner:
         if not self.part.is_first:
             assert step.hidden is not None
             return self.backend.staging.upload(step.hidden)
+        ids = self._token_ids(step)
         if self._runs_encoder(step):
-            x = self.model.embed(step.tokens, batch.positions, ENCODER)
+            x = self.model.embed(ids, batch.positions, ENCODER)
         else:  # a decoder counts its positions from the end of any encoder's prompt
             skipped = np.repeat(step.sources, step.counts) if step.sources else 0
-            x = self.model.embed(step.tokens, batch.positions - skipped)
+            x = self.model.embed(ids, batch.positions - skipped)
         return functional.pad(x, (0, 0, 0, step.padding)) if step.padding else x
 
-    def _run_and_sample(
-        self, step: Forward, stack: Stack, batch: Batch, attends: list[Attend], x: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _token_ids(self, step: Forward) -> Tensor:
+        """Returns the step's tokens. Those that the step before has sampled never leave the device."""
+        upload = self.backend.staging.upload
+        ids = upload(np.array(step.tokens, np.int64))
+        if step.fed:
+            assert self._latest_choices is not None
+            indices, rows = upload(np.array(step.fed, np.int64).T).unbind()
+            ids[indices] = self._latest_choices[rows, 0].clamp(min=0).long()  # a row without a token has failed anyway
+        return ids
+
+    def _run_and_sample(self, step: Forward, batch: Batch, run_layers: RunLayers, x: Tensor) -> tuple[Tensor, Tensor]:
         """Runs the last stage's layers, and returns their activations and the sampler's choices."""
         if step.handover is not None or step.scored:
             # An encoder's hand-over and the scoring of prompt tokens need other rows than each chunk's last.
-            x = stack(x, attends, step.padding)
+            x = run_layers(x, None)
             rows = np.append(_output_rows(step, batch), np.array(step.scored, np.int64))
             return x, self.sample(x[self.backend.staging.upload(rows)], step.sampling)
         samples_every_row = _sampled_rows(step) + step.padding == x.shape[0]
-        x = stack(x, attends, step.padding, None if samples_every_row else _output_rows(step, batch))
+        x = run_layers(x, None if samples_every_row else _output_rows(step, batch))
         return x, self.sample(x, step.sampling)
 
     def decode_multi_step(self, step: Forward) -> Done:

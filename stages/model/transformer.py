@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
@@ -105,10 +104,9 @@ class Transformer:
         self.decoder = _load_stack(loader, "", part, self.unbiased_heads, page_groups)
         self.encoder = _load_stack(loader, ENCODER, part, self.unbiased_heads, PageGroups())
 
-    def embed(self, tokens: list[int], positions: Ints, stack: str = "") -> Tensor:
+    def embed(self, ids: Tensor, positions: Ints, stack: str = "") -> Tensor:
         """Returns the input of the decoder's first layer, or with `ENCODER` of the encoder's, as (tokens, hidden)."""
         assert self._embedding
-        ids = self._upload(np.array(tokens, np.int64))
         if self._group.size == 1:
             x = self._embedding.rows(ids)
         else:

@@ -24,9 +24,11 @@ from xgpt.core.layout import Part, place, routes, stage_workers
 from xgpt.core.model import ModelSpec
 from xgpt.core.record import Record
 from xgpt.core.tensors import whole
+from xgpt.cuda.graphs import GraphPool
 from xgpt.stages.backends.gpu.out_of_memory import explain_out_of_memory, is_out_of_memory
 from xgpt.stages.backends.interface import ModelSizes
 from xgpt.stages.backends.selection import open_device
+from xgpt.stages.model.capture import capture_graphs
 from xgpt.stages.model.drafter import Drafter
 from xgpt.stages.model.proposals import verifying, with_drafts
 from xgpt.stages.model.random_weights import random_weights
@@ -60,6 +62,7 @@ def _load(setup: Setup, part: Part) -> tuple[StageRunner, Drafter | None, list[F
     # Joining starts threads, so it must happen before `open_device` pins this thread to one core.
     group.join(f"{setup.folder}/group-{first_worker}", setup.device.gpu)
     choose_backend = open_device(setup.device, setup.kernels)
+    graph_pool = GraphPool() if setup.kernels.has_graphs else None
     findings: list[Finding] = []
 
     def load(spec: ModelSpec, checkpoint: str | None, part: Part, group: Group) -> StageRunner:
@@ -67,11 +70,12 @@ def _load(setup: Setup, part: Part) -> tuple[StageRunner, Drafter | None, list[F
             weights = random_weights(spec, setup.dtype)
         else:
             weights = checkpoint_weights(open_checkpoint(Path(checkpoint)))
-        backend, found = choose_backend(
-            setup.dtype, ModelSizes(spec.hidden, spec.head_size, spec.has_large_activations)
-        )
+        backend, found = choose_backend(setup.dtype, ModelSizes.of(spec))
+        runner = StageRunner(spec, backend, weights, part, setup.pool, group)
+        if graph_pool and part.role != "encode":
+            found.append(capture_graphs(runner, graph_pool))
         findings.extend(finding for finding in found if finding not in findings)
-        return StageRunner(spec, backend, weights, part, setup.pool, group)
+        return runner
 
     runner = load(setup.spec, setup.checkpoint, part, group)
     draft = setup.draft

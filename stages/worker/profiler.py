@@ -6,12 +6,13 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from xgpt.cuda.graphs import GraphPool
 from xgpt.stages.backends.interface import Attend, AttentionSite, FusedLayers
 from xgpt.stages.model.drafter import Drafter
+from xgpt.stages.model.layer import sum_dtype
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.transformer import Stack
 from xgpt.transport.stage_messages import EncoderOutput, Forward, Measure, Measured
@@ -21,6 +22,7 @@ _LONG_CALL_S = 0.01  # a call that takes this long needs no warm-up
 _MEASURE_S = 0.025  # a measurement ends after this much time, or at one of the two limits below
 _MAX_CALLS = 48
 _DRAFT_PASSES = 4
+_MIN_DENSE_SHARE = 0.02  # a difference between noisy times must not come out as less
 _MAX_FUSED_LAYERS = 4 * _MAX_CALLS
 
 
@@ -53,7 +55,7 @@ class Profiler:
         x = self._random_rows(order.rows * order.count)
         step = self._make_step(order)
         warm_up = self._time(order, step, x, _WARM_UP_S)
-        if self._all_workers_agree(warm_up.dense_s + warm_up.attention_s < _LONG_CALL_S):
+        if self._runner.all_workers_agree(warm_up.dense_s + warm_up.attention_s < _LONG_CALL_S):
             return self._time(order, step, x, _MEASURE_S)
         return warm_up
 
@@ -101,14 +103,6 @@ class Profiler:
             sources=prompt_lengths,
         )
 
-    def _all_workers_agree(self, condition: bool) -> bool:
-        """Returns whether `condition` holds on every worker of the stage. They must all make the same calls."""
-        group = self._runner.group
-        if group.size == 1:
-            return condition
-        vote = self._runner.backend.staging.upload(np.array([condition], np.float32))
-        return int(group.sum(vote)) == group.size
-
     def _time(self, order: Measure, step: Forward, x: Tensor, duration_s: float) -> Measured:
         stack, _, attends = self._runner.prepare(step)
         if order.part == "output":
@@ -116,6 +110,8 @@ class Profiler:
             return self._time_calls(sample, duration_s, before_call=partial(_evict_caches, stack, x))
         if order.part == "handover":
             return self._time_calls(self._make_handover(step), duration_s, layers_per_call=len(stack.layers))
+        if self._runner.graphs:
+            return self._time_graphs(order, stack, x, attends, duration_s)
         timed_attends: list[Attend] = [partial(self._timed_attend, attend) for attend in attends]
         if order.only_attention:
             return self._time_calls(self._make_attention(stack, x, timed_attends), duration_s)
@@ -123,6 +119,38 @@ class Profiler:
             return self._time_fused(stack.fused, len(stack.layers), x, attends, duration_s)
         run_layer = partial(self._run_next_layer, stack, x, timed_attends)
         return self._time_calls(run_layer, duration_s, before_call=partial(self._reroute, x))
+
+    def _time_graphs(
+        self, order: Measure, stack: Stack, x: Tensor, attends: list[Attend], duration_s: float
+    ) -> Measured:
+        """Returns the GPU's own times for a layer, and the time in which the host launches one without a graph.
+
+        A graph cannot be timed from within, so the attention and the sums each get a graph of their own.
+        """
+        runner = self._runner
+        layers = len(stack.layers)
+
+        def layer_s(work: Callable[[], object], calls: int) -> float:
+            def repeated() -> None:
+                for _ in range(calls):
+                    work()
+
+            repeated()
+            return self._time_calls(GraphPool().capture(repeated), duration_s, layers_per_call=layers).dense_s
+
+        attention_s = layer_s(self._make_attention(stack, x, attends), layers)
+        if order.only_attention:
+            return Measured(dense_s=0, attention_s=attention_s)
+        sync_s = 0.0
+        if runner.group.size > 1:
+            zeros = torch.zeros_like(x, dtype=getattr(torch, sum_dtype(runner.spec, runner.backend)))
+            sync_s = layer_s(partial(runner.group.sum, zeros), layers * len(stack.layers[0].blocks))
+        total_s = layer_s(partial(stack, x, attends), 1)
+        began_s = time.monotonic()
+        stack(x, attends)
+        launch_s = (time.monotonic() - began_s) / layers
+        dense_s = max(total_s - attention_s - sync_s, _MIN_DENSE_SHARE * total_s)
+        return Measured(dense_s=dense_s, attention_s=attention_s, sync_s=sync_s, launch_s=launch_s)
 
     def _timed_attend(self, attend: Attend, site: AttentionSite, qkv: Tensor) -> Tensor:
         with self._attention_watch:
@@ -175,7 +203,7 @@ class Profiler:
         total_s = 0.0
         calls = 0
         deadline_s = time.monotonic() + 2 * duration_s  # for when `before_call` takes longer than the call
-        while self._all_workers_agree(
+        while self._runner.all_workers_agree(
             not calls or (total_s < duration_s and calls < _MAX_CALLS and time.monotonic() < deadline_s)
         ):
             for _ in range(self._total_watch.calls_per_reading):

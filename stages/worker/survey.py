@@ -12,11 +12,35 @@ import torch
 from xgpt.core.device import GPU, Device, Finding, Kernels
 from xgpt.core.errors import Error
 from xgpt.core.formats import DType
-from xgpt.stages.backends.interface import ModelSizes
+from xgpt.core.memory import Pool
+from xgpt.core.model import ModelSpec, Rope
+from xgpt.core.tensors import whole
+from xgpt.cuda.graphs import GraphPool
+from xgpt.stages.backends.interface import Backend, ModelSizes
 from xgpt.stages.backends.selection import open_device
+from xgpt.stages.backends.selfcheck import TRIAL_FORMATS
+from xgpt.stages.model.capture import capture_graphs
+from xgpt.stages.model.random_weights import random_weights
+from xgpt.stages.model.runner import StageRunner
+from xgpt.transport.collectives import Group
 from xgpt.transport.stage_messages import Inquiry, Survey
 
-_TYPICAL_MODEL = ModelSizes(hidden=4096, head_size=128, has_large_activations=False)  # for the self-check
+# For the self-check.
+_TYPICAL_MODEL = ModelSizes(4096, 128, has_large_activations=False, formats=TRIAL_FORMATS, has_experts=True)
+_SMALL_MODEL = ModelSpec(
+    layers=2,
+    hidden=256,
+    heads=4,
+    kv_heads=2,
+    head_size=128,
+    feed_forward=512,
+    vocabulary=256,
+    context=1024,
+    norm_epsilon=1e-5,
+    activation="silu",
+    tied_embeddings=True,
+    rope=Rope(frequencies=tuple(0.87**pair for pair in range(64))),
+)
 
 
 def _first_line(error: Exception) -> str:
@@ -64,6 +88,14 @@ def _survey_gpus(indices: tuple[int, ...]) -> Survey:
     return Survey(versions=versions, gpus=[_describe_gpu(index, count) for index in indices or range(count)])
 
 
+def _check_graphs(backend: Backend) -> Finding:
+    spec = _SMALL_MODEL
+    weights = random_weights(spec, backend.dtype)
+    return capture_graphs(
+        StageRunner(spec, backend, weights, whole(spec), Pool(1, backend.page_tokens), Group()), GraphPool()
+    )
+
+
 def _check_kernels(device: Device, kernels: Kernels) -> Survey:
     """Runs the self-check in every dtype. After an error, the survey holds the findings up to that point."""
     findings: dict[DType, list[Finding]] = {}
@@ -71,7 +103,9 @@ def _check_kernels(device: Device, kernels: Kernels) -> Survey:
         with torch.inference_mode():
             choose_backend = open_device(device, kernels)
             for dtype in get_args(DType):
-                findings[dtype] = choose_backend(dtype, _TYPICAL_MODEL)[1]
+                backend, findings[dtype] = choose_backend(dtype, _TYPICAL_MODEL)
+                if kernels.has_graphs:
+                    findings[dtype].append(_check_graphs(backend))
     except (Error, RuntimeError) as error:
         return Survey(findings=findings, problem=_first_line(error))
     return Survey(findings=findings)

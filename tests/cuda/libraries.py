@@ -33,3 +33,33 @@ def widening_product(major, left, right, out_dtype):
     assert out_dtype == torch.float32 and left.dtype == right.dtype in (torch.float16, torch.bfloat16)
     assert major >= 8 or left.dtype == torch.float16
     return left.float() @ right.float()
+
+
+def check_fused_attention(queries, keys, values):
+    """SDPA's fused kernels read whole rows, and are not promised to take a stride of 0."""
+    for one in (queries, keys, values):
+        assert one.stride(-1) == 1 and all(
+            stride or size == 1 for size, stride in zip(one.shape, one.stride(), strict=True)
+        )
+
+
+def attend_rows(queries, stored, layout, bias, partials, normalizers, reach, window, scale, CAP, GROUP, **_):
+    """Gives what the Triton kernel of this name does, far sooner than its interpreter. All keys go to one split."""
+    partials.zero_()
+    normalizers.fill_(-torch.inf)
+    page_tokens = stored.shape[3]
+    for row, (_, position, first, end) in enumerate(layout[:, :4].tolist()):
+        positions = torch.arange(max(first, position + 1 - window) if window else first, end)
+        kv = stored[layout[row, 4 + positions // page_tokens], :, :, positions % page_tokens]
+        keys, values = kv.float().repeat_interleave(GROUP, 1).unbind(2)
+        scores = scale * torch.einsum("hd,khd->hk", queries[row].float(), keys)
+        scores = CAP * (scores / CAP).tanh() if CAP else scores
+        scores = scores if bias is None else scores + bias[:, reach + positions - position]
+        partials[row, :, 0] = torch.einsum("hk,khd->hd", scores.softmax(1), values)
+        normalizers[row, :, 0] = scores.logsumexp(1)
+
+
+def join_splits(partials, normalizers, sinks, output, **_):
+    total = normalizers.logsumexp(2)
+    total = total if sinks is None else total.logaddexp(sinks)
+    output.copy_(((normalizers - total[..., None]).exp()[..., None] * partials).sum(2))

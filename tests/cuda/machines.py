@@ -13,6 +13,7 @@ from tests.cuda.pretend import Machine
 from tests.support import ROOT
 from xgpt.cuda.pages import WORD_BYTES, source
 from xgpt.serving.executor.fork_server import fork_server
+from xgpt.stages.backends.gpu.startup import open_gpu
 
 GPU = torch.device("cuda", 0)
 
@@ -22,7 +23,7 @@ def pretend(**traits):
     """Installs a pretend machine with these traits in the calling thread, and yields it."""
     with pytest.MonkeyPatch.context() as patches, Machine(**traits) as machine, torch.inference_mode():
         machine.install(patches)
-        torch.cuda.set_device(GPU)
+        open_gpu(GPU.index)
         yield machine
 
 

@@ -2,7 +2,8 @@
 
 Their tensors lie in host memory and carry a mark. They may not mix with others or go to NumPy, every wait of the host
 is noted, copies complete late, and a stream may touch only what it has waited for. CuPy's kernels are the host builds
-of the same source, and NCCL is gloo. This finds faults in our logic. It says nothing of speed, or of a real driver.
+of the same source, Triton's run in its interpreter, a graph is a record of operations, and NCCL is gloo.
+This finds faults in our logic. It says nothing of speed, or of a real driver.
 """
 
 import json
@@ -11,6 +12,7 @@ import sys
 import threading
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import import_module
 from types import SimpleNamespace
 
@@ -20,8 +22,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from tests.cuda import host, libraries
+from tests.cuda.recording import NotCapturable, Record
 from tests.cuda.streams import LOCK, Event, Stream
+from xgpt.stages.backends.gpu.triton_launcher import TritonLauncher
+from xgpt.stages.model import graphs
 
+_LAUNCH_TRITON = TritonLauncher.__call__
 _NO_WORK = {"__get__", "__len__", "view", "stride", "size", "numel", "element_size", "data_ptr", "is_contiguous"}
 _NO_WORK |= {"untyped_storage"}
 _WRITING = {"__setitem__", "__iadd__", "all_reduce"}
@@ -59,18 +65,26 @@ class Machine(TorchFunctionMode):
     largest_bytes: int = 2**31  # the largest allocation that succeeds
     cupy: bool = True
     flash: bool = True  # False saves seconds where no model can use it
-    broken: str = ""  # a kernel that does nothing, or "flash"
+    triton: bool = True
+    interprets_attention: bool = False  # otherwise a quick stand-in replaces those Triton kernels
+    graph_sizes: tuple = (1, 2, 4, 8, 16)
+    broken: str = ""  # a kernel that does nothing; or "flash", "capture" or "replay"
     libraries: dict = field(default_factory=dict)  # host builds, by their source
 
     def __post_init__(self):
         self.waits, self.calls, self.launches = [], [], []
         self._thread = threading.local()
+        self._record = None  # of the graph that is being captured
         self._compute = [Stream(torch.device("cuda", n), lambda: self.waits.append("event")) for n in range(self.gpus)]
 
     def set_device(self, device):
         if not torch.overrides._get_current_function_mode_stack():
             self.__enter__()  # a mode belongs to a thread, as the current device does
         self._thread.stream = self._compute[device if isinstance(device, int) else device.index]
+
+    def set_stream(self, stream):
+        stream.on_wait = self.current_stream(stream.device).on_wait
+        self._thread.stream = stream
 
     def current_stream(self, device=None):
         stream = getattr(self._thread, "stream", None)
@@ -103,6 +117,8 @@ class Machine(TorchFunctionMode):
 
     def _copy(self, target, source, non_blocking=False):
         stream = self._claim([mark for mark in map(_mark, (source, target)) if mark])
+        if self._record:
+            raise NotCapturable("a graph would copy the same host memory again")
         on_host = source if _mark(target) else target
         assert source.dtype == target.dtype and source.is_contiguous() and target.is_contiguous()
         assert non_blocking and hasattr(on_host.untyped_storage(), "pinned"), "this copy would make the host wait"
@@ -122,6 +138,10 @@ class Machine(TorchFunctionMode):
             return self._made(tensor.to(dtype, copy=True), self.current_stream(device))
         self._claim([mark]).run_until()
         return tensor.to(dtype, copy=True)
+
+    def _as_one_kernel(self, function, *arguments, **options):
+        work = partial(function, *arguments, **options)
+        return self._record.as_one_kernel(work) if self._record else work()
 
     def _compute_on(self, function, name, arguments, options):
         tensors = list(_tensors([*arguments, *options.values()]))
@@ -143,8 +163,12 @@ class Machine(TorchFunctionMode):
         stream.run_until()
         self.calls.append(name)
         self.waits += [name] * (name in _WAITING)
+        if name == "scaled_dot_product_attention":
+            libraries.check_fused_attention(*arguments[:3])
+        if name == "all_reduce":
+            function = partial(self._as_one_kernel, function)
         if name == "_varlen_attn":
-            result = libraries.flash(self.major, *arguments)
+            result = self._as_one_kernel(libraries.flash, self.major, *arguments)
             return self._made((result[0].roll(int(self.broken == "flash"), 0), *result[1:]), stream)
         if name == "mm":
             return self._made(libraries.widening_product(self.major, *arguments, **options), stream)
@@ -193,7 +217,7 @@ class Machine(TorchFunctionMode):
                     launching[0].run_until()
                     self.launches.append((code, name, arguments))
                     self.calls.append(name)
-                    return None if name == self.broken else kernel(grid, block, arguments)
+                    return None if name == self.broken else self._as_one_kernel(kernel, grid, block, arguments)
 
             return launch
 
@@ -201,11 +225,53 @@ class Machine(TorchFunctionMode):
         cuda = SimpleNamespace(Device=lambda index: device, Stream=SimpleNamespace(from_external=External))
         return SimpleNamespace(cuda=cuda, RawKernel=raw_kernel, __spec__=None)
 
+    def _launch_triton(self, launcher, kernel, grid, /, **arguments):
+        marks = [_mark(tensor) for tensor in _tensors(arguments.values())]
+        assert all(marks) and all(grid), "a kernel takes tensors of the GPU, and no empty grid"
+        stream = self._claim(marks)
+        assert all(stream in mark.streams for mark in marks), "the allocator may reuse this memory too soon"
+        stream.run_until()
+        stream.issued += 1
+        self.calls.append(kernel)
+        stand_in = None if self.interprets_attention else getattr(libraries, kernel, None)
+        if kernel != self.broken:
+            with torch._C.DisableTorchFunction():
+                self._as_one_kernel(stand_in or partial(_LAUNCH_TRITON, launcher, kernel, grid), **arguments)
+
+    @contextmanager
+    def _capture(self, graph, pool, stream, capture_error_mode):
+        assert stream is self.current_stream() and stream not in self._compute, "the default stream cannot be captured"
+        stream.run_until()
+        waits = len(self.waits)
+        self._record = graph.record = Record()
+        try:
+            with graph.record:
+                yield
+        finally:
+            self._record = None
+        if self.waits[waits:] or self.broken == "capture":
+            raise NotCapturable(f"the host has waited for the device: {self.waits[waits:]}")
+        with torch._C.DisableTorchFunction():
+            graph.record.spoil()
+        if self.broken == "replay":
+            del graph.record.jobs[len(graph.record.jobs) // 2 :]
+
+    def _graph(self):
+        def replay():
+            stream = self.current_stream()
+            stream.run_until()
+            stream.issued += 1
+            self.calls.append("replay")
+            with torch._C.DisableTorchFunction():
+                graph.record.replay()
+
+        return (graph := SimpleNamespace(replay=replay))
+
     def install(self, patch):
         """Patches torch and CuPy. `patch` has `setattr` and `setitem`, like pytest's `MonkeyPatch`."""
         if self.flash:  # before the patches: it brings torch's compiler, which inspects torch.cuda
             import_module("torch.nn.attention.varlen")
-        card = SimpleNamespace(name="Pretend", major=self.major, minor=0, total_memory=2**32)
+        card = SimpleNamespace(name="Pretend", major=self.major, minor=0, total_memory=2**32, multi_processor_count=2)
         join = torch.distributed.init_process_group
 
         def join_over_gloo(backend, device_id, **options):
@@ -220,10 +286,13 @@ class Machine(TorchFunctionMode):
             "can_device_access_peer": lambda one, other: True,
             "mem_get_info": lambda index: (self.free_bytes, card.total_memory),
             "memory_reserved": lambda index: 0,
-            "synchronize": lambda device: self.current_stream(device).record_event().synchronize(),
+            "synchronize": lambda device=None: self.current_stream(device).record_event().synchronize(),
             "Stream": Stream,
             "Event": Event,
-            **{name: getattr(self, name) for name in ("set_device", "current_stream", "stream")},
+            "CUDAGraph": self._graph,
+            "graph": self._capture,
+            "graph_pool_handle": object,
+            **{name: getattr(self, name) for name in ("set_device", "set_stream", "current_stream", "stream")},
         }.items():
             patch.setattr(torch.cuda, name, value)
         patch.setattr(Tensor, "record_stream", lambda tensor, stream: _mark(tensor).streams.add(stream))
@@ -231,6 +300,10 @@ class Machine(TorchFunctionMode):
         patch.setattr(torch.version, "cuda", "13.0")
         patch.setattr(torch.distributed, "init_process_group", join_over_gloo)
         patch.setitem(sys.modules, "cupy", self._cupy() if self.cupy else None)
+        patch.setattr(TritonLauncher, "__call__", lambda *names, **arguments: self._launch_triton(*names, **arguments))
+        if not self.triton:
+            patch.setattr(TritonLauncher, "__init__", lambda launcher: import_module("no.triton"))
+        patch.setattr(graphs, "SIZES", tuple(self.graph_sizes))
 
 
 def install_permanently():

@@ -144,7 +144,9 @@ class MemoryGroup(WorkerGroup):
     def _forward(self, step, began_s):
         sampled = []
         starts = step.starts
-        tokens = step.tokens
+        tokens = list(step.tokens)
+        for index, row in step.fed:
+            tokens[index] = self._latest_tokens[row]
         for iterations in range(1, len(step.repeats) + 2):  # noqa: B007
             contexts = self._write(step, starts, iter(tokens))
             tokens = [next_token(contexts[index]) for index in step.outputs]
@@ -152,6 +154,7 @@ class MemoryGroup(WorkerGroup):
             starts = [start + 1 for start in starts]
             if set(tokens) & set(step.stops):
                 break
+        self._latest_tokens = sampled
         self._on_message(
             Done(step=step.step, tokens=sampled, iterations=iterations, spans=[(began_s, time.monotonic())])
         )

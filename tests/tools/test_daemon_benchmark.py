@@ -15,7 +15,7 @@ def test_after_a_change_the_daemon_nears_the_best_fixed_schedule_and_holds_the_b
     daemon = importlib.import_module("benchmarks.daemon")
     machine = {1: Roofline(2e-4, 2.2e-5, 2e-8, 5e-4, 6)}
     wanted = problem(before, 6.7, machine, headroom=1.1, draft_tokens=0, policy="chunked")
-    serve = partial(daemon.serve, wanted, shift=daemon.Shift(before, after, 6, 6, 20), seed=1)
+    serve = partial(daemon.serve, wanted, shift=daemon.TrafficChange(before, after, 6, 6, 20), seed=1)
     old = daemon.planned_for(wanted, before, 1.1)
 
     best = serve(daemon.planned_for(wanted, after, 1.05), backs_off=False, has_daemon=False)

@@ -43,7 +43,7 @@ _POLL_S = 1.0
 _HEADROOMS = (1.1, 1.05, 1.0)  # with which the fixed schedules for the new traffic are planned
 
 
-class Shift(NamedTuple):
+class TrafficChange(NamedTuple):
     """A change of traffic. Times are counted in latency bounds, so that they suit any machine."""
 
     before: str
@@ -89,7 +89,7 @@ def _recent_requests(replay: Replay) -> list[RequestStats]:
 
 
 def serve(
-    problem: Problem, schedule: Schedule, shift: Shift, seed: int, *, backs_off: bool, has_daemon: bool
+    problem: Problem, schedule: Schedule, shift: TrafficChange, seed: int, *, backs_off: bool, has_daemon: bool
 ) -> Result:
     """Simulates one server of one worker. The same seed gives the same requests and the same drift."""
     bound_s = problem.bounds.latency_s
@@ -148,7 +148,7 @@ def planned_for(problem: Problem, task: str, headroom: float) -> Schedule:
     return plan(replace(problem, workload=named_workload(task), headroom=headroom)).best.schedule
 
 
-def _run_seed(problem: Problem, shift: Shift, old: Schedule, fixed: list[Schedule], seed: int) -> list[Result]:
+def _run_seed(problem: Problem, shift: TrafficChange, old: Schedule, fixed: list[Schedule], seed: int) -> list[Result]:
     """Returns the results with back-off alone, with the daemon, and of each fixed schedule."""
     run = partial(serve, problem, shift=shift, seed=seed)
     adapting = [run(old, backs_off=True, has_daemon=has_daemon) for has_daemon in (False, True)]
@@ -183,7 +183,7 @@ def main() -> None:
     bound_s = flags.looseness * _lowest_bound_s(problem, "G")
     problem = replace(problem, bounds=Bounds(bound_s))
     rows = []
-    for shift in (Shift("S", "G"), Shift("G", "S")):
+    for shift in (TrafficChange("S", "G"), TrafficChange("G", "S")):
         old = planned_for(problem, shift.before, problem.headroom)
         fixed = list(dict.fromkeys(planned_for(problem, shift.after, headroom) for headroom in _HEADROOMS))
         with ProcessPoolExecutor() as pool:

@@ -44,7 +44,8 @@ def main() -> None:
         tables = [list(range(pages))]
         step = Forward(step=0, phase="encode", starts=[0], counts=[len(text)], tables=tables, tokens=text, outputs=[])
         stack, batch, attends = runner.prepare(step)
-        logits.append(runner.model.logits(stack(runner.model.embed(text, batch.positions), attends)).numpy())
+        x = runner.model.embed(runner.backend.staging.upload(np.array(text)), batch.positions)
+        logits.append(runner.model.logits(stack(x, attends)).numpy())
     np.save(job["path"], np.stack(logits))
 
 

@@ -1,7 +1,7 @@
 """The batcher, which the head drives with real workers and the simulator with a cost model."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from itertools import accumulate
 
 from xgpt.batching.backoff import Backoff
@@ -13,7 +13,7 @@ from xgpt.batching.queues import Queues, SharedState
 from xgpt.batching.replica import Replica
 from xgpt.batching.routing import Router
 from xgpt.batching.speculation.speculator import Speculator
-from xgpt.batching.steps import Compaction, Move, SequenceState, Step
+from xgpt.batching.steps import Compaction, Handover, Move, SequenceState, Step
 from xgpt.core.layout import NO_PAGE
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import Schedule
@@ -26,11 +26,19 @@ class Batcher:
     batcher never learns how long an answer will be: the driver calls `remove` when one ends.
 
     Proposals need a `speculator` and each request's tokens. The simulator has neither, and prices their mean effect.
+    Nor does it overlap steps. It only lets an arrival miss the step that would already have been issued.
     """
 
     def __init__(
-        self, schedule: Schedule, pool: Pool, *, has_encoder: bool = False, speculator: Speculator | None = None
+        self,
+        schedule: Schedule,
+        pool: Pool,
+        *,
+        has_encoder: bool = False,
+        speculator: Speculator | None = None,
+        overlaps_steps: bool = False,
     ) -> None:
+        self._overlaps_steps = overlaps_steps
         self._speculator = speculator
         self._shared = SharedState(schedule.replicas)
         self._has_encoder = has_encoder
@@ -152,15 +160,28 @@ class Batcher:
             if shared.preemptions == preemptions and not may_route_anew:
                 break
         for work in issued:
-            if isinstance(work, Step) and not work.prompts:
+            if isinstance(work, Step) and not (work.prompts or work.fed):
                 self._extend(work, now_s)
         return issued
 
+    def poll_ahead(self, now_s: float) -> list[Step | Compaction]:
+        """Returns the steps that may overlap with those in flight.
+
+        Call it after `poll`, once that work has been sent, since it changes the page tables of those steps.
+        """
+        if not self._overlaps_steps:
+            return []
+        started = [replica.overlap.start(self.schedule, now_s) for replica in self._replicas]
+        return self.poll(now_s) if any(started) else []
+
     def _extend(self, step: Step, now_s: float) -> None:
         """Lets a decode step give its requests several tokens: by proposals, or else by more iterations."""
-        if self._speculator and self._speculator.speculate(step, self.queues[step.replica], self.schedule, now_s):
-            return
-        if self._timing and self._timing.allows_multi_step:
+        speculator = self._speculator
+        replica = self._replicas[step.replica]
+        is_speculating = speculator is not None and speculator.speculate(step, replica.queues, self.schedule, now_s)
+        if self._overlaps_steps:
+            replica.overlap.considered_proposals(is_speculating=is_speculating)
+        elif not is_speculating and self._timing and self._timing.allows_multi_step:
             self._make_multi_step(step, self._timing)
 
     def _make_multi_step(self, step: Step, timing: StepTiming) -> None:
@@ -221,7 +242,9 @@ class Batcher:
         Returns the requests that gained a token, each after its row in the step's output.
         """
         replica = self._replica_of(flight_id)
-        work = replica.queues.in_flight[flight_id]
+        work = replica.queues.in_flight.get(flight_id)
+        if not work:
+            return replica.overlap.finish()
         if isinstance(work, Step) and work.repeated + 1 < work.iterations:  # the worker stopped at a stop token
             replica.policy.count_iterations(work.repeated + 1 - work.iterations)
         if isinstance(work, Step) and work.proposals:
@@ -244,12 +267,22 @@ class Batcher:
         assert isinstance(step, Step)
         return step.sequences
 
+    def in_flight(self, replica: int) -> Mapping[int, Step | Handover | Compaction]:
+        """Returns the work that a replica's workers have yet to report, by its id and the oldest first."""
+        early = self._replicas[replica].overlap.step
+        later = self.queues[replica].in_flight
+        return {early.id: early, **later} if early else later
+
+    @property
+    def is_drained(self) -> bool:
+        return not any(map(self.in_flight, range(len(self.queues))))
+
     def is_in_flight(self, flight_id: int) -> bool:
-        return any(flight_id in queues.in_flight for queues in self.queues)
+        return any(flight_id in self.in_flight(replica) for replica in range(len(self.queues)))
 
     def _replica_of(self, flight_id: int) -> Replica:
         for replica in self._replicas:
-            if flight_id in replica.queues.in_flight:
+            if flight_id in replica.queues.in_flight or (replica.overlap.step and replica.overlap.step.id == flight_id):
                 return replica
         raise KeyError(flight_id)
 
@@ -288,6 +321,7 @@ class Batcher:
         """
         if self._replicas[replica].is_closed:
             return
+        self._replicas[replica].overlap.abandon()
         queues = self.queues[replica]
         for sequence in reversed(list(queues.running)):
             sequence.in_flight = 0
@@ -307,7 +341,7 @@ class Batcher:
 
         No work may be in flight. The batcher itself does not change until `relayout`.
         """
-        assert not any(queues.in_flight for queues in self.queues)
+        assert self.is_drained
         ready = (sequence for queues in self.queues for sequence in queues.ready if not sequence.suspect)
         return plan_moves(ready, replicas, pool)
 

@@ -52,6 +52,7 @@ class Queues:
         self.pages = Pages(pool.pages)
         self.tables = make_tables(self.pages, pool)
         self.page_tokens = pool.page_tokens
+        self.can_shrink = pool.can_shrink
         self.encoder_pool = EncoderPool(pool) if has_encoder_pool else None
         self.cache = self.encoder_pool.pages if self.encoder_pool else self.pages  # the pool that keeps prefixes
         self.waiting = shared.waiting

@@ -2,6 +2,7 @@
 
 import math
 
+from xgpt.batching.overlap import Overlap
 from xgpt.batching.policies.mixed import Chunked, Iteration, SplitIteration
 from xgpt.batching.policies.phased import RRA, PrefillFirst
 from xgpt.batching.policies.policy import Policy
@@ -32,6 +33,7 @@ class Replica:
 
     def __init__(self, schedule: Schedule, queues: Queues, *, has_encoder: bool) -> None:
         self.queues = queues
+        self.overlap = Overlap(queues)
         self.is_closed = False  # its workers are gone, so it gets no work
         self._has_encoder = has_encoder
         self._sparse_since_s: float | None = None
@@ -48,6 +50,13 @@ class Replica:
     def next_work(self, now_s: float) -> Step | Compaction | None:
         if self.is_closed or self._compaction_id in self.queues.in_flight:
             return None
+        if self.overlap.step:
+            step = None if self.queues.in_flight else self.policy.next_step(now_s)
+            if step:
+                self.overlap.feed(step, now_s)
+            return step
+        if not self.queues.can_shrink:
+            return self.policy.next_step(now_s)
         self._empty_idle_cache(now_s)
         if not (self._due_compaction or self._should_compact(now_s)):
             return self.policy.next_step(now_s)

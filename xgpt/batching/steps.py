@@ -123,6 +123,8 @@ class Step:
     sources: list[Source | None] = field(default_factory=list)
     probabilities: Sequence[Sequence[float]] = ()  # for each sequence, those that the draft model gave its proposals
     drafts: list[Drafting] = field(default_factory=list)
+    # For each sequence whose last token the step before is still sampling, that step's output row. See `Overlap`.
+    fed: dict[int, int] = field(default_factory=dict)
 
     @property
     def handover_tokens(self) -> int:

@@ -9,7 +9,7 @@ from xgpt.core.errors import InvalidRequest, NoSchedule
 from xgpt.core.settings import Settings
 from xgpt.planning.costs.sheet import Sheet, name_and_count, plain_name, read_cluster, sheet_file
 from xgpt.planning.search.planner import Plan
-from xgpt.report.prices import Offer
+from xgpt.report.prices import ClusterOffer
 from xgpt.serving.deployment.cluster import Cluster
 
 log = logging.getLogger(__name__)
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 class Comparison:
     """Holds an offer for each cluster, the best first, and what is needed to explain the best in full."""
 
-    offers: list[Offer]
+    offers: list[ClusterOffer]
     cluster: Cluster
     plan: Plan
 
@@ -46,7 +46,7 @@ def _prices_by_cluster(settings: Settings) -> dict[str, float]:
     return prices
 
 
-def _rank(offer: Offer) -> tuple[bool, float, float]:
+def _rank(offer: ClusterOffer) -> tuple[bool, float, float]:
     """Puts the cheapest first. Without prices, the one that serves most for each device leads."""
     per_device_rps = offer.plan.best.predicted.throughput_rps / offer.devices if offer.plan else 0
     return not offer.plan, offer.dollars_per_million_tokens or math.inf, -per_device_rps
@@ -59,7 +59,7 @@ def compare(settings: Settings, *, exhaustive: bool = False) -> Comparison:
     """
     prices = _prices_by_cluster(settings)
     clusters = {name: Cluster(settings.model_copy(update={"cluster": name})) for name in settings.clusters}
-    results: list[tuple[Offer, Cluster]] = []
+    results: list[tuple[ClusterOffer, Cluster]] = []
     errors = []
     for name, cluster in clusters.items():
         log.info("planning for %s", name)
@@ -68,9 +68,9 @@ def compare(settings: Settings, *, exhaustive: bool = False) -> Comparison:
             plan = cluster.plan_as_given(exhaustive=exhaustive)
         except (NoSchedule, InvalidRequest) as error:
             errors.append(error)
-            results.append((Offer(cluster.sheet, count, prices.get(name), refusal=str(error)), cluster))
+            results.append((ClusterOffer(cluster.sheet, count, prices.get(name), refusal=str(error)), cluster))
         else:
-            results.append((Offer(cluster.sheet, cluster.devices, prices.get(name), plan), cluster))
+            results.append((ClusterOffer(cluster.sheet, cluster.devices, prices.get(name), plan), cluster))
     results.sort(key=lambda result: _rank(result[0]))
     best, best_cluster = results[0]
     if not best.plan:

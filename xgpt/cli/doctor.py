@@ -15,7 +15,7 @@ from xgpt.core.device import Device, Finding, Kernels
 from xgpt.core.settings import Settings
 from xgpt.core.units import format_bytes
 from xgpt.serving.hardware.gpus import has_driver, run_survey
-from xgpt.serving.hardware.kernels import choose_kernels, cupy_versions, gpu_kernels
+from xgpt.serving.hardware.kernels import choose_kernels, gpu_kernels, gpu_library_versions
 from xgpt.serving.host import machine
 from xgpt.transport.stage_messages import Inquiry, Survey
 
@@ -23,12 +23,14 @@ _REPORTED_PACKAGES = ("xgpt", "torch", "numpy", "pyzmq", "transformers")
 # The report shows the environment variables whose names start with one of these.
 _REPORTED_VARIABLES = (
     "XGPT_KERNELS",
+    "XGPT_CUDA_GRAPHS",
     "CUDA_VISIBLE_DEVICES",
     "CUDA_DEVICE_ORDER",
     "NCCL_",
     "CUPY_",
     "PYTORCH_",
     "TORCH_",
+    "TRITON_",
 )
 
 
@@ -61,7 +63,7 @@ def _check_kernels(device: Device, kernels: Kernels) -> list[dict[str, Any]]:
 
 
 def _versions(survey: Survey, *, uses_gpus: bool) -> dict[str, str]:
-    versions = {name: version(name) for name in _REPORTED_PACKAGES} | survey.versions | cupy_versions()
+    versions = {name: version(name) for name in _REPORTED_PACKAGES} | survey.versions | gpu_library_versions()
     if uses_gpus:
         driver_versions = _nvidia_smi("--query-gpu=driver_version", "--format=csv,noheader")
         if driver_versions:

@@ -18,11 +18,11 @@ from xgpt.cli.tables import print_json, print_table
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.settings import Settings
 from xgpt.files.stored import check_outputs, write_json, write_text
-from xgpt.planning.search.cache_gains import cache_gains
+from xgpt.planning.analysis.cache_gains import cache_gains
+from xgpt.planning.analysis.timeline import request_times, trace_events
 from xgpt.planning.search.planner import Candidate, Plan
-from xgpt.planning.search.timeline import request_times, trace_events
 from xgpt.report.explanation import Explanation, Table, explain
-from xgpt.report.prices import Offer, offer_json, offers_table, remarks, sheet_json
+from xgpt.report.prices import ClusterOffer, offer_json, offers_table, remarks, sheet_json
 from xgpt.report.speculation import speculation_json
 from xgpt.serving.deployment.cluster import Cluster
 from xgpt.serving.deployment.target import Target
@@ -88,7 +88,7 @@ def _write_request_times(path: Path, result: Plan) -> None:
     write_text(path, text.getvalue())
 
 
-def _search(settings: Settings, *, exhaustive: bool) -> tuple[Target, Plan, list[Offer]]:
+def _search(settings: Settings, *, exhaustive: bool) -> tuple[Target, Plan, list[ClusterOffer]]:
     """Returns the plan and its hardware. If clusters are compared, that is the best of them, and each has an offer."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if len(settings.clusters) > 1 or settings.price:

@@ -1,8 +1,8 @@
-"""The devices that workers run on, and the kernels that they use."""
+"""The devices that workers run on, the links between their machines, and the kernels that they use."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import PositiveInt
+from pydantic import Field, PositiveInt
 
 from xgpt.core.layout import even_shares, ranges
 from xgpt.core.record import Record
@@ -10,13 +10,19 @@ from xgpt.core.record import Record
 PAGE_TOKENS = 32  # tokens per KV page in both CPU backends (native and torch)
 GPU_PAGE_TOKENS = 256  # tokens per KV page on a GPU
 
+_Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
 
 class Kernels(Record):
     """Identifies the kernel implementation that a worker computes with."""
 
-    name: str  # a CPU instruction set, "cuda" or "torch"
+    name: str  # a CPU instruction set, "cuda", "cuda-eager" or "torch"
     version: str  # changes whenever the kernels' speed may have changed
     library: str | None = None  # the path of the shared library, for the native CPU kernels
+
+    @property
+    def has_graphs(self) -> bool:
+        return self.name == "cuda"
 
 
 class Finding(Record):
@@ -68,3 +74,14 @@ class Device(Record):
             stop = len(self.processors) * threads.stop // self.threads
             devices.append(Device(processors=self.processors[start:stop], threads=len(threads)))
         return devices
+
+
+class MeasuredLink(Record):
+    """Holds the one-way latency and bandwidth of a network link, measured with encryption on."""
+
+    latency_s: _Positive
+    bytes_per_s: _Positive
+
+    def send_s(self, size_bytes: float) -> float:
+        """Returns the time that a message of this size takes to arrive."""
+        return self.latency_s + size_bytes / self.bytes_per_s

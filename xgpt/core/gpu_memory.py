@@ -11,6 +11,9 @@ from xgpt.core.tensors import EXPERT, Pieces
 
 DEVICE_BYTES = 2**30  # what a worker uses of a GPU before it loads anything: the CUDA context and library workspaces
 ATTENTION_BYTES = 2**28  # the workspace of batched attention on a GPU
+EXPANDED_BYTES = 2**26  # so much of a quantized matrix is expanded at a time, for a product with many rows
+MAX_GRAPH_TOKENS = 512  # the largest step that runs from a CUDA graph
+_GRAPH_LAYER_BYTES = 2**23  # an allowance for what the driver keeps of one layer's launches in all graphs
 
 
 @dataclass(frozen=True)
@@ -43,20 +46,44 @@ class GPUMemory(ClusterMemory):
     free_bytes: int
 
     @property
+    def overlaps_steps(self) -> bool:
+        return True
+
+    @property
     def activation_bytes(self) -> int:
         return DTYPE_BYTES["float32"] * self.spec.hidden
 
     def worker_fixed_bytes(self, part: Part, process_bytes: int = DEVICE_BYTES) -> int:
         total_bytes = super().worker_fixed_bytes(part, DEVICE_BYTES) + ATTENTION_BYTES
-        # The feed-forward activation function is not fused, so its input and its output both exist.
-        total_bytes += 2 * DTYPE_BYTES["float32"] * MAX_STEP_TOKENS * inner_width(part.shard)
+        total_bytes += MAX_STEP_TOKENS * self._unfused_token_bytes(part)
+        if self.spec.quantization:
+            total_bytes += EXPANDED_BYTES
         if part.role == "encode":
             # One step's KV, packed for transfer.
             total_bytes += round(MAX_STEP_TOKENS * self.token_bytes(part))
+        else:
+            total_bytes += self.graph_bytes(part)
         if part.is_last:
             # Sampling takes 48 bytes per logit: the logits, and sorted copies with their sums.
             total_bytes += 48 * OUTPUT_ROWS * self.spec.vocabulary
         return total_bytes
+
+    def _unfused_token_bytes(self, part: Part) -> int:
+        """Returns what one token's activations take beyond those of a CPU worker."""
+        # The feed-forward activation function is not fused, so its input and its output both exist.
+        values = 2 * inner_width(part.shard)
+        if experts := self.spec.experts:  # all of a token's experts run at once
+            values += experts.chosen * (4 * len(part.shard.expert) + 2 * self.spec.hidden)
+        return DTYPE_BYTES["float32"] * values
+
+    def graph_bytes(self, part: Part) -> int:
+        """Returns what a worker's CUDA graphs take: their one memory pool, their buffers, and the padding page."""
+        buffer_bytes = 2 * self.activation_bytes + 8 * len(self.page_groups) * (self.spec.context // self.page_tokens)
+        token_bytes = self._step_token_bytes(part) + self._unfused_token_bytes(part) + buffer_bytes
+        layers = len(part.layers) + (self.draft.layers if self.draft and part.runs_draft else 0)
+        expanded_bytes = EXPANDED_BYTES if self.spec.quantization else 0
+        pool_bytes = round(MAX_GRAPH_TOKENS * token_bytes) + expanded_bytes
+        return pool_bytes + layers * _GRAPH_LAYER_BYTES + self.page_bytes(part)
 
     def max_pages(self, layout: Layout) -> int:
         """Returns how many pages fit into the free memory, ignoring `kv_limit_bytes`."""

@@ -35,6 +35,7 @@ class Pool:
     scratch_holds_all: bool = False
     groups: PageGroups = field(default_factory=PageGroups)
     long_rope_tokens: int | None = None  # a request that outgrows this length needs all its KV computed anew
+    can_shrink: bool = True  # whether a compaction gives memory back; a GPU's pool is one allocation
 
     @property
     def tokens(self) -> int:
@@ -110,6 +111,11 @@ class Memory:
     def has_gpus(self) -> bool:
         return self.machine_workers is not None
 
+    @property
+    def overlaps_steps(self) -> bool:
+        """Whether a replica of one stage gets its next step while one runs. A CPU's workers leave no core for that."""
+        return False
+
     def allows(self, replicas: int, degrees: Sequence[int]) -> bool:
         """Returns whether stages with these tensor-parallel degrees can be placed on the hardware."""
         return True
@@ -134,8 +140,15 @@ class Memory:
         return PageGroups() if self.draft else PageGroups.of(self.spec)
 
     def _pool_of(self, pages: int, scratch_pages: int, *, scratch_holds_all: bool = False) -> Pool:
-        groups = self.page_groups
-        return Pool(pages, self.page_tokens, scratch_pages, scratch_holds_all, groups, self.spec.long_rope_tokens)
+        return Pool(
+            pages,
+            self.page_tokens,
+            scratch_pages,
+            scratch_holds_all,
+            self.page_groups,
+            self.spec.long_rope_tokens,
+            can_shrink=not self.has_gpus,
+        )
 
     @cached_property
     def _weight_bytes_cache(self) -> dict[object, int]:
@@ -231,12 +244,15 @@ class Memory:
         """Returns the memory that all workers of `layout` need besides the KV pool."""
         return sum(self.worker_fixed_bytes(part) for part in place(self.spec, layout))
 
-    def worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
-        # The activations of one token, in multiples of its hidden state.
+    def _step_token_bytes(self, part: Part) -> float:
+        """Returns the size of the activations of one of a step's tokens."""
         hidden_states = 6 + 2 * inner_width(part.shard) / self.spec.hidden
         if self.spec.experts:  # the router's input, and the outputs of the experts that run together
             hidden_states += 3
-        step_bytes = round(MAX_STEP_TOKENS * hidden_states * self.activation_bytes)
+        return hidden_states * self.activation_bytes
+
+    def worker_fixed_bytes(self, part: Part, process_bytes: int = PROCESS_BYTES) -> int:
+        step_bytes = round(MAX_STEP_TOKENS * self._step_token_bytes(part))
         scratch_bytes = self.step_pages * self._layer_page_bytes(part) if part.encoder_layers else 0
         return self.weight_bytes(part) + self.draft_bytes(part) + step_bytes + scratch_bytes + process_bytes
 

@@ -12,12 +12,15 @@ from xgpt.files.stored import StoredRecord, file_errors, read_stored, write_json
 log = logging.getLogger(__name__)
 
 
+def cache_folder() -> Path:
+    default_folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "xgpt"
+    return Path(os.environ.get("XGPT_CACHE") or default_folder)
+
+
 def cache_path(kind: str, *key: object) -> Path:
     """Returns the file of a cache entry. `key` is hashed by its `repr`, which must be the same in every process."""
-    default_folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "xgpt"
-    folder = Path(os.environ.get("XGPT_CACHE") or default_folder)
     digest = hashlib.sha256(repr(key).encode()).hexdigest()[:24]
-    return folder / f"{kind}-{digest}.json"
+    return cache_folder() / f"{kind}-{digest}.json"
 
 
 def read_cached(kind: type[StoredRecord], path: Path) -> StoredRecord | None:

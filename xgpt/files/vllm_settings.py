@@ -22,7 +22,7 @@ NEEDLESS = {
     "tool_call_parser": "the format of tool calls is recognized from the chat template",
     "enable_chunked_prefill": "the planner chooses how prompts are encoded",
     "enable_prompt_tokens_details": "cached tokens are always reported",
-    "enforce_eager": "nothing is compiled at start-up",
+    "enforce_eager": "CUDA graphs are used only if they pass their self-check; XGPT_CUDA_GRAPHS=0 turns them off",
     "trust_remote_code": "xgpt runs no code of a checkpoint, and has its own for the families that it supports",
     "disable_log_requests": "requests are never logged",
     "disable_log_stats": "statistics go only to /metrics",

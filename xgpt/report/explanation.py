@@ -7,10 +7,10 @@ from xgpt.core.layout import Part, place
 from xgpt.core.memory import Memory
 from xgpt.core.schedule import PolicyName
 from xgpt.core.units import figure, format_bytes
-from xgpt.planning.search.cache_gains import cache_gains
+from xgpt.planning.analysis.cache_gains import cache_gains
+from xgpt.planning.analysis.timeline import busy_shares
 from xgpt.planning.search.planner import Plan
 from xgpt.planning.search.space import MAX_DECODE_BATCH, requests_held
-from xgpt.planning.search.timeline import busy_shares
 from xgpt.planning.search.verifier import last_worthwhile_row
 from xgpt.planning.simulation.replay import Work
 from xgpt.report.speculation import describe_acceptance, describe_speculation

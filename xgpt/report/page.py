@@ -8,10 +8,12 @@ from xgpt.core.units import figure
 from xgpt.planning.search.planner import Plan
 from xgpt.report import plots
 from xgpt.report.explanation import Explanation
-from xgpt.report.prices import Offer, offers_table, remarks
+from xgpt.report.prices import ClusterOffer, offers_table, remarks
 
 
-def render_page(model: str, plan: Plan, explanation: Explanation, offers: list[Offer], for_vllm: list[str]) -> str:
+def render_page(
+    model: str, plan: Plan, explanation: Explanation, offers: list[ClusterOffer], for_vllm: list[str]
+) -> str:
     """Returns the HTML of `xgpt plan --report`. The plots are inline SVG, and all other text is escaped.
 
     `for_vllm` is empty, or holds a command line and the remarks on it.

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from xgpt.core.schedule import CONTROLS
 from xgpt.core.stats import percentile
-from xgpt.planning.search.frontier import frontiers
+from xgpt.planning.analysis.frontier import frontiers
+from xgpt.planning.analysis.timeline import spans
 from xgpt.planning.search.planner import Plan
-from xgpt.planning.search.timeline import spans
 from xgpt.planning.simulation.replay import BusySpan, Work
-from xgpt.report.prices import Offer
+from xgpt.report.prices import ClusterOffer
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _PALETTE = ["#0072B2", "#E69F00", "#8C510A", "#009E73", "#777777", "#56B4E9", "#CC79A7", "#D55E00"]
@@ -88,7 +88,7 @@ def _draw_policies(axes: Axes, plan: Plan) -> None:
             axes.plot(best.predicted.latency_s, best.predicted.capacity_rps, "o", color=colour, mec="white")
 
 
-def prices(offers: list[Offer]) -> str:
+def prices(offers: list[ClusterOffer]) -> str:
     """Plots what a million tokens cost on each cluster that has a plan and a price. Estimated sheets are hatched."""
     priced = [offer for offer in offers if offer.dollars_per_million_tokens]
     figure = Figure((10, 1.2 + 0.4 * len(priced)), layout="constrained")

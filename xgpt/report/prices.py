@@ -9,7 +9,7 @@ from xgpt.report.explanation import Table
 
 
 @dataclass(frozen=True)
-class Offer:
+class ClusterOffer:
     """Holds one cluster's plan, or the reason why it has none."""
 
     sheet: Sheet
@@ -47,7 +47,7 @@ def sheet_json(sheet: Sheet, devices: int) -> dict[str, object]:
     return {"name": sheet.name, "devices": devices or None, "basis": sheet.basis, "engine": sheet.engine}
 
 
-def offer_json(offer: Offer) -> dict[str, object]:
+def offer_json(offer: ClusterOffer) -> dict[str, object]:
     best = offer.plan.best if offer.plan else None
     return sheet_json(offer.sheet, offer.devices) | {
         "dollars_per_hour": offer.dollars_per_hour,
@@ -59,7 +59,7 @@ def offer_json(offer: Offer) -> dict[str, object]:
     }
 
 
-def offers_table(offers: list[Offer]) -> Table:
+def offers_table(offers: list[ClusterOffer]) -> Table:
     header = ("simulated", "sheet", "engine", "$/hour", "$/M tokens", "$/M output")
     rows: list[tuple[object, ...]] = []
     for offer in offers:
@@ -70,7 +70,7 @@ def offers_table(offers: list[Offer]) -> Table:
     return Table((*header, "capacity", "p99, s"), rows)
 
 
-def remarks(offers: list[Offer]) -> list[str]:
+def remarks(offers: list[ClusterOffer]) -> list[str]:
     """Returns the sentences that follow the table. The best offer is the first."""
     best = offers[0]
     if best.dollars_per_million_tokens:

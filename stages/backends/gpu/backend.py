@@ -1,32 +1,33 @@
 """The GPU backend: the torch reference, in which each enabled fast kernel replaces its own operation."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
 from typing import TypedDict, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from xgpt.core.device import GPU_PAGE_TOKENS
 from xgpt.core.formats import DType
+from xgpt.core.model import Activation
 from xgpt.cuda.pages import PageKernels
 from xgpt.cuda.stopwatch import EventStopwatch
 from xgpt.stages.backends.batch import Batch
+from xgpt.stages.backends.gpu.attention import AttentionKernel, GPUAttention, TokenInputs
 from xgpt.stages.backends.gpu.batched import BatchedAttention
+from xgpt.stages.backends.gpu.experts import GroupedMixture, can_be_grouped
 from xgpt.stages.backends.gpu.flash import FlashAttention
 from xgpt.stages.backends.gpu.pool import GPUPool
-from xgpt.stages.backends.interface import Attend, AttentionSite, Heads
+from xgpt.stages.backends.gpu.products import KernelMatrix, ProductKernels, QuantizedLinear
+from xgpt.stages.backends.gpu.rows import MAX_ROW_CHUNK, RowKernels, row_layout
+from xgpt.stages.backends.interface import Attend, AttentionSite, Heads, Linear, Projection, Routing
 from xgpt.stages.backends.kv import KVPool
+from xgpt.stages.backends.linear import TorchLinear
+from xgpt.stages.backends.quantized import Weight
 from xgpt.stages.backends.reference import TorchBackend
-from xgpt.stages.backends.staging import PlainStaging, Staging, Upload
+from xgpt.stages.backends.staging import PlainStaging, Staging
 from xgpt.stages.backends.stopwatch import Stopwatch
-
-_FLOAT16_MAX = torch.finfo(torch.float16).max
-
-# Takes queries (tokens, heads, head size), one layer of `GPUPool.rows` and that layer's site. The result has the
-# shape of the queries.
-_AttentionKernel = Callable[[Tensor, Tensor, AttentionSite], Tensor]
 
 
 class FastKernels(TypedDict, total=False):
@@ -37,6 +38,9 @@ class FastKernels(TypedDict, total=False):
     linear: bool  # 16-bit matrix products with float32 output
     flash: bool  # FlashAttention
     batched: bool  # batched SDPA
+    rows: RowKernels  # attention for decoding
+    quantized: ProductKernels  # products with quantized weights
+    experts: ProductKernels  # grouped products
 
 
 def _widening_product(x: Tensor, weight: Tensor) -> Tensor:
@@ -44,61 +48,29 @@ def _widening_product(x: Tensor, weight: Tensor) -> Tensor:
     return torch.mm(x.to(weight.dtype), weight.T, out_dtype=torch.float32)
 
 
-class _GPUAttention:
-    """Implements `Attend` for one step: norms, rotates and stores the KV, then calls a fast attention kernel."""
+def _in_two_parts(first: AttentionKernel, tokens: int, second: AttentionKernel) -> AttentionKernel:
+    """Returns a kernel that gives so many tokens to one kernel, and the others to another."""
 
-    def __init__(self, heads: Heads, pool: GPUPool, batch: Batch, upload: Upload, kernel: _AttentionKernel) -> None:
-        self._heads = heads
-        self._pool = pool
-        self._batch = batch
-        self._kernel = kernel
-        # Along its head axis, the input holds the queries, then the keys, then the values.
-        self._queries_end = heads.queries if batch.has_queries else 0
-        self._keys_end = self._queries_end + (heads.kv if batch.has_kv else 0)
-        self._slots = upload(batch.slots)
-        self._rotary = None  # (2, tokens, 1, rotated values): the factors of x, and of x with its halves swapped
-        if batch.cos is not None and batch.sin is not None:
-            factors = np.stack([np.hstack([batch.cos, batch.cos]), np.hstack([-batch.sin, batch.sin])])
-            self._rotary = upload(factors)[:, :, None]
-        self._query_scales = None if batch.query_scales is None else upload(batch.query_scales)[:, None, None]
+    def attend(queries: Tensor, stored: Tensor, site: AttentionSite) -> Tensor:
+        return torch.cat([first(queries[:tokens], stored, site), second(queries[tokens:], stored, site)])
 
-    def __call__(self, site: AttentionSite, qkv: Tensor) -> Tensor:
-        pool = self._pool
-        x = qkv.view(len(qkv), -1, self._heads.size)
-        self._norm_and_rotate_in_place(x, site.norms)
-        if pool.pages.dtype == torch.float16:
-            x = x.clamp(-_FLOAT16_MAX, _FLOAT16_MAX)
-        x = x.to(pool.pages.dtype)
-        if self._batch.has_kv:
-            pool.write(site.kv_layer, self._slots, x[:, self._queries_end :])
-        if not self._batch.has_queries:
-            return qkv[:, :0]
-        return self._kernel(x[:, : self._queries_end], pool.rows[:, site.kv_layer], site).flatten(1).float()
-
-    def _norm_and_rotate_in_place(self, x: Tensor, norms: Tensor | None) -> None:
-        heads = self._heads
-        if norms is not None:
-            queries = x[:, : self._queries_end]
-            keys = x[:, self._queries_end : self._keys_end]
-            for part, weight in zip((queries, keys), norms.unbind(), strict=True):
-                part.copy_(functional.rms_norm(part, (heads.size,), weight, heads.epsilon))
-        if self._rotary is not None:
-            width = self._rotary.shape[-1]
-            rotated = x[:, : self._keys_end, :width]
-            torch.addcmul(rotated * self._rotary[0], rotated.roll(width // 2, 2), self._rotary[1], out=rotated)
-        if self._query_scales is not None:
-            x[:, : self._queries_end].mul_(self._query_scales)
+    return attend
 
 
 class GPUBackend(TorchBackend):
     """Implements `Backend` on one GPU. The page layout is the same with any choice of fast kernels."""
 
     page_tokens = GPU_PAGE_TOKENS
+    padding_pages = 1
 
     def __init__(self, dtype: DType, device: torch.device, **fast: Unpack[FastKernels]) -> None:
         super().__init__(dtype)
         self._fast = fast
+        self.sum_dtype = dtype
         self.staging = fast.get("staging") or PlainStaging(device)
+        self.row_kernels = fast.get("rows")
+        # Why a step cannot be captured in a CUDA graph, if it cannot.
+        self.capture_obstacle = None if self.row_kernels else "they need the kernel for row attention"
         if fast.get("linear"):
             self._float_product = _widening_product
 
@@ -108,15 +80,55 @@ class GPUBackend(TorchBackend):
     def pool(self, pages: int, layers: int, kv_heads: int, head_size: int) -> GPUPool:
         return GPUPool(self.dtype, (pages, layers, kv_heads, head_size), self.staging, self._fast.get("pages"))
 
+    def linear(
+        self,
+        weight: Tensor | Sequence[Weight],
+        bias: Tensor | None = None,
+        activation: Activation | None = None,
+        gated: bool = False,
+    ) -> Linear:
+        plain = super().linear(weight, bias, activation, gated)
+        assert isinstance(plain, TorchLinear)
+        if all(isinstance(part, Tensor) for part in plain.weights):
+            return plain
+        kernels = self._fast.get("quantized")
+        if not kernels:
+            self.capture_obstacle = "they need the kernel for quantized weights"
+            return plain
+        matrices = [None if isinstance(part, Tensor) else KernelMatrix(kernels, [part]) for part in plain.weights]
+        return QuantizedLinear(plain.weights, plain.bias, activation, gated, plain.product, matrices)
+
+    def mixture(self, router: Linear, ups: Sequence[Linear], downs: Sequence[Linear], routing: Routing) -> Projection:
+        own_ups, own_downs = ([layer for layer in layers if isinstance(layer, TorchLinear)] for layers in (ups, downs))
+        routed = slice(len(ups) - routing.has_shared)
+        kernels = self._fast.get("experts")
+        if kernels and can_be_grouped(own_ups[routed]) and can_be_grouped(own_downs[routed]):
+            return GroupedMixture(kernels, router, own_ups, own_downs, routing)
+        self.capture_obstacle = "the experts cannot be grouped, so the host must read the router's choices"
+        return super().mixture(router, ups, downs, routing)
+
     def attention(self, heads: Heads, pool: KVPool, batch: Batch) -> Attend:
-        """Uses FlashAttention where it applies, otherwise batched SDPA, and the reference if that is not enabled."""
+        """Gives the chunks up to the last prompt to a kernel for prompts, and those after it to the one for rows."""
         assert isinstance(pool, GPUPool)
         upload = self.staging.upload
+        chunks = len(batch.counts)
+        rows = self.row_kernels if batch.has_queries else None
+        prompts = int(np.flatnonzero(batch.counts > MAX_ROW_CHUNK).max(initial=-1)) + 1 if rows else chunks
+        kernel = None
+        if prompts:
+            kernel = self._prompt_kernel(heads, batch.part(0, prompts))
+            if not kernel:
+                return super().attention(heads, pool, batch)
+        if rows and prompts < chunks:
+            row_kernel = partial(rows.attend, heads, upload(row_layout(batch.part(prompts, chunks))))
+            kernel = _in_two_parts(kernel, int(batch.counts[:prompts].sum()), row_kernel) if kernel else row_kernel
+        assert kernel
+        return GPUAttention(heads, pool, batch, TokenInputs.of(batch, upload), kernel)
+
+    def _prompt_kernel(self, heads: Heads, batch: Batch) -> AttentionKernel | None:
+        """Returns FlashAttention where it applies, otherwise batched SDPA, or None if that is not enabled."""
         has_plain_scores = heads.bias is None and not heads.score_cap and not heads.has_sinks
-        use_flash = self._fast.get("flash") and has_plain_scores and batch.firsts is None
-        if not use_flash and not self._fast.get("batched"):
-            return super().attention(heads, pool, batch)
-        if use_flash and batch.has_queries:
-            return _GPUAttention(heads, pool, batch, upload, FlashAttention(heads, batch, upload))
-        # A batch without queries never calls its kernel, and this one prepares nothing until it is called.
-        return _GPUAttention(heads, pool, batch, upload, BatchedAttention(heads, batch, upload))
+        if self._fast.get("flash") and has_plain_scores and batch.firsts is None and batch.has_queries:
+            return FlashAttention(heads, batch, self.staging.upload)
+        # It prepares nothing until it is called, which a batch without queries never does.
+        return BatchedAttention(heads, batch, self.staging.upload) if self._fast.get("batched") else None

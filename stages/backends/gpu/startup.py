@@ -1,6 +1,6 @@
 """Opens a GPU, and enables each fast kernel that agrees with the reference on it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,24 +9,29 @@ from torch import Tensor
 
 from xgpt.core.device import GPU_PAGE_TOKENS, Finding
 from xgpt.core.errors import Error
-from xgpt.core.formats import DType
+from xgpt.core.formats import DType, WeightFormat
 from xgpt.core.schedule import MAX_STEP_TOKENS
 from xgpt.cuda.launcher import CupyLauncher
 from xgpt.cuda.pages import PageKernels
 from xgpt.cuda.staging import DOWNLOAD_BUFFERS, UPLOAD_BUFFERS, PinnedStaging
 from xgpt.stages.backends import selfcheck
-from xgpt.stages.backends.gpu import flash
+from xgpt.stages.backends.gpu import flash, rows
 from xgpt.stages.backends.gpu.backend import FastKernels, GPUBackend
 from xgpt.stages.backends.gpu.pool import GPUPool
+from xgpt.stages.backends.gpu.products import MAX_DIRECT_ROWS, ProductKernels
+from xgpt.stages.backends.gpu.triton_launcher import TritonLauncher
 from xgpt.stages.backends.interface import Backend, ModelSizes
+from xgpt.stages.backends.quantized import random_matrix
 
 _MIN_DOWNLOAD_BYTES = 2**24  # the minimum size of a pinned download buffer
 
 
 def open_gpu(index: int) -> torch.device:
-    """Makes the GPU this thread's current device, and returns it."""
+    """Makes the GPU this thread's current device, with the one stream on which all is computed, and returns it."""
     device = torch.device("cuda", index)
     torch.cuda.set_device(device)
+    # The default stream cannot be captured in a graph.
+    torch.cuda.set_stream(torch.cuda.Stream(device))  # type: ignore[no-untyped-call]
     # cuDNN's attention builds a plan for each new shape, and every step has a new shape.
     torch.backends.cuda.enable_cudnn_sdp(False)
     return device
@@ -73,6 +78,25 @@ def checked_backend(device: torch.device, dtype: DType, sizes: ModelSizes) -> tu
     check("FlashAttention", FastKernels(flash=True), attention_trial, flash_unsupported)
     check("batched SDPA", FastKernels(batched=True), attention_trial)
 
+    has_wide_heads = sizes.head_size > rows.MAX_HEAD_SIZE
+    try:
+        launch = TritonLauncher()
+    except Exception as error:
+        findings.append(
+            Finding(kernel="Triton kernels", state="failed", detail=f"Triton does not start: {error}"[:400])
+        )
+    else:
+        row_kernels = rows.RowKernels(launch, torch.cuda.get_device_properties(device).multi_processor_count)
+        rows_unsupported = f"it needs a head size of at most {rows.MAX_HEAD_SIZE}" if has_wide_heads else None
+        check("row attention", FastKernels(rows=row_kernels), attention_trial, rows_unsupported)
+        products = ProductKernels(launch, getattr(torch, dtype))
+        if dtype == "float16" and sizes.has_large_activations:
+            products = ProductKernels(launch, torch.float32, "tf32")
+        if sizes.formats:
+            check("quantized linear", FastKernels(quantized=products), partial(_quantized_trial, formats=sizes.formats))
+        if sizes.has_experts:
+            check("grouped experts", FastKernels(experts=products), partial(_experts_trial, formats=sizes.formats))
+
     torch.cuda.empty_cache()
     return GPUBackend(dtype, device, **passed), findings
 
@@ -109,6 +133,22 @@ def _pages_trial(backend: Backend, head_size: int) -> Iterator[Tensor]:
     yield pool.pages.clone()
     pool.compact([(4, 0), (3, 2)], extent=3)
     yield pool.pages[:3]
+
+
+def _quantized_trial(backend: Backend, formats: Sequence[WeightFormat]) -> Iterator[Tensor]:
+    """Runs a linear layer of each format, with a number of rows for each way of multiplying, and looks rows up."""
+    random = selfcheck.random_source(backend)
+    inputs, outputs = 288, 40
+    for format in formats:
+        linear = backend.linear([random_matrix(format, outputs, inputs)])
+        for row_count in (1, 21, MAX_DIRECT_ROWS + 1):
+            yield linear(random(row_count, inputs))
+        yield linear.rows(backend.staging.upload(np.array([outputs - 1, 0])))
+
+
+def _experts_trial(backend: Backend, formats: Sequence[WeightFormat]) -> Iterator[Tensor]:
+    for format in (None, *formats[:1]):
+        yield from selfcheck.mixture_trial(backend, format)
 
 
 def _linear_unsupported_reason(capability_major: int, dtype: DType, sizes: ModelSizes) -> str | None:

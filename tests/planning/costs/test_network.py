@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 
 from tests.planning.problems import problem
 from tests.support import make_layout
+from xgpt.core.device import MeasuredLink
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import place
 from xgpt.core.settings import Pins, Settings
-from xgpt.core.topology import MeasuredLink, SpreadMemory
 from xgpt.planning.costs.network import Machine, network_costs
 from xgpt.planning.costs.profile import Profile, Times
+from xgpt.planning.costs.topology import SpreadMemory
 from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.planning.search.planner import plan
 from xgpt.planning.search.shapes import shapes

@@ -11,11 +11,11 @@ from xgpt.core.bounds import Bounds
 from xgpt.core.errors import BoundTooTight
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import CONTROLS, is_waa
+from xgpt.planning.analysis.cache_gains import cache_gains
 from xgpt.planning.costs.speed import Totals
 from xgpt.planning.online.advisor import Advisor
 from xgpt.planning.online.lengths import RequestStats, recent_traffic
 from xgpt.planning.online.server_stats import ServerStats
-from xgpt.planning.search.cache_gains import cache_gains
 from xgpt.planning.search.planner import plan, simulate_schedule
 from xgpt.planning.search.space import requests_held
 from xgpt.planning.simulation.replay import Replay

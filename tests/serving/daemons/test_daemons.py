@@ -99,3 +99,15 @@ def test_the_units_are_valid_and_hardened():
         ["systemd-analyze", "security", "--offline=true", "--threshold=20", *units], capture_output=True
     )
     assert rating.returncode == 0 or b"unrecognized option" in rating.stderr  # before systemd 250
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+def test_the_drop_in_for_gpus_is_valid_and_opens_the_devices(tmp_path):
+    unit = shutil.copy(ROOT / "configs/systemd/xgpt.service", tmp_path)
+    (tmp_path / "xgpt.service.d").mkdir()
+    shutil.copy(ROOT / "configs/systemd/gpu.conf", tmp_path / "xgpt.service.d")
+    environment = os.environ | {"SYSTEMD_LOG_LEVEL": "debug"}
+    done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, env=environment)
+    settings = done.stdout + done.stderr
+    assert done.returncode == 0 and "nvidia-modprobe" in settings and "gpu.conf:" not in settings
+    assert "PrivateDevices: no" in settings and "DeviceAllow:" not in settings and "NoNewPrivileges: no" not in settings

@@ -43,7 +43,7 @@ def hidden_states(runner, prompt):
         step=0, phase="encode", starts=[0], counts=[len(prompt)], tables=[list(range(16))], tokens=prompt, outputs=[]
     )
     stack, batch, attends = runner.prepare(step)
-    return stack(runner.model.embed(prompt, batch.positions), attends)
+    return stack(runner.model.embed(runner.backend.staging.upload(np.array(prompt)), batch.positions), attends)
 
 
 def logprobs_of(spec, checkpoint, backend, prompt):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression, nnls
 
 from xgpt.batching.load import StepLoad
+from xgpt.core.gpu_memory import MAX_GRAPH_TOKENS
 from xgpt.planning.costs.profile import Times
 
 
@@ -119,6 +120,7 @@ class ProfiledCosts:
             [(requests, requests * context, seconds) for requests, context, seconds in times.decode_attention_s]
         )
         self._proposal_pair_s = self._fit_proposal_pair_s(times)
+        self._launch_s = times.launch_s or 0.0
         self._draft = times.draft
         self._draft_pass_s = Curve(times.draft.pass_s) if times.draft else None
 
@@ -165,6 +167,8 @@ class ProfiledCosts:
                 has_encoder=bool(self._encoder_dense_s), encoding=bool(load.prompt_tokens)
             )
             seconds += all_reduces * self._all_reduce_s(tokens)
+        if self._launch_s > seconds and (load.prompt_tokens or tokens > MAX_GRAPH_TOKENS):
+            return self._launch_s  # without a graph, the GPU waits for its host
         return seconds
 
 

@@ -6,10 +6,11 @@ from typing import Literal
 from pydantic import Field
 
 from xgpt.batching.load import StepLoad
+from xgpt.core.device import MeasuredLink
 from xgpt.core.record import Record
-from xgpt.core.topology import MeasuredLink, SpreadMemory
 from xgpt.planning.costs.model import Costs, Placement, ProfiledCosts
 from xgpt.planning.costs.profile import MeasuredSeconds, Profile
+from xgpt.planning.costs.topology import SpreadMemory
 
 
 class Machine(Record):

@@ -41,6 +41,8 @@ class Times(Record):
     turn_s: TimeTable  # from the last stage through the head to the first stage, by requests
     transfer_s: TimeTable | None = None  # sending activations to the next stage, by tokens
     draft: DraftTimes | None = None
+    # Only with CUDA graphs, whose times the others are: the host's time to launch one layer of a step that has none.
+    launch_s: MeasuredSeconds | None = None
 
 
 # The times for one way of splitting the machine among workers, by tensor-parallel degree.

@@ -9,9 +9,9 @@ from xgpt.batching import multistep
 from xgpt.batching.load import DraftLoad, StepLoad
 from xgpt.core.layout import Layout, encoder_shares, ranges
 from xgpt.core.memory import Memory
-from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs, Placement
 from xgpt.planning.costs.roofline import SheetCosts
+from xgpt.planning.costs.topology import SpreadMemory
 
 
 def placed_costs(memory: Memory, layout: Layout, costs: Mapping[int, Costs]) -> list[Costs]:
@@ -115,7 +115,9 @@ class Timing:
         self.allows_multi_step = multistep.is_possible(layout, has_gpus=memory.has_gpus, ttft_s=ttft_s)
         stage_costs = placed_costs(memory, layout, costs)
         self.is_from_sheet = isinstance(stage_costs[0], SheetCosts)
-        self.plans_ahead = isinstance(stage_costs[0], SheetCosts) and stage_costs[0].plans_ahead
+        self.plans_ahead = memory.overlaps_steps and len(layout.all_stages) == 1
+        if isinstance(stage_costs[0], SheetCosts):
+            self.plans_ahead = stage_costs[0].plans_ahead
         encoders = len(layout.encoder_stages)
         self._decoding = _Pipeline([stage.layers for stage in layout.stages], stage_costs[encoders:])
         if encoders:

@@ -8,11 +8,11 @@ from xgpt.core.memory import Memory
 from xgpt.core.record import Record
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Settings
-from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs, profiled_costs
 from xgpt.planning.costs.network import Machine, network_costs
 from xgpt.planning.costs.profile import Split
 from xgpt.planning.costs.speed import Totals
+from xgpt.planning.costs.topology import SpreadMemory
 from xgpt.planning.online.lengths import RequestStats
 
 

@@ -8,5 +8,5 @@ Start at `planner.plan`, which takes a `problem.Problem` through these steps:
 3. `finalists` chooses the candidates that are worth simulating, and `verifier` simulates and tunes them.
 4. If no finalist meets the bounds, `refusal` tries the schedules with the lowest delays, and else words the error.
 
-`sizing`, `frontier` and `timeline` answer further questions with the help of the search.
+`ladder` repeats steps 2 and 3 for a short job, and `sizing` searches for the number of devices.
 """

@@ -11,9 +11,9 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.layout import Layout, Part, Stage, place
 from xgpt.core.memory import Pool
 from xgpt.core.schedule import PolicyName, is_waa
-from xgpt.core.topology import SpreadMemory
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.timing import placed_costs
+from xgpt.planning.costs.topology import SpreadMemory
 from xgpt.planning.search.grid import Grid, GridSetup, RRAGrid, geometric_sizes
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import Shape, policies, shapes, share_layers

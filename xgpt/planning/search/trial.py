@@ -12,8 +12,8 @@ from xgpt.planning.search.problem import Problem
 from xgpt.planning.simulation.simulator import (
     Delays,
     Missed,
-    Outcome,
     Prediction,
+    SimulatedRun,
     at_rate,
     cold_delays,
     predict,
@@ -59,7 +59,7 @@ class ScheduleTrial:
         setting: GridSetup,
         collapsed: "ScheduleTrial | None" = None,
         *,
-        known: list[Outcome] | None = None,
+        known: list[SimulatedRun] | None = None,
     ) -> None:
         """`known` are the results with a full queue, if another trial has them."""
         self._setting = setting
@@ -68,7 +68,7 @@ class ScheduleTrial:
         self._collapsed = collapsed
         self._subject = (schedule, setting.pool, setting.timing)
         self._abridged = problem.abridged_scenarios(setting.pool, schedule.replicas)
-        self._unabridged: list[Outcome] = []  # the result for the workload itself, once it is confirmed
+        self._unabridged: list[SimulatedRun] = []  # the result for the workload itself, once it is confirmed
         self._may_end_early = True
         self._has_ended_early = False
 
@@ -145,11 +145,11 @@ class ScheduleTrial:
             delays = self._tight_delays_at_rate[0]
         else:
             delays = self._delays_at_rate(problem.workload, problem.bounds.without_limits())
-        outcome = Outcome(min(capacity_rps, rate_rps), delays, saturation.cache_hit_rate)
+        outcome = SimulatedRun(min(capacity_rps, rate_rps), delays, saturation.cache_hit_rate)
         return predict(problem.workload, outcome, capacity_rps)
 
     @cached_property
-    def _saturated(self) -> list[Outcome]:
+    def _saturated(self) -> list[SimulatedRun]:
         """Each scenario with a full queue."""
         sla = self._problem.bounds.sla
         return self._known or [saturated(*self._subject, scenario, sla) for scenario in self._abridged]
@@ -178,7 +178,7 @@ class ScheduleTrial:
 class ReplayTrial(ScheduleTrial):
     """Judges a schedule by one run of the whole trace. It need not keep up, since the trace ends."""
 
-    _tight_outcome: Outcome | None = None  # once the trace has run to its end
+    _tight_outcome: SimulatedRun | None = None  # once the trace has run to its end
 
     @property
     def throughput_rps(self) -> float:

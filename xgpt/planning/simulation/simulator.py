@@ -45,7 +45,7 @@ class Delays(NamedTuple):
     tpot_s: float
 
 
-class Outcome(NamedTuple):
+class SimulatedRun(NamedTuple):
     """Holds what happens with a full queue, or in a replayed trace."""
 
     throughput_rps: float
@@ -111,7 +111,7 @@ def experiment(
     return schedule.model_copy(update={"replicas": replicas}), arrivals
 
 
-def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> Outcome:
+def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, sla: Sla) -> SimulatedRun:
     """Simulates a queue that is always full, from an empty prefix cache on.
 
     A job runs from an idle start to its last token. For endless traffic, the delays include the idle start, since every
@@ -122,7 +122,7 @@ def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload
     replay = Replay(simulated, pool, timing, arrivals)
     if not workload.endless:
         ended = list(replay)
-        return Outcome(len(ended) / replay.now_s, _delays(ended, sla, queueing=False), _hit_rate(ended))
+        return SimulatedRun(len(ended) / replay.now_s, _delays(ended, sla, queueing=False), _hit_rate(ended))
 
     batch = simulated.replicas * min(schedule.decode_batch, pool.pages)
     one_pass = len(workload.sample)
@@ -146,7 +146,7 @@ def saturated(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload
     from_s = fmean(starts_s[warm_up : warm_up + batch])
     to_s = fmean(starts_s[warm_up + counted : warm_up + counted + batch])
     throughput_rps = schedule.replicas / simulated.replicas * counted / (to_s - from_s)
-    return Outcome(throughput_rps, _delays(requests[:timed], sla, queueing=False), _hit_rate(requests[:one_pass]))
+    return SimulatedRun(throughput_rps, _delays(requests[:timed], sla, queueing=False), _hit_rate(requests[:one_pass]))
 
 
 def cold_delays(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds) -> Delays:
@@ -190,7 +190,7 @@ def _run_to_the_end(replay: Replay, requests: int, bounds: Bounds) -> list[Simul
     return ended
 
 
-def replayed(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds) -> Outcome:
+def replayed(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload, bounds: Bounds) -> SimulatedRun:
     """Simulates a trace from its first arrival to its last token. The delays include the queue.
 
     Raises `Missed` if it finds on the way that one of the bounds is missed.
@@ -198,7 +198,7 @@ def replayed(schedule: Schedule, pool: Pool, timing: Timing, workload: Workload,
     assert bounds.rate_rps
     replay = replay_of_trace(schedule, pool, timing, workload, bounds.rate_rps)
     ended = _run_to_the_end(replay, len(workload.inputs), bounds)
-    return Outcome(len(ended) / replay.now_s, _delays(ended, bounds.sla, queueing=True), _hit_rate(ended))
+    return SimulatedRun(len(ended) / replay.now_s, _delays(ended, bounds.sla, queueing=True), _hit_rate(ended))
 
 
 def at_rate(
@@ -227,7 +227,7 @@ def at_rate(
     return _delays(requests[:timed], bounds.sla, queueing=True)
 
 
-def predict(workload: Workload, outcome: Outcome, capacity_rps: float) -> Prediction:
+def predict(workload: Workload, outcome: SimulatedRun, capacity_rps: float) -> Prediction:
     """Joins the results of the experiments into one prediction."""
     return Prediction(
         outcome.throughput_rps,
@@ -251,5 +251,5 @@ def simulate(
         outcome = replayed(schedule, pool, timing, workload, bounds.without_limits())
     elif bounds.rate_rps:
         delays = at_rate(schedule, pool, timing, workload, bounds.without_limits(), lambda: capacity_rps)
-        outcome = Outcome(min(capacity_rps, bounds.rate_rps), delays, outcome.cache_hit_rate)
+        outcome = SimulatedRun(min(capacity_rps, bounds.rate_rps), delays, outcome.cache_hit_rate)
     return predict(workload, outcome, capacity_rps)

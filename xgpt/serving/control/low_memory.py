@@ -4,7 +4,7 @@ import asyncio
 import logging
 
 from xgpt.core.memory import USABLE_SHARE, Memory
-from xgpt.core.topology import SpreadMemory
+from xgpt.planning.costs.topology import SpreadMemory
 from xgpt.serving.head.head import Head
 from xgpt.serving.host import machine
 

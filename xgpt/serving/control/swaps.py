@@ -11,7 +11,7 @@ from xgpt.core.gpu_memory import GPUMemory
 from xgpt.core.memory import USABLE_SHARE
 from xgpt.core.schedule import Schedule
 from xgpt.core.tensors import whole
-from xgpt.core.topology import SpreadMemory
+from xgpt.planning.costs.topology import SpreadMemory
 from xgpt.serving.deployment.local import Deployment
 from xgpt.serving.executor.kv_transfer import move_kv
 from xgpt.serving.executor.workers import Workers

@@ -194,7 +194,14 @@ async def start_engine(deployment: Deployment, schedule: Schedule, workload: Wor
     log.info("starting %s; %s kernels, %s", schedule, runtime.kernels.name, deployment.memory.weight_type)
     began_s = time.monotonic()
     async with start_workers(runtime, schedule.layout, pool) as workers:
-        head = Head(workers, schedule, pool, deployment.preparer, has_prefix_cache=deployment.memory.caches_prefixes)
+        head = Head(
+            workers,
+            schedule,
+            pool,
+            deployment.preparer,
+            has_prefix_cache=deployment.memory.caches_prefixes,
+            overlaps_steps=deployment.memory.overlaps_steps,
+        )
         try:
             yield Engine(deployment, head, workload, time.monotonic() - began_s)
         finally:

@@ -50,15 +50,18 @@ def choose_kernels() -> Kernels:
     return list(choices.values())[-1]
 
 
-def cupy_versions() -> dict[str, str]:
-    """Returns the version of each installed CuPy package by name. Each CUDA version has its own package."""
-    return {package.name: package.version for package in distributions() if (package.name or "").startswith("cupy")}
+def gpu_library_versions() -> dict[str, str]:
+    """Returns the version of each installed package of CuPy and Triton. Each CUDA version has its own CuPy."""
+    packages = (package for package in distributions() if (package.name or "").startswith(("cupy", "triton")))
+    return dict(sorted((package.name, package.version) for package in packages))
 
 
 def gpu_kernels() -> Kernels:
     """Returns the CUDA kernels, or torch's if XGPT_KERNELS is `torch`. Its other values apply only to CPUs."""
     if os.environ.get("XGPT_KERNELS") == "torch":
         return _torch_kernels()
-    source = (files("xgpt") / "cuda" / "pages.cu").read_text()
-    build_inputs = (source, version("torch"), cupy_versions())
-    return Kernels(name="cuda", version=hashlib.sha256(repr(build_inputs).encode()).hexdigest()[:12])
+    package = files("xgpt")
+    sources = ("cuda/pages.cu", "stages/backends/gpu/attention_kernels.py", "stages/backends/gpu/product_kernels.py")
+    build_inputs = ([(package / name).read_text() for name in sources], version("torch"), gpu_library_versions())
+    name = "cuda-eager" if os.environ.get("XGPT_CUDA_GRAPHS") == "0" else "cuda"
+    return Kernels(name=name, version=hashlib.sha256(repr(build_inputs).encode()).hexdigest()[:12])

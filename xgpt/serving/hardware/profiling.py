@@ -104,6 +104,7 @@ class _Measurements:
         self._pool = workers.pool
         self._stages = range(len(self._layout.stages))
         self._times: dict[str, dict[Any, list[float]]] = defaultdict(lambda: defaultdict(list))
+        self._launches_s: list[float] = []
         self._is_heavy = is_heavy
         experts = workers.spec.experts
         max_tokens = _EXPERT_TOKENS * experts.count / experts.chosen if experts else 0
@@ -170,6 +171,8 @@ class _Measurements:
         self._times[phase][rows, context].append(typical([reply.attention_s for reply in replies]))
         if not only_attention:
             self._times[dense][rows * tokens].append(typical([reply.dense_s for reply in replies]))
+        if encoding and (launch_s := typical([reply.launch_s for reply in replies])):
+            self._launches_s.append(launch_s)
         if sync_s := typical([reply.sync_s for reply in replies]):
             self._times["sum"][rows * tokens].append(sync_s / all_reduces_per_layer(has_encoder, encoding))
 
@@ -245,6 +248,7 @@ class _Measurements:
             turn_s=table("turn"),
             transfer_s=table("transfer") or None,
             draft=_draft_times(table("draft")) if self._workers.runtime.draft else None,
+            launch_s=median(self._launches_s) if self._launches_s else None,
         )
 
 

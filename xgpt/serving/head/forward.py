@@ -48,16 +48,25 @@ def forward_message(
 ) -> Forward:
     """Returns the message for a step. `generations` has an entry for each of its sequences."""
     tokens: list[int] = []
-    for generation, start, count in zip(generations, step.starts, step.counts, strict=True):
+    fed = []
+    for index, (generation, start, count) in enumerate(zip(generations, step.starts, step.counts, strict=True)):
         tokens += generation.tokens[start : start + count]
-    sampled = [
-        (row, state) for row, index in enumerate(step.outputs) if not (state := generations[index].sampling).is_plain
+        if index in step.fed:
+            fed.append((len(tokens), step.fed[index]))
+            tokens.append(0)
+    sampled = [  # each output row with options, and how many of its request's tokens the head has not seen
+        (row, state, int(index in step.fed))
+        for row, index in enumerate(step.outputs)
+        if not (state := generations[index].sampling).is_plain
     ]
     drafts = [_draft_order(drafting, generations[drafting.row]) for drafting in step.drafts]
     proposals = dict(enumerate(step.proposals))
     draft_limits = {order.chunk: order.limit for order in drafts}
     first_sampling, *later_sampling = (
-        [state.message(row, iteration, proposals.get(row, ()), draft_limits.get(row, 0)) for row, state in sampled]
+        [
+            state.message(row, unseen + iteration, proposals.get(row, ()), draft_limits.get(row, 0))
+            for row, state, unseen in sampled
+        ]
         for iteration in range(step.iterations)
     )
     needs_stops = later_sampling or drafts
@@ -70,6 +79,7 @@ def forward_message(
         tables=[sequence.pages for sequence in step.sequences],
         tokens=tokens,
         outputs=step.outputs,
+        fed=fed,
         scored=[token.predecessor for token in scored],
         sampling=first_sampling + [token.sampling for token in scored],
         sources=[sequence.encoder_tokens for sequence in step.sequences] if spec.encoder_layers else [],

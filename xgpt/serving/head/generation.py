@@ -59,7 +59,7 @@ class Generation:
 
     @property
     def output_tokens(self) -> int:
-        return self.sequence.output_tokens
+        return len(self.tokens) - self.sequence.prompt_tokens
 
     @property
     def stats(self) -> RequestStats:

@@ -45,6 +45,7 @@ class Head:
         preparer: RequestPreparer | None = None,
         *,
         has_prefix_cache: bool = False,
+        overlaps_steps: bool = False,
     ) -> None:
         self.spec = workers.spec
         self.clock = StepClock(self.spec)
@@ -57,7 +58,13 @@ class Head:
 
         draft = workers.runtime.draft
         self._speculator = Speculator(draft.spec.context if draft else 0)
-        self._batcher = Batcher(schedule, pool, has_encoder=self.spec.encoder_layers > 0, speculator=self._speculator)
+        self._batcher = Batcher(
+            schedule,
+            pool,
+            has_encoder=self.spec.encoder_layers > 0,
+            speculator=self._speculator,
+            overlaps_steps=overlaps_steps,
+        )
         self._preparer = preparer or RequestPreparer(self.spec)
         self._generations: dict[SequenceState, Generation] = {}  # the open requests
         self._history = deque[SequenceState](maxlen=HISTORY)  # recent requests, in the order of their first tokens
@@ -191,11 +198,12 @@ class Head:
 
     def replica_work(self, replica: int) -> ReplicaWork:
         queues = self._batcher.queues[replica]
-        with_sequences = (work for work in queues.in_flight.values() if not isinstance(work, Compaction))
+        in_flight = self._batcher.in_flight(replica)
+        with_sequences = (work for work in in_flight.values() if not isinstance(work, Compaction))
         sequences = dict.fromkeys(sequence for work in with_sequences for sequence in work.sequences)
         return ReplicaWork(
             running=len(queues.running),
-            flight_ids=list(queues.in_flight),
+            flight_ids=list(in_flight),
             requests_in_flight=[self._generations[sequence] for sequence in sequences if not sequence.ended],
         )
 
@@ -221,7 +229,7 @@ class Head:
 
     async def drained(self) -> None:
         """Returns once no work is in flight."""
-        while any(queues.in_flight for queues in self._batcher.queues):
+        while not self._batcher.is_drained:
             self._flights_changed.clear()
             await self._flights_changed.wait()
 
@@ -254,7 +262,7 @@ class Head:
 
     def close_replica(self, replica: int) -> None:
         """Takes a replica whose workers are gone out of service. Other replicas may take its requests."""
-        for flight_id in self._batcher.queues[replica].in_flight:
+        for flight_id in self._batcher.in_flight(replica):
             self.clock.forget(flight_id)
             self._transfers_due.pop(flight_id, None)
             self._scored.pop(flight_id, None)
@@ -341,7 +349,11 @@ class Head:
         if self._is_paused:
             return
         now_s = time.monotonic()
-        for work in self._batcher.poll(now_s):
+        self._send(self._batcher.poll(now_s), now_s)
+        self._send(self._batcher.poll_ahead(now_s), now_s)
+
+    def _send(self, issued: list[Step | Compaction], now_s: float) -> None:
+        for work in issued:
             if isinstance(work, Step):
                 self._send_step(work, now_s)
             else:

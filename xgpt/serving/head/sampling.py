@@ -85,7 +85,7 @@ class SamplingState:
             biases=self._biases,
             banned=self._stop_tokens if banned_positions else [],
             banned_positions=banned_positions,
-            given=self._forced_token,
+            given=None if ahead else self._forced_token,
             later_draws=[self._draw(ahead + 1 + index) for index in range(len(proposals) + drafts)],
             mask=constraint.mask if constraint else None,
             later_masks=constraint.masks_after(proposals) if constraint else [],

@@ -10,11 +10,11 @@ from xgpt.core.errors import InvalidRequest
 from xgpt.core.model import ModelSpec
 from xgpt.core.schedule import Schedule
 from xgpt.core.settings import Pins
-from xgpt.core.topology import SpreadMemory
 from xgpt.files.stored import read_stored
 from xgpt.planning.costs.model import Costs
 from xgpt.planning.costs.network import NetworkProfile, network_costs
 from xgpt.planning.costs.profile import Profile
+from xgpt.planning.costs.topology import SpreadMemory
 from xgpt.planning.online.advisor import nearest_plan
 from xgpt.planning.online.server_stats import PlannerConfig
 from xgpt.planning.search.shapes import shapes

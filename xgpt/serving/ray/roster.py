@@ -9,10 +9,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from xgpt.checkpoints.checkpoint import Checkpoint
-from xgpt.core.device import Device
+from xgpt.core.device import Device, MeasuredLink
 from xgpt.core.errors import Error, InvalidRequest, Unavailable
 from xgpt.core.settings import Settings
-from xgpt.core.topology import MeasuredLink
 from xgpt.planning.costs.network import Machine
 from xgpt.planning.costs.profile import Profile
 from xgpt.planning.search.shapes import MAX_TP_DEGREE

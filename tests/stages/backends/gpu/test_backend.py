@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ from xgpt.stages.backends.gpu.batched import BatchedAttention
 from xgpt.stages.backends.gpu.startup import checked_backend
 from xgpt.stages.backends.interface import AttentionSite, Heads, ModelSizes
 from xgpt.stages.backends.reference import TorchBackend
+from xgpt.stages.model.layer import OperationLoader
 from xgpt.stages.model.random_weights import random_weights
 from xgpt.stages.model.runner import StageRunner
 from xgpt.stages.model.weights import checkpoint_weights
@@ -91,7 +93,7 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
             options[0] = options[0] | {"seen": [(1, 1)], "presence_penalty": 1, "given": 2}
             options[1] = options[1] | {"mask": b"\x0f" * 36}
             sampling = [Sampling(row=row, temperature=1, draw=5, logprobs=2, **options[row]) for row in range(rows)]
-            lengths = [2 + row % 7 for row in range(rows)]
+            lengths = [40, *(2 + row % 7 for row in range(1, rows))]
             common = {"step": 0, "tables": [[row] for row in range(rows)], "sampling": sampling}
             outputs = list(range(rows))
             encode = Forward(
@@ -127,7 +129,7 @@ def test_a_step_never_waits_and_its_calls_do_not_grow_with_its_requests(tmp_path
             assert min(done().tokens) >= 0
             counted.append(list(machine.calls))
     assert counted[0] == counted[1]
-    assert ("_varlen_attn" in counted[0]) == (dtype != "float32") and "write_kv" in counted[0]
+    assert ("_varlen_attn" in counted[0]) == (family == "qwen3") and {"write_kv", "attend_rows"} <= set(counted[0])
 
 
 def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
@@ -166,6 +168,8 @@ def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
         ({"major": 7}, "float16", [], ["FlashAttention"]),
         ({"cupy": False}, "float16", ["page kernels"], []),
         ({"broken": "flash"}, "float16", ["FlashAttention"], []),
+        ({"broken": "attend_rows"}, "float16", ["row attention"], []),
+        ({"triton": False}, "float16", ["Triton kernels"], []),
         *(
             ({"broken": name}, "float16", ["page kernels"], [])
             for name in ("pack_tokens", "unpack_tokens", "write_kv", "move_pages")
@@ -174,7 +178,7 @@ def test_a_hand_over_carries_only_its_tokens_in_parts_that_fit_a_buffer():
 )
 def test_only_kernels_that_agree_with_the_reference_are_switched_on(traits, dtype, failed, unused):
     spec = tiny_spec(head_dim=16)
-    step = Forward(step=0, phase="encode", starts=[0], counts=[9], tables=[[1]], tokens=[1] * 9, outputs=[0])
+    step = Forward(step=0, phase="encode", starts=[0], counts=[40], tables=[[1]], tokens=[1] * 40, outputs=[0])
     with pretend(**traits) as machine:
         backend, findings = checked_backend(GPU, dtype, ModelSizes(spec.hidden, spec.head_size, False))
         machine.calls.clear()
@@ -182,9 +186,9 @@ def test_only_kernels_that_agree_with_the_reference_are_switched_on(traits, dtyp
     for state, kernels in (("failed", failed), ("unused", unused)):
         assert [finding.kernel for finding in findings if finding.state == state] == kernels
     calls = {"page kernels": "write_kv", "FlashAttention": "_varlen_attn", "16-bit linear": "mm"}
-    assert [kernel for kernel, call in calls.items() if call not in machine.calls] == sorted(
-        failed + unused, key=list(calls).index
-    )
+    assert [kernel for kernel, call in calls.items() if call not in machine.calls] == [
+        kernel for kernel in calls if kernel in failed + unused
+    ]
 
 
 class ReusedBuffers(TorchFunctionMode):
@@ -205,3 +209,18 @@ def test_a_broken_pack_kernel_fails_even_if_its_buffer_holds_the_result_of_an_ea
             machine.broken = broken
             _, findings = checked_backend(GPU, "float16", ModelSizes(8, 16, False))
             assert [finding.kernel for finding in findings if finding.state == "failed"] == failed
+
+
+@pytest.mark.parametrize(
+    ("dtype", "has_large_activations", "value_bytes"),
+    [("bfloat16", True, 2), ("float16", False, 2), ("float16", True, 4)],
+)
+def test_tensor_parallel_workers_add_up_16_bits_unless_those_could_overflow(dtype, has_large_activations, value_bytes):
+    spec = tiny_spec().model_copy(update={"has_large_activations": has_large_activations})
+    summed = []
+    group = SimpleNamespace(size=2, rank=0, sum=lambda part: summed.append(part) or part)
+    loader = OperationLoader(spec, GPUBackend(dtype, torch.device("cpu")), None, group)
+    project = loader.summed(lambda x, residual: x if residual is None else x + residual)
+    residual = torch.tensor([1000.001])
+    assert project(torch.ones(1), residual) == residual + 1
+    assert summed[0].element_size() == value_bytes

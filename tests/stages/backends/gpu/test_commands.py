@@ -67,6 +67,17 @@ def test_the_doctor_names_a_broken_kernel(tmp_path):
     assert (doctor.returncode, report["ok"], report["gpus"][0]["name"]) == (1, False, "Pretend")
     failed = [(check["dtype"], check["kernel"]) for check in report["checks"] if check["state"] == "failed"]
     assert failed == [("float16", "FlashAttention"), ("bfloat16", "FlashAttention")]
+    assert [check["state"] for check in report["checks"] if check["kernel"] == "CUDA graphs"] == ["right"] * 3
+
+
+def test_status_says_when_graphs_have_failed(checkpoint, tmp_path):
+    environment = pretending(tmp_path, flash=False, major=7, broken="replay")
+    flags = ["--devices", "cuda", "--kv-memory", "8MiB", "--schedule", write_schedule(tmp_path)]
+    with serving(checkpoint, *flags, **environment) as (_, client):
+        assert len(client.generate([1, 2], max_tokens=3, ignore_eos=True).token_ids) == 3
+        assert client.status()["workers"][0]["fallbacks"] == ["CUDA graphs"]
+    with serving(checkpoint, *flags, **environment, XGPT_CUDA_GRAPHS="0") as (_, client):
+        assert (client.status()["workers"][0]["fallbacks"], client.status()["kernels"]) == ([], "cuda-eager")
 
 
 def card(index, major=8, free=40, problem=None):

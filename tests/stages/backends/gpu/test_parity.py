@@ -21,7 +21,9 @@ PRETENDED = [("qwen3", "1|2", ""), ("mistral", "1|1", "torch"), ("flan-t5", "11|
 def gpus(request, tmp_path_factory):
     is_real = request.param == "real"
     environment = (
-        {"CUDA_VISIBLE_DEVICES": VISIBLE_GPUS} if is_real else pretending(tmp_path_factory.mktemp("gpu"), gpus=3)
+        {"CUDA_VISIBLE_DEVICES": VISIBLE_GPUS, "TRITON_INTERPRET": None}
+        if is_real
+        else pretending(tmp_path_factory.mktemp("gpu"), gpus=3)
     )
     with workers_with(environment):
         try:

@@ -1,30 +1,13 @@
-"""The links and the memory of a deployment whose workers run on several machines."""
+"""The memory formula for a deployment whose workers run on several machines."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
-
-from pydantic import Field
 
 from xgpt.core.errors import InvalidRequest
 from xgpt.core.gpu_memory import GPUMemory
 from xgpt.core.layout import Layout, Part, place, ranges
 from xgpt.core.memory import USABLE_SHARE, Memory, Pool, WorkerBudget
-from xgpt.core.record import Record
-
-_Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-
-
-class MeasuredLink(Record):
-    """Holds the one-way latency and bandwidth of a network link, measured with encryption on."""
-
-    latency_s: _Positive
-    bytes_per_s: _Positive
-
-    def send_s(self, size_bytes: float) -> float:
-        """Returns the time that a message of this size takes to arrive."""
-        return self.latency_s + size_bytes / self.bytes_per_s
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +23,10 @@ class SpreadMemory(Memory):
 
     @property
     def has_gpus(self) -> bool:
+        return self.on_gpus
+
+    @property
+    def overlaps_steps(self) -> bool:
         return self.on_gpus
 
     @cached_property

@@ -1,0 +1,1 @@
+"""Further simulations of a finished plan, which explain it."""
