@@ -55,6 +55,15 @@ def _mark(tensor):
     return getattr(tensor.untyped_storage(), "mark", None)
 
 
+def _interpret(launcher, kernel, grid, /, **arguments):
+    """Triton's interpreter has no arithmetic in bfloat16, so it gets such tensors in float32."""
+    narrow = {name: value for name, value in arguments.items() if getattr(value, "dtype", None) == torch.bfloat16}
+    wide = {name: value.float() for name, value in narrow.items()}
+    _LAUNCH_TRITON(launcher, kernel, grid, **arguments | wide)
+    if "y" in narrow:
+        narrow["y"].copy_(wide["y"])
+
+
 @dataclass
 class Machine(TorchFunctionMode):
     """Intercepts torch calls to imitate GPUs, and records the waits, calls and kernel launches."""
@@ -236,7 +245,7 @@ class Machine(TorchFunctionMode):
         stand_in = None if self.interprets_attention else getattr(libraries, kernel, None)
         if kernel != self.broken:
             with torch._C.DisableTorchFunction():
-                self._as_one_kernel(stand_in or partial(_LAUNCH_TRITON, launcher, kernel, grid), **arguments)
+                self._as_one_kernel(stand_in or partial(_interpret, launcher, kernel, grid), **arguments)
 
     @contextmanager
     def _capture(self, graph, pool, stream, capture_error_mode):

@@ -138,6 +138,7 @@ def test_a_tensor_parallel_group_verifies_the_proposals_of_a_draft(llama, checkp
         assert_matches(llama, prompt, result.token_ids, result.logprobs, 1e-3)
 
 
+@pytest.mark.slow
 def test_profile_writes_a_sheet_that_plan_reads(checkpoint, tmp_path, cli):
     sheet = tmp_path / "card.toml"
     with workers_with(pretending(tmp_path, flash=False) | {"CUDA_VISIBLE_DEVICES": None}):
