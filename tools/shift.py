@@ -1,8 +1,8 @@
 """Changes a server's traffic between tasks S and G, in both directions, and measures how the server copes.
 
 Three servers take turns: one that was planned for the new traffic all along, one that has only back-off, and one with
-the scheduler daemon too. The waiting queue is never empty. The server's plans never see how long an answer will be:
-every request has the same limit, and a bias on the end token ends it at its `min_tokens`.
+the scheduler daemon too. The waiting queue is never empty. The server cannot tell how long an answer will be: it
+runs a stand-in with the model's sizes, which ends each answer by itself.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from measurement.commands import lowest_bound_s, xgpt_json
+from measurement.countdown_model import save_countdown_model
 
 import xgpt
 from xgpt.checkpoints.checkpoint import open_checkpoint
@@ -29,8 +30,8 @@ from xgpt.core.units import figure
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.tasks import first_of
 
-CONCURRENCY = 32
-MAX_TOKENS = 512  # what every request asks for
+CONCURRENCY = 48
+MAX_TOKENS = 1024  # what every request asks for
 SERVERS = FORESEEN, BACKOFF, DAEMON = ("planned for the new traffic", "back-off alone", "with the daemon")
 _SHIFT_SHARE = 0.12  # of a run, after which the new task's requests are sent
 _SETTLING_BOUNDS = 4  # after the change, throughput does not count for so many latency bounds; latency always does
@@ -68,7 +69,7 @@ class ShiftOutcome(NamedTuple):
     swaps: int
 
 
-async def _send_traffic(endpoint: str, end_token: int, shift: Direction, duration_s: float) -> ShiftRun:
+async def _send_traffic(endpoint: str, shift: Direction, duration_s: float) -> ShiftRun:
     """Keeps the queue full for so long, with the same requests in every run."""
     run = ShiftRun([], [])
     generator = np.random.default_rng(0)
@@ -85,10 +86,9 @@ async def _send_traffic(endpoint: str, end_token: int, shift: Direction, duratio
             while True:
                 task = shift.before if elapsed_s() < _SHIFT_SHARE * duration_s else shift.after
                 prompt_tokens, output_tokens = next(lengths[task])
-                prompt = generator.integers(vocabulary, size=prompt_tokens).tolist()
-                answer = await client.generate(
-                    prompt, max_tokens=MAX_TOKENS, min_tokens=output_tokens - 1, logit_bias={end_token: 100}
-                )
+                prompt = [*generator.integers(vocabulary, size=prompt_tokens - 1).tolist(), output_tokens]
+                answer = await client.generate(prompt, max_tokens=MAX_TOKENS)
+                assert len(answer.token_ids) == output_tokens
                 run.answers.append(TimedAnswer(task, elapsed_s() - answer.latency_s, answer.latency_s))
 
         async def watch_swaps() -> None:
@@ -104,7 +104,6 @@ async def _send_traffic(endpoint: str, end_token: int, shift: Direction, duratio
 
 def _measure(model: Path, shift: Direction, title: str, bound_s: float, duration_s: float) -> ShiftRun:
     planned_task = shift.after if title == FORESEEN else shift.before
-    end_token = min(open_checkpoint(model).end_tokens)
     with TemporaryDirectory() as folder, ExitStack() as cleanup:
         schedule = Path(folder, "schedule.json")
         flags = ("--workload", planned_task, "--latency", bound_s, "--draft-tokens", 0)
@@ -115,7 +114,7 @@ def _measure(model: Path, shift: Direction, title: str, bound_s: float, duration
         if title == DAEMON:
             command = [sys.executable, "-m", "xgpt", "scheduler", "--endpoint", server.endpoint]
             cleanup.callback(cleanup.enter_context(subprocess.Popen(command)).terminate)
-        return asyncio.run(_send_traffic(server.endpoint, end_token, shift, duration_s))
+        return asyncio.run(_send_traffic(server.endpoint, shift, duration_s))
 
 
 def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> ShiftOutcome:
@@ -129,6 +128,20 @@ def _outcome(run: ShiftRun, task: str, bound_s: float, duration_s: float) -> Shi
     throughput_rps = sum(answer.started_s >= settled_s for answer in answers) / (until_s - settled_s)
     late = sum(answer.latency_s > bound_s for answer in answers)
     return ShiftOutcome(throughput_rps, len(answers), late, len(run.swap_times_s))
+
+
+def _measure_in_turns(
+    model: Path, bound_s: float, duration_s: float, rounds: int
+) -> dict[tuple[Direction, str], list[ShiftRun]]:
+    """Returns the runs of each server in each direction. Every other round goes backwards."""
+    shifts = (Direction("S", "G"), Direction("G", "S"))
+    runs: dict[tuple[Direction, str], list[ShiftRun]] = {(shift, title): [] for shift in shifts for title in SERVERS}
+    for round_index in range(rounds):
+        for shift, title in reversed(runs) if round_index % 2 else runs:
+            runs[shift, title].append(_measure(model, shift, title, bound_s, duration_s))
+            outcome = _outcome(runs[shift, title][-1], shift.after, bound_s, duration_s)
+            print(f"{shift}, {title}: {outcome}", file=sys.stderr, flush=True)
+    return runs
 
 
 def _report(runs: dict[tuple[Direction, str], list[ShiftRun]], bound_s: float, duration_s: float) -> None:
@@ -187,16 +200,15 @@ def main() -> None:
         "--seconds", type=int, choices=range(60, 3601), default=240, metavar="N", help="the length of each run"
     )
     parser.add_argument("--rounds", type=int, choices=range(1, 20), default=1, metavar="N")
+    parser.add_argument("--layers", type=int, choices=range(1, 257), metavar="N", help="fewer than the model has")
     flags = parser.parse_args()
-    xgpt_json("profile", flags.model)
-    bound_s = float(f"{2 * lowest_bound_s(flags.model, 'G'):.2g}")  # rounded to two significant digits
-    shifts = (Direction("S", "G"), Direction("G", "S"))
-    runs: dict[tuple[Direction, str], list[ShiftRun]] = {(shift, title): [] for shift in shifts for title in SERVERS}
-    for round_index in range(flags.rounds):
-        for shift, title in reversed(runs) if round_index % 2 else runs:
-            runs[shift, title].append(_measure(flags.model, shift, title, bound_s, flags.seconds))
-            outcome = _outcome(runs[shift, title][-1], shift.after, bound_s, flags.seconds)
-            print(f"{shift}, {title}: {outcome}", file=sys.stderr, flush=True)
+    spec = open_checkpoint(flags.model).spec
+    with TemporaryDirectory() as folder:
+        model = Path(folder)
+        save_countdown_model(model, spec, flags.layers or spec.layers)
+        xgpt_json("profile", model)
+        bound_s = float(f"{2 * lowest_bound_s(model, 'G'):.2g}")  # rounded to two significant digits
+        runs = _measure_in_turns(model, bound_s, flags.seconds, flags.rounds)
     _report(runs, bound_s, flags.seconds)
     if flags.plot:
         _plot(runs, bound_s, flags.plot)
