@@ -12,7 +12,8 @@ from xgpt.core.errors import Error, Unavailable
 # The head detects dead workers, so this timeout only has to outlast the slowest worker's loading.
 _TIMEOUT = timedelta(hours=1)
 # A group stays inside one machine, so NCCL needs neither InfiniBand nor its monitoring port (RAS).
-_NCCL_DEFAULTS = {"NCCL_IB_DISABLE": "1", "NCCL_RAS_ENABLE": "0"}
+# Registering a graph's buffers would make the ranks wait for each other during a capture, which may fail in one alone.
+_NCCL_DEFAULTS = {"NCCL_IB_DISABLE": "1", "NCCL_RAS_ENABLE": "0", "NCCL_GRAPH_REGISTER": "0"}
 
 
 def _use_batch_scheduling() -> None:

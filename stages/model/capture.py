@@ -67,7 +67,8 @@ def _problem_of(work: Callable[[], object], runner: StageRunner) -> str | None:
             torch.cuda.synchronize(runner.backend.staging.device)
         except RuntimeError:
             raise Error(f"a failed capture broke the GPU; XGPT_CUDA_GRAPHS=0 avoids it: {error}") from None
-        return f"{type(error).__name__}: {error}".strip()[:500]
+        cause = error.__context__ or error  # ending a failed capture raises too, without naming the operation
+        return f"{type(cause).__name__}: {cause}".strip()[:500]
     return None
 
 

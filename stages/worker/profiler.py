@@ -146,6 +146,8 @@ class Profiler:
             zeros = torch.zeros_like(x, dtype=getattr(torch, sum_dtype(runner.spec, runner.backend)))
             sync_s = layer_s(partial(runner.group.sum, zeros), layers * len(stack.layers[0].blocks))
         total_s = layer_s(partial(stack, x, attends), 1)
+        stack(x, attends)  # a capture has emptied the allocator's cache, which a serving worker never does
+        runner.backend.staging.mark()()
         began_s = time.monotonic()
         stack(x, attends)
         launch_s = (time.monotonic() - began_s) / layers

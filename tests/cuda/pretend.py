@@ -83,6 +83,7 @@ class Machine(TorchFunctionMode):
     def __post_init__(self):
         self.waits, self.calls, self.launches = [], [], []
         self._thread = threading.local()
+        self._has_workspace = False  # whether cuBLAS has one from an earlier product
         self._record = None  # of the graph that is being captured
         self._compute = [Stream(torch.device("cuda", n), lambda: self.waits.append("event")) for n in range(self.gpus)]
 
@@ -172,6 +173,7 @@ class Machine(TorchFunctionMode):
         stream.run_until()
         self.calls.append(name)
         self.waits += [name] * (name in _WAITING)
+        self._has_workspace |= name in ("mm", "linear")
         if name == "scaled_dot_product_attention":
             libraries.check_fused_attention(*arguments[:3])
         if name == "all_reduce":
@@ -250,6 +252,7 @@ class Machine(TorchFunctionMode):
     @contextmanager
     def _capture(self, graph, pool, stream, capture_error_mode):
         assert stream is self.current_stream() and stream not in self._compute, "the default stream cannot be captured"
+        assert not self._has_workspace, "destroying any graph would free the cuBLAS workspace that this one uses"
         stream.run_until()
         waits = len(self.waits)
         self._record = graph.record = Record()
@@ -306,6 +309,7 @@ class Machine(TorchFunctionMode):
             patch.setattr(torch.cuda, name, value)
         patch.setattr(Tensor, "record_stream", lambda tensor, stream: _mark(tensor).streams.add(stream))
         patch.setattr(Event, "current_stream", self.current_stream)
+        patch.setitem(vars(torch._C), "_cuda_clearCublasWorkspaces", partial(setattr, self, "_has_workspace", False))
         patch.setattr(torch.version, "cuda", "13.0")
         patch.setattr(torch.distributed, "init_process_group", join_over_gloo)
         patch.setitem(sys.modules, "cupy", self._cupy() if self.cupy else None)

@@ -13,6 +13,7 @@ DEVICE_BYTES = 2**30  # what a worker uses of a GPU before it loads anything: th
 ATTENTION_BYTES = 2**28  # the workspace of batched attention on a GPU
 EXPANDED_BYTES = 2**26  # so much of a quantized matrix is expanded at a time, for a product with many rows
 MAX_GRAPH_TOKENS = 512  # the largest step that runs from a CUDA graph
+_GRAPH_WORKSPACE_BYTES = 2**25  # of cuBLAS, in the graphs' pool
 _GRAPH_LAYER_BYTES = 2**23  # an allowance for what the driver keeps of one layer's launches in all graphs
 
 
@@ -82,7 +83,7 @@ class GPUMemory(ClusterMemory):
         token_bytes = self._step_token_bytes(part) + self._unfused_token_bytes(part) + buffer_bytes
         layers = len(part.layers) + (self.draft.layers if self.draft and part.runs_draft else 0)
         expanded_bytes = EXPANDED_BYTES if self.spec.quantization else 0
-        pool_bytes = round(MAX_GRAPH_TOKENS * token_bytes) + expanded_bytes
+        pool_bytes = round(MAX_GRAPH_TOKENS * token_bytes) + expanded_bytes + _GRAPH_WORKSPACE_BYTES
         return pool_bytes + layers * _GRAPH_LAYER_BYTES + self.page_bytes(part)
 
     def max_pages(self, layout: Layout) -> int:

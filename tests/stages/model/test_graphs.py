@@ -204,7 +204,10 @@ def test_the_memory_formula_has_room_for_the_graphs_buffers_and_the_padding_page
         [attention] = graphs._buffers
         held = (graphs._input, graphs._output, attention._layout, attention._rotary, runner.pool.pages[SPANS:])
         assert len(runner.pool.pages) == SPANS + 1
-        assert sum(tensor.nbytes for tensor in held) < memory.graph_bytes(whole(spec)) - gpu_memory._GRAPH_LAYER_BYTES
+        assert (
+            sum(tensor.nbytes for tensor in held)
+            < memory.graph_bytes(whole(spec)) - gpu_memory._GRAPH_LAYER_BYTES - gpu_memory._GRAPH_WORKSPACE_BYTES
+        )
 
 
 @pytest.mark.parametrize("kind", [Memory, GPUMemory])
