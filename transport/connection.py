@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
@@ -12,12 +12,14 @@ import zmq.asyncio
 from zmq.utils.monitor import parse_monitor_message
 
 from xgpt.core.errors import Error, InvalidRequest, Overloaded, Unavailable, error_named
+from xgpt.core.request import NO_EXTRAS, Completion, Extras, Request
 from xgpt.files.stored import file_errors
 from xgpt.transport.client_messages import (
     MAX_MESSAGE_BYTES,
     MAX_REPLY_BYTES,
     Answer,
     Cancel,
+    Generate,
     Output,
     Ping,
     Refused,
@@ -134,6 +136,21 @@ class Connection:
         assert isinstance(reply, Answer)
         return reply.fields
 
+    async def generate(
+        self, request: Request, extras: Extras = NO_EXTRAS, *, stream: bool
+    ) -> AsyncGenerator[Completion, None]:
+        """Sends a request, and yields its output. Closing the generator cancels the request."""
+        with self.call() as call:
+            self.send(
+                Generate(id=call.id, request=request.model_dump(exclude_unset=True), stream=stream, extras=extras)
+            )
+            while True:
+                reply = await call.reply()
+                assert isinstance(reply, Output)
+                yield reply.chunk
+                if reply.chunk.finish_reason:
+                    return
+
     @contextmanager
     def call(self) -> Iterator[Call]:
         """Yields a call with a new id. Leaving the block before the last reply cancels the request."""
@@ -174,31 +191,38 @@ class Connector:
 
     def __init__(self, endpoint: Endpoint, patience_s: float) -> None:
         self.endpoint = endpoint
-        self._patience_s = patience_s
+        self.patience_s = patience_s
         self._connection: Connection | None = None
-        self._closed = False
+        self.is_closed = False
+        self.has_connected = False
 
-    def _may_be_served(self) -> bool:
+    def _may_be_served(self, deadline_s: float) -> bool:
         with file_errors("connect to", self.endpoint):
-            return not isinstance(self.endpoint, Local) or self.endpoint.is_served()
+            try:
+                return not isinstance(self.endpoint, Local) or self.endpoint.is_served()
+            except PermissionError:  # a server that restarts binds its socket before it opens that to a group
+                if self.has_connected and time.monotonic() < deadline_s:
+                    return False
+                raise
 
-    async def connect(self) -> Connection:
+    async def connect(self, patience_s: float | None = None) -> Connection:
         """Returns an established connection. Raises `Unavailable` if no server listens within the patience."""
-        deadline_s = time.monotonic() + self._patience_s
-        while not self._closed:
+        deadline_s = time.monotonic() + (self.patience_s if patience_s is None else patience_s)
+        while not self.is_closed:
             if not self._connection or self._connection.closed:
-                self._connection = Connection(self.endpoint) if self._may_be_served() else None
+                self._connection = Connection(self.endpoint) if self._may_be_served(deadline_s) else None
             if connection := self._connection:
                 if connection.loop is not asyncio.get_running_loop():
                     raise InvalidRequest("an AsyncClient belongs to one event loop at a time")
                 if await connection.established():
+                    self.has_connected = True
                     return connection
-            if not self._closed and time.monotonic() >= deadline_s:
+            if not self.is_closed and time.monotonic() >= deadline_s:
                 raise Unavailable(f"no server is listening on {self.endpoint}")
             await asyncio.sleep(0.05)
         raise Unavailable(CLOSED)
 
     def close(self) -> None:
-        self._closed = True
+        self.is_closed = True
         if self._connection:
             self._connection.close(CLOSED)

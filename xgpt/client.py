@@ -11,9 +11,11 @@ from typing import Any, Self, TypeVar
 
 from xgpt.core.errors import InvalidRequest, Overloaded, Unavailable
 from xgpt.core.request import Completion, Request
-from xgpt.transport.client_messages import AskStatus, Generate, Output
+from xgpt.transport.client_messages import AskStatus
 from xgpt.transport.connection import CLOSED, Connector
 from xgpt.transport.endpoints import Name, parse_endpoint
+from xgpt.transport.progress import joined
+from xgpt.transport.reconnection import Reconnector
 
 Prompt = str | Sequence[int]
 Messages = Sequence[Mapping[str, Any]]
@@ -28,29 +30,43 @@ class AsyncClient:
     The client connects on first use, and again after a server has gone away. A call waits up to `connect_timeout_s`
     for a server to appear. The methods' `options` are the generation options, such as `max_tokens`. Cancelling a call,
     or closing a stream, cancels its request.
+
+    With `reconnect_s`, open requests and streams go on across a restart of the server, if a new one appears within that
+    many seconds. Without it they raise `Unavailable`.
     """
 
-    def __init__(self, endpoint: str | None = None, *, key: Name | None = None, connect_timeout_s: float = 2.0) -> None:
+    def __init__(
+        self,
+        endpoint: str | None = None,
+        *,
+        key: Name | None = None,
+        connect_timeout_s: float = 2.0,
+        reconnect_s: float = 0.0,
+    ) -> None:
+        if isinstance(reconnect_s, bool) or not (isinstance(reconnect_s, int | float) and reconnect_s >= 0):
+            raise InvalidRequest(f"reconnect_s should be a number of seconds, 0 or more, not {reconnect_s!r}")
         self._connector = Connector(parse_endpoint(endpoint, key), connect_timeout_s)
+        self._reconnector = Reconnector(self._connector, reconnect_s) if reconnect_s else None
 
     @property
     def endpoint(self) -> str:
         return str(self._connector.endpoint)
 
-    async def _chunks(self, request: Request, *, stream: bool) -> AsyncGenerator[Completion, None]:
+    async def _chunks_from_one_server(self, request: Request, *, stream: bool) -> AsyncGenerator[Completion, None]:
         connection = await self._connector.connect()
-        with connection.call() as call:
-            connection.send(Generate(id=call.id, request=request.model_dump(exclude_unset=True), stream=stream))
-            while True:
-                reply = await call.reply()
-                assert isinstance(reply, Output)
-                yield reply.chunk
-                if reply.chunk.finish_reason:
-                    return
+        async with aclosing(connection.generate(request, stream=stream)) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+    def _chunks(self, request: Request, *, stream: bool) -> AsyncGenerator[Completion, None]:
+        if self._reconnector:  # it always streams, so that a restart loses no work
+            return self._reconnector.chunks(request)
+        return self._chunks_from_one_server(request, stream=stream)
 
     async def _complete(self, request: Request) -> Completion:
-        async with aclosing(self._chunks(request, stream=False)) as chunks:
-            return await anext(chunks)
+        async with aclosing(self._chunks(request, stream=False)) as stream:
+            chunks = [chunk async for chunk in stream]
+        return chunks[0] if len(chunks) == 1 else joined(chunks)
 
     async def generate(self, prompt: Prompt, **options: Any) -> Completion:
         """Completes a prompt, which is text or a list of token ids."""
@@ -109,6 +125,8 @@ class AsyncClient:
 
     async def status(self) -> dict[str, Any]:
         """Returns the server's status, with the fields of `xgpt status --json`."""
+        if self._reconnector:
+            return await self._reconnector.status()
         connection = await self._connector.connect()
         return await connection.ask(AskStatus)
 
@@ -142,8 +160,15 @@ class Client:
     inside a running event loop.
     """
 
-    def __init__(self, endpoint: str | None = None, *, key: Name | None = None, connect_timeout_s: float = 2.0) -> None:
-        self._client = AsyncClient(endpoint, key=key, connect_timeout_s=connect_timeout_s)
+    def __init__(
+        self,
+        endpoint: str | None = None,
+        *,
+        key: Name | None = None,
+        connect_timeout_s: float = 2.0,
+        reconnect_s: float = 0.0,
+    ) -> None:
+        self._client = AsyncClient(endpoint, key=key, connect_timeout_s=connect_timeout_s, reconnect_s=reconnect_s)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=_run_loop, args=(self._loop,), daemon=True)
         self._thread.start()

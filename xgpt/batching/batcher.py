@@ -97,6 +97,7 @@ class Batcher:
         self,
         prompt_tokens: int,
         *,
+        output_tokens: int = 0,
         max_output_tokens: float = math.inf,
         arrived_s: float = 0.0,
         single_step: bool = False,
@@ -104,7 +105,7 @@ class Batcher:
         needs_all_logits: bool = False,
         has_forced_token: bool = False,
     ) -> SequenceState:
-        """Puts a request last in the waiting queue.
+        """Puts a request last in the waiting queue. One with `output_tokens` is recomputed, as after a preemption.
 
         The driver must ensure that the prompt, with all output but the last token, is within `Pool.max_request_tokens`.
         For a model with an encoder, the prompt's last token is the decoder's start token. Such a model gets no
@@ -113,7 +114,7 @@ class Batcher:
         short_tokens = self.pool.long_rope_tokens or math.inf
         sequence = SequenceState(
             prompt_tokens=prompt_tokens,
-            known=prompt_tokens,
+            known=prompt_tokens + output_tokens,
             encoder_tokens=prompt_tokens - 1 if self._has_encoder else 0,
             max_output_tokens=max_output_tokens,
             arrived_s=arrived_s,
@@ -122,7 +123,7 @@ class Batcher:
             needs_all_logits=needs_all_logits,
             has_forced_token=has_forced_token,
             short_tokens=short_tokens,
-            is_long=prompt_tokens > short_tokens,
+            is_long=prompt_tokens + output_tokens > short_tokens,
         )
         self._shared.waiting[sequence] = None
         return sequence

@@ -206,7 +206,7 @@ class Queues:
         page_tokens = self.page_tokens
         if sequence.started_s is None:
             sequence.started_s = now_s
-            sequence.cached_tokens = start
+            sequence.cached_tokens = min(start, sequence.prompt_tokens)  # a resumed request has output too
             sequence.cached_key = sequence.keys[start // page_tokens - 1] if start else None
         if self.pages.unwritten:
             self.pages.unwritten.difference_update(self.tables.filled(sequence.pages, sequence.computed))

@@ -198,13 +198,14 @@ class Request(Record):
 
 
 class Extras(Record):
-    """Holds the options that the API server needs in addition to the public ones of `Request`."""
+    """Holds the options that the API server and a reconnecting client need beside the public ones of `Request`."""
 
     is_chat: bool = False  # whether the prompt's tokens are those of a conversation
     continues_message: bool = False  # whether that conversation ends inside the assistant's message
     wants_details: bool = False  # whether each output comes with `OutputDetails`
     scores_prompt: bool = False  # whether `logprobs` also covers the prompt's tokens
     default_max_tokens: int = Field(DEFAULT_MAX_TOKENS, ge=1)  # applies if the request has no `max_tokens`
+    resumed_tokens: list[TokenId] = Field([], fail_fast=True)  # the output that an earlier server gave this request
 
 
 NO_EXTRAS = Extras()

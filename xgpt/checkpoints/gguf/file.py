@@ -22,6 +22,12 @@ from xgpt.files.stored import file_errors
 _MAGIC = b"GGUF"
 _DEFAULT_ALIGNMENT_BYTES = 32
 PART_NAME = re.compile(r"(.*)-(\d{5})-of-(\d{5})\.gguf")  # a part of a split file: the stem, its number and the count
+# Each limit of a header is several times what a vocabulary of 256,000 tokens and 200 layers need.
+MAX_HEADER_BYTES = 2**28
+MAX_KEYS = 2**16
+MAX_TENSORS = 2**17
+MAX_ARRAY_ITEMS = 2**22  # in all arrays together
+MAX_DIMENSIONS = 8
 _CHUNK_VALUES = 2**20  # about this many values are dequantized at a time
 # The `struct` format character of each scalar type.
 _SCALAR_CODES: dict[int, str] = {
@@ -53,12 +59,23 @@ class _TensorInfo:
         return math.prod(self.shape) // block_values * block_bytes
 
 
+class _PastLimit(Exception):
+    """The header has more of something than is allowed."""
+
+
+def _within(count: int, limit: int, what: str) -> int:
+    if count > limit:
+        raise _PastLimit(f"more than {limit} {what}")
+    return count
+
+
 class _Cursor:
     """Reads the little-endian values of a header, one after another."""
 
     def __init__(self, data: mmap.mmap, position: int = 0) -> None:
         self.data = data
         self.position = position
+        self._array_items = 0
 
     def scalar(self, code: str) -> Any:
         (value,) = struct.unpack_from("<" + code, self.data, self.position)
@@ -74,7 +91,7 @@ class _Cursor:
     def skip(self, size_bytes: int) -> None:
         if self.position + size_bytes > len(self.data):
             raise ValueError("a value reaches past the end")
-        self.position += size_bytes
+        self.position = _within(self.position + size_bytes, MAX_HEADER_BYTES, "bytes")
 
     def string(self) -> str:
         size_bytes = self.scalar("Q")
@@ -90,6 +107,7 @@ class _Cursor:
             return self.scalar(_SCALAR_CODES[value_type])
         item_type = self.uint32()
         length = self.uint64()
+        self._array_items = _within(self._array_items + length, MAX_ARRAY_ITEMS, "array items")
         if item_type in _SCALAR_CODES:
             self.skip(length * struct.calcsize("<" + _SCALAR_CODES[item_type]))
         else:
@@ -106,7 +124,7 @@ class _Cursor:
         return [self.value(item_type) for _ in range(length)]
 
     def tensor_info(self) -> _TensorInfo:
-        dimensions = self.uint32()
+        dimensions = _within(self.uint32(), MAX_DIMENSIONS, "dimensions in a tensor")
         sizes = [self.uint64() for _ in range(dimensions)]  # the innermost first, unlike a NumPy shape
         quantization = GGMLQuantizationType(self.uint32())
         return _TensorInfo(tuple(reversed(sizes)), quantization, offset_bytes=self.uint64())
@@ -130,6 +148,8 @@ class GGUFFile:
             with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
                 try:
                     self._read_header(_Cursor(data))
+                except _PastLimit as error:
+                    raise InvalidRequest(f"{path} is damaged or too large: its header has {error}") from None
                 except (struct.error, ValueError, KeyError, TypeError, ArithmeticError, RecursionError) as error:
                     raise InvalidRequest(f"{path} is damaged or cut short in its header: {error}") from None
                 self._check_tensors_fit(len(data))
@@ -162,8 +182,8 @@ class GGUFFile:
         version = cursor.uint32()
         if version not in (2, 3):
             raise InvalidRequest(f"{self.path} has GGUF version {version}; little-endian 2 and 3 are supported")
-        tensor_count = cursor.uint64()
-        metadata_count = cursor.uint64()
+        tensor_count = _within(cursor.uint64(), MAX_TENSORS, "tensors")
+        metadata_count = _within(cursor.uint64(), MAX_KEYS, "metadata keys")
         for _ in range(metadata_count):
             key = cursor.string()
             value_type = cursor.uint32()

@@ -84,19 +84,19 @@ class Scheduler:
         self._notifier.status(text)
 
     async def _connect_and_follow(self) -> None:
-        outage_reported = False
+        reported: type[Error] | None = None  # the kind of obstacle that the log already names
         while True:
             try:
                 connection = await self._connector.connect()
                 # The stats come first, so that any regrouping after the config was fetched shows as a changed count.
                 stats = await _fetch_stats(connection)
                 config = await _fetch_config(connection)
-                outage_reported = False
+                reported = None
                 await self._follow(connection, config, stats)
             except (Unavailable, Overloaded) as error:
-                if not outage_reported:
-                    self._report(f"{error}; waiting for it")
-                    outage_reported = True
+                if type(error) is not reported:
+                    self._report(f"{error}; {'standing by' if isinstance(error, Overloaded) else 'waiting for it'}")
+                    reported = type(error)
             await self._wait_for_next_poll()
 
     async def _follow(self, connection: Connection, config: PlannerConfig, first_stats: ServerStats) -> None:

@@ -62,6 +62,7 @@ class Server:
         self._router = listener.router
         self._clients: dict[bytes, _ClientState] = {}  # those with anything open or unsent
         self._operations: set[asyncio.Task[None]] = set()  # they run to their end, even if their sender leaves
+        self._daemon: bytes | None = None  # the identity of the latest scheduler daemon
 
     async def run(self) -> None:
         try:
@@ -115,6 +116,8 @@ class Server:
                 self._flush(client, Answer(id=message.id, fields={"text": self._metrics()}))
             case Apply() | Observe() if role != "operator":
                 self._refuse(client, message.id, InvalidRequest("only an operator may change or plan schedules"))
+            case Observe() if not self._claim_for_daemon(client):
+                self._refuse(client, message.id, Overloaded("another scheduler daemon is following this server"))
             case Apply() | Observe() if len(self._operations) >= MAX_OPERATIONS:
                 self._refuse(client, message.id, Overloaded(f"{MAX_OPERATIONS} swaps are waiting; try again later"))
             case Apply() | Observe():
@@ -127,6 +130,25 @@ class Server:
                 self._refuse(client, message.id, Overloaded(f"this client has {MAX_UNREAD} answers yet to read"))
             case Generate():
                 client.open[message.id] = asyncio.create_task(self._start(client, message))
+
+    def _claim_for_daemon(self, client: _ClientState) -> bool:
+        """Makes a client the scheduler daemon, unless another is still connected. Two would undo each other's swaps."""
+        if self._daemon not in (None, client.identity) and self._is_connected(self._daemon):
+            return False
+        self._daemon = client.identity
+        return True
+
+    def _is_connected(self, identity: bytes) -> bool:
+        try:
+            self._send(identity, Ping())
+        except zmq.ZMQError as error:
+            return isinstance(error, zmq.Again)
+        return True
+
+    def _send(self, identity: bytes, message: ToClient) -> None:
+        """Raises `zmq.Again` if the connection is full, and another `ZMQError` if the client has left."""
+        sent = self._router.send_multipart([identity, *encode(message)], zmq.DONTWAIT)
+        asyncio.ensure_future(sent).result()  # with DONTWAIT it is already done
 
     async def _operate(self, identity: bytes, message: Apply | Observe) -> None:
         """Carries out an operator's message, and replies."""
@@ -185,8 +207,7 @@ class Server:
             if not client.unsent:
                 client.unsent.append(self._next_output(client))
             try:
-                sent = self._router.send_multipart([client.identity, *encode(client.unsent[0])], zmq.DONTWAIT)
-                asyncio.ensure_future(sent).result()  # with DONTWAIT it is already done
+                self._send(client.identity, client.unsent[0])
             except zmq.Again:
                 return
             except zmq.ZMQError:  # the client has left

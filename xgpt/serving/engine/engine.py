@@ -106,6 +106,7 @@ class Engine:
             "schedule_version": self.swaps.version,
             "swap_pause_s": self.swaps.pause_s,
             "draining": self.admission.draining,
+            "resumes_requests": True,  # a server of the first release would drop such a message
             "running": stats.running,
             "waiting": stats.waiting,
             "pauses": stats.preemptions,

@@ -96,7 +96,7 @@ class Metrics(Collector):
     def _count_tokens(self, generations: list[Generation]) -> None:
         self._output_tokens += len(generations)
         for generation in generations:
-            if generation.output_tokens > 1:
+            if generation.new_tokens > 1:
                 gap_s = generation.latest_token_s - generation.previous_token_s
                 self._histograms["inter_token_latency_seconds"].observe(gap_s)
             else:
@@ -123,8 +123,8 @@ class Metrics(Collector):
             "request_prompt_tokens": stats.prompt,
             "request_generation_tokens": stats.output,
         }
-        if stats.output > 1:
-            values["request_time_per_output_token_seconds"] = decode_s / (stats.output - 1)
+        if generation.new_tokens > 1:
+            values["request_time_per_output_token_seconds"] = decode_s / (generation.new_tokens - 1)
         for name, value in values.items():
             self._histograms[name].observe(value)
         latency_s = ended_s - (arrived_s if self._bounds.rate_rps else started_s)

@@ -23,7 +23,7 @@ class Generation:
         prompt = prepared.prompt
         self.sequence = sequence  # the batcher's record, which only the head's own modules use
         self.updated = EventSource[[]]()
-        self.tokens = list(prompt)  # the prompt and the output
+        self.tokens = [*prompt, *prepared.resumed_tokens]  # the prompt and the output
         self.finish_reason: FinishReason | None = None
         self.error: Error | None = None
         self.stop_tokens = prepared.stop_tokens
@@ -39,12 +39,15 @@ class Generation:
         self.sampling = SamplingState(
             request, prompt, sequence.encoder_tokens, self.stop_tokens, self.constraint, prepared.first_token
         )
+        for token in prepared.resumed_tokens:
+            self.sampling.add(token)
         self._request = request
         self._reply = prepared.reply
         self._page_keys = page_keys
         self._max_length = len(prompt) + int(sequence.max_output_tokens)
 
-        self._taken_tokens = len(prompt)
+        self._first_length = len(self.tokens)
+        self._taken_tokens = len(self.tokens)
         self._untaken_logprobs: list[Logprobs] = []
         self._untaken_scores: list[Score] = []
 
@@ -60,6 +63,11 @@ class Generation:
     @property
     def output_tokens(self) -> int:
         return len(self.tokens) - self.sequence.prompt_tokens
+
+    @property
+    def new_tokens(self) -> int:
+        """The output that this server has made, which leaves out what a resumed request came with."""
+        return len(self.tokens) - self._first_length
 
     @property
     def stats(self) -> RequestStats:
@@ -101,7 +109,7 @@ class Generation:
         if token < 0:
             self.error = Error(_NOT_A_NUMBER)
             return
-        if len(self.tokens) == self.sequence.prompt_tokens:
+        if not self.new_tokens:
             self.first_token_s = now_s
         self.previous_token_s = self.latest_token_s
         self.latest_token_s = now_s

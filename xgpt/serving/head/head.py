@@ -10,7 +10,7 @@ from xgpt.batching.batcher import Batcher
 from xgpt.batching.load import StepTiming
 from xgpt.batching.speculation.speculator import SpeculationCounts, Speculator
 from xgpt.batching.steps import Compaction, Move, SequenceState, Step
-from xgpt.core.errors import Error
+from xgpt.core.errors import Error, InvalidRequest
 from xgpt.core.layout import routes, stage_workers
 from xgpt.core.memory import Pool
 from xgpt.core.request import NO_EXTRAS, Completion, Extras, Request
@@ -103,13 +103,17 @@ class Head:
         constraint = prepared.constraint
         context = self.spec.context_for(len(prompt))
         limit = output_limit(request, len(prompt), context, self.max_request_tokens, extras.default_max_tokens)
+        resumed = prepared.resumed_tokens
+        if len(resumed) >= limit:
+            raise InvalidRequest(f"the answer so far has {len(resumed)} tokens, and this server allows it {limit}")
         page_keys = PageKeys(request.cache_salt, self.pool.page_tokens) if self.has_prefix_cache else None
         sequence = self._batcher.add(
             len(prompt),
+            output_tokens=len(resumed),
             max_output_tokens=limit,
             arrived_s=arrived_s,
             single_step=request.has_penalties or constraint is not None,
-            keys=page_keys.new_keys(prompt) if page_keys else None,
+            keys=page_keys.new_keys([*prompt, *resumed]) if page_keys else None,
             needs_all_logits=extras.scores_prompt,
             has_forced_token=prepared.first_token is not None,
         )
@@ -309,7 +313,7 @@ class Head:
                 generation = self._generations[sequence]
                 generation.add_token(done.tokens[index], logprobs.get(index), now_s)
                 advanced.append(generation)
-                if sequence.output_tokens == 1:
+                if generation.new_tokens == 1:
                     self._count_first_token(sequence)
                 if generation.ended:
                     self.cancel(generation)

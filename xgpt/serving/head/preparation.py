@@ -1,7 +1,7 @@
 """Does the slow work on a new request, outside the head's loop: tokenizes its prompt and compiles its grammar."""
 
 import asyncio
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -31,6 +31,7 @@ class PreparedRequest:
     reply: ReplyText | None  # None without a tokenizer
     constraint: Constraint | None
     first_token: int | None = None  # set if the model's answers must begin with this token
+    resumed_tokens: Sequence[int] = ()  # the output so far, which `reply` and `constraint` have already read
 
 
 class RequestPreparer:
@@ -80,9 +81,19 @@ class RequestPreparer:
         stop_tokens = set() if request.is_structured else set(request.stop_token_ids)
         if constraint or not request.ignore_eos:
             stop_tokens |= self._end_tokens
-        return PreparedRequest(
-            request, prompt, stop_tokens, extras.scores_prompt, reply, constraint, self._spec.first_token
+        prepared = PreparedRequest(
+            request,
+            prompt,
+            stop_tokens,
+            extras.scores_prompt,
+            reply,
+            constraint,
+            self._spec.first_token,
+            extras.resumed_tokens,
         )
+        if prepared.resumed_tokens:
+            await asyncio.to_thread(_read_resumed_tokens, prepared, self._spec)
+        return prepared
 
     async def _constraint(self, request: Request, state: ReasoningState | None) -> Constraint:
         """Compiles the grammar of a chat's reply or, without a `state`, of a plain completion."""
@@ -102,6 +113,24 @@ class RequestPreparer:
                 raise
         # A tool that is merely offered must not fail the request because no grammar can hold its schema.
         return await self._compiler.constraint(partial(write, binds_all_tools=False), field)
+
+
+def _read_resumed_tokens(prepared: PreparedRequest, spec: ModelSpec) -> None:
+    """Brings the text and the grammar to where an earlier server left them."""
+    tokens = prepared.resumed_tokens
+    if len(tokens) >= spec.context or max(tokens) >= spec.vocabulary:
+        raise InvalidRequest("the answer so far is not one of this model, so it cannot be resumed")
+    reply = prepared.reply
+    constraint = prepared.constraint
+    for index, token in enumerate(tokens):
+        is_forced = index == 0 and prepared.first_token is not None
+        if reply:
+            reply.add(token)
+        if constraint and not is_forced:
+            constraint.add(token)
+        has_left_grammar = constraint and (constraint.failure or constraint.is_complete)
+        if token in prepared.stop_tokens or has_left_grammar or (reply and reply.is_over):
+            raise InvalidRequest(f"this server would end the answer at its token {index}, so it cannot be resumed")
 
 
 def _reasoning_state(vocabulary: Vocabulary, prompt: list[int], extras: Extras) -> ReasoningState:

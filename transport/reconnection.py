@@ -1,0 +1,172 @@
+"""Carries a client's requests across restarts of the server, which itself keeps nothing of them."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncGenerator, Callable
+from contextlib import AsyncExitStack, aclosing
+from typing import Any
+
+from xgpt.core.errors import Error, Overloaded, Unavailable
+from xgpt.core.request import Completion, Extras, Request
+from xgpt.transport.client_messages import AskStatus
+from xgpt.transport.connection import Connection, Connector
+from xgpt.transport.progress import Progress
+
+# A request gets a strike for each server that dies with it, and is cleared once it has gained some tokens.
+SUSPECT_STRIKES = 2  # suspects are sent one at a time, so that the others outlive a request that kills servers
+GUILTY_STRIKES = 4  # the shipped systemd unit allows the five starts that this takes
+CLEARING_TOKENS = 8
+_RETRY_S = 0.5
+
+
+class _Server:
+    """One server process, as a connection knows it."""
+
+    def __init__(self, connection: Connection) -> None:
+        self.connection = connection
+        self.turn_of_suspects = asyncio.Lock()
+        self._asking = asyncio.Lock()
+        self._status: dict[str, Any] | None = None
+
+    async def first_status(self) -> dict[str, Any]:
+        async with self._asking:
+            self._status = self._status or await self.connection.ask(AskStatus)
+            return self._status
+
+
+class Reconnector:
+    """Sends requests, and sends each again with its tokens so far whenever its server has gone.
+
+    A request fails once it has looked for a server that takes it for `reconnect_s` in a row.
+    """
+
+    def __init__(self, connector: Connector, reconnect_s: float) -> None:
+        self.reconnect_s = reconnect_s
+        self._connector = connector
+        self._server: _Server | None = None
+
+    async def server(self, patience_s: float) -> tuple[_Server, dict[str, Any]]:
+        """Returns a server that is ready, and its first status. One that is starting is waited for without a limit."""
+        # Until a server has been seen, a missing one more likely means a wrong endpoint.
+        connector = self._connector
+        deadline_s = time.monotonic() + (patience_s if connector.has_connected else connector.patience_s)
+        while True:
+            try:
+                connection = await connector.connect(deadline_s - time.monotonic())
+                if not self._server or self._server.connection is not connection:
+                    self._server = _Server(connection)
+                server = self._server
+                return server, await server.first_status()
+            except Unavailable:
+                if connector.is_closed or time.monotonic() >= deadline_s:
+                    raise
+            await asyncio.sleep(_RETRY_S)
+
+    async def status(self) -> dict[str, Any]:
+        for _ in range(GUILTY_STRIKES):
+            server, _status = await self.server(self.reconnect_s)
+            try:
+                return await server.connection.ask(AskStatus)
+            except Unavailable:
+                continue
+        raise Unavailable(f"the server at {self._connector.endpoint} keeps going away")
+
+    async def chunks(self, request: Request) -> AsyncGenerator[Completion, None]:
+        """Yields a request's output. The request advances in a task of its own, so a slow reader holds up no other."""
+        outputs = asyncio.Queue[Completion | None]()
+        task = asyncio.create_task(_Delivery(self, request, outputs.put_nowait).run())
+        task.add_done_callback(lambda _: outputs.put_nowait(None))
+        try:
+            while chunk := await outputs.get():
+                yield chunk
+                if chunk.finish_reason:
+                    return
+            await task
+        finally:
+            if not task.cancel() and not task.cancelled():
+                task.exception()  # or asyncio would log an error that the reader has not waited for
+
+
+class _Delivery:
+    """Takes one request from server to server until it has ended."""
+
+    def __init__(self, reconnector: Reconnector, request: Request, deliver: Callable[[Completion], object]) -> None:
+        self._reconnector = reconnector
+        self._deliver = deliver
+        # Every server must make the same random draws.
+        self._request = request.model_copy(update={"seed": secrets.randbits(64)}) if request.seed is None else request
+        self._progress = Progress()
+        self._model: tuple[str, int] | None = None  # the name and the vocabulary of the one that has begun the answer
+        self._patience_s = reconnector.reconnect_s
+        self._is_interrupted = False
+        self._strikes = 0
+        self._tokens_at_first_strike = 0
+
+    async def run(self) -> None:
+        while True:
+            began_s = time.monotonic()
+            server, status = await self._reconnector.server(self._patience_s)
+            self._patience_s -= time.monotonic() - began_s
+            self._check_can_resume(status)
+            try:
+                await self._send_in_turn(server)
+                return
+            except Unavailable as error:
+                self._is_interrupted = True
+                if not server.connection.closed:  # it is shutting down
+                    await self._wait_to_retry(error, _RETRY_S)
+            except Overloaded as error:
+                if not self._is_interrupted:
+                    raise
+                await self._wait_to_retry(error, error.retry_after_s)
+
+    async def _wait_to_retry(self, refusal: Error, wait_s: float) -> None:
+        if self._patience_s <= 0:
+            raise refusal
+        wait_s = min(wait_s, self._patience_s)
+        self._patience_s -= wait_s
+        await asyncio.sleep(wait_s)
+
+    def _check_can_resume(self, status: dict[str, Any]) -> None:
+        model = (status["model"]["name"], status["model"]["vocabulary"])
+        if not self._progress.tokens:
+            self._model = model
+        elif model != self._model:
+            raise Unavailable(f"the server has restarted with another model, {model[0]}, so the answer cannot go on")
+        elif not status.get("resumes_requests"):
+            raise Unavailable("the server has restarted, and its version of xgpt is too old to resume an answer")
+
+    async def _send_in_turn(self, server: _Server) -> None:
+        async with AsyncExitStack() as turn:
+            if self._strikes >= SUSPECT_STRIKES:
+                await turn.enter_async_context(server.turn_of_suspects)
+            connection = server.connection
+            if connection.closed:
+                raise Unavailable("the server has gone before the request was sent")
+            try:
+                await self._stream(connection, turn)
+            except Unavailable:
+                if connection.closed:
+                    self._strike()
+                raise
+
+    async def _stream(self, connection: Connection, turn: AsyncExitStack) -> None:
+        progress = self._progress
+        extras = Extras(resumed_tokens=progress.tokens)
+        progress.sent(time.monotonic())
+        async with aclosing(connection.generate(self._request, extras, stream=True)) as chunks:
+            async for chunk in chunks:
+                self._deliver(progress.add(chunk))
+                self._patience_s = self._reconnector.reconnect_s
+                if self._strikes and len(progress.tokens) >= self._tokens_at_first_strike + CLEARING_TOKENS:
+                    self._strikes = 0
+                    await turn.aclose()
+
+    def _strike(self) -> None:
+        if not self._strikes:
+            self._tokens_at_first_strike = len(self._progress.tokens)
+        self._strikes += 1
+        self._patience_s = self._reconnector.reconnect_s
+        if self._strikes >= GUILTY_STRIKES:
+            raise Error(f"{GUILTY_STRIKES} servers in a row have died with this request, so it is not sent again")
