@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AsyncExitStack, aclosing
+from itertools import islice
 from typing import Any
 
 from xgpt.core.errors import Error, Overloaded, Unavailable
@@ -17,6 +18,9 @@ from xgpt.transport.progress import Progress
 SUSPECT_STRIKES = 2  # suspects are sent one at a time, so that the others outlive a request that kills servers
 GUILTY_STRIKES = 4  # the shipped systemd unit allows the five starts that this takes
 CLEARING_TOKENS = 8
+# A request that was behind so many of its client's waiting ones, on a server that worked, had most likely not begun.
+FRONT_OF_QUEUE = 32
+_STRIKE_WHILE_WAITING = 1 / 8
 _RETRY_S = 0.5
 
 
@@ -26,6 +30,8 @@ class _Server:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.turn_of_suspects = asyncio.Lock()
+        self.waiting: dict[_Delivery, None] = {}  # the requests that it has and has not answered, the oldest first
+        self.has_answered = False
         self._asking = asyncio.Lock()
         self._status: dict[str, Any] | None = None
 
@@ -100,7 +106,7 @@ class _Delivery:
         self._model: tuple[str, int] | None = None  # the name and the vocabulary of the one that has begun the answer
         self._patience_s = reconnector.reconnect_s
         self._is_interrupted = False
-        self._strikes = 0
+        self._strikes = 0.0
         self._tokens_at_first_strike = 0
 
     async def run(self) -> None:
@@ -144,29 +150,36 @@ class _Delivery:
             connection = server.connection
             if connection.closed:
                 raise Unavailable("the server has gone before the request was sent")
+            server.waiting[self] = None
             try:
-                await self._stream(connection, turn)
+                await self._stream(server, turn)
             except Unavailable:
                 if connection.closed:
-                    self._strike()
+                    self._strike(server)
                 raise
+            finally:
+                if not connection.closed:  # or else the other requests have yet to find their places in the queue
+                    server.waiting.pop(self, None)
 
-    async def _stream(self, connection: Connection, turn: AsyncExitStack) -> None:
+    async def _stream(self, server: _Server, turn: AsyncExitStack) -> None:
         progress = self._progress
         extras = Extras(resumed_tokens=progress.tokens)
         progress.sent(time.monotonic())
-        async with aclosing(connection.generate(self._request, extras, stream=True)) as chunks:
+        async with aclosing(server.connection.generate(self._request, extras, stream=True)) as chunks:
             async for chunk in chunks:
+                server.waiting.pop(self, None)
+                server.has_answered = True
                 self._deliver(progress.add(chunk))
                 self._patience_s = self._reconnector.reconnect_s
                 if self._strikes and len(progress.tokens) >= self._tokens_at_first_strike + CLEARING_TOKENS:
                     self._strikes = 0
                     await turn.aclose()
 
-    def _strike(self) -> None:
+    def _strike(self, server: _Server) -> None:
         if not self._strikes:
             self._tokens_at_first_strike = len(self._progress.tokens)
-        self._strikes += 1
+        is_far_back = self in server.waiting and self not in islice(server.waiting, FRONT_OF_QUEUE)
+        self._strikes += _STRIKE_WHILE_WAITING if is_far_back and server.has_answered else 1
         self._patience_s = self._reconnector.reconnect_s
         if self._strikes >= GUILTY_STRIKES:
-            raise Error(f"{GUILTY_STRIKES} servers in a row have died with this request, so it is not sent again")
+            raise Error("servers have died with this request again and again, so it is not sent again")

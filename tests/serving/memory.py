@@ -147,28 +147,38 @@ class MemoryGroup(WorkerGroup):
         tokens = list(step.tokens)
         for index, row in step.fed:
             tokens[index] = self._latest_tokens[row]
-        for iterations in range(1, len(step.repeats) + 2):  # noqa: B007
-            contexts = self._write(step, starts, iter(tokens))
-            tokens = [next_token(contexts[index]) for index in step.outputs]
+        proposals = step.proposals or [[]] * len(starts)
+        counts = [count + len(proposed) for count, proposed in zip(step.counts, proposals, strict=True)]
+        if step.proposals:
+            tokens = [token for own, proposed in zip(tokens, proposals, strict=True) for token in (own, *proposed)]
+        for iterations, sampling in enumerate([step.sampling, *step.repeats], 1):  # noqa: B007
+            contexts = self._write(step, starts, counts, iter(tokens))
+            options = {entry.row: entry for entry in sampling}
+            tokens = [
+                self._machine.sample(contexts[index][: starts[index] + step.counts[index] + n], options.get(row), n)
+                for row, index in enumerate(step.outputs)
+                for n in range(1 + len(proposals[index]))
+            ]
             sampled += tokens
             starts = [start + 1 for start in starts]
             if set(tokens) & set(step.stops):
                 break
         self._latest_tokens = sampled
+        spans = [(began_s, time.monotonic())]
         self._on_message(
-            Done(step=step.step, tokens=sampled, iterations=iterations, spans=[(began_s, time.monotonic())])
+            Done(step=step.step, tokens=sampled, proposals=step.proposals, iterations=iterations, spans=spans)
         )
         if step.handover is not None:
             spec = self._setup.spec
             for _ in routes(spec, place(spec, self._setup.layout), 0):
                 self._on_message(Done(step=step.handover))
 
-    def _write(self, step, starts, tokens):
+    def _write(self, step, starts, counts, tokens):
         """Puts each chunk's tokens into its pages, and returns all the tokens that the pages then hold for it."""
         size = self._setup.pool.page_tokens
         pages = self.encoder_pages if step.encoder_tables else self.pages
         contexts = []
-        for table, start, count in zip(step.encoder_tables or step.tables, starts, step.counts, strict=True):
+        for table, start, count in zip(step.encoder_tables or step.tables, starts, counts, strict=True):
             for position in range(start, start + count):
                 pages[table[position // size]][position % size] = next(tokens)
             contexts.append([pages[table[at // size]][at % size] for at in range(start + count)])
@@ -179,11 +189,15 @@ class MemoryGroup(WorkerGroup):
 
 
 class MemoryMachine:
-    """Makes the groups. `crashes_on` is asked about "load", "idle", "store" and every message."""
+    """Makes the groups. `crashes_on` is asked about "load", "idle", "store" and every message.
+
+    `sample` is given a context, its row's `Sampling` if there is one, and how many proposals the context ends with.
+    """
 
     def __init__(self):
         self.groups = []
         self.crashes_on = lambda event: False
+        self.sample = lambda context, sampling, proposals: next_token(context)
 
     def new_group(self, parts, setups, report):
         return MemoryGroup(self, parts, setups, report)
@@ -193,11 +207,13 @@ class MemoryMachine:
 
 
 @asynccontextmanager
-async def memory_engine(checkpoint, schedule, machine=None, **settings):
+async def memory_engine(checkpoint, schedule, machine=None, preparer=None, **settings):
     """Yields a running engine without a profile, and the task that runs it."""
     deployment = Deployment(Settings(model=str(checkpoint), **settings), weights=True)
     deployment.runtime = replace(deployment.runtime, new_group=(machine or MemoryMachine()).new_group)
     deployment.known_costs = lambda running: {}
+    if preparer:
+        deployment.preparer = preparer
     async with start_engine(deployment, schedule, deployment.workload) as engine:
         tasks = [asyncio.create_task(engine.run()), asyncio.create_task(engine.admission.run())]
         try:

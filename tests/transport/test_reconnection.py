@@ -129,6 +129,21 @@ async def test_a_request_that_kills_servers_fails_alone(checkpoint, sockets, tok
         assert service.starts == 1 + GUILTY_STRIKES
 
 
+async def test_a_long_queue_outlives_many_deaths_without_coming_under_suspicion(checkpoint, sockets):
+    async with served(checkpoint, sockets) as (service, client):
+        arrivals = []  # for each server, how many requests were waiting when it died
+
+        def is_fatal(generation):
+            if service.starts <= 5 and generation.new_tokens > 20 and len(arrivals) < service.starts:
+                arrivals.append(service.engine.head.stats().waiting)
+            return len(arrivals) == service.starts
+
+        service.kill_after(0, is_fatal)
+        answers = await client.generate_many([[token] for token in range(200)], max_tokens=25, ignore_eos=True)
+        assert [answer.token_ids for answer in answers] == [answer_to([token], 25) for token in range(200)]
+        assert len(arrivals) == 5 and min(arrivals) > 50
+
+
 @pytest.mark.parametrize(("reconnect_s", "cause"), [(0, "has gone away"), (0.2, "no server is listening")])
 async def test_a_client_gives_up_at_once_or_after_its_time(checkpoint, sockets, reconnect_s, cause):
     async with served(checkpoint, sockets, reconnect_s) as (service, client):

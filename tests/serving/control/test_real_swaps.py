@@ -26,6 +26,7 @@ def test_under_swaps_and_kills_every_answer_is_that_of_an_undisturbed_run(checkp
     found = json.loads(done.stdout)
     assert (found["answers"] > 12, found["wrong"]) == (True, 0)
     assert [len(found["events"][kind]) for kind in ("a swap of batches", "a swap of layouts", "a SIGKILL")] == [4, 3, 5]
+    assert len(found["events"]["the server's SIGKILL"]) == 1
 
 
 @asynccontextmanager
