@@ -173,6 +173,8 @@ class FixedTiming:
     step_s: float
     allows_multi_step: bool = True
     has_encoder: bool = False
+    steps_together: bool = False
+    plans_ahead: bool = False
 
     def step(self, load):
         return [self.step_s]

@@ -106,6 +106,7 @@ def test_a_stored_profile_and_schedule_give_the_same_prediction_without_weights(
     assert (planned["schedule"]["policy"], len(planned["schedule"]["stages"])) == ("rra", 2)
     assert (planned["workload"]["mean_input"], planned["workload"]["mean_output"]) == (30, 10)
     assert planned.pop("search")["evaluated"] > 0
+    assert (planned.pop("comparison"), planned.pop("vllm")) == (None, None)
     assert (list(planned.pop("policies")), planned.pop("devices_needed")) == (["rra"], None)
     assert json.loads(cli("simulate", *flags, "--schedule", tmp_path / "s.json", "--json")[1]) == planned
     assert re.search(r"decode batch +6", cli("simulate", *flags, "--schedule", tmp_path / "s.json")[1])

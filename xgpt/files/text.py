@@ -19,9 +19,13 @@ from typing import IO, Any, NamedTuple, TextIO
 
 from xgpt.core.chat.values import MAX_NESTING, is_too_deep
 from xgpt.core.errors import InvalidRequest
+from xgpt.core.units import format_bytes
 from xgpt.files.stored import detect_encoding, file_errors
 
 MAX_LINE_CHARACTERS = 2**24
+# A gzip file may unpack to this size, or else to this many times its own, so that a small one cannot fill the disk.
+MAX_UNPACKED_BYTES = 2**30
+MAX_GZIP_RATIO = 100
 TITLE_LINES = 20  # a table's header must be within this many lines of the top
 _GZIP_MAGIC = b"\x1f\x8b"
 _UNDECODED = re.compile("[\udc80-\udcff]")  # what "surrogateescape" turns bytes that are not UTF-8 into
@@ -171,9 +175,23 @@ def from_json(text: str) -> Any:
         return InvalidRequest(f"not valid JSON: {error}")
 
 
-def _temporary_copy(source: IO[bytes] | gzip.GzipFile, stack: ExitStack) -> IO[bytes]:
+def _temporary_copy(source: IO[bytes], stack: ExitStack) -> IO[bytes]:
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(source, copy)
+    copy.seek(0)
+    return copy
+
+
+def _unpacked_copy(path: Path, packed: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    unpacked = gzip.GzipFile(fileobj=packed, mode="rb")
+    while block := unpacked.read(2**20):
+        copy.write(block)
+        if copy.tell() > max(MAX_UNPACKED_BYTES, MAX_GZIP_RATIO * packed.tell()):
+            raise InvalidRequest(
+                f"{path} unpacks to over {format_bytes(MAX_UNPACKED_BYTES)}, and to over {MAX_GZIP_RATIO} times its "
+                "size; if that is right, unpack it first"
+            )
     copy.seek(0)
     return copy
 
@@ -189,7 +207,7 @@ def _open_seekable(path: Path, stack: ExitStack) -> IO[bytes]:
     if not is_gzip:
         return raw
     try:
-        return _temporary_copy(gzip.GzipFile(fileobj=raw, mode="rb"), stack)
+        return _unpacked_copy(path, raw, stack)
     except (EOFError, zlib.error):
         raise InvalidRequest(f"{path} is a damaged or unfinished gzip file") from None
 

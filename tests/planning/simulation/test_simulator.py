@@ -26,6 +26,8 @@ POOL = Pool(10_000, 32)
 class OneSecond:
     has_encoder = False
     allows_multi_step = False
+    steps_together = False
+    plans_ahead = False
 
     def __init__(self, stages=1, link_s=0.0):
         self.step = lambda load: [1.0] * stages
