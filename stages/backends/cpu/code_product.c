@@ -113,7 +113,7 @@ INLINE void code_tile(const CodeTile tile, vec (*restrict sums)[2], vec (*restri
 #pragma GCC unroll 2
         for (int span = 0; span < spans; span++) {
             ivec low[PAIR_ROWS], high[PAIR_ROWS];
-            sum_span(low, high, x, &cursor, tile.slab->codes[line], span, rows, form);
+            sum_span(low, high, x, &cursor, is_unpacked(form) ? tile.slab->codes[line] : NULL, span, rows, form);
             if (!is_unpacked(form) && !span) own_scales = next_scales(&cursor, form);
 #pragma GCC unroll 12
             for (int r = 0; r < rows; r++) {
