@@ -137,7 +137,7 @@ def main() -> int:
     flags = parser.parse_args()
     settings = {"devices": "cpu:2", "policy": "waa-c", "decode_batch": 64, "latency": 60, "workload": "fixed:40,8"}
     settings |= {"quantization": "int8", "draft_tokens": 2}
-    settings["kv_memory"] = "128MiB"  # the prefix cache fills it in the first rounds, so that later growth is a leak
+    settings["kv_memory"] = "32MiB"  # the prefix cache fills it in the first rounds, so that later growth is a leak
     with TemporaryDirectory() as folder:
         model = flags.model or save_small_text_model(folder, num_hidden_layers=2)
         has_tokenizer = read_tokenizer(open_checkpoint(Path(model))) is not None
