@@ -27,3 +27,9 @@ def test_a_changed_input_is_read_or_refused(name, tmp_path):
     generator = random.Random(0)
     accepted = [target.run(mutated(generator.choice(samples), generator), tmp_path) for _ in range(200)]
     assert any(accepted) and (name == "reply" or not all(accepted))  # any text is some reply
+
+
+def test_a_date_with_a_huge_minute_is_only_an_unreadable_time(tmp_path, caplog):
+    trace = b"time,input_length,output_length\n2023-11-16 18:15,3,4\n2023-11-16 18:" + b"9" * 32 + b":50,3,1\n"
+    assert TARGETS["trace"].run(trace, tmp_path)
+    assert "line 3" in caplog.text and "arrival times are ignored" in caplog.text

@@ -127,7 +127,10 @@ def _parse_written_date(text: str, default: datetime = _DEFAULT_DATE) -> datetim
         raise ValueError("the order of day and month is unknown")
     # A zone that has only a name counts as UTC, which leaves the differences between times as they are.
     tidied = _ODD_SEPARATOR.sub(" ", _AROUND_OFFSET.sub("", text))
-    return parser.parse(tidied, default=default, tzinfos=lambda name, offset_s: offset_s)
+    try:
+        return parser.parse(tidied, default=default, tzinfos=lambda name, offset_s: offset_s)
+    except ArithmeticError:  # dateutil lets the errors of `decimal` through
+        raise ValueError("a number in the date is too large") from None
 
 
 def _parse_number(cell: Any, decimal_commas: bool) -> float:
