@@ -32,6 +32,7 @@ from xgpt.serving.host.tasks import first_of
 from xgpt.transport.client_messages import Apply
 from xgpt.transport.connection import Connector
 from xgpt.transport.endpoints import parse_endpoint
+from xgpt.transport.reconnection import GUILTY_STRIKES
 
 Event = Literal["swap", "kill a worker", "kill each worker", "kill the server"]
 
@@ -120,6 +121,7 @@ class ChaosRun:
         self._operator = Connector(parse_endpoint(client.endpoint), 0)
         self._requests = requests
         self._chunk_times_s: list[float] = []  # when each chunk of any answer arrived
+        self._server_deaths: dict[int, int] = {}  # how many each open request has seen, by its number
         self._is_over = False
         self.answers = 0
         self.wrong_answers = 0
@@ -139,8 +141,11 @@ class ChaosRun:
     async def _send_requests(self, expected: list[tuple[list[int], str]], request_numbers: Iterator[int]) -> None:
         """Sends one request after another until the run is over, and checks each answer."""
         while not self._is_over:
-            index = next(request_numbers) % PROMPT_COUNT
+            number = next(request_numbers)
+            index = number % PROMPT_COUNT
+            self._server_deaths[number] = 0
             answer = await self._generate(self._requests[index])
+            del self._server_deaths[number]
             self.answers += 1
             if answer != expected[index]:
                 self.wrong_answers += 1
@@ -171,7 +176,14 @@ class ChaosRun:
         while (await self._client.status())["restarts"] == before["restarts"]:
             await asyncio.sleep(0.05)
 
+    async def _wait_until_server_may_die(self) -> None:
+        """A client takes a request for the cause if too many servers die with it, and gives it up."""
+        while max(self._server_deaths.values()) >= GUILTY_STRIKES - 1:
+            await asyncio.sleep(0.01)
+
     async def _kill_server(self) -> None:
+        for number in self._server_deaths:
+            self._server_deaths[number] += 1
         self.orphans += psutil.Process(self._server.pid).children(recursive=True)
         await self._server.kill_and_restart()
 
@@ -186,6 +198,7 @@ class ChaosRun:
                 await self._time_event(kind, self._apply(new))
                 running = new
             elif event == "kill the server":
+                await self._wait_until_server_may_die()
                 await self._time_event("the server's SIGKILL", self._kill_server())
                 running = first
             else:

@@ -1,10 +1,11 @@
 """Carries a client's requests across restarts of the server, which itself keeps nothing of them."""
 
 import asyncio
+import math
 import secrets
 import time
-from collections.abc import AsyncGenerator, Callable
-from contextlib import AsyncExitStack, aclosing
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import AsyncExitStack, aclosing, contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -18,10 +19,32 @@ from xgpt.transport.progress import Progress
 SUSPECT_STRIKES = 2  # suspects are sent one at a time, so that the others outlive a request that kills servers
 GUILTY_STRIKES = 4  # the shipped systemd unit allows the five starts that this takes
 CLEARING_TOKENS = 8
-# A request that was behind so many of its client's waiting ones, on a server that worked, had most likely not begun.
+# A request with this many unanswered ones ahead of it had most likely not begun, and gets only part of a strike.
 FRONT_OF_QUEUE = 32
 _STRIKE_WHILE_WAITING = 1 / 8
 _RETRY_S = 0.5
+
+
+class _Patience:
+    """The time for which a request may still look for a server."""
+
+    def __init__(self, left_s: float) -> None:
+        self.left_s = left_s
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        began_s = time.monotonic()
+        try:
+            yield
+        finally:
+            self.left_s -= time.monotonic() - began_s
+
+    async def wait_to_retry(self, failure: Error, wait_s: float) -> None:
+        """Raises `failure` if no time is left."""
+        if self.left_s <= 0:
+            raise failure
+        with self.running():
+            await asyncio.sleep(min(wait_s, self.left_s))
 
 
 class _Server:
@@ -30,8 +53,8 @@ class _Server:
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self.turn_of_suspects = asyncio.Lock()
-        self.waiting: dict[_Delivery, None] = {}  # the requests that it has and has not answered, the oldest first
-        self.has_answered = False
+        self.waiting: dict[_Delivery, None] = {}  # the requests that have no output from it yet, the oldest first
+        self.has_answered = False  # until it has, even a request far back may have killed it by arriving
         self._asking = asyncio.Lock()
         self._status: dict[str, Any] | None = None
 
@@ -51,27 +74,40 @@ class Reconnector:
         self.reconnect_s = reconnect_s
         self._connector = connector
         self._server: _Server | None = None
+        self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}  # only the latest loop has an entry
 
-    async def server(self, patience_s: float) -> tuple[_Server, dict[str, Any]]:
-        """Returns a server that is ready, and its first status. One that is starting is waited for without a limit."""
-        # Until a server has been seen, a missing one more likely means a wrong endpoint.
-        connector = self._connector
-        deadline_s = time.monotonic() + (patience_s if connector.has_connected else connector.patience_s)
+    async def server(self, patience: _Patience) -> tuple[_Server, dict[str, Any]]:
+        """Returns a server that is ready, and its first status. The time in which one is loading takes no patience."""
+        if not self._connector.has_connected:  # a missing server then more likely means a wrong endpoint
+            patience = _Patience(self._connector.patience_s)
         while True:
             try:
-                connection = await connector.connect(deadline_s - time.monotonic())
+                with patience.running():
+                    connection = await self._connect_in_turn(patience.left_s)
                 if not self._server or self._server.connection is not connection:
                     self._server = _Server(connection)
                 server = self._server
                 return server, await server.first_status()
-            except Unavailable:
-                if connector.is_closed or time.monotonic() >= deadline_s:
+            except Unavailable as error:
+                if self._connector.is_closed:
                     raise
-            await asyncio.sleep(_RETRY_S)
+                await patience.wait_to_retry(error, _RETRY_S)
+
+    async def _connect_in_turn(self, patience_s: float) -> Connection:
+        """Lets one request poll for a server while the others wait behind it, in their order."""
+        loop = asyncio.get_running_loop()
+        if loop not in self._turns:
+            self._turns = {loop: asyncio.Lock()}
+        deadline_s = time.monotonic() + patience_s
+        async with AsyncExitStack() as turn:
+            with suppress(TimeoutError):  # then it still looks once, and so gets the connector's own error
+                async with asyncio.timeout(patience_s if math.isfinite(patience_s) else None):
+                    await turn.enter_async_context(self._turns[loop])
+            return await self._connector.connect(deadline_s - time.monotonic())
 
     async def status(self) -> dict[str, Any]:
         for _ in range(GUILTY_STRIKES):
-            server, _status = await self.server(self.reconnect_s)
+            server, _status = await self.server(_Patience(self.reconnect_s))
             try:
                 return await server.connection.ask(AskStatus)
             except Unavailable:
@@ -104,35 +140,28 @@ class _Delivery:
         self._request = request.model_copy(update={"seed": secrets.randbits(64)}) if request.seed is None else request
         self._progress = Progress()
         self._model: tuple[str, int] | None = None  # the name and the vocabulary of the one that has begun the answer
-        self._patience_s = reconnector.reconnect_s
+        self._patience = _Patience(reconnector.reconnect_s)
         self._is_interrupted = False
         self._strikes = 0.0
         self._tokens_at_first_strike = 0
 
     async def run(self) -> None:
         while True:
-            began_s = time.monotonic()
-            server, status = await self._reconnector.server(self._patience_s)
-            self._patience_s -= time.monotonic() - began_s
+            server, status = await self._reconnector.server(self._patience)
             self._check_can_resume(status)
+            began_s = time.monotonic()
             try:
                 await self._send_in_turn(server)
                 return
             except Unavailable as error:
                 self._is_interrupted = True
                 if not server.connection.closed:  # it is shutting down
-                    await self._wait_to_retry(error, _RETRY_S)
+                    await self._patience.wait_to_retry(error, _RETRY_S)
             except Overloaded as error:
                 if not self._is_interrupted:
                     raise
-                await self._wait_to_retry(error, error.retry_after_s)
-
-    async def _wait_to_retry(self, refusal: Error, wait_s: float) -> None:
-        if self._patience_s <= 0:
-            raise refusal
-        wait_s = min(wait_s, self._patience_s)
-        self._patience_s -= wait_s
-        await asyncio.sleep(wait_s)
+                self._patience.left_s -= time.monotonic() - began_s  # it may have stood in the queue for long
+                await self._patience.wait_to_retry(error, error.retry_after_s)
 
     def _check_can_resume(self, status: dict[str, Any]) -> None:
         model = (status["model"]["name"], status["model"]["vocabulary"])
@@ -158,7 +187,7 @@ class _Delivery:
                     self._strike(server)
                 raise
             finally:
-                if not connection.closed:  # or else the other requests have yet to find their places in the queue
+                if not connection.closed:  # after a death the queue stays as it was, for every request's `_strike`
                     server.waiting.pop(self, None)
 
     async def _stream(self, server: _Server, turn: AsyncExitStack) -> None:
@@ -170,7 +199,7 @@ class _Delivery:
                 server.waiting.pop(self, None)
                 server.has_answered = True
                 self._deliver(progress.add(chunk))
-                self._patience_s = self._reconnector.reconnect_s
+                self._patience.left_s = self._reconnector.reconnect_s
                 if self._strikes and len(progress.tokens) >= self._tokens_at_first_strike + CLEARING_TOKENS:
                     self._strikes = 0
                     await turn.aclose()
@@ -180,6 +209,6 @@ class _Delivery:
             self._tokens_at_first_strike = len(self._progress.tokens)
         is_far_back = self in server.waiting and self not in islice(server.waiting, FRONT_OF_QUEUE)
         self._strikes += _STRIKE_WHILE_WAITING if is_far_back and server.has_answered else 1
-        self._patience_s = self._reconnector.reconnect_s
+        self._patience.left_s = self._reconnector.reconnect_s
         if self._strikes >= GUILTY_STRIKES:
             raise Error("servers have died with this request again and again, so it is not sent again")

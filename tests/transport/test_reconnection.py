@@ -41,6 +41,7 @@ class Service:
         self.engine = None
         self.prepare = lambda engine: None
         self.is_enabled = True
+        self.loads = []  # for the next servers: how long each loads, and whether it then dies
         self._checkpoint = checkpoint
         self._death = asyncio.Event()
 
@@ -52,6 +53,10 @@ class Service:
             await until(lambda: self.is_enabled)
             self._death.clear()
             with listen(self.endpoint) as listener:
+                load_s, dies = self.loads.pop(0) if self.loads else (0, False)
+                await asyncio.sleep(load_s)
+                if dies:
+                    continue
                 async with memory_engine(self._checkpoint, make_schedule()) as (self.engine, _):
                     self.starts += 1
                     self.prepare(self.engine)
@@ -179,6 +184,27 @@ async def test_a_full_queue_refuses_a_new_request_but_only_delays_one_that_has_b
             await client.generate([2])
         service.engine.admission.max_waiting = 1
         assert await answer == answer_to([1], 300)
+
+
+async def test_the_time_in_which_servers_load_does_not_count(checkpoint, sockets):
+    def refuse_once(engine):
+        async def refuse(*_):
+            del engine.admission.submit
+            raise xgpt.Overloaded("full", 0.01)
+
+        engine.admission.submit = refuse
+
+    async with served(checkpoint, sockets, reconnect_s=1.5) as (service, client):
+        service.prepare = refuse_once
+        tokens = await interrupted(client, service, lambda: service.loads.extend([(1.6, True), (1.6, False)]))
+        assert (tokens, service.starts) == (answer_to([1], 300), 2)
+
+
+async def test_a_queue_that_stays_full_ends_a_request_after_its_time(checkpoint, sockets):
+    async with served(checkpoint, sockets, reconnect_s=1) as (service, client):
+        service.prepare = lambda engine: setattr(engine.admission, "max_waiting", 0)
+        with pytest.raises(xgpt.Overloaded):
+            await interrupted(client, service, lambda: None)
 
 
 async def test_requests_that_a_drain_refuses_or_cuts_off_go_to_the_next_server(checkpoint, sockets):

@@ -5,7 +5,7 @@ import shutil
 import signal
 import socket
 import subprocess
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
 import pytest
@@ -62,6 +62,7 @@ def test_the_daemon_improves_a_schedule_restores_it_after_a_restart_and_may_die(
     with (
         manager(f"@{sockets}") as (unit, until),
         command("scheduler", *endpoint, **unit) as daemon,
+        ExitStack() as cleanup,
     ):
         assert "READY=1" in until("waiting for it")
         with serving(*flags, XGPT_CACHE=tmp_path) as (first, client):  # without any profile
@@ -70,6 +71,8 @@ def test_the_daemon_improves_a_schedule_restores_it_after_a_restart_and_may_die(
             better = client.status()["schedule"]
             assert better["decode_batch"] > 1
             assert until("WATCHDOG=1")[-1] == "WATCHDOG=1"
+            second_daemon = cleanup.enter_context(command("scheduler", *endpoint))
+            assert "another scheduler daemon is following this server; standing by" in second_daemon.stderr.readline()
             first.kill()
             with serving(*flags) as (_, _):
                 assert "has restarted" in until("schedule 2 acknowledged")[-1]
@@ -78,6 +81,7 @@ def test_the_daemon_improves_a_schedule_restores_it_after_a_restart_and_may_die(
                 next(chunks)
                 daemon.kill()
                 assert list(chunks)[-1].finish_reason == "length"
+                assert any(f"following ipc://{sockets}/server, on schedule 2" in line for line in second_daemon.stderr)
         assert "Traceback" not in daemon.communicate()[1]
 
 

@@ -18,13 +18,14 @@ from xgpt.planning.workloads.acceptance import Acceptance, unmeasured_draft_rate
 from xgpt.planning.workloads.reading import named_workload
 from xgpt.serving.host.systemd import Notifier
 from xgpt.serving.host.tasks import first_of, in_daemon_thread
-from xgpt.transport.client_messages import PLANNER_CONFIG, SERVER_STATS, Apply, Forecast, Observe
+from xgpt.transport.client_messages import PLANNER_CONFIG, SERVER_STATS, Apply, AskStatus, Forecast, Observe
 from xgpt.transport.connection import Connection, Connector
 from xgpt.transport.endpoints import Endpoint
 
 log = logging.getLogger(__name__)
 
 POLL_S = 1.0  # the time between two polls of the server's stats, and between two attempts to connect
+_HEAD_START_S = 3 * POLL_S
 
 
 async def _fetch_stats(connection: Connection) -> ServerStats:
@@ -85,19 +86,30 @@ class Scheduler:
 
     async def _connect_and_follow(self) -> None:
         reported: type[Error] | None = None  # the kind of obstacle that the log already names
+        is_standing_by = False
         while True:
             try:
                 connection = await self._connector.connect()
+                if is_standing_by:
+                    await self._stand_by(connection)
                 # The stats come first, so that any regrouping after the config was fetched shows as a changed count.
                 stats = await _fetch_stats(connection)
                 config = await _fetch_config(connection)
                 reported = None
+                is_standing_by = False
                 await self._follow(connection, config, stats)
             except (Unavailable, Overloaded) as error:
+                is_standing_by |= isinstance(error, Overloaded)
                 if type(error) is not reported:
                     self._report(f"{error}; {'standing by' if isinstance(error, Overloaded) else 'waiting for it'}")
                     reported = type(error)
             await self._wait_for_next_poll()
+
+    async def _stand_by(self, connection: Connection) -> None:
+        """Gives the other daemon a head start once the server is ready, since only that one can restore a schedule."""
+        self._last_seen = None
+        await connection.ask(AskStatus)
+        await asyncio.sleep(_HEAD_START_S)
 
     async def _follow(self, connection: Connection, config: PlannerConfig, first_stats: ServerStats) -> None:
         """Polls the server and acts on the advisor's advice. Returns when `config` is out of date.
