@@ -51,12 +51,12 @@ INLINE float quantize_line(const vec *x, float inverse_scale, int middle, const 
         vec factors = _mm256_ceil_ps(shortest_steps(x + span * vectors, vectors, middle == 128) * inverse_scale);
         factors = _mm256_min_ps(_mm256_max_ps(factors, splat(1)), splat(MAX_FACTOR));
         vec inverse_steps = inverse_scale / factors;
-        ivec integer_sums = {0};
+        uvec integer_sums = {0}; /* unsigned, because the sums of a row that is not finite overflow */
         for (int i = span * vectors; i < (span + 1) * vectors; i++) {
             integers[i] = _mm256_cvtps_epi32(x[i] * inverse_steps);
-            integer_sums += (ivec)integers[i];
+            integer_sums += (uvec)integers[i];
         }
-        vec sums = to_floats(integer_sums);
+        vec sums = to_floats((ivec)integer_sums);
         FOLD_SUMS(_mm256_add_ps, sums);
         line->starts[span] = for_both_sums(sums * (float)-middle);
         line->factors[span] = for_both_sums(factors);
