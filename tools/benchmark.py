@@ -4,6 +4,7 @@ A machine's speed drifts, so the two sides of a comparison alternate within one 
 """
 
 import argparse
+import time
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -160,7 +161,7 @@ def measure_policies(model: Path, requests: int = 32, rounds: int = 3) -> None:
 
 
 def measure_search(model: Path) -> None:
-    """Times the search of `xgpt plan` on every task, under a tight bound, a middle one and none."""
+    """Times the search of `xgpt plan` on every task, under a tight bound, a middle one and none, and sizing."""
     xgpt_json("profile", model, "--devices", "cpu:4")
     setups: list[tuple[Path | str, str]] = [
         (model, "--devices=cpu:4"),
@@ -175,6 +176,13 @@ def measure_search(model: Path) -> None:
                 plan = xgpt_json("plan", planned_model, hardware_flag, "--workload", task, "--latency", bound)
                 times_s.append(plan["search"]["seconds"])
         rows.append((planned_model, hardware_flag, median_and_range(times_s)))
+    for preset, card, rate_rps in (("opt-13b", "a100", 100), ("gpt3-175b", "h100", 20)):
+        times_s = []
+        for task in tasks():
+            began_s = time.monotonic()
+            xgpt_json("plan", preset, "--cluster", card, "--workload", task, "--rate", rate_rps, "--ttft", 1)
+            times_s.append(time.monotonic() - began_s)
+        rows.append((preset, f"as many {card} as {rate_rps} requests/s need", median_and_range(times_s)))
     print_table(rows, ("model", "devices", "measured s: median (min to max)"))
 
 

@@ -14,6 +14,7 @@ from xgpt.cli.flags import settings_from
 from xgpt.cli.parser import build_parser
 from xgpt.core.errors import BoundTooTight, NoSchedule
 from xgpt.planning.workloads.reading import named_workload
+from xgpt.serving.deployment.cluster import Cluster
 from xgpt.serving.engine.opening import open_deployment
 
 _LOADGEN = Path(__file__).parents[1] / "loadgen.py"
@@ -45,8 +46,9 @@ def loadgen_json(*arguments: object) -> Any:
 def lowest_bound_s(model: Path | str, task: str, *flags: str) -> float:
     """Returns the lowest latency bound that a schedule can meet, by planning for one that nothing can meet."""
     command = ["plan", str(model), *flags, "--workload", task, "--latency", "0.001ms"]
+    settings = settings_from(build_parser().parse_args(command))
     try:
-        open_deployment(settings_from(build_parser().parse_args(command)), weights=False).plan()
+        (Cluster(settings) if settings.cluster else open_deployment(settings, weights=False)).plan()
     except BoundTooTight as error:
         return error.lowest_s
     sys.exit("the planner named no lowest bound")
