@@ -47,7 +47,7 @@ class _Patience:
             await asyncio.sleep(min(wait_s, self.left_s))
 
 
-class _Server:
+class _ServerState:
     """One server process, as a connection knows it."""
 
     def __init__(self, connection: Connection) -> None:
@@ -73,10 +73,10 @@ class Reconnector:
     def __init__(self, connector: Connector, reconnect_s: float) -> None:
         self.reconnect_s = reconnect_s
         self._connector = connector
-        self._server: _Server | None = None
+        self._server: _ServerState | None = None
         self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}  # only the latest loop has an entry
 
-    async def server(self, patience: _Patience) -> tuple[_Server, dict[str, Any]]:
+    async def server(self, patience: _Patience) -> tuple[_ServerState, dict[str, Any]]:
         """Returns a server that is ready, and its first status. The time in which one is loading takes no patience."""
         if not self._connector.has_connected:  # a missing server then more likely means a wrong endpoint
             patience = _Patience(self._connector.patience_s)
@@ -85,7 +85,7 @@ class Reconnector:
                 with patience.running():
                     connection = await self._connect_in_turn(patience.left_s)
                 if not self._server or self._server.connection is not connection:
-                    self._server = _Server(connection)
+                    self._server = _ServerState(connection)
                 server = self._server
                 return server, await server.first_status()
             except Unavailable as error:
@@ -172,7 +172,7 @@ class _Delivery:
         elif not status.get("resumes_requests"):
             raise Unavailable("the server has restarted, and its version of xgpt is too old to resume an answer")
 
-    async def _send_in_turn(self, server: _Server) -> None:
+    async def _send_in_turn(self, server: _ServerState) -> None:
         async with AsyncExitStack() as turn:
             if self._strikes >= SUSPECT_STRIKES:
                 await turn.enter_async_context(server.turn_of_suspects)
@@ -190,7 +190,7 @@ class _Delivery:
                 if not connection.closed:  # after a death the queue stays as it was, for every request's `_strike`
                     server.waiting.pop(self, None)
 
-    async def _stream(self, server: _Server, turn: AsyncExitStack) -> None:
+    async def _stream(self, server: _ServerState, turn: AsyncExitStack) -> None:
         progress = self._progress
         extras = Extras(resumed_tokens=progress.tokens)
         progress.sent(time.monotonic())
@@ -204,7 +204,7 @@ class _Delivery:
                     self._strikes = 0
                     await turn.aclose()
 
-    def _strike(self, server: _Server) -> None:
+    def _strike(self, server: _ServerState) -> None:
         if not self._strikes:
             self._tokens_at_first_strike = len(self._progress.tokens)
         is_far_back = self in server.waiting and self not in islice(server.waiting, FRONT_OF_QUEUE)
