@@ -73,3 +73,12 @@ def test_it_keeps_the_bound_when_answers_run_long(policy):
     planned = planned_for("fixed:16,32", policy)
     assert Service(planned, "G", backs_off=False).within_bound < 0.6
     Service(planned, "G", backs_off=True).assert_promise_is_kept()
+
+
+@pytest.mark.parametrize("policy", ["rra", "chunked"])
+def test_it_still_saves_usual_answers_when_long_ones_would_be_late_even_alone(policy):
+    planned = planned_for("T", policy)
+    with_backoff, without = (Service(planned, "T", 4, backs_off=backs_off) for backs_off in (True, False))
+    assert without.within_bound < 0.2
+    assert with_backoff.within_bound > 0.75
+    assert with_backoff.within_bound * with_backoff.throughput_rps > 2 * without.within_bound * without.throughput_rps
