@@ -22,8 +22,8 @@ from xgpt.batching.load import StepLoad
 from xgpt.cli.tables import print_table
 from xgpt.core.bounds import Bounds
 from xgpt.core.errors import BoundTooTight
-from xgpt.core.schedule import Schedule
-from xgpt.core.settings import Settings
+from xgpt.core.schedule import CONTROLS, Schedule
+from xgpt.core.settings import Pins, Settings
 from xgpt.planning.costs.speed import Speed
 from xgpt.planning.costs.timing import Timing
 from xgpt.planning.online.advisor import Advisor
@@ -178,13 +178,17 @@ def main() -> None:
     parser.add_argument("model", type=Path)
     parser.add_argument("--seeds", type=int, choices=range(1, 1001), default=20, metavar="N")
     parser.add_argument("--looseness", type=float, default=2.0, help="the bound, as a multiple of task G's lowest")
+    parser.add_argument(
+        "--first-policy", choices=CONTROLS, help="of the schedule for the old traffic; default: the best"
+    )
     flags = parser.parse_args()
     problem = Deployment(Settings(model=str(flags.model), devices="cpu:1", draft_tokens=0), weights=False).problem()
     bound_s = flags.looseness * _lowest_bound_s(problem, "G")
     problem = replace(problem, bounds=Bounds(bound_s))
     rows = []
     for shift in (TrafficChange("S", "G"), TrafficChange("G", "S")):
-        old = planned_for(problem, shift.before, problem.headroom)
+        first_problem = replace(problem, pins=Pins(policy=flags.first_policy, draft_tokens=0))
+        old = planned_for(first_problem, shift.before, problem.headroom)
         fixed = list(dict.fromkeys(planned_for(problem, shift.after, headroom) for headroom in _HEADROOMS))
         with ProcessPoolExecutor() as pool:
             by_seed = pool.map(partial(_run_seed, problem, shift, old, fixed), range(flags.seeds))
