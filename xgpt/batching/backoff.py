@@ -39,12 +39,7 @@ class _Outlook:
     prompts_s: float  # the delay from prompts that are admitted and not yet encoded
     time_left_s: NDArray[np.float64]
     tokens_left: NDArray[np.float64]
-    fewer_tokens_left: NDArray[np.float64]  # if the answer has a usual length
-
-
-def _tokens_left(sequence: SequenceState, expected_output: float) -> float:
-    output = sequence.output_tokens
-    return min(sequence.max_output_tokens, max(expected_output, OVERRUN * output)) - output
+    output_tokens: NDArray[np.float64]  # so far
 
 
 class Backoff:
@@ -73,8 +68,8 @@ class Backoff:
     def may_admit(self, queues: Queues, sequence: SequenceState, cached_tokens: int, now_s: float) -> bool:
         """Returns whether all would end in time if this request were the last to be admitted.
 
-        If a long answer would be late even when it ran alone, the request counts with an answer of usual length. If
-        that would be late too, it does not count, since no waiting can save it.
+        A request that could not reach the expected length in time, even if it ran alone, is instead expected to end a
+        little past the mean length. If it could not reach that either, it is ignored, since no waiting can save it.
         """
         outlook = self._with_newcomer(self._current_outlook(queues, now_s), sequence, cached_tokens)
         rows = len(outlook.tokens_left)
@@ -83,7 +78,9 @@ class Backoff:
         together_s = self._iteration_s(rows, later_context)
 
         tokens_in_reach = (outlook.time_left_s + (1 - 1 / MARGIN) * self._bounds.latency_s) / alone_s
-        tokens_left = np.where(outlook.tokens_left <= tokens_in_reach, outlook.tokens_left, outlook.fewer_tokens_left)
+        usual_tokens_left = OVERRUN * np.maximum(self.mean_output, outlook.output_tokens) - outlook.output_tokens
+        tokens_left = outlook.tokens_left
+        tokens_left = np.where(tokens_left <= tokens_in_reach, tokens_left, np.minimum(tokens_left, usual_tokens_left))
         can_be_saved = tokens_left <= tokens_in_reach
 
         # A request shares its iterations with the others for a little longer than a mean answer lasts.
@@ -114,7 +111,7 @@ class Backoff:
         allowed_s = []
         once_s = math.inf
         for sequence in sequences:
-            tokens_left = max(1, _tokens_left(sequence, self.tail_output))
+            tokens_left = max(1, self._tokens_left(sequence))
             token_s = self._time_left_s(sequence, now_s) / tokens_left / slowness
             if token_s < alone_s / OVERRUN:  # nothing can save it
                 token_s = math.inf
@@ -137,8 +134,8 @@ class Backoff:
             context_tokens=sum(sequence.known for sequence in queues.running),
             prompts_s=prompts_s,
             time_left_s=np.array([self._time_left_s(sequence, now_s) for sequence in queues.running]),
-            tokens_left=np.array([_tokens_left(sequence, self.tail_output) for sequence in queues.running]),
-            fewer_tokens_left=np.array([_tokens_left(sequence, self._usual_output) for sequence in queues.running]),
+            tokens_left=np.array([self._tokens_left(sequence) for sequence in queues.running]),
+            output_tokens=np.array([sequence.output_tokens for sequence in queues.running]),
         )
         return self._outlook
 
@@ -149,8 +146,8 @@ class Backoff:
             context_tokens=outlook.context_tokens + sequence.known,
             prompts_s=outlook.prompts_s + self._prompt_s(cached_tokens, sequence.known),
             time_left_s=np.append(outlook.time_left_s, self._time_left_s(sequence, outlook.now_s)),
-            tokens_left=np.append(outlook.tokens_left, _tokens_left(sequence, self.tail_output)),
-            fewer_tokens_left=np.append(outlook.fewer_tokens_left, _tokens_left(sequence, self._usual_output)),
+            tokens_left=np.append(outlook.tokens_left, self._tokens_left(sequence)),
+            output_tokens=np.append(outlook.output_tokens, sequence.output_tokens),
         )
 
     def _time_left_s(self, sequence: SequenceState, now_s: float) -> float:
@@ -161,10 +158,10 @@ class Backoff:
             began_s = now_s if sequence.started_s is None else sequence.started_s
         return began_s + self._bounds.latency_s / MARGIN - now_s
 
-    @property
-    def _usual_output(self) -> float:
-        """A length that most answers do not pass."""
-        return min(self.tail_output, OVERRUN * self.mean_output)
+    def _tokens_left(self, sequence: SequenceState) -> float:
+        output = sequence.output_tokens
+        expected = max(self.tail_output, OVERRUN * output)
+        return min(sequence.max_output_tokens, expected) - output
 
     def _iteration_s(self, rows: int, context_tokens: float) -> float:
         """Returns the time in which each of `rows` requests gains one token."""
