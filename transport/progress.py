@@ -25,7 +25,7 @@ class _Cutter:
 
 
 class Progress:
-    """Holds what has been received so far.
+    """Holds the part of an answer that the client has received, and removes what a new server sends again.
 
     A server that resumes the request is given `tokens`, and sends only later ones. But it sends the text, reasoning and
     calls from their start, since only the client knows how much of them the last server had still held back.

@@ -15,7 +15,8 @@ from xgpt.transport.client_messages import AskStatus
 from xgpt.transport.connection import Connection, Connector
 from xgpt.transport.progress import Progress
 
-# A request gets a strike for each server that dies with it, and is cleared once it has gained some tokens.
+# A request gets a strike each time a server dies while it is open. Its strikes are cleared once it has gained
+# `CLEARING_TOKENS` more tokens, since it then does not seem to be what crashes the server.
 SUSPECT_STRIKES = 2  # suspects are sent one at a time, so that the others outlive a request that kills servers
 GUILTY_STRIKES = 4  # the shipped systemd unit allows the five starts that this takes
 CLEARING_TOKENS = 8
@@ -26,7 +27,7 @@ _RETRY_S = 0.5
 
 
 class _Patience:
-    """The time for which a request may still look for a server."""
+    """Holds how much of its `reconnect_s` a request has left. It counts down only inside `running`."""
 
     def __init__(self, left_s: float) -> None:
         self.left_s = left_s
@@ -48,7 +49,7 @@ class _Patience:
 
 
 class _ServerState:
-    """One server process, as a connection knows it."""
+    """Holds what the client knows about the server behind one connection. A restarted server gets a new one."""
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
@@ -77,7 +78,7 @@ class Reconnector:
         self._turns: dict[asyncio.AbstractEventLoop, asyncio.Lock] = {}  # only the latest loop has an entry
 
     async def server(self, patience: _Patience) -> tuple[_ServerState, dict[str, Any]]:
-        """Returns a server that is ready, and its first status. The time in which one is loading takes no patience."""
+        """Returns a server that is ready, and its first status. Waiting for it to load is not counted as an outage."""
         if not self._connector.has_connected:  # a missing server then more likely means a wrong endpoint
             patience = _Patience(self._connector.patience_s)
         while True:
@@ -131,7 +132,7 @@ class Reconnector:
 
 
 class _Delivery:
-    """Takes one request from server to server until it has ended."""
+    """Sends one request, and resends it with its output so far after each restart, until it has ended."""
 
     def __init__(self, reconnector: Reconnector, request: Request, deliver: Callable[[Completion], object]) -> None:
         self._reconnector = reconnector
@@ -173,6 +174,7 @@ class _Delivery:
             raise Unavailable("the server has restarted, and its version of xgpt is too old to resume an answer")
 
     async def _send_in_turn(self, server: _ServerState) -> None:
+        """Sends the request to this server. Requests that are suspected of crashing servers go one at a time."""
         async with AsyncExitStack() as turn:
             if self._strikes >= SUSPECT_STRIKES:
                 await turn.enter_async_context(server.turn_of_suspects)
@@ -191,6 +193,7 @@ class _Delivery:
                     server.waiting.pop(self, None)
 
     async def _stream(self, server: _ServerState, turn: AsyncExitStack) -> None:
+        """Delivers the output. Once the request's strikes are cleared, it closes `turn` to let the next suspect go."""
         progress = self._progress
         extras = Extras(resumed_tokens=progress.tokens)
         progress.sent(time.monotonic())

@@ -106,7 +106,10 @@ class Scheduler:
             await self._wait_for_next_poll()
 
     async def _stand_by(self, connection: Connection) -> None:
-        """Gives the other daemon a head start once the server is ready, since only that one can restore a schedule."""
+        """Waits until the server is ready, and then a little longer, so that the active daemon can claim it first.
+
+        After a restart of the server, only that daemon knows the last schedule and can restore it.
+        """
         self._last_seen = None
         await connection.ask(AskStatus)
         await asyncio.sleep(_HEAD_START_S)

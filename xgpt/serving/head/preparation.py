@@ -116,7 +116,7 @@ class RequestPreparer:
 
 
 def _read_resumed_tokens(prepared: PreparedRequest, spec: ModelSpec) -> None:
-    """Brings the text and the grammar to where an earlier server left them."""
+    """Feeds a resumed request's earlier output to its detokenizer and grammar, as `Generation.add_token` did."""
     tokens = prepared.resumed_tokens
     if len(tokens) >= spec.context or max(tokens) >= spec.vocabulary:
         raise InvalidRequest("the answer so far is not one of this model, so it cannot be resumed")
