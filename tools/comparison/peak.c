@@ -3,7 +3,8 @@
 
 #define SUMS 12 /* independent accumulators, so that no instruction waits for the one before it */
 #define ROUNDS 20000000L
-#define STREAMS 8 /* the number of regions of the buffer that are read side by side */
+#define STREAMS (NEAR_PREFETCH ? 4 : 8) /* the number of regions of the buffer that are read side by side */
+#define AHEAD_BYTES (4096 / STREAMS)    /* how far ahead each is prefetched */
 
 /* Makes the compiler treat a vector register as read and changed, so that it cannot optimize a loop away. */
 #if defined(__x86_64__)
@@ -44,7 +45,7 @@ double read_memory(const char *memory, long bytes) {
     for (long offset = 0; offset < bytes / STREAMS; offset += 64)
         for (int stream = 0; stream < STREAMS; stream++) {
             const char *line = memory + stream * (bytes / STREAMS) + offset;
-            __builtin_prefetch(line + 512, 0, 2);
+            prefetch_at(line + AHEAD_BYTES);
             sum |= *(const ivec *)line;
         }
     KEEP(sum);

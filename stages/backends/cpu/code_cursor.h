@@ -2,25 +2,20 @@
 #pragma once
 #include "codes.h"
 
-#define WORD_BYTES (PANEL * 4) /* the size of a panel's line in one plane */
-#define PREFETCH_BYTES 1024    /* scales are prefetched this far ahead */
+#define WORD_BYTES (PANEL * 4)                  /* the size of a panel's line in one plane */
+#define PREFETCH_BYTES 1024                     /* scales are prefetched this far ahead */
+#define PREFETCH_LINES (NEAR_PREFETCH ? 8 : 24) /* and codes this many lines before their use */
 
-/* A form says where codes come from. It is a constant wherever it is used, so that each form gets code of its own.
- * 4, 5, 6 and 8 stand for that many packed bits, and LEVELS for packed indices. The others stand for a slab of unpacked
- * codes, and say what is summed as integers. */
-enum { LEVELS = 1, SLAB_OF_SPANS = 16, SLAB_OF_LINES };
+/* A form says where codes come from. It is a constant wherever speed matters, so that each form gets code of its own.
+ * 4, 5, 6 and 8 stand for that many packed bits, and LEVELS for packed indices. */
+enum { LEVELS = 1 };
 
 INLINE int stored_form(const Quantization *q) { return q->levels ? LEVELS : q->bits; }
-INLINE int slab_form(const Quantization *q) { return summed_inputs(q) == LINE ? SLAB_OF_LINES : SLAB_OF_SPANS; }
-INLINE int is_unpacked(const int form) { return form >= SLAB_OF_SPANS; }
 INLINE int planes_of(const int form) { return form == LEVELS ? 4 : form; }
-
-/* Returns the number of integer sums in a line. */
-INLINE int spans_of(const int form) { return SHORT_SUMS && (form == 4 || form == SLAB_OF_LINES) ? 1 : LINE / SPAN; }
 
 /* The floats that turn one line's centered codes into weights, for both halves of a panel. */
 typedef struct {
-    vec scales[LINE / SPAN][2], offsets[2];
+    vec scales[SPANS][2], offsets[2];
 } LineScales;
 
 typedef struct {
@@ -38,6 +33,17 @@ INLINE Cursor open_panel(const Matrix *matrix, long panel) {
     return (Cursor){q, codes, q->plane_bytes, panel * q->groups, panel * q->subgroups};
 }
 
+INLINE void prefetch_word(const char *word) {
+    prefetch_at(word);
+    if (WORD_BYTES > 64) prefetch_at(word + 64);
+}
+
+INLINE void prefetch_codes(const Cursor *cursor, const int form) {
+#pragma GCC unroll 8
+    for (int plane = 0; plane < planes_of(form); plane++)
+        prefetch_word(cursor->codes + plane * cursor->plane_bytes + PREFETCH_LINES * WORD_BYTES);
+}
+
 /* Returns the nth quad of the cursor's line, for one half of the panel. */
 INLINE ivec load_codes(const Cursor *cursor, const int form, const int nth, const int half) {
     const char *words = cursor->codes + half * LANES * 4;
@@ -50,7 +56,7 @@ INLINE ivec load_codes(const Cursor *cursor, const int form, const int nth, cons
 
 INLINE void read_typed(vec to[2], const char *array, long index, const int dtype) {
     const char *values = array + index * PANEL * bytes_of(dtype);
-    __builtin_prefetch(values + PREFETCH_BYTES, 0, 2);
+    prefetch_at(values + PREFETCH_BYTES);
     for (int half = 0; half < 2; half++) to[half] = widen(values + half * LANES * bytes_of(dtype), dtype);
 }
 
@@ -67,7 +73,7 @@ INLINE void read_scales(vec to[2], const char *array, long index, int dtype) {
 
 INLINE void read_bytes(vec to[2], const void *array, long index, const int is_signed) {
     const char *values = (const char *)array + index * PANEL;
-    __builtin_prefetch(values + PREFETCH_BYTES, 0, 2);
+    prefetch_at(values + PREFETCH_BYTES);
     for (int half = 0; half < 2; half++) to[half] = widen_bytes(values + half * LANES, is_signed);
 }
 

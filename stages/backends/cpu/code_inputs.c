@@ -73,7 +73,7 @@ typedef int8_t bvec __attribute__((vector_size(LANES), aligned(1), may_alias));
 INLINE float quantize_line(const vec *x, float inverse_scale, int middle, int summed, ByteLine *line) {
     (void)summed;
     float total = 0;
-    for (int span = 0; span < LINE / SPAN; span++, x += SPAN / LANES) {
+    for (int span = 0; span < SPANS; span++, x += SPAN / LANES) {
         vec peaks = splat(0), sums = splat(0);
         for (int i = 0; i < SPAN / LANES; i++) peaks = vec_max(peaks, magnitude(x[i]));
         float factor = reduce_max(peaks) * (inverse_scale / MAX_INPUT);
@@ -106,8 +106,7 @@ INLINE float row_scale(const float *x, long width, int has_byte_codes) {
     return longest_step / MAX_FACTOR + 1e-30f;
 }
 
-float quantize_for_codes(const Quantization *q, const float *x, long width, int16_t *lines, float *line_sums) {
-    const long stride = PAIR_ROWS * LINE;
+float quantize_for_codes(const Quantization *q, const float *x, long width, ByteLine *lines, long stride) {
     float scale = row_scale(x, width, fills_byte(q));
     float inverse_scale = 1 / scale;
     int middle = unpacked_middle(q);
@@ -117,9 +116,8 @@ float quantize_for_codes(const Quantization *q, const float *x, long width, int1
     memcpy(tail, x + tail_start, (width - tail_start) * sizeof(float));
     for (long start = 0; start < width; start += LINE, lines += stride) {
         const vec *values = (const vec *)(start < tail_start ? x + start : tail);
-        ByteLine *line = (ByteLine *)lines;
-        line_sums[start / LINE * PAIR_ROWS] = summed == LINE ? quantize_line(values, inverse_scale, middle, LINE, line)
-                                                             : quantize_line(values, inverse_scale, middle, SPAN, line);
+        lines->sum = summed == LINE ? quantize_line(values, inverse_scale, middle, LINE, lines)
+                                    : quantize_line(values, inverse_scale, middle, SPAN, lines);
     }
     return scale;
 }

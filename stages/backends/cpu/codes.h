@@ -13,6 +13,7 @@
 
 #define QUADS (LINE / 4)
 #define SPAN 16 /* A span is half a line. Its products are added up as integers, and then scaled as one float. */
+#define SPANS (LINE / SPAN)
 
 /* AVX2 adds products of bytes in 16 bits. code_inputs.c keeps the inputs small enough for that. */
 #if defined(__AVX2__) && !defined(__AVX512F__)
@@ -37,10 +38,19 @@ typedef struct __attribute__((may_alias)) {
     int32_t quads[QUADS];
     /* Each span's integer sum begins at this value, which is minus the codes' middle times the sum of the inputs. The
      * result is the same as if the middle had been subtracted from every code. */
-    int32_t starts[LINE / SPAN];
-    int32_t factors[LINE / SPAN]; /* each span's step, as a multiple of the row's scale */
-    int32_t unused[4];
+    int32_t starts[SPANS];
+    int32_t factors[SPANS]; /* each span's step, as a multiple of the row's scale */
+    float sum;              /* of the rounded inputs, in units of the row's scale */
+    int32_t unused[3];
 } ByteLine;
+
+/* Quantizes x, [width], for a product with a matrix's codes, and returns the scale. Its lines lie `stride` apart. */
+INTERNAL float quantize_for_codes(const Quantization *q, const float *x, long width, ByteLine *lines, long stride);
+
+/* Multiplies `rows` rows by one panel of a matrix of CODES, and stores the results in sums, [rows][PANEL].
+ * `lines` is [line][rows]. With SHORT_SUMS it is [tile][line][PAIR_ROWS], in tiles of `height` rows. */
+INTERNAL void multiply_codes(vec sums[][2], const Matrix *matrix, long panel, const ByteLine *lines, long rows,
+                             long height);
 
 INLINE int fills_byte(const Quantization *q) { return q->bits == 8 || q->levels; }
 INLINE int has_offsets(const Quantization *q) { return q->mins || q->zeros; }

@@ -62,22 +62,6 @@ INTERNAL void add_normed(const Norm *norm, const float *x, const float *residual
 /* Quantizes x, [width], to int16 and returns the scale. It writes lines of LINE values, `stride` values apart. */
 INTERNAL float quantize_row(const float *x, long width, int16_t *lines, long stride);
 
-/* code_inputs.c */
-
-/* Quantizes x, [width], for a product with a matrix's codes, and returns the scale. It fills the first row of a tile:
- * `lines`, [line][PAIR_ROWS][LINE], and the sum of each line's quantized inputs, [line][PAIR_ROWS]. */
-INTERNAL float quantize_for_codes(const Quantization *q, const float *x, long width, int16_t *lines, float *line_sums);
-
-/* code_product.c */
-
-/* Multiplies `rows` rows by one panel of a matrix of CODES, and stores the results in sums, [rows][PANEL].
- * `lines` is [tile][line][PAIR_ROWS][LINE] in tiles of `height` rows, and `line_sums` is [tile][line][PAIR_ROWS]. */
-INTERNAL void multiply_codes(vec sums[][2], const Matrix *matrix, long panel, const int16_t *lines,
-                             const float *line_sums, long rows, long height);
-
-/* Writes the weights of one output of a matrix of CODES to y, [inputs padded to whole lines]. */
-INTERNAL void dequantize_output(const Matrix *matrix, long output, float *y);
-
 /* linear.c */
 
 /* Computes y = activation(norm(x) * weights + bias) + residual, and returns a status.

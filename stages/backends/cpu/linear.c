@@ -10,6 +10,7 @@
 #define BLOCK_BYTES 600000    /* the target size of a block's inputs, so that they stay in the L2 cache */
 #define COMPUTE_BOUND_ROWS 48 /* this many rows take longer to compute than their weights take to read */
 #define SLAB_DEPTH 1024       /* a panel is used in slabs of this many rows, which fit the L2 cache beside the block */
+#define NEAR_BYTES 1024       /* with NEAR_PREFETCH, a single tile prefetches this far ahead, and not a whole slab */
 
 /* The largest output of a row so far. */
 typedef struct {
@@ -22,8 +23,8 @@ typedef struct {
 typedef struct {
     long block;               /* the first item that uses this block, or -1 */
     float scales[BLOCK_ROWS]; /* each quantized row's scale */
-    /* Two scratch rows of floats, the block's line sums, and then the block itself:
-     * [rows][inputs] floats, or [tile][line][PAIR_ROWS][LINE] int16. */
+    /* Two scratch rows of floats, and then the block itself: [rows][inputs] floats, or [tile][line][tile_capacity()]
+     * lines of quantized inputs. */
     _Alignas(64) float values[];
 } Inputs;
 
@@ -37,7 +38,7 @@ typedef struct {
     const int32_t *sources; /* as in a RowGroup */
     long rows, block_rows, panels, thread_bytes;
     long first_item; /* where its items begin, among those of the products that run together */
-    long scratch_floats, line_sum_floats; /* the sizes of one scratch row and of the line sums, in Inputs */
+    long scratch_floats; /* the size of one scratch row, in Inputs */
     char *per_thread; /* [threads][thread_bytes]: each thread's Inputs, and at the end its Best for each row */
 } Product;
 
@@ -45,9 +46,14 @@ int panel_columns(void) { return PANEL; }
 
 INLINE Inputs *inputs_of(const Product *p, int thread) { return (Inputs *)(p->per_thread + thread * p->thread_bytes); }
 INLINE Best *bests_of(const Product *p, int thread) { return (Best *)inputs_of(p, thread + 1) - p->rows; }
-INLINE float *line_sums_of(const Product *p, Inputs *inputs) { return inputs->values + 2 * p->scratch_floats; }
-INLINE float *block_of(const Product *p, Inputs *inputs) { return line_sums_of(p, inputs) + p->line_sum_floats; }
+INLINE float *block_of(const Product *p, Inputs *inputs) { return inputs->values + 2 * p->scratch_floats; }
 INLINE int is_integer(const Matrix *matrix) { return matrix->dtype == INT16 || matrix->dtype == CODES; }
+
+/* Returns the most rows that a tile can have, in a block of `rows`. */
+INLINE long tile_capacity(const Matrix *matrix, long rows) {
+    if (matrix->dtype == CODES && !SHORT_SUMS) return rows;
+    return is_integer(matrix) ? PAIR_ROWS : TILE_ROWS;
+}
 
 /* Returns the standard normal distribution function within 2e-7, by Abramowitz and Stegun's formula 7.1.26 for erf. */
 INLINE vec normal_distribution(vec v) {
@@ -96,6 +102,7 @@ INLINE void emit(const Product *p, Best *bests, long row, long column, vec v) {
 static void prepare_inputs(const Product *p, Inputs *inputs, long first_row, long rows, long height) {
     const Matrix *matrix = p->matrix;
     long width = matrix->inputs;
+    long capacity = tile_capacity(matrix, rows);
     float *block = block_of(p, inputs);
     for (long r = 0; r < rows; r++) {
         const float *x = p->x + (p->sources ? p->sources[first_row + r] : first_row + r) * p->layer->inputs;
@@ -110,13 +117,11 @@ static void prepare_inputs(const Product *p, Inputs *inputs, long first_row, lon
             x = finished;
         }
         if (p->sources && !is_integer(matrix) && x != finished) memcpy(finished, x, width * sizeof(float));
-        int16_t *lines = (int16_t *)block + r / height * PAIR_ROWS * pad_to_line(width) + r % height * LINE;
-        if (matrix->dtype == INT16) {
-            inputs->scales[r] = quantize_row(x, width, lines, PAIR_ROWS * LINE);
-        } else if (matrix->dtype == CODES) {
-            float *line_sums = line_sums_of(p, inputs) + r / height * PAIR_ROWS * matrix->depth + r % height;
-            inputs->scales[r] = quantize_for_codes(matrix->quantization, x, width, lines, line_sums);
-        }
+        int16_t *lines = (int16_t *)block + r / height * capacity * pad_to_line(width) + r % height * LINE;
+        if (matrix->dtype == INT16)
+            inputs->scales[r] = quantize_row(x, width, lines, capacity * LINE);
+        else if (matrix->dtype == CODES)
+            inputs->scales[r] = quantize_for_codes(matrix->quantization, x, width, (ByteLine *)lines, capacity);
     }
 }
 
@@ -160,7 +165,8 @@ static void multiply_int16_panel(vec sums[][2], const Matrix *matrix, long panel
     for (long start = 0; start < matrix->depth; start += slab) {
         const char *values = matrix->weights + (panel_index * matrix->depth + start) * row_bytes;
         long depth = min_long(slab, matrix->depth - start);
-        Panel panel = {values, row_bytes, depth, INT16, values + depth * row_bytes, prefetch_step};
+        long ahead_bytes = NEAR_PREFETCH && rows == height ? NEAR_BYTES : depth * row_bytes;
+        Panel panel = {values, row_bytes, depth, INT16, values + ahead_bytes, prefetch_step};
         for (long r = 0, tile = 0; r < rows; r += height, tile++, panel.prefetch += prefetch_step * depth) {
             const int16_t *x = lines + (tile * matrix->depth + start) * 2 * STREAMS * PAIR_ROWS;
             multiply_int16((ivec(*)[2])sums + r, !start, x, min_long(height, rows - r), &panel, stream_bytes);
@@ -179,7 +185,7 @@ static void product_item(const void *context, long item, int thread) {
     long panel = item % p.panels;
     long first_row = block * p.block_rows;
     long rows = min_long(p.block_rows, p.rows - first_row);
-    long height = divide_up(rows, divide_up(rows, is_integer(matrix) ? PAIR_ROWS : TILE_ROWS));
+    long height = divide_up(rows, divide_up(rows, tile_capacity(matrix, rows)));
     Inputs *inputs = inputs_of(&p, thread);
     long block_item = p.first_item + item - panel;
     if (inputs->block != block_item) prepare_inputs(context, inputs, first_row, rows, height);
@@ -188,7 +194,7 @@ static void product_item(const void *context, long item, int thread) {
     _Alignas(64) vec sums[BLOCK_ROWS][2]; /* [row][PANEL] */
     const float *prepared = block_of(&p, inputs);
     if (matrix->dtype == CODES) {
-        multiply_codes(sums, matrix, panel, (const int16_t *)prepared, line_sums_of(&p, inputs), rows, height);
+        multiply_codes(sums, matrix, panel, (const ByteLine *)prepared, rows, height);
     } else if (matrix->dtype == INT16) {
         multiply_int16_panel(sums, matrix, panel, p.panels, (const int16_t *)prepared, rows, height);
     } else {
@@ -229,9 +235,8 @@ static long plan_product(Product *p, long threads) {
     p->block_rows = divide_up(p->rows, blocks);
     p->panels = divide_up(matrix->outputs, matrix->gated ? LANES : PANEL);
     p->scratch_floats = max_long(width, pad_to_line(p->layer->inputs));
-    p->line_sum_floats = pad_to_line((p->block_rows + PAIR_ROWS) * width / LINE);
-    return sizeof(Inputs) + (2 * p->scratch_floats + p->line_sum_floats) * sizeof(float) +
-           width * itemsize * (p->block_rows + PAIR_ROWS) + pad_to_line(p->rows) * sizeof(Best);
+    return sizeof(Inputs) + 2 * p->scratch_floats * sizeof(float) + width * itemsize * (p->block_rows + PAIR_ROWS) +
+           pad_to_line(p->rows) * sizeof(Best);
 }
 
 typedef struct {

@@ -1,5 +1,5 @@
 /* The embedding lookup, which reads single outputs' weights back from a packed matrix. */
-#include "codes.h"
+#include "code_cursor.h"
 
 typedef struct {
     const Linear *layer;
@@ -7,7 +7,7 @@ typedef struct {
     float *y;
 } LookUpJob;
 
-/* Each of these two functions writes the weights of one output, which are one column of a panel, to y, [inputs]. */
+/* Each of these three functions writes the weights of one output, which are one column of a panel, to y. */
 
 static void read_floats(const Matrix *matrix, long output, float *y) {
     const Quantization *q = matrix->quantization;
@@ -31,13 +31,29 @@ static void read_int16(const Matrix *matrix, long output, float *y) {
     }
 }
 
+static void read_codes(const Matrix *matrix, long output, float *y) {
+    const Quantization *q = matrix->quantization;
+    int half = output % PANEL / LANES;
+    int lane = output % LANES;
+    Cursor cursor = open_panel(matrix, output / PANEL);
+    for (long line = 0; line < matrix->depth; line++, cursor.codes += WORD_BYTES) {
+        LineScales scales = next_scales(&cursor, stored_form(q));
+        float offset = has_offsets(q) ? scales.offsets[half][lane] : 0;
+        for (int nth = 0; nth < QUADS; nth++) {
+            uint32_t quad = load_codes(&cursor, stored_form(q), nth, half)[lane];
+            float scale = scales.scales[nth * 4 / SPAN][half][lane];
+            for (int i = 0; i < 4; i++) *y++ = scale * (int8_t)((quad >> i * 8) - unpacked_middle(q)) + offset;
+        }
+    }
+}
+
 static void look_up_item(const void *context, long row, int thread) {
     (void)thread;
     const LookUpJob *job = context;
     const Matrix *matrix = job->layer->matrices;
     float weights[pad_to_line(matrix->inputs)];
     if (matrix->dtype == CODES)
-        dequantize_output(matrix, job->outputs[row], weights);
+        read_codes(matrix, job->outputs[row], weights);
     else if (matrix->dtype == INT16)
         read_int16(matrix, job->outputs[row], weights);
     else

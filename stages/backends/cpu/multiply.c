@@ -15,8 +15,8 @@ INLINE void float_tile(float *sums, long sums_stride, int overwrite, const float
     const char *values = panel->values, *prefetch = panel->prefetch;
     const long row_bytes = panel->row_bytes, prefetch_step = panel->prefetch_step;
     for (const float *end = x + panel->depth; x < end; x++, values += row_bytes, prefetch += prefetch_step) {
-        __builtin_prefetch(prefetch, 0, 2);
-        if (PANEL * bytes_of(dtype) > 64) __builtin_prefetch(prefetch + 64, 0, 2);
+        prefetch_at(prefetch);
+        if (PANEL * bytes_of(dtype) > 64) prefetch_at(prefetch + 64);
         vec left = widen(values, dtype), right = widen(values + LANES * bytes_of(dtype), dtype);
 #pragma GCC unroll 8
         for (int r = 0; r < rows; r++) {
@@ -61,8 +61,8 @@ INLINE void int16_tile(ivec sums[][2], int overwrite, const int16_t *x, const in
         for (int i = 0; i < LINE / 2; i += STREAMS, values += PANEL * 4, prefetch += prefetch_step) {
 #pragma GCC unroll 4
             for (int stream = 0; stream < STREAMS; stream++) {
-                __builtin_prefetch(prefetch + stream * stream_bytes, 0, 2);
-                if (PANEL * 4 > 64) __builtin_prefetch(prefetch + stream * stream_bytes + 64, 0, 2);
+                prefetch_at(prefetch + stream * stream_bytes);
+                if (PANEL * 4 > 64) prefetch_at(prefetch + stream * stream_bytes + 64);
                 const ivec *row = (const ivec *)(values + stream * stream_bytes);
                 const ivec left = row[0], right = row[1];
 #pragma GCC unroll 12

@@ -25,6 +25,14 @@
 #define TILE_ROWS 6
 #endif
 
+/* Zen 5 reads memory faster if it is prefetched shortly before its use, and all the way into the L1 cache.
+ * The AVX2 build keeps the distances that were fastest on Zen 3. */
+#if defined(__AVX512F__)
+#define NEAR_PREFETCH 1
+#else
+#define NEAR_PREFETCH 0
+#endif
+
 /* Runs one of VNNI's instructions. With its intrinsic, which the tests emulate, GCC 12 copies each sum. */
 #ifndef DOT_PRODUCT
 #define DOT_PRODUCT(instruction, intrinsic, sum, a, b) \
@@ -50,6 +58,8 @@ INLINE long max_long(long a, long b) { return a > b ? a : b; }
 INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
 INLINE long pad_to_line(long width) { return divide_up(width, LINE) * LINE; }
 INLINE long bytes_of(int dtype) { return dtype == FLOAT32 ? 4 : dtype == FLOAT8 || dtype == UINT8 ? 1 : 2; }
+
+INLINE void prefetch_at(const void *address) { __builtin_prefetch(address, 0, NEAR_PREFETCH ? 3 : 2); }
 
 /* Returns a vector with `value` in every lane. */
 INLINE vec splat(float value) { return value - (vec){0}; }
