@@ -56,7 +56,7 @@ def measure_bounds(model: Path, requests: int = 100, rounds: int = 3) -> None:
             runs_by_bound[bound].append(_send_load(client.endpoint, "T", requests, seed))
     rows = []
     for bound, runs in runs_by_bound.items():
-        plan = xgpt_json("plan", model, "--workload", "T", "--latency", bound)
+        plan = xgpt_json("plan", model, "--workload", "T", "--latency", bound, "--draft-tokens", 0)
         throughput = _predicted_and_measured(plan["predicted"]["throughput_rps"], runs, "throughput_rps")
         latency = _predicted_and_measured(plan["predicted"]["latency_s"], runs, "latency_p99_s")
         within_bound = ", ".join(f"{stats['within_bound']:.0%}" for stats in runs)
