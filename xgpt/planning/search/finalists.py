@@ -7,6 +7,7 @@ verifier.
 from xgpt.core.schedule import PolicyName
 from xgpt.planning.search.candidates import GridCandidate, first_tied_column
 from xgpt.planning.search.grid import Grid
+from xgpt.planning.search.ladder import is_short_job
 from xgpt.planning.search.problem import Problem
 from xgpt.planning.search.shapes import policies
 from xgpt.planning.search.verifier import SimulatedPoint, Verifier
@@ -86,7 +87,8 @@ def _worth_other_columns(verifier: Verifier, problem: Problem, candidates: list[
     """Returns the simulated points whose neighbouring columns could hold a better schedule.
 
     These are the best points of the two best policies, or of the best one if there are no bounds. A top finalist joins
-    them if its estimate is far above anything simulated, since another column may do much better there.
+    them if its estimate is far above anything simulated, since another column may do much better there. So does
+    RRA's best on a short job under a bound, where the closed form misjudges its last column the most.
     """
     best_rps = verifier.best_rps()
     policy_bests = [best for policy in policies(problem.memory.spec, problem.pins) if (best := verifier.best(policy))]
@@ -96,4 +98,8 @@ def _worth_other_columns(verifier: Verifier, problem: Problem, candidates: list[
     for estimated_rps, grid, _ in _finalists(candidates)[:TOP_RANKS]:
         if WIDE_MARGIN * estimated_rps > best_rps and all(start.grid is not grid for start in starts):
             starts += verifier.points_of(grid)[:1]
+    if problem.tight_bounds.given and is_short_job(problem):
+        rra_best = verifier.best("rra")
+        if rra_best and all(start.grid is not rra_best.grid for start in starts):
+            starts.append(rra_best)
     return starts
