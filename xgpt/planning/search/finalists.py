@@ -88,7 +88,7 @@ def _worth_other_columns(verifier: Verifier, problem: Problem, candidates: list[
 
     These are the best points of the two best policies, or of the best one if there are no bounds. A top finalist joins
     them if its estimate is far above anything simulated, since another column may do much better there. So does
-    RRA's best on a short job under a bound, where the closed form misjudges its last column the most.
+    RRA's best on a short job under a bound, since the closed form misjudges one encode phase for a whole batch.
     """
     best_rps = verifier.best_rps()
     policy_bests = [best for policy in policies(problem.memory.spec, problem.pins) if (best := verifier.best(policy))]
