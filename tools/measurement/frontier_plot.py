@@ -2,10 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+# The curves take these places in turn, so that the labels of two close points do not read as one number.
+# A place is an offset from the point, and the side of the label that lies there.
+_LABEL_PLACES = (((4, -10), "left"), ((-4, 4), "right"), ((5, 2), "left"))
 
 
 class FrontierPoint(NamedTuple):
@@ -18,13 +23,20 @@ class FrontierPoint(NamedTuple):
 
 def draw_frontier(axes: Axes, curves: Mapping[str, Sequence[FrontierPoint]], bounds_s: Sequence[float] = ()) -> None:
     """Draws each named curve, and a dashed line at each finite latency bound. The latency axis is logarithmic."""
-    for name, points in curves.items():
+    for (name, points), (offset, alignment) in zip(curves.items(), cycle(_LABEL_PLACES)):
         latencies_s = [point.latency_s for point in points]
         throughputs_rps = [point.throughput_rps for point in points]
-        axes.plot(latencies_s, throughputs_rps, "o-", markersize=4, label=name)
+        [line] = axes.plot(latencies_s, throughputs_rps, "o-", markersize=4, label=name)
         for point in points:
-            position = (point.latency_s, point.throughput_rps)
-            axes.annotate(point.label, position, (4, -10), textcoords="offset points", fontsize=7, color="#555555")
+            axes.annotate(
+                point.label,
+                (point.latency_s, point.throughput_rps),
+                offset,
+                textcoords="offset points",
+                horizontalalignment=alignment,
+                fontsize=7,
+                color=line.get_color(),
+            )
     for index, bound_s in enumerate(filter(math.isfinite, bounds_s)):
         axes.axvline(bound_s, color="black", linestyle="--", linewidth=1, label="bound" if index == 0 else None)
     axes.set(xlabel="99th-percentile latency, s", ylabel="requests/s, measured", ylim=(0, None), xscale="log")
