@@ -88,10 +88,15 @@ class PinnedStaging:
                 if source.nbytes > self.max_download_bytes:
                     return source.cpu().numpy()
                 buffer = self._free_download_buffers.get()
-                target = buffer[: source.nbytes].view(source.dtype).view(source.shape)
-                target.copy_(source, non_blocking=True)
-                _record_blocking_event(self._download_stream).synchronize()
-                array = target.numpy()
+                try:
+                    target = buffer[: source.nbytes].view(source.dtype).view(source.shape)
+                    target.copy_(source, non_blocking=True)
+                    _record_blocking_event(self._download_stream).synchronize()
+                    array = target.numpy()
+                except BaseException:
+                    # Otherwise a few failures would leave no buffer, and the next download would wait for ever.
+                    self._free_download_buffers.put(buffer)
+                    raise
                 weakref.finalize(array, self._free_download_buffers.put, buffer)
                 return array
 

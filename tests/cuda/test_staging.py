@@ -53,6 +53,18 @@ def test_the_round_trip_fails_if_any_synchronization_is_removed(wait):
         round_trip(names["PinnedStaging"])
 
 
+def test_a_failed_download_gives_its_buffer_back(monkeypatch):
+    def fail(stream):
+        raise RuntimeError("the copy failed")
+
+    with pretend():
+        ring = PinnedStaging(GPU, 512)
+        monkeypatch.setattr(staging, "_record_blocking_event", fail)
+        with pytest.raises(RuntimeError, match="the copy failed"):
+            ring.download(torch.ones(4, device=GPU))()
+    assert ring._free_download_buffers.qsize() == DOWNLOAD_BUFFERS
+
+
 def test_zeromq_gets_the_pinned_buffer_itself_and_it_is_not_refilled_before_it_is_sent(sockets):
     address, count = f"ipc://{sockets}/late", 3 * DOWNLOAD_BUFFERS
     with (
