@@ -71,7 +71,7 @@ class Machine(TorchFunctionMode):
     gpus: int = 1
     major: int = 8
     free_bytes: int = 2**32
-    largest_bytes: int = 2**31  # the largest allocation that succeeds
+    largest_bytes: int | None = None  # the largest allocation that succeeds, if less than is free
     cupy: bool = True
     flash: bool = True  # False saves seconds where no model can use it
     triton: bool = True
@@ -120,7 +120,7 @@ class Machine(TorchFunctionMode):
         stream.issued += 1
         for tensor in _tensors([result]):
             if not _mark(tensor):
-                if tensor.nbytes > self.largest_bytes:
+                if tensor.nbytes > (self.largest_bytes or self.free_bytes):
                     raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate more")
                 tensor.untyped_storage().mark = Mark(stream.device, {stream}, (stream, stream.issued))
         return result
