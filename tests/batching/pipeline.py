@@ -114,21 +114,22 @@ class Driver:
         for _, step, step_tables in self.flight:
             sequences = getattr(step, "sequences", [])
             tables += [(step.replica, *held) for held in zip(sequences, step_tables, strict=True)]
-        owners = {}
+        owners = [{} for _ in self.batcher.queues]
         for replica, sequence, table in tables:
             for index, page in enumerate(table):
-                owner = sequence if page == NO_PAGE else owners.setdefault((replica, page), sequence)
-                if owner is not sequence:
+                owner = owners[replica].setdefault(page, sequence)
+                if owner is not sequence and page != NO_PAGE:
                     last = (index // len(self.pool.groups) + 1) * self.pool.page_tokens - 1
                     assert self.contexts[owner][last] == self.contexts[sequence][last]
-        pools = [queues.pages for queues in self.batcher.queues]
-        assert len(owners) == sum(pages.used for pages in pools)
-        for replica, page in owners:
-            assert 0 <= page < pools[replica].extent <= self.pool.pages
+        for queues, owner_of in zip(self.batcher.queues, owners, strict=True):
+            owner_of.pop(NO_PAGE, None)
+            assert len(owner_of) == queues.pages.used
+            assert not owner_of or 0 <= min(owner_of) <= max(owner_of) < queues.pages.extent <= self.pool.pages
 
     def compute(self, kv, step, tables):
         """Like a worker, it stores all of the step's KV before it attends."""
         chunks = list(zip(step.sequences, step.starts, step.counts, tables, strict=True))
+        windows, page_tokens = self.pool.groups.windows, self.pool.page_tokens
         written = set()
         for sequence, start, count, table in chunks:
             short_tokens = self.pool.long_rope_tokens or math.inf
@@ -139,10 +140,12 @@ class Driver:
                 written.update(slots)
         for sequence, start, count, table in chunks:
             assert start == 0 or not sequence.needs_all_logits or sequence.cached_tokens == 0
-            for group, window in enumerate(self.pool.groups.windows):
+            contexts, is_long = self.contexts[sequence], sequence.is_long
+            for group, window in enumerate(windows):
+                pages = table[group :: len(windows)]
                 for position in range(max(0, start + 1 - window) if window else 0, start + count):
-                    page, place = self.slots(table, position)[group]
-                    assert kv[page][place] == (self.contexts[sequence][position], group, sequence.is_long)
+                    stored = kv[pages[position // page_tokens]][position % page_tokens]
+                    assert stored == (contexts[position], group, is_long)
 
     def encode_and_hand_over(self, step, tables):
         """The KV is copied at once, and reaches the decoding workers' pages when the hand-over lands."""
